@@ -1,5 +1,6 @@
 //! Counts of fabric operations, kept by each thread and summed on demand.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A count that one thread raises and any thread reads. Raising it costs no locked instruction.
@@ -54,13 +55,16 @@ pub(crate) struct Counters {
 }
 
 impl Counters {
-    pub fn add_to(&self, total: &mut FabricCounts) {
-        total.gets += self.gets.get();
-        total.puts += self.puts.get();
-        total.atomics += self.atomics.get();
-        total.fences += self.fences.get();
-        total.work_requests += self.work_requests.get();
-        total.chains += self.chains.get();
-        total.errors += self.errors.get();
+    pub fn total(threads: &[Arc<Self>]) -> FabricCounts {
+        let sum = |pick: fn(&Self) -> &Counter| threads.iter().map(|each| pick(each).get()).sum();
+        FabricCounts {
+            gets: sum(|counters| &counters.gets),
+            puts: sum(|counters| &counters.puts),
+            atomics: sum(|counters| &counters.atomics),
+            fences: sum(|counters| &counters.fences),
+            work_requests: sum(|counters| &counters.work_requests),
+            chains: sum(|counters| &counters.chains),
+            errors: sum(|counters| &counters.errors),
+        }
     }
 }

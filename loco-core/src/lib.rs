@@ -25,7 +25,7 @@
 //! |---|---|
 //! | `memory` | maps network memory and copies in and out of it |
 //! | `fabric` | carries puts, gets and atomics |
-//! | `manager` | finds and authenticates peers, and matches channels by name |
+//! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another |
 //! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model |
 //! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks |
 //! | `sim` | with the `sim` feature: a cluster that reorders all that it may, for tests |
@@ -48,7 +48,7 @@ pub use counters::{Counter, FabricCounts};
 pub use error::{Error, Unreachable};
 pub use fabric::{FabricKind, VerbsOptions};
 pub use ids::{Address, NodeId, Participant, ThreadId};
-pub use manager::{Channel, Config, Manager, Peer, Region, Secret};
+pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]
 pub use memory::prefetch;
 pub use thread::{AckKey, Buffer, Driver, Thread, Window, Work, WorkId};

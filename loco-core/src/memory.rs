@@ -160,6 +160,12 @@ impl Memory {
         }
     }
 
+    /// Writes only the words that are not zero yet, so that pages which were never used stay so.
+    pub fn zero(&self, offset: u64, len: usize) {
+        let written = self.words(offset, len).filter(|word| word.load(Relaxed) != 0);
+        written.for_each(|word| word.store(0, Relaxed));
+    }
+
     /// Starts loading the cache line at `offset`.
     #[inline]
     pub fn prefetch(&self, offset: u64) {

@@ -10,15 +10,20 @@
 //! | `resp` | requests and replies as bytes |
 //! | `commands` | the command table, and what each command does to its keys |
 //! | `metrics` | counts for Prometheus |
+//! | `membership` | which nodes are members, their leases and copies, and saves |
+//! | `snapshot`, `data_dir` | files |
 //! | [`store`] | keys and values, on `loco-core` |
 
 mod cli;
 mod commands;
 mod config;
+mod data_dir;
 mod local_cluster;
+mod membership;
 mod metrics;
 mod resp;
 mod server;
+mod snapshot;
 pub mod store;
 #[cfg(test)]
 mod testing;

@@ -17,14 +17,14 @@ use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::JoinSet;
 
 use crate::cli::Fatal;
-use crate::config::{Config, DEFAULT_MEMORY, Size, cores};
+use crate::config::{Config, DEFAULT_MEMORY, Size, cores, default_copies};
 use crate::server::{self, Signals};
 use crate::store::MAX_WORKERS;
 
 const READY: &str = "ready";
 const FIRST_METRICS_PORT: u16 = 9101;
-/// How long a node has to stop before it is killed.
-const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a node has to save and stop before it is killed.
+const STOP_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -34,16 +34,16 @@ pub(crate) struct Options {
     /// shm, tcp, or verbs in a build with the rdma feature
     #[arg(long, default_value_t)]
     fabric: FabricKind,
-    /// Copies of each key. This release keeps one
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    copies: u8,
+    /// Copies of each key, 1 or 2 [default: 2 from three nodes up]
+    #[arg(long, value_name = "N")]
+    copies: Option<usize>,
     /// Each node's memory for keys and values
     #[arg(long, value_name = "SIZE", default_value_t = DEFAULT_MEMORY)]
     memory: Size,
     /// Each node's worker threads [default: an equal share of the cores]
     #[arg(long, value_name = "N")]
     threads: Option<usize>,
-    /// Give each node a directory under this one
+    /// Save the keys under this directory, and load them at the next start
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
 }
@@ -63,13 +63,20 @@ pub(crate) fn run(count: u8, options: &Options) -> Result<(), Fatal> {
     Config::parse(&files[0])?;
     server::runtime()?.block_on(async {
         let mut signals = Signals::new()?;
-        let mut children = Vec::new();
+        let (mut children, mut logs) = (Vec::new(), JoinSet::new());
         let outcome = tokio::select! {
-            outcome = supervise(&nodes, &files, options, &mut children) => outcome,
+            outcome = supervise(&nodes, &files, options, &mut children, &mut logs) => outcome,
             () = signals.received() => Ok(()),
         };
-        stop(&mut children).await;
-        outcome
+        let stopped = tokio::select! {
+            stopped = stop(&mut children) => stopped,
+            () = signals.received() => Err("the nodes were killed before they had stopped".into()),
+        };
+        for child in &mut children {
+            let _ = child.kill().await;
+        }
+        logs.join_all().await;
+        outcome.and(stopped)
     })
 }
 
@@ -80,11 +87,16 @@ pub(crate) fn run_node() -> Result<(), Fatal> {
     // Should the parent have died before the signal was set, this is where we learn of it.
     let report =
         |line: &str| writeln!(io::stdout(), "{line}").unwrap_or_else(|_| std::process::exit(1));
-    if let Err(failure) = server::run(config, || report(READY)) {
+    let mut is_ready = false;
+    let outcome = server::run(config, || {
+        report(READY);
+        is_ready = true;
+    });
+    if let (Err(failure), false) = (&outcome, is_ready) {
         report(&failure.to_string());
         std::process::exit(1);
     }
-    Ok(())
+    outcome
 }
 
 fn choose_ports(count: u8, first_port: u16) -> Result<Vec<Node>, Fatal> {
@@ -111,7 +123,8 @@ fn choose_ports(count: u8, first_port: u16) -> Result<Vec<Node>, Fatal> {
 
 fn configuration(node: &Node, nodes: &[Node], secret: &str, options: &Options) -> String {
     let Node { id, resp, metrics, .. } = node;
-    let Options { fabric, copies, memory, .. } = options;
+    let Options { fabric, memory, .. } = options;
+    let copies = options.copies.unwrap_or(default_copies(nodes.len()));
     let threads = options.threads.unwrap_or_else(|| (cores() / nodes.len()).clamp(1, MAX_WORKERS));
     let data_dir = options.data_dir.as_ref().map_or_else(String::new, |parent| {
         format!(
@@ -136,10 +149,9 @@ async fn supervise(
     files: &[String],
     options: &Options,
     children: &mut Vec<Child>,
+    logs: &mut JoinSet<io::Result<()>>,
 ) -> Result<(), Fatal> {
     let program = std::env::current_exe()?;
-    // These end when we stop the nodes, whose losing each other is no news then.
-    let mut logs = JoinSet::new();
     for file in files {
         let mut command = Command::new(&program);
         // In a group of its own, a node hears of Ctrl-C only from us.
@@ -199,18 +211,26 @@ fn print_directions(nodes: &[Node], children: &[Child], options: &Options) -> io
     }
     let addresses: Vec<_> = nodes.iter().map(|node| node.resp.to_string()).collect();
     writeln!(out, "\n  load     locokv-ycsb --nodes {}", addresses.join(","))?;
-    writeln!(out, "\nCtrl-C stops the cluster. Keys are kept in memory only.")
+    match &options.data_dir {
+        Some(path) => {
+            writeln!(out, "\nCtrl-C saves the keys in {} and stops the cluster.", path.display())
+        }
+        None => writeln!(
+            out,
+            "\nCtrl-C stops the cluster. Without --data-dir, keys are in memory only."
+        ),
+    }
 }
 
-async fn stop(children: &mut [Child]) {
+async fn stop(children: &mut [Child]) -> Result<(), Fatal> {
     // A child that has been waited for has no id, so no other process can be hit.
-    for process in children.iter().filter_map(|child| Pid::from_raw(child.id()? as i32)) {
+    let mut running: Vec<_> = children.iter_mut().filter(|child| child.id().is_some()).collect();
+    for process in running.iter().filter_map(|child| Pid::from_raw(child.id()? as i32)) {
         let _ = kill_process(process, Signal::TERM).and(kill_process(process, Signal::CONT));
     }
-    let deadline = tokio::time::Instant::now() + STOP_TIMEOUT;
-    for child in children {
-        if tokio::time::timeout_at(deadline, child.wait()).await.is_err() {
-            let _ = child.kill().await;
-        }
-    }
+    let exits = try_join_all(running.iter_mut().map(|child| child.wait()));
+    let statuses =
+        tokio::time::timeout(STOP_TIMEOUT, exits).await.map_err(|_| "the nodes did not stop")??;
+    let has_failed = statuses.iter().any(|status| status.code().is_some_and(|code| code != 0));
+    if has_failed { Err("a node did not stop cleanly".into()) } else { Ok(()) }
 }

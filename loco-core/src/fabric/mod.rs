@@ -55,6 +55,12 @@ pub struct VerbsOptions {
     pub device_memory_bytes: u64,
 }
 
+/// One node's memory, and what it takes to offer that to peers. It outlives each [`Fabric`].
+pub(crate) trait Medium: Send + Sync {
+    /// A fabric among `nodes` that is yet to be connected.
+    fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error>;
+}
+
 /// One node's end of a fabric.
 pub(crate) trait Fabric: Send + Sync {
     fn doorbells(&self) -> &Arc<Doorbells>;
@@ -73,6 +79,9 @@ pub(crate) trait Fabric: Send + Sync {
 
     /// The queues of one thread. Each thread's are taken once.
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error>;
+
+    /// Ends the peers' access to this node's memory, where that can be done. So does dropping it.
+    fn revoke(&self) {}
 }
 
 /// One thread's queues, one to each node including its own.
@@ -155,7 +164,6 @@ pub(crate) enum Event {
 /// What every fabric needs to know in order to open.
 pub(crate) struct Blueprint<'a> {
     pub node: NodeId,
-    pub nodes: &'a [NodeId],
     pub threads: usize,
     pub memory_bytes: usize,
     /// Where in that memory the regions start.
@@ -168,12 +176,12 @@ pub(crate) struct Blueprint<'a> {
 }
 
 impl FabricKind {
-    pub(crate) fn open(self, blueprint: &Blueprint<'_>) -> Result<Box<dyn Fabric>, Error> {
+    pub(crate) fn open(self, blueprint: &Blueprint<'_>) -> Result<Box<dyn Medium>, Error> {
         match self {
-            Self::Shm => Ok(Box::new(shm::Shm::open(blueprint)?)),
-            Self::Tcp => Ok(Box::new(tcp::Tcp::open(blueprint)?)),
+            Self::Shm => Ok(Box::new(shm::ShmMedium::open(blueprint)?)),
+            Self::Tcp => Ok(Box::new(tcp::TcpMedium::open(blueprint)?)),
             #[cfg(feature = "rdma")]
-            Self::Verbs => Ok(Box::new(verbs::Verbs::open(blueprint)?)),
+            Self::Verbs => Ok(Box::new(verbs::VerbsMedium::open(blueprint)?)),
             #[cfg(not(feature = "rdma"))]
             Self::Verbs => unreachable!("the configuration was checked"),
         }

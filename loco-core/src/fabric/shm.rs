@@ -4,14 +4,16 @@
 //! token and passes its memory file and doorbells. Nothing has a name in the file system, so a
 //! crash leaves nothing behind.
 
+use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
@@ -19,22 +21,31 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Blueprint, Doorbells, Fabric, Operation, Port, decode_offer, encode_offer};
+use super::{Blueprint, Doorbells, Fabric, Medium, Operation, Port, decode_offer, encode_offer};
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
 use crate::memory::{MAX_THREADS, Memory};
 use crate::{Error, NodeId, ThreadId};
 
-const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(30);
+const ACCEPT_TIMEOUT: Duration = Duration::from_millis(20);
 const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_THREADS + 1));
 
 type Token = [u8; 32];
 
-pub(super) struct Shm {
+#[derive(Clone)]
+pub(super) struct ShmMedium {
     node: NodeId,
-    file: OwnedFd,
+    file: Arc<OwnedFd>,
     doorbells: Arc<Doorbells>,
+    /// The peers' memory with its file's inode, kept so that a new generation faults no page in again.
+    mappings: Arc<Mutex<BTreeMap<NodeId, Mapping>>>,
+}
+
+type Mapping = (u64, Arc<Doorbells>);
+
+struct Shm {
+    medium: ShmMedium,
     nodes: Vec<Option<Arc<Doorbells>>>,
     socket: String,
     listener: Option<UnixListener>,
@@ -52,24 +63,44 @@ struct ShmPort {
     nodes: Vec<Option<Arc<Doorbells>>>,
 }
 
-impl Shm {
+impl ShmMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
         let (memory, file) = Memory::shared(blueprint.memory_bytes)
             .during(format!("map {} bytes of shared memory", blueprint.memory_bytes))?;
         let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
-        let mut nodes = vec![None; table_len(blueprint.nodes)];
-        nodes[blueprint.node.index()] = Some(doorbells.clone());
+        Ok(Self { node: blueprint.node, file: Arc::new(file), doorbells, mappings: Arc::default() })
+    }
+
+    fn map(&self, peer: NodeId, mut files: Vec<OwnedFd>) -> io::Result<Arc<Doorbells>> {
+        let (file, mut mappings) = (files.remove(0), self.mappings.lock());
+        let inode = rustix::fs::fstat(&file)?.st_ino;
+        if mappings.get(&peer).is_none_or(|&(mapped, _)| mapped != inode) {
+            mappings.insert(peer, (inode, Doorbells::from_files(Memory::map(file)?, files)));
+        }
+        Ok(mappings[&peer].1.clone())
+    }
+}
+
+impl Medium for ShmMedium {
+    fn fabric(&self, members: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
+        // A dead node's memory is freed once nobody maps it.
+        self.mappings.lock().retain(|node, _| members.contains(node));
+        let mut nodes = vec![None; table_len(members)];
+        nodes[self.node.index()] = Some(self.doorbells.clone());
         let socket = format!("loco-{:032x}", u128::from_ne_bytes(random_bytes()));
         let listener = SocketAddr::from_abstract_name(&socket)
             .and_then(|address| UnixListener::bind_addr(&address))
             .during("open a Unix socket for peers' memory")?;
-        let (node, listener) = (blueprint.node, Some(listener));
-        Ok(Self { node, file, doorbells, nodes, socket, listener, expected: Vec::new() })
+        let (medium, listener) = (self.clone(), Some(listener));
+        Ok(Box::new(Shm { medium, nodes, socket, listener, expected: Vec::new() }))
     }
+}
 
+impl Shm {
     fn send_files(&self, offer: &Offer) -> io::Result<()> {
         let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&offer.socket)?)?;
-        let files: Vec<_> = [self.file.as_fd()].into_iter().chain(self.doorbells.files()).collect();
+        let ShmMedium { file, doorbells, .. } = &self.medium;
+        let files: Vec<_> = [file.as_fd()].into_iter().chain(doorbells.files()).collect();
         let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];
         let mut ancillary = SendAncillaryBuffer::new(&mut space);
         assert!(ancillary.push(SendAncillaryMessage::ScmRights(&files)));
@@ -77,15 +108,16 @@ impl Shm {
         Ok(())
     }
 
-    fn receive_files(&mut self, listener: &UnixListener) -> io::Result<()> {
-        let started = Instant::now();
-        set_socket_timeout(listener, Timeout::Recv, Some(EXCHANGE_TIMEOUT))?;
+    fn receive_files(&mut self, listener: &UnixListener, streams: &dyn Streams) -> io::Result<()> {
+        set_socket_timeout(listener, Timeout::Recv, Some(ACCEPT_TIMEOUT))?;
         while !self.expected.is_empty() {
-            if started.elapsed() > EXCHANGE_TIMEOUT {
-                return Err(io::ErrorKind::TimedOut.into());
-            }
+            streams.check()?;
+            let stream = match listener.accept() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                accepted => accepted?.0,
+            };
             // Any process on the host can connect. One that shows no token is passed over.
-            let Ok((token, mut files)) = receive(&listener.accept()?.0) else { continue };
+            let Ok((token, files)) = receive(&stream) else { continue };
             // `Hash` compares in constant time.
             let shown = blake3::Hash::from(token);
             let Some(place) = self.expected.iter().position(|(_, token)| shown == *token) else {
@@ -95,8 +127,7 @@ impl Shm {
                 return Err(io::Error::other("no files arrived; is the open-file limit too low?"));
             }
             let (peer, _) = self.expected.swap_remove(place);
-            let memory = Memory::map(files.remove(0))?;
-            self.nodes[peer.index()] = Some(Doorbells::from_files(memory, files));
+            self.nodes[peer.index()] = Some(self.medium.map(peer, files)?);
         }
         Ok(())
     }
@@ -117,7 +148,7 @@ fn receive(stream: &UnixStream) -> io::Result<(Token, Vec<OwnedFd>)> {
 
 impl Fabric for Shm {
     fn doorbells(&self) -> &Arc<Doorbells> {
-        &self.doorbells
+        &self.medium.doorbells
     }
 
     fn offer(&mut self, peer: NodeId, _threads: usize) -> Result<Vec<u8>, Error> {
@@ -126,7 +157,11 @@ impl Fabric for Shm {
         Ok(encode_offer(&Offer { socket: self.socket.clone(), token }))
     }
 
-    fn connect(&mut self, offers: &[(NodeId, Vec<u8>)], _: &dyn Streams) -> Result<(), Error> {
+    fn connect(
+        &mut self,
+        offers: &[(NodeId, Vec<u8>)],
+        streams: &dyn Streams,
+    ) -> Result<(), Error> {
         for (peer, offer) in offers {
             self.send_files(&decode_offer(*peer, offer)?).during_with(
                 format!("share memory with node {peer}"),
@@ -134,12 +169,12 @@ impl Fabric for Shm {
             )?;
         }
         let listener = self.listener.take().expect("a fabric connects once");
-        self.receive_files(&listener)
-            .during(format!("map the memory of node {}'s peers", self.node))
+        self.receive_files(&listener, streams)
+            .during(format!("map the memory of node {}'s peers", self.medium.node))
     }
 
     fn port(&self, _thread: ThreadId) -> Result<Box<dyn Port>, Error> {
-        Ok(Box::new(ShmPort { memory: self.doorbells.memory.clone(), nodes: self.nodes.clone() }))
+        Ok(Box::new(ShmPort { memory: self.doorbells().memory.clone(), nodes: self.nodes.clone() }))
     }
 }
 

@@ -72,6 +72,12 @@ impl<'a> Channel<'a> {
         self.add_region(name, len, false, Placement::Host)
     }
 
+    /// As [`Channel::uneven_region`], but it holds what it held in the last generation of its
+    /// [`Host`](crate::Host). It must be its manager's first region.
+    pub fn lasting_region(&self, name: &str, len: u64) -> Result<Region, Error> {
+        self.add_region(name, len, false, Placement::Lasting)
+    }
+
     /// A region that only remote atomics will touch, in device memory as far as there is any.
     pub(crate) fn atomics_region(&self, name: &str, len: u64) -> Result<Region, Error> {
         self.add_region(name, len, true, Placement::DeviceIfAny)

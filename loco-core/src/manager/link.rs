@@ -1,4 +1,4 @@
-//! An authenticated TCP connection between two nodes, for set-up messages.
+//! An authenticated TCP connection between two nodes, for all that is not on the data path.
 //!
 //! ```text
 //! dialer   -> "LOCO" | version: u32 | nonce: 32 bytes
@@ -16,6 +16,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::{RecvFlags, recv, sockopt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -24,7 +25,7 @@ use super::{Secret, random_bytes};
 
 const MAGIC: [u8; 4] = *b"LOCO";
 /// The version of this handshake, of the messages that follow it and of the objects' layouts.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A host that leaves probes unanswered for this long is lost. The kernel answers them, so a
@@ -51,7 +52,9 @@ pub(crate) enum HandshakeError {
     Secret,
 }
 
-pub(crate) struct Link {
+/// A connection between two nodes that have proved the secret. [`Host::call`](crate::Host::call)
+/// opens one. Its messages cannot be forged, but are not encrypted.
+pub struct Link {
     stream: TcpStream,
     sent: Direction,
     received: Direction,
@@ -63,7 +66,7 @@ struct Direction {
 }
 
 impl Link {
-    pub fn open(
+    pub(crate) fn open(
         mut stream: TcpStream,
         role: Role,
         secret: &Secret,
@@ -93,6 +96,7 @@ impl Link {
         Ok(Self { stream, sent: direction(role), received: direction(other) })
     }
 
+    /// Sends a message of at most 16 MiB.
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         let body = postcard::to_stdvec(message).map_err(io::Error::other)?;
         let tag = self.sent.tag(&body);
@@ -100,6 +104,7 @@ impl Link {
             .write_all(&[&(body.len() as u32).to_le_bytes()[..], &body, tag.as_bytes()].concat())
     }
 
+    /// Waits for the next message. After an error the link is useless.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let len = u32::from_le_bytes(read_array(&mut self.stream)?) as usize;
         if len > MAX_MESSAGE_BYTES {
@@ -114,7 +119,7 @@ impl Link {
     }
 
     /// The bare connection, which waits for a slow peer without limit.
-    pub fn into_stream(self) -> io::Result<TcpStream> {
+    pub(crate) fn into_stream(self) -> io::Result<TcpStream> {
         self.set_patience(None)?;
         sockopt::set_tcp_user_timeout(&self.stream, 0)?;
         // Often enough that a firewall does not forget an idle connection.
@@ -122,11 +127,18 @@ impl Link {
         Ok(self.stream)
     }
 
+    /// Waits at most `timeout` for a message to start, and gives whether [`Link::receive`] has news.
+    pub fn is_readable_within(&self, timeout: Duration) -> bool {
+        let mut files = [PollFd::new(&self.stream, PollFlags::IN)];
+        poll(&mut files, timeout.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Bounds how long [`Link::receive`] waits for bytes. The default is 5 s.
     pub fn set_patience(&self, timeout: Option<Duration>) -> io::Result<()> {
         self.stream.set_read_timeout(timeout)
     }
 
-    pub fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         match recv(&self.stream, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT) {
             Ok((_, len)) => len == 0,
             Err(error) => error != rustix::io::Errno::AGAIN,
@@ -134,7 +146,7 @@ impl Link {
     }
 
     /// A handle that closes the link when it is dropped, even under a blocked `receive`.
-    pub fn closer(&self) -> io::Result<Closer> {
+    pub(crate) fn closer(&self) -> io::Result<Closer> {
         self.stream.try_clone().map(Closer)
     }
 }

@@ -14,6 +14,7 @@ pub(crate) struct Liveness {
     me: NodeId,
     lost: [AtomicBool; 256],
     losses: AtomicUsize,
+    is_quiet: AtomicBool,
     doorbells: Arc<Doorbells>,
     links: Mutex<Vec<(NodeId, Closer)>>,
 }
@@ -24,6 +25,7 @@ impl Liveness {
             me,
             lost: [const { AtomicBool::new(false) }; 256],
             losses: AtomicUsize::new(0),
+            is_quiet: AtomicBool::new(false),
             doorbells,
             links: Mutex::default(),
         }
@@ -49,10 +51,20 @@ impl Liveness {
         self.links.lock().clear();
     }
 
+    pub fn quieten(&self) {
+        self.is_quiet.store(true, Release);
+    }
+
     /// Marks `node` as lost and wakes every thread, so that none waits for it any longer.
     pub fn lose(&self, node: NodeId, cause: &str) {
-        if !self.lost[node.index()].swap(true, Release) {
+        if self.check(node).is_ok() && !self.is_quiet.load(Acquire) {
             tracing::warn!("node {} has lost node {node}: {cause}", self.me);
+        }
+        self.lose_quietly(node);
+    }
+
+    pub fn lose_quietly(&self, node: NodeId) {
+        if !self.lost[node.index()].swap(true, Release) {
             self.losses.fetch_add(1, Release);
             self.doorbells.ring_all();
             // If it lives, it must lose us too, or it would wait for us for ever.

@@ -1,10 +1,11 @@
-//! Forming a cluster: every node dials every other, until it has a link to and from each.
+//! The peer port. To form a generation, every member dials every other until it has a link to and
+//! from each. A node takes links for a later generation too, and keeps them until it gets there.
 //!
 //! Nodes start in any order, and may restart while they wait. When two disagree on the secret or
 //! a setting, neither can tell who is wrong, so a node gives up unless more nodes agree with it
 //! than disagree. Only what it learns by dialing counts: a stranger who connects cannot end it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::link::{Closer, HandshakeError, Link, Role};
@@ -26,6 +27,7 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a disagreement stands before a node acts on it, so that the others see it as well.
 const GRACE: Duration = Duration::from_secs(1);
 const MAX_HANDSHAKES: usize = 128;
+const MAX_UNANSWERED_CALLS: usize = 1024;
 
 /// The links between this node and one peer.
 pub(super) struct Neighbour {
@@ -44,22 +46,36 @@ struct Shared {
     listener: TcpListener,
     handshakes: AtomicUsize,
     state: Mutex<State>,
-    stream_arrived: Condvar,
+    calls: Mutex<VecDeque<(NodeId, Link)>>,
+    /// A link or a stream has come, or a generation was given up.
+    changed: Condvar,
+    called: Condvar,
 }
 
 #[derive(Default)]
 struct State {
-    /// Set once the cluster has formed, or this node has given up.
-    closed: bool,
+    /// The lowest generation that has neither formed nor been given up.
+    open_from: u64,
+    /// Generations below this one are given up.
+    given_up_below: u64,
+    inbound: BTreeMap<NodeId, (u64, Hello, Link)>,
+    latest: Generation,
+}
+
+/// The generation that this node is forming, or has formed last.
+#[derive(Default)]
+struct Generation {
+    number: u64,
     outbound: BTreeMap<NodeId, (Hello, Link)>,
-    inbound: BTreeMap<NodeId, (Hello, Link)>,
     disagreements: BTreeMap<NodeId, Disagreement>,
-    /// A peer whose cluster runs without us.
+    /// A peer that has gone on without us.
     refused_by: Option<NodeId>,
-    /// The incarnations that the cluster was formed with, and the streams that they have opened.
+    formed_at: Option<Instant>,
+    /// The incarnations that it was formed with, and the streams that they have opened.
     members: BTreeMap<NodeId, Incarnation>,
     streams: Vec<(NodeId, TcpStream)>,
-    closers: Vec<(NodeId, Closer)>,
+    stream_closers: Vec<(NodeId, Closer)>,
+    link_closers: Vec<Closer>,
 }
 
 struct Disagreement {
@@ -79,18 +95,19 @@ struct Hello {
 /// Tells one start of a process from the next.
 type Incarnation = [u8; 16];
 
-/// What a dialer wants of the node that it takes us for.
+/// What a dialer wants, in which generation.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 enum Wish {
-    Link(NodeId),
-    Stream(NodeId),
+    Link(u64),
+    Stream(u64),
+    Call,
 }
 
 enum Dialed {
     Linked(Box<(Hello, Link)>),
     Disagrees(String),
     Refused,
-    Silent,
+    Silent(io::Error),
 }
 
 impl Mesh {
@@ -109,15 +126,22 @@ impl Mesh {
             threads: config.threads,
             settings,
         };
-        let (config, handshakes, state) = (config.clone(), AtomicUsize::new(0), Mutex::default());
         Ok(Self(Arc::new(Shared {
-            config,
+            config: config.clone(),
             hello,
             listener,
-            handshakes,
-            state,
-            stream_arrived: Condvar::new(),
+            handshakes: AtomicUsize::new(0),
+            state: Mutex::default(),
+            calls: Mutex::default(),
+            changed: Condvar::new(),
+            called: Condvar::new(),
         })))
+    }
+
+    /// Starts answering.
+    pub fn start(&self) -> Result<(), Error> {
+        let shared = self.0.clone();
+        spawn("loco-accept", move || shared.accept()).during("start a thread")
     }
 
     pub fn address(&self) -> Option<IpAddr> {
@@ -126,75 +150,120 @@ impl Mesh {
 
     /// The means to end each stream that a peer has opened.
     pub fn take_closers(&self) -> Vec<(NodeId, Closer)> {
-        std::mem::take(&mut self.0.state.lock().closers)
+        std::mem::take(&mut self.0.state.lock().latest.stream_closers)
     }
 
-    /// Waits for every peer, telling `on_wait` whenever the set of missing ones changes.
-    pub fn form(&self, mut on_wait: impl FnMut(&[Peer])) -> Result<Vec<Neighbour>, Error> {
-        let shared = self.0.clone();
-        spawn("loco-accept", move || shared.accept()).during("start a thread")?;
-        for peer in self.0.config.others() {
-            let (shared, peer) = (self.0.clone(), peer.clone());
-            spawn("loco-dial", move || shared.keep_dialing(&peer)).during("start a thread")?;
+    /// Waits for every member, telling `on_wait` whenever the set of missing ones changes.
+    pub fn form(
+        &self,
+        generation: u64,
+        members: &[NodeId],
+        mut on_wait: impl FnMut(&[Peer]),
+    ) -> Result<Vec<Neighbour>, Error> {
+        let others = || self.0.config.others().filter(|peer| members.contains(&peer.id));
+        let mut state = self.0.state.lock();
+        state.open_from = state.open_from.max(generation);
+        state.latest = Generation { number: generation, ..Generation::default() };
+        for peer in others() {
+            let (shared, peer) = (self.0.clone(), peer.id);
+            spawn("loco-dial", move || shared.keep_dialing(peer, generation))
+                .during("start a thread")?;
         }
-        let mut reported = Vec::new();
+        let (mut reported, started) = (Vec::new(), Instant::now());
         loop {
-            thread::sleep(TICK);
-            let mut state = self.0.state.lock();
-            state.outbound.retain(|_, (_, link)| !link.is_closed());
-            state.inbound.retain(|_, (_, link)| !link.is_closed());
-            let missing: Vec<_> =
-                self.0.config.others().filter(|peer| !state.is_linked(peer.id)).cloned().collect();
-            if missing.is_empty() {
-                return Ok(state.close());
+            if state.open_from > generation {
+                return Err(io::ErrorKind::ConnectionAborted)
+                    .during("form a generation that is over");
             }
-            state.judge()?;
-            drop(state);
-            if missing != reported {
-                on_wait(&missing);
+            state.latest.outbound.retain(|_, (_, link)| !link.is_closed());
+            state.inbound.retain(|_, (number, _, link)| *number >= generation && !link.is_closed());
+            let missing: Vec<_> =
+                others().filter(|peer| !state.is_linked(peer.id)).cloned().collect();
+            if missing.is_empty() {
+                return state.close().during("keep the links to the peers");
+            }
+            state.latest.judge()?;
+            if missing != reported && started.elapsed() >= TICK {
+                MutexGuard::unlocked(&mut state, || on_wait(&missing));
                 reported = missing;
+            } else {
+                self.0.changed.wait_for(&mut state, TICK);
             }
         }
+    }
+
+    pub fn give_up(&self, generation: u64) {
+        let mut state = self.0.state.lock();
+        state.given_up_below = state.given_up_below.max(generation.saturating_add(1));
+        state.open_from = state.open_from.max(state.given_up_below);
+        if state.latest.number <= generation {
+            state.latest.link_closers.clear();
+        }
+        self.0.changed.notify_all();
+    }
+
+    pub fn call(&self, peer: NodeId) -> Result<Link, Error> {
+        match self.0.dial(peer, Wish::Call) {
+            Dialed::Linked(linked) => Ok(linked.1),
+            Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
+            Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during(format!("call node {peer}")),
+            Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
+        }
+    }
+
+    pub fn answer(&self) -> (NodeId, Link) {
+        let mut calls = self.0.calls.lock();
+        self.0.called.wait_while(&mut calls, |calls| calls.is_empty());
+        calls.pop_front().expect("there is one")
     }
 }
 
-impl Streams for Option<Mesh> {
+impl Streams for Option<Arc<Mesh>> {
     fn dial(&self, peer: NodeId) -> io::Result<TcpStream> {
         let shared = &self.as_ref().expect("a node with peers has a mesh").0;
-        let address =
-            &shared.config.others().find(|other| other.id == peer).expect("it is a peer").address;
-        let started = Instant::now();
+        let generation = shared.state.lock().latest.number;
         loop {
-            match shared.ask(address, Wish::Stream(peer)) {
-                Ok((_, true, link)) => return link.into_stream(),
-                Ok(_) => return Err(io::ErrorKind::PermissionDenied.into()),
-                // Strangers may be keeping its port busy. If it is closed, the peer has gone.
-                Err(HandshakeError::Io(error))
-                    if error.kind() != io::ErrorKind::ConnectionRefused
-                        && started.elapsed() < OFFER_TIMEOUT =>
-                {
-                    thread::sleep(REDIAL)
+            self.check()?;
+            match shared.dial(peer, Wish::Stream(generation)) {
+                Dialed::Linked(linked) => return linked.1.into_stream(),
+                Dialed::Refused => return Err(io::ErrorKind::PermissionDenied.into()),
+                Dialed::Disagrees(reason) => return Err(io::Error::other(reason)),
+                // If its port is closed, the peer has gone. Otherwise strangers may be keeping it busy.
+                Dialed::Silent(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    return Err(error);
                 }
-                Err(error) => return Err(io::Error::other(error)),
+                Dialed::Silent(_) => thread::sleep(REDIAL),
             }
         }
     }
 
     fn accept(&self) -> io::Result<(NodeId, TcpStream)> {
         let shared = &self.as_ref().expect("a node with peers has a mesh").0;
-        let mut state = shared.state.lock();
-        shared.stream_arrived.wait_while_for(
-            &mut state,
-            |state| state.streams.is_empty(),
-            OFFER_TIMEOUT,
-        );
-        state.streams.pop().ok_or(io::ErrorKind::TimedOut.into())
+        loop {
+            self.check()?;
+            let mut state = shared.state.lock();
+            if let Some(stream) = state.latest.streams.pop() {
+                return Ok(stream);
+            }
+            shared.changed.wait_for(&mut state, TICK);
+        }
+    }
+
+    fn check(&self) -> io::Result<()> {
+        let Some(state) = self.as_ref().map(|mesh| mesh.0.state.lock()) else { return Ok(()) };
+        if state.latest.number < state.given_up_below {
+            Err(io::ErrorKind::ConnectionAborted.into())
+        } else if state.latest.formed_at.is_some_and(|time| time.elapsed() > OFFER_TIMEOUT) {
+            Err(io::ErrorKind::TimedOut.into())
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Drop for Mesh {
     fn drop(&mut self) {
-        self.0.state.lock().closed = true;
+        self.give_up(u64::MAX);
         // Ends the blocked `accept`, and with it the thread.
         let _ = rustix::net::shutdown(&self.0.listener, rustix::net::Shutdown::Both);
     }
@@ -202,23 +271,42 @@ impl Drop for Mesh {
 
 impl State {
     fn is_linked(&self, peer: NodeId) -> bool {
-        let both = self.outbound.get(&peer).zip(self.inbound.get(&peer));
-        both.is_some_and(|(outbound, inbound)| outbound.0.incarnation == inbound.0.incarnation)
+        let both = self.latest.outbound.get(&peer).zip(self.inbound.get(&peer));
+        both.is_some_and(|((theirs, _), (number, hello, _))| {
+            *number == self.latest.number && theirs.incarnation == hello.incarnation
+        })
     }
 
-    fn close(&mut self) -> Vec<Neighbour> {
-        self.closed = true;
-        self.members =
-            self.inbound.iter().map(|(&node, (hello, _))| (node, hello.incarnation)).collect();
-        let inbound = std::mem::take(&mut self.inbound).into_values();
-        (std::mem::take(&mut self.outbound).into_values().zip(inbound))
-            .map(|((hello, outbound), (_, inbound))| Neighbour {
-                node: hello.node,
-                threads: hello.threads,
-                outbound,
-                inbound,
-            })
-            .collect()
+    fn close(&mut self) -> io::Result<Vec<Neighbour>> {
+        let latest = &mut self.latest;
+        (self.open_from, latest.formed_at) = (latest.number + 1, Some(Instant::now()));
+        let neighbour = |(node, (hello, outbound)): (NodeId, (Hello, Link))| {
+            let (_, _, inbound) = self.inbound.remove(&node).expect("it is linked");
+            latest.members.insert(node, hello.incarnation);
+            latest.link_closers.extend([outbound.closer()?, inbound.closer()?]);
+            Ok(Neighbour { node, threads: hello.threads, outbound, inbound })
+        };
+        std::mem::take(&mut latest.outbound).into_iter().map(neighbour).collect()
+    }
+}
+
+impl Generation {
+    fn record(&mut self, peer: NodeId, dialed: Dialed) {
+        match dialed {
+            Dialed::Linked(linked) => {
+                self.disagreements.remove(&peer);
+                self.outbound.insert(peer, *linked);
+            }
+            Dialed::Disagrees(reason) => {
+                let disagreement = Disagreement { reason, since: Instant::now(), logged: false };
+                self.disagreements.entry(peer).or_insert(disagreement);
+            }
+            Dialed::Refused => self.refused_by = Some(peer),
+            // A peer that has given up must not count against us once we have outlasted it.
+            Dialed::Silent(_) => {
+                self.disagreements.retain(|&node, old| node != peer || !old.logged)
+            }
+        }
     }
 
     /// Fails if this node is the one that should give up.
@@ -245,49 +333,33 @@ impl State {
 }
 
 impl Shared {
-    fn keep_dialing(&self, peer: &Peer) {
-        loop {
-            let state = self.state.lock();
-            if state.closed {
-                return;
-            }
-            let linked = state.outbound.contains_key(&peer.id);
-            drop(state);
-            if !linked {
-                self.record(peer.id, self.dial(peer));
-            }
-            thread::sleep(REDIAL);
-        }
-    }
-
-    fn record(&self, peer: NodeId, dialed: Dialed) {
+    fn keep_dialing(&self, peer: NodeId, generation: u64) {
         let mut state = self.state.lock();
-        match dialed {
-            Dialed::Linked(linked) => {
-                state.disagreements.remove(&peer);
-                state.outbound.insert(peer, *linked);
+        while state.open_from == generation {
+            if !state.latest.outbound.contains_key(&peer) {
+                let dialed =
+                    MutexGuard::unlocked(&mut state, || self.dial(peer, Wish::Link(generation)));
+                if state.open_from == generation {
+                    state.latest.record(peer, dialed);
+                    self.changed.notify_all();
+                }
             }
-            Dialed::Disagrees(reason) => {
-                let disagreement = Disagreement { reason, since: Instant::now(), logged: false };
-                state.disagreements.entry(peer).or_insert(disagreement);
-            }
-            Dialed::Refused => state.refused_by = Some(peer),
-            // A peer that has given up must not count against us once we have outlasted it.
-            Dialed::Silent => state.disagreements.retain(|&node, old| node != peer || !old.logged),
+            MutexGuard::unlocked(&mut state, || thread::sleep(REDIAL));
         }
     }
 
     /// Gives the hello of whoever answers, and whether it grants the wish.
-    fn ask(&self, address: &str, wish: Wish) -> Result<(Hello, bool, Link), HandshakeError> {
-        let mut link = Link::open(connect(address)?, Role::Dialer, &self.config.secret)?;
-        link.send(&(&self.hello, wish))?;
+    fn ask(&self, peer: &Peer, wish: Wish) -> Result<(Hello, bool, Link), HandshakeError> {
+        let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &self.config.secret)?;
+        link.send(&(&self.hello, peer.id, wish))?;
         let (hello, welcome) = link.receive()?;
         Ok((hello, welcome, link))
     }
 
-    fn dial(&self, peer: &Peer) -> Dialed {
-        match self.ask(&peer.address, Wish::Link(peer.id)) {
-            Err(HandshakeError::Io(_)) => Dialed::Silent,
+    fn dial(&self, peer: NodeId, wish: Wish) -> Dialed {
+        let peer = self.config.others().find(|other| other.id == peer).expect("it is a peer");
+        match self.ask(peer, wish) {
+            Err(HandshakeError::Io(cause)) => Dialed::Silent(cause),
             Err(refusal) => Dialed::Disagrees(refusal.to_string()),
             Ok((hello, _, _)) if hello.node != peer.id => Dialed::Disagrees(format!(
                 "node {} answers at its address, {:?}. Give all nodes the same list of peers",
@@ -331,24 +403,42 @@ impl Shared {
 
     fn answer(&self, stream: TcpStream) -> Result<(), HandshakeError> {
         let mut link = Link::open(stream, Role::Acceptor, &self.config.secret)?;
-        let (hello, wish): (Hello, Wish) = link.receive()?;
+        let (hello, meant, wish): (Hello, NodeId, Wish) = link.receive()?;
         let mut state = self.state.lock();
-        if wish == Wish::Stream(self.config.node) {
-            let welcome = state.members.get(&hello.node) == Some(&hello.incarnation);
-            link.send(&(&self.hello, welcome))?;
-            state.closers.extend(welcome.then_some((hello.node, link.closer()?)));
-            state.streams.extend(welcome.then_some((hello.node, link.into_stream()?)));
-            self.stream_arrived.notify_one();
-            return Ok(());
-        }
-        let welcome = !state.closed
-            && wish == Wish::Link(self.config.node)
+        let is_peer = meant == self.config.node
             && self.config.others().any(|peer| peer.id == hello.node)
             && self.hello.difference(&hello).is_none();
+        let welcome = is_peer
+            && match wish {
+                Wish::Link(generation) => generation >= state.open_from,
+                Wish::Stream(generation) => {
+                    generation == state.latest.number
+                        && state.latest.members.get(&hello.node) == Some(&hello.incarnation)
+                }
+                Wish::Call => self.calls.lock().len() < MAX_UNANSWERED_CALLS,
+            };
         link.send(&(&self.hello, welcome))?;
-        if welcome {
-            state.inbound.insert(hello.node, (hello, link));
+        match wish {
+            _ if !welcome => {}
+            // A dial for an earlier generation may come late.
+            Wish::Link(generation)
+                if state
+                    .inbound
+                    .get(&hello.node)
+                    .is_some_and(|(held, _, link)| *held > generation && !link.is_closed()) => {}
+            Wish::Link(generation) => {
+                drop(state.inbound.insert(hello.node, (generation, hello, link)))
+            }
+            Wish::Stream(_) => {
+                state.latest.stream_closers.push((hello.node, link.closer()?));
+                state.latest.streams.push((hello.node, link.into_stream()?));
+            }
+            Wish::Call => {
+                self.calls.lock().push_back((hello.node, link));
+                self.called.notify_one();
+            }
         }
+        self.changed.notify_all();
         Ok(())
     }
 }
@@ -384,6 +474,6 @@ fn connect(address: &str) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-pub(crate) fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+pub(super) fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
     thread::Builder::new().name(name.into()).spawn(body).map(drop)
 }

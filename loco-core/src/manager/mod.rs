@@ -2,6 +2,7 @@
 
 mod channel;
 mod config;
+mod host;
 mod link;
 mod liveness;
 mod mailbox;
@@ -19,19 +20,21 @@ use parking_lot::Mutex;
 pub use channel::Channel;
 pub(crate) use config::random_bytes;
 pub use config::{Config, Peer, Secret};
-use link::Link;
+pub use host::Host;
+pub use link::Link;
 pub(crate) use liveness::Liveness;
 use mailbox::{Mailbox, Message};
-pub(crate) use mesh::spawn;
-use mesh::{Mesh, Neighbour};
+use mesh::{Mesh, Neighbour, spawn};
 pub use region::Region;
 
 use crate::counters::Counters;
 use crate::error::During;
-use crate::fabric::{Blueprint, DEVICE_MEMORY, Fabric};
+use crate::fabric::{DEVICE_MEMORY, Fabric};
 use crate::memory::{CACHE_LINE, HEADER_BYTES};
-use crate::thread::{Parts, STAGING_BYTES};
-use crate::{Driver, Error, FabricCounts, NodeId, Participant, ThreadId, Unreachable};
+use crate::thread::{Parts, STAGING_BYTES, copy_out};
+use crate::{
+    Address, Buffer, Driver, Error, FabricCounts, NodeId, Participant, ThreadId, Unreachable,
+};
 
 /// How long a peer that has met us may take to meet the rest.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -46,7 +49,9 @@ pub struct Manager {
     mailbox: Arc<Mailbox>,
     counters: Vec<Arc<Counters>>,
     ledger: Mutex<Ledger>,
-    _mesh: Option<Mesh>,
+    /// Whether it is one of several generations, so that an earlier one may have written the memory.
+    is_in_series: bool,
+    _mesh: Option<Arc<Mesh>>,
 }
 
 struct Contact {
@@ -65,12 +70,17 @@ pub(crate) trait Streams {
     fn dial(&self, peer: NodeId) -> io::Result<TcpStream>;
 
     fn accept(&self) -> io::Result<(NodeId, TcpStream)>;
+
+    /// Fails once the generation that is forming has been given up, or has taken too long.
+    fn check(&self) -> io::Result<()>;
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Placement {
     Host,
     DeviceIfAny,
+    /// At the start of the regions, and as the last generation left it.
+    Lasting,
 }
 
 /// What has been handed out.
@@ -86,28 +96,8 @@ impl Manager {
     /// Opens the fabric and waits, without limit, until every peer has proved the secret and
     /// agreed on the settings. `on_wait` hears which peers are missing whenever that changes.
     pub fn start(config: Config, on_wait: impl FnMut(&[Peer])) -> Result<Self, Error> {
-        config.check()?;
         let nodes = config.nodes();
-        let own = config.peers.iter().find(|peer| peer.id == config.node);
-        let mesh = own.map(|peer| Mesh::listen(&config, &peer.address)).transpose()?;
-        let mut fabric = config.fabric.open(&Blueprint {
-            node: config.node,
-            nodes: &nodes,
-            threads: config.threads,
-            memory_bytes: memory_bytes(&config),
-            regions: staging_offset(config.threads, nodes.len()),
-            address: mesh.as_ref().and_then(Mesh::address),
-            verbs: &config.verbs,
-        })?;
-        let mut neighbours = mesh.as_ref().map_or(Ok(Vec::new()), |mesh| mesh.form(on_wait))?;
-        exchange_offers(fabric.as_mut(), &mut neighbours, &mesh)?;
-        let streams = mesh.as_ref().map(Mesh::take_closers).unwrap_or_default();
-        let mut manager = Self::without_contacts(config, fabric, mesh);
-        streams.into_iter().for_each(|(peer, stream)| manager.liveness.tie(peer, stream));
-        for neighbour in neighbours {
-            manager.listen_to(neighbour).during("listen to a peer")?;
-        }
-        Ok(manager)
+        Host::open(config)?.form_with(None, &nodes, on_wait)
     }
 
     /// This node.
@@ -176,22 +166,76 @@ impl Manager {
 
     /// What this node's threads have asked of the fabric.
     pub fn counts(&self) -> FabricCounts {
-        let mut total = FabricCounts::default();
-        self.counters.iter().for_each(|counters| counters.add_to(&mut total));
-        total
+        Counters::total(&self.counters)
     }
 
-    fn without_contacts(config: Config, fabric: Box<dyn Fabric>, mesh: Option<Mesh>) -> Self {
+    /// Copies out of this node's memory, on any thread. The copy may be torn between words.
+    ///
+    /// An address of the generation before is good until this manager makes its first region.
+    ///
+    /// # Panics
+    /// On another node's address.
+    pub fn read(&self, address: Address, len: usize) -> Buffer {
+        assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
+        copy_out(&self.fabric.doorbells().memory, address.offset, len)
+    }
+
+    /// Loses `node` now, as if it had died.
+    pub fn expel(&self, node: NodeId) {
+        self.liveness.lose_quietly(node);
+    }
+
+    /// Stops logging lost nodes, since the generation is about to end.
+    pub fn expect_losses(&self) {
+        self.liveness.quieten();
+    }
+
+    /// Ends the generation. Every operation fails from now on, those on this node too. Once this
+    /// returns no peer reaches the node's memory, except through shared memory.
+    pub fn close(&self) {
+        self.expect_losses();
+        self.nodes.iter().for_each(|&node| self.expel(node));
+        self.fabric.revoke();
+    }
+
+    fn connect(
+        host: &Host,
+        nodes: Vec<NodeId>,
+        mut fabric: Box<dyn Fabric>,
+        mut neighbours: Vec<Neighbour>,
+        is_in_series: bool,
+    ) -> Result<Self, Error> {
+        exchange_offers(fabric.as_mut(), &mut neighbours, &host.mesh)?;
+        let mut manager = Self::without_contacts(host.config.clone(), nodes, fabric);
+        manager.is_in_series = is_in_series;
+        (manager.counters, manager._mesh) = (host.counters.clone(), host.mesh.clone());
+        for (peer, stream) in host.mesh.iter().flat_map(|mesh| mesh.take_closers()) {
+            manager.liveness.tie(peer, stream);
+        }
+        for neighbour in neighbours {
+            manager.listen_to(neighbour).during("listen to a peer")?;
+        }
+        Ok(manager)
+    }
+
+    #[cfg(feature = "sim")]
+    pub(crate) fn in_series(mut self) -> Self {
+        self.is_in_series = true;
+        self
+    }
+
+    fn without_contacts(config: Config, nodes: Vec<NodeId>, fabric: Box<dyn Fabric>) -> Self {
         Self {
             liveness: Arc::new(Liveness::new(config.node, fabric.doorbells().clone())),
             counters: (0..config.threads).map(|_| Arc::default()).collect(),
-            nodes: config.nodes(),
+            nodes,
             contacts: BTreeMap::new(),
             mailbox: Arc::default(),
             ledger: Mutex::default(),
+            is_in_series: false,
             config,
             fabric,
-            _mesh: mesh,
+            _mesh: None,
         }
     }
 
@@ -205,6 +249,7 @@ impl Manager {
         self.contacts
             .insert(node, Contact { threads, outbound: Outbound::Link(Mutex::new(outbound)) });
         let (liveness, mailbox) = (self.liveness.clone(), self.mailbox.clone());
+        let is_in_series = self.is_in_series;
         spawn("loco-peer", move || {
             let error = loop {
                 match inbound.receive() {
@@ -213,6 +258,10 @@ impl Manager {
                 }
             };
             match error.kind() {
+                // Nodes close a generation on purpose, and their program knows better than we why.
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset if is_in_series => {
+                    liveness.lose_quietly(node)
+                }
                 io::ErrorKind::UnexpectedEof => liveness.lose(node, "it closed its connection"),
                 _ => liveness.lose(node, &error.to_string()),
             }
@@ -238,6 +287,11 @@ impl Manager {
                 "there is a region {name:?} already. Give each object its own channel"
             )));
         }
+        if placement == Placement::Lasting && *region_bytes > 0 {
+            return Err(Error::Config(format!(
+                "the lasting region {name:?} must be its manager's first region"
+            )));
+        }
         let take = |used: &mut u64, capacity: u64| {
             let len =
                 len.checked_next_multiple_of(CACHE_LINE).filter(|&len| len <= capacity - *used)?;
@@ -246,7 +300,7 @@ impl Manager {
         let on_device = (placement == Placement::DeviceIfAny)
             .then(|| take(device_bytes, self.fabric.device_bytes()))
             .flatten();
-        let start = staging_offset(self.config.threads, self.nodes.len());
+        let start = staging_offset(self.config.threads, self.config.nodes().len());
         let offset = on_device
             .map(|offset| offset | DEVICE_MEMORY)
             .or_else(|| Some(start + take(region_bytes, self.config.region_bytes)?));
@@ -256,6 +310,9 @@ impl Manager {
                 "region {name:?} needs {len} bytes, and {room} are left. Raise `region_bytes`"
             ))
         })?;
+        if self.is_in_series && on_device.is_none() && placement != Placement::Lasting {
+            self.fabric.doorbells().memory.zero(offset, len.next_multiple_of(CACHE_LINE) as usize);
+        }
         regions.insert(name.into());
         Ok(offset)
     }
@@ -268,12 +325,14 @@ impl Manager {
         configs: Vec<Config>,
         open: impl Fn(&Config, usize) -> Box<dyn Fabric>,
     ) -> Vec<Self> {
+        let nodes: Vec<_> = configs.iter().map(|config| config.node).collect();
         let make = |config: Config| {
             Config { fabric: Default::default(), ..config.clone() }
                 .check()
                 .expect("a valid configuration");
             let fabric = open(&config, memory_bytes(&config));
-            Self::without_contacts(config, fabric, None)
+            let members = config.nodes().into_iter().filter(|node| nodes.contains(node)).collect();
+            Self::without_contacts(config, members, fabric)
         };
         let mut managers: Vec<_> = configs.into_iter().map(make).collect();
         let all: Vec<_> = managers

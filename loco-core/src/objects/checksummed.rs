@@ -14,7 +14,7 @@ use crate::{
 /// | checksum: 62 bits | tag: 2 bits |
 /// ```
 ///
-/// The checksum is seeded with the cluster's secret and the place, so neither bytes that a user
+/// The checksum is seeded with the cluster's secret and masked by the place, so neither bytes that a user
 /// chose nor an image that belongs elsewhere can pass. The tag is the caller's. Sharing a word
 /// with the checksum, it is never torn from it, and changing it takes one put of one word.
 #[derive(Clone, Copy, Debug)]
@@ -34,9 +34,21 @@ impl Seal {
     /// The seal word of `bytes` at `place`, with a tag of zero.
     #[inline]
     pub fn word(self, place: Address, bytes: &[u8]) -> u64 {
+        Self::at(place, self.checksum(bytes))
+    }
+
+    /// The part of a seal word that is the same in every place, so that several copies need one hash.
+    #[inline]
+    pub fn checksum(self, bytes: &[u8]) -> u64 {
+        xxh3_64_with_seed(bytes, self.seed) & !Self::TAG_MASK
+    }
+
+    /// Turns a [checksum](Seal::checksum) into the seal word for `place`, and that word back into the
+    /// checksum. The tag stays as it is.
+    #[inline]
+    pub fn at(place: Address, word: u64) -> u64 {
         let place = place.offset << 8 | u64::from(place.node.0);
-        xxh3_64_with_seed(bytes, self.seed ^ place.wrapping_mul(0x9e37_79b9_7f4a_7c15))
-            & !Self::TAG_MASK
+        word ^ place.wrapping_mul(0x9e37_79b9_7f4a_7c15) << Self::TAG_MASK.count_ones()
     }
 
     /// Whether `word`, whatever its tag, vouches for `bytes` at `place`.

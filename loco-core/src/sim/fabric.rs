@@ -24,10 +24,11 @@ pub(super) fn open(
     memory_bytes: usize,
 ) -> Box<dyn Fabric> {
     let map = |bytes| Memory::sparse(bytes).expect("there is memory to simulate with");
-    let doorbells = Doorbells::new(map(memory_bytes), config.threads)
-        .expect("there are files to simulate with");
     let device_bytes = config.verbs.device_memory_bytes;
-    world.lock().add_node(config, doorbells.memory.clone(), map(device_bytes.max(8) as usize));
+    let doorbells = world.lock().doorbells_of(config.node).unwrap_or_else(|| {
+        Doorbells::new(map(memory_bytes), config.threads).expect("there are files to simulate with")
+    });
+    world.lock().seat(config, doorbells.clone(), map(device_bytes.max(8) as usize));
     Box::new(SimFabric { node: config.node, doorbells, device_bytes, world: world.clone() })
 }
 

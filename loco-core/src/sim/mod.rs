@@ -61,6 +61,7 @@ const MAX_STEPS: u64 = 20_000_000;
 /// A cluster under simulation.
 pub struct Simulation {
     world: Arc<Mutex<World>>,
+    configs: Vec<Config>,
     threads: Vec<Simulated>,
 }
 
@@ -106,19 +107,34 @@ impl Simulation {
         set_up: impl Fn(Manager) -> T + Sync,
     ) -> (Self, Vec<T>) {
         let world = Arc::new(Mutex::new(World::new(seed)));
-        let managers = Manager::simulated(configs, |config, memory_bytes| {
-            fabric::open(&world, config, memory_bytes)
-        });
-        managers.iter().for_each(|manager| world.lock().attach(manager.node(), manager.liveness()));
-        let results = std::thread::scope(|scope| {
-            let running: Vec<_> =
-                managers.into_iter().map(|manager| scope.spawn(|| set_up(manager))).collect();
-            running
-                .into_iter()
-                .map(|node| node.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-                .collect()
-        });
-        (Self { world, threads: Vec::new() }, results)
+        let simulation = Self { world, configs, threads: Vec::new() };
+        let results = set_up_all(simulation.managers(simulation.configs.clone()), set_up);
+        (simulation, results)
+    }
+
+    /// Starts a new generation among `members`, as [`Host::form`](crate::Host::form) would, and
+    /// otherwise like [`Simulation::start`]. Their old drivers end, and what they had queued is lost.
+    /// A member that had crashed starts with empty memory. The other nodes run on in their own
+    /// generation, and reach no member.
+    pub fn form<T: Send>(
+        &mut self,
+        members: &[NodeId],
+        set_up: impl Fn(Manager) -> T + Sync,
+    ) -> Vec<T> {
+        self.threads.retain(|thread| !members.contains(&thread.driver.thread().node()));
+        self.world.lock().renew(members);
+        let configs = self.configs.iter().filter(|config| members.contains(&config.node));
+        let managers = self.managers(configs.cloned().collect());
+        set_up_all(managers.into_iter().map(Manager::in_series).collect(), set_up)
+    }
+
+    fn managers(&self, configs: Vec<Config>) -> Vec<Manager> {
+        let open = |config: &Config, memory_bytes| fabric::open(&self.world, config, memory_bytes);
+        let managers = Manager::simulated(configs, open);
+        let attach =
+            |manager: &Manager| self.world.lock().attach(manager.node(), manager.liveness());
+        managers.iter().for_each(attach);
+        managers
     }
 
     /// Runs `driver`, which one of this simulation's managers made, from now on.
@@ -204,6 +220,17 @@ impl Simulation {
     pub fn plant(&mut self, bug: Bug) {
         self.world.lock().bug = Some(bug);
     }
+}
+
+fn set_up_all<T: Send>(managers: Vec<Manager>, set_up: impl Fn(Manager) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let running: Vec<_> =
+            managers.into_iter().map(|manager| scope.spawn(|| set_up(manager))).collect();
+        running
+            .into_iter()
+            .map(|node| node.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
 }
 
 impl Wake for Woken {

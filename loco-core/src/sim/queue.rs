@@ -31,6 +31,8 @@ pub(super) struct Queue {
     pub completed: u64,
     /// Set once its owner has stopped it, or has crashed.
     pub severed: bool,
+    /// Set while its two ends are in different generations.
+    pub revoked: bool,
 }
 
 pub(super) struct InFlight {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Bug;
 use super::cpu::{Buffered, CpuState};
 use super::queue::{InFlight, KINDS, Kind, Queue, Stage, Target};
-use crate::fabric::{Atomic, DEVICE_MEMORY, Event, Operation};
+use crate::fabric::{Atomic, DEVICE_MEMORY, Doorbells, Event, Operation};
 use crate::manager::Liveness;
 use crate::memory::{Memory, WORD};
 use crate::{Config, NodeId, Participant, ThreadId};
@@ -41,7 +41,7 @@ pub(super) struct World {
 }
 
 struct Node {
-    memory: Arc<Memory>,
+    doorbells: Arc<Doorbells>,
     device: Memory,
     liveness: Option<Arc<Liveness>>,
     crashed: bool,
@@ -80,20 +80,24 @@ impl World {
         }
     }
 
-    pub fn add_node(&mut self, config: &Config, memory: Arc<Memory>, device: Memory) {
+    /// The memory that `node` has, unless it is new or has crashed.
+    pub fn doorbells_of(&self, node: NodeId) -> Option<Arc<Doorbells>> {
+        self.nodes.get(&node).filter(|node| !node.crashed).map(|node| node.doorbells.clone())
+    }
+
+    /// Adds a node, or starts it in a new generation.
+    pub fn seat(&mut self, config: &Config, doorbells: Arc<Doorbells>, device: Memory) {
         let node = Node {
-            memory,
+            doorbells,
             device,
             liveness: None,
             crashed: false,
             paused: false,
             atomic_in_progress: false,
         };
-        assert!(
-            self.nodes.insert(config.node, node).is_none(),
-            "node {} is configured twice",
-            config.node
-        );
+        if self.nodes.insert(config.node, node).is_some() {
+            return;
+        }
         for thread in (0..config.threads as u8).map(ThreadId) {
             let queue = |target| Queue {
                 cpu: self.cpus.len(),
@@ -101,6 +105,7 @@ impl World {
                 operations: VecDeque::new(),
                 completed: 0,
                 severed: false,
+                revoked: false,
             };
             self.queues.extend(config.nodes().into_iter().map(queue));
             let id = Participant { node: config.node, thread };
@@ -126,7 +131,7 @@ impl World {
     }
 
     pub fn memory_of(&self, cpu: usize) -> &Memory {
-        &self.nodes[&self.cpus[cpu].id.node].memory
+        &self.nodes[&self.cpus[cpu].id.node].doorbells.memory
     }
 
     /// Takes one step, or gives the CPU whose thread is to run. `None` if nothing is left to happen.
@@ -184,8 +189,9 @@ impl World {
             self.queues.iter().enumerate().filter(|(_, queue)| !queue.operations.is_empty())
         {
             let node = &self.nodes[&queue.target];
-            let reachable =
-                !node.crashed && !self.cuts.contains(&(self.cpus[queue.cpu].id.node, queue.target));
+            let reachable = !node.crashed
+                && !queue.revoked
+                && !self.cuts.contains(&(self.cpus[queue.cpu].id.node, queue.target));
             queue.steps(
                 Target { reachable, atomic_in_progress: node.atomic_in_progress },
                 |kind, place| {
@@ -274,10 +280,10 @@ impl World {
         let queue = &mut self.queues[index];
         let (target, next) = (queue.target, &mut queue.operations[place]);
         let (here, there) =
-            (&*self.nodes[&self.cpus[queue.cpu].id.node].memory, &self.nodes[&target]);
+            (&*self.nodes[&self.cpus[queue.cpu].id.node].doorbells.memory, &self.nodes[&target]);
         let remote_memory = |remote: u64| {
             if remote & DEVICE_MEMORY == 0 {
-                (&*there.memory, remote)
+                (&*there.doorbells.memory, remote)
             } else {
                 (&there.device, remote ^ DEVICE_MEMORY)
             }
@@ -353,6 +359,32 @@ impl World {
             }
         }
         others.into_iter().for_each(|other| self.schedule_loss(other, node));
+    }
+
+    /// Empties the queues from and to `members`, and makes those between them as good as new.
+    pub fn renew(&mut self, members: &[NodeId]) {
+        for cpu in 0..self.cpus.len() {
+            if members.contains(&self.cpus[cpu].id.node) {
+                while !self.cpus[cpu].buffer.is_empty() {
+                    self.drain(cpu);
+                }
+                self.cpus[cpu].events.clear();
+            }
+        }
+        for queue in &mut self.queues {
+            let ends = [self.cpus[queue.cpu].id.node, queue.target];
+            let inside = ends.iter().filter(|node| members.contains(node)).count();
+            if inside > 0 {
+                if queue.operations.drain(..).any(|next| next.stage == Stage::Modifying) {
+                    self.nodes
+                        .entry(queue.target)
+                        .and_modify(|node| node.atomic_in_progress = false);
+                }
+                (queue.completed, queue.severed, queue.revoked) = (0, inside == 1, inside == 1);
+            }
+        }
+        self.cuts.retain(|(one, other)| !(members.contains(one) && members.contains(other)));
+        self.losses.retain(|(_, observer, _)| !members.contains(observer));
     }
 
     pub fn set_paused(&mut self, node: NodeId, paused: bool) {

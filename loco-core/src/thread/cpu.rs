@@ -116,7 +116,7 @@ pub enum Bug {
 }
 
 #[inline]
-pub(super) fn copy_out(memory: &Memory, offset: u64, len: usize) -> Buffer {
+pub(crate) fn copy_out(memory: &Memory, offset: u64, len: usize) -> Buffer {
     let mut bytes = Buffer::to_fill(len);
     memory.read(offset, &mut bytes);
     // Keeps later accesses from being satisfied before these loads.

@@ -215,6 +215,8 @@ impl Drop for Driver {
         // Tasks hold the thread, which holds the tasks not adopted yet: break the cycle.
         let spawned = self.thread.0.spawned.take();
         drop(spawned);
+        // A closed manager's queues must not land a get in memory that the next one is using.
+        self.thread.nodes().iter().for_each(|&node| _ = self.thread.sever_if_lost(node));
     }
 }
 

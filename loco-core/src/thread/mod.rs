@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use buffer::Buffer;
 pub use cpu::Bug;
-use cpu::copy_out;
+pub(crate) use cpu::copy_out;
 pub use driver::Driver;
 use queues::{Queues, Request};
 pub(crate) use staging::STAGING_BYTES;

@@ -4,6 +4,7 @@
 mod glob;
 mod info;
 mod keys;
+mod saves;
 mod server;
 mod strings;
 mod table;
@@ -13,6 +14,7 @@ use std::sync::LazyLock;
 
 use hashbrown::HashMap;
 
+use crate::membership::SaveError;
 use crate::resp::{Arguments, Reply};
 use crate::server::Context;
 use crate::store::{self, Entries, Load};
@@ -55,6 +57,8 @@ pub(crate) enum Sequel {
     None,
     /// Flush the store, and answer with the outcome.
     FlushAll,
+    CountKeys,
+    Save,
     Disconnect,
 }
 
@@ -75,6 +79,8 @@ pub(crate) enum Refusal {
     Other(Box<str>),
     #[error("{}", StoreReply(*.0))]
     Store(#[from] store::Error),
+    #[error("{} cannot save: {}", if matches!(.0, SaveError::Failed(_)) { "ERR" } else { "CLUSTERDOWN" }, .0)]
+    Save(#[from] SaveError),
 }
 
 /// A command's place in [`COMMANDS`].
@@ -172,13 +178,15 @@ struct StoreReply(store::Error);
 impl fmt::Display for StoreReply {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         use store::Error::{
-            Damaged, Full, InDoubt, KeyTooLong, TimedOut, Unreachable, ValueTooLong,
+            Damaged, Down, Full, InDoubt, KeyTooLong, Loading, NotServing, TimedOut, Unreachable,
+            ValueTooLong,
         };
         let code = match self.0 {
             Full(_) => {
                 return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
             }
-            Unreachable(_) => "CLUSTERDOWN",
+            Unreachable(_) | Down(_) | NotServing => "CLUSTERDOWN",
+            Loading => "LOADING",
             TimedOut => "TRYAGAIN",
             InDoubt => "INDOUBT",
             KeyTooLong | ValueTooLong | Damaged(_) => "ERR",

@@ -45,13 +45,8 @@ pub(super) fn multi(
     Ok(Sequel::Disconnect)
 }
 
-pub(super) fn dbsize(
-    _: Arguments<'_>,
-    context: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    reply.integer(context.worker.store().key_count() as i64);
-    Ok(Sequel::None)
+pub(super) fn dbsize(_: Arguments<'_>, _: &Context, _: &mut Reply<'_>) -> Result<Sequel, Refusal> {
+    Ok(Sequel::CountKeys)
 }
 
 /// A flush frees no key singly, so it is as quick as ASYNC asks and as complete as SYNC does.
@@ -83,7 +78,7 @@ pub(super) fn config(
     if arguments.len() < 3 {
         return Err(Refusal::Arity("config|get"));
     }
-    let store = &context.shared.config.store;
+    let (store, every) = (&context.shared.config.store, context.shared.config.save_every.as_secs());
     let mut settings = vec![
         ("appendonly", "no".to_owned()),
         ("databases", "1".into()),
@@ -91,7 +86,7 @@ pub(super) fn config(
         ("maxmemory-policy", "noeviction".into()),
         ("port", context.shared.port.to_string()),
         ("proto-max-bulk-len", store.max_value_bytes.to_string()),
-        ("save", String::new()),
+        ("save", if every == 0 { String::new() } else { format!("{every} 1") }),
     ];
     settings.retain(|(name, _)| {
         arguments

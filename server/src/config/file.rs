@@ -20,6 +20,7 @@ pub(super) struct File {
     pub node: Node,
     pub cluster: Option<Cluster>,
     pub verbs: Option<Verbs>,
+    pub snapshots: Option<Snapshots>,
     #[serde(default)]
     pub limits: Limits,
 }
@@ -43,6 +44,7 @@ pub(super) struct Cluster {
     #[serde(default, deserialize_with = "parsed")]
     pub fabric: FabricKind,
     pub copies: Option<u8>,
+    pub lease_ms: Option<u32>,
     pub secret: Option<SecretText>,
     pub secret_file: Option<PathBuf>,
     pub peers: Vec<Peer>,
@@ -68,6 +70,12 @@ pub(super) struct Verbs {
 pub(super) struct Limits {
     pub value: Option<Size>,
     pub timeout_ms: Option<u32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Snapshots {
+    pub every_seconds: u32,
 }
 
 /// `host:port`.

@@ -5,6 +5,7 @@ mod size;
 
 use std::fmt;
 use std::net::ToSocketAddrs;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,6 +17,9 @@ use file::{Cluster, File, read_text};
 pub(crate) use size::Size;
 
 pub(crate) const DEFAULT_MEMORY: Size = Size(256 << 20);
+const DEFAULT_LEASE_MS: u32 = 800;
+const LEASE_MS: RangeInclusive<u128> = 200..=60_000;
+const DEFAULT_SAVE_SECONDS: u32 = 300;
 
 #[derive(Clone)]
 pub(crate) struct Config {
@@ -25,6 +29,10 @@ pub(crate) struct Config {
     pub protected_mode: bool,
     pub cluster_name: String,
     pub cluster: loco_core::Config,
+    pub copies: usize,
+    pub lease: Duration,
+    /// Zero for no scheduled saves.
+    pub save_every: Duration,
     pub store: Options,
 }
 
@@ -36,7 +44,21 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> Result<Self, Fatal> {
-        let File { node, cluster, verbs, limits } = File::parse(text)?;
+        let File { node, cluster, verbs, snapshots, limits } = File::parse(text)?;
+        let copies = cluster.as_ref().map_or(1, |cluster| {
+            cluster.copies.map_or(default_copies(cluster.peers.len()), usize::from)
+        });
+        let lease_ms =
+            cluster.as_ref().and_then(|cluster| cluster.lease_ms).unwrap_or(DEFAULT_LEASE_MS);
+        let save_seconds = match (&node.data_dir, snapshots) {
+            (Some(_), snapshots) => {
+                snapshots.map_or(DEFAULT_SAVE_SECONDS, |given| given.every_seconds)
+            }
+            (None, Some(_)) => {
+                return Err("[snapshots] has no effect without `data_dir` under [node]".into());
+            }
+            (None, None) => 0,
+        };
         let cluster_name = cluster
             .as_ref()
             .and_then(|cluster| cluster.name.clone())
@@ -48,6 +70,8 @@ impl Config {
             None => loco_core::Config::alone(NodeId(node.id.unwrap_or(1))),
         };
         cluster.settings.insert("cluster.name".into(), cluster_name.clone());
+        cluster.settings.insert("cluster.copies".into(), copies.to_string());
+        cluster.settings.insert("cluster.lease_ms".into(), lease_ms.to_string());
         if let Some(verbs) = verbs {
             if cluster.fabric != FabricKind::Verbs {
                 return Err(
@@ -74,6 +98,9 @@ impl Config {
             protected_mode: node.protected_mode.unwrap_or(true),
             cluster_name,
             cluster,
+            copies,
+            lease: Duration::from_millis(lease_ms.into()),
+            save_every: Duration::from_secs(save_seconds.into()),
             store,
         };
         config.check()?;
@@ -83,6 +110,16 @@ impl Config {
     fn check(&self) -> Result<(), Fatal> {
         self.store.check()?;
         self.cluster.check()?;
+        if !(1..=self.cluster.nodes().len().min(2)).contains(&self.copies) {
+            return Err(format!(
+                "`copies` is 1, or 2 if there are several nodes, not {}",
+                self.copies
+            )
+            .into());
+        }
+        if !LEASE_MS.contains(&self.lease.as_millis()) {
+            return Err(format!("`lease_ms` is {} to {}", LEASE_MS.start(), LEASE_MS.end()).into());
+        }
         let own = self
             .cluster
             .peers
@@ -121,10 +158,12 @@ pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Two nodes are no majority without each other, so a second copy would not keep them serving.
+pub(crate) fn default_copies(nodes: usize) -> usize {
+    if nodes >= 3 { 2 } else { 1 }
+}
+
 fn join(id: u8, cluster: Cluster) -> Result<loco_core::Config, Fatal> {
-    if cluster.copies.is_some_and(|copies| copies != 1) {
-        return Err("this release keeps one copy of each key, so `copies` must be 1".into());
-    }
     if cluster.peers.is_empty() {
         return Err("`peers` is empty. List every node, this one too, or remove [cluster]".into());
     }
@@ -178,7 +217,8 @@ impl fmt::Display for Config {
                 quoted(&self.cluster_name),
                 cluster.fabric
             )?;
-            writeln!(out, "copies = 1\n# The secret is not shown.\npeers = [")?;
+            writeln!(out, "copies = {}\nlease_ms = {}", self.copies, self.lease.as_millis())?;
+            writeln!(out, "# The secret is not shown.\npeers = [")?;
             cluster.peers.iter().try_for_each(|peer| {
                 writeln!(out, "  {{ id = {}, addr = {} }},", peer.id, quoted(&peer.address))
             })?;
@@ -196,6 +236,9 @@ impl fmt::Display for Config {
                 "{}",
                 optional("gid_index", cluster.verbs.gid_index.map(|index| index.to_string()))
             )?;
+        }
+        if self.data_dir.is_some() {
+            writeln!(out, "\n[snapshots]\nevery_seconds = {}", self.save_every.as_secs())?;
         }
         writeln!(out, "\n[limits]\nvalue = \"{}\"", Size(store.max_value_bytes as u64))?;
         writeln!(out, "timeout_ms = {}", store.timeout.as_millis())
@@ -243,9 +286,9 @@ mod tests {
         assert!(problem("[node]\nmetrics = \"127.0.0.1:6379\"").contains("two of"));
         assert!(problem("[verbs]\nport = 1").contains("no effect"));
         assert!(problem(CLUSTER).contains("`secret`"));
-        assert!(
-            problem(&format!("{CLUSTER}secret = \"s\"\ncopies = 2")).contains("`copies` must be 1")
-        );
+        assert!(problem(&format!("{CLUSTER}secret = \"s\"\ncopies = 2")).contains("several nodes"));
+        assert!(problem(&format!("{CLUSTER}secret = \"s\"\nlease_ms = 5")).contains("200 to"));
+        assert!(problem("[snapshots]\nevery_seconds = 5").contains("without `data_dir`"));
     }
 
     #[test]

@@ -47,7 +47,7 @@ fn answer<Body>(request: &Request<Body>, shared: &Shared) -> Response<Full<Bytes
         "/healthz" => (StatusCode::OK, "ok\n".into()),
         "/readyz" => match shared.readiness() {
             Ok(()) => (StatusCode::OK, "ready\n".into()),
-            Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason + "\n"),
+            Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
         },
         _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
     };

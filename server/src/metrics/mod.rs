@@ -18,11 +18,11 @@ pub(crate) use series::SERIES;
 
 fn render(shared: &Shared) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
-    let stats = shared.store.get().map(|store| store.stats());
+    let outlook = shared.membership.outlook();
     with_local_recorder(&recorder, || {
         record(
             "ready",
-            "Whether the cluster has formed and no node is lost.",
+            "Whether this node can serve every key.",
             shared.readiness().is_ok().into(),
         );
         record("connected_clients", "Open client connections.", shared.clients.load(Relaxed));
@@ -43,14 +43,10 @@ fn render(shared: &Shared) -> String {
             counter!("locokv_command_errors_total", "command" => totals.name)
                 .absolute(totals.errors);
         }
-        if let Some(stats) = &stats {
-            SERIES
-                .iter()
-                .for_each(|series| record(series.name, series.help, (series.value)(stats)));
-        }
+        SERIES.iter().for_each(|series| record(series.name, series.help, (series.value)(&outlook)));
     });
     let mut text = recorder.handle().render();
-    write_durations(&mut text, shared, stats.map_or(0, |stats| stats.tracker_lag_ns))
+    write_durations(&mut text, shared, outlook.store.tracker_lag_ns)
         .expect("a string takes any text");
     text
 }

@@ -1,43 +1,64 @@
-//! The store's figures, each named and described once, for both Prometheus and INFO.
+//! The node's figures, each named and described once, for both Prometheus and INFO.
 
-use crate::store::Stats;
+use crate::membership::Outlook;
 
 /// A counter if its name ends in `_total`, and otherwise a gauge.
 pub(crate) struct Series {
     pub name: &'static str,
     pub help: &'static str,
-    pub value: fn(&Stats) -> u64,
+    pub value: fn(&Outlook) -> u64,
 }
 
-const fn series(name: &'static str, help: &'static str, value: fn(&Stats) -> u64) -> Series {
+const fn series(name: &'static str, help: &'static str, value: fn(&Outlook) -> u64) -> Series {
     Series { name, help, value }
 }
 
 #[rustfmt::skip]
 pub(crate) const SERIES: &[Series] = &[
-    series("nodes", "Nodes in the cluster.", |stats| stats.nodes),
-    series("nodes_lost", "Nodes that this one cannot reach.", |stats| stats.nodes_lost),
-    series("keys", "Keys in the whole cluster.", |stats| stats.keys),
-    series("arena_bytes", "This node's memory for keys and values.", |stats| stats.arena_bytes),
-    series("arena_used_bytes", "The part of the arena that is in use or leased to a writer.", |stats| stats.arena_used_bytes),
-    series("index_bytes", "Memory of this node's index.", |stats| stats.index_bytes),
-    series("local_reads_total", "Lock-free reads of a slot on this node.", |stats| stats.local_reads),
-    series("remote_reads_total", "Lock-free reads of a slot on another node.", |stats| stats.remote_reads),
-    series("index_misses_total", "Reads that the index answered by itself, with nil.", |stats| stats.index_misses),
-    series("checksum_retries_total", "Copies of a slot that crossed a write and failed their checksum.", |stats| stats.checksum_retries),
-    series("read_retries_total", "Reads that started over, for any reason.", |stats| stats.read_retries),
-    series("locked_reads_total", "Reads that started over so often that they took locks.", |stats| stats.locked_reads),
-    series("locks_total", "Locks taken.", |stats| stats.locks),
-    series("lock_waits_total", "Locks that were not free when asked for.", |stats| stats.lock_waits),
-    series("timeouts_total", "Operations that outlasted the timeout.", |stats| stats.timeouts),
-    series("announcements_total", "Messages sent to the other nodes' trackers.", |stats| stats.announcements),
-    series("tracker_rounds_total", "Waits for all trackers. One covers many announcements.", |stats| stats.tracker_rounds),
-    series("tracker_waiting_workers", "Workers that are in such a wait now.", |stats| stats.tracker_rounds_started.saturating_sub(stats.tracker_rounds)),
-    series("fabric_gets_total", "Gets, on any node.", |stats| stats.fabric.gets),
-    series("fabric_puts_total", "Puts, on any node.", |stats| stats.fabric.puts),
-    series("fabric_atomics_total", "Remote atomics, on any node.", |stats| stats.fabric.atomics),
-    series("fabric_fences_total", "Round trips made only to learn that puts have landed.", |stats| stats.fabric.fences),
-    series("fabric_work_requests_total", "Work requests handed to the device.", |stats| stats.fabric.work_requests),
-    series("fabric_doorbells_total", "Chains of work requests, each posted with one doorbell.", |stats| stats.fabric.chains),
-    series("fabric_errors_total", "Operations that failed because their node was unreachable.", |stats| stats.fabric.errors),
+    series("nodes", "Nodes in the cluster.", |node| node.nodes),
+    series("nodes_lost", "Nodes that are no members, or that this one does not hear.", |node| node.nodes_lost),
+    series("epoch", "Rises with each change of the members or the partition map.", |node| node.epoch),
+    series("members", "Nodes that are members in this epoch.", |node| node.members.len() as u64),
+    series("leader", "Whether this node is the Raft leader.", |node| node.is_leader.into()),
+    series("lease_valid", "Whether this node holds a lease from a majority.", |node| node.has_lease.into()),
+    series("copies", "Copies that each partition should have.", |node| node.copies),
+    series("partitions_primary", "Partitions whose primary is this node.", |node| node.primaries),
+    series("partitions_short", "Partitions that have fewer whole copies than they should.", |node| node.short),
+    series("partitions_copying", "Partitions of which a new copy is being made.", |node| node.moving),
+    series("partitions_down", "Partitions that wait for an absent node.", |node| node.down),
+    series("partitions_loading", "Partitions that are being read from a snapshot.", |node| node.loading),
+    series("partitions_reloaded_total", "Partitions that came back from a snapshot, in the life of the cluster.", |node| node.reloaded),
+    series("partitions_emptied_total", "Partitions that came back empty, in the life of the cluster.", |node| node.emptied),
+    series("torn_slots_total", "Keys lost because their writer died while it overwrote the only copy.", |node| node.store.torn_slots),
+    series("changes_total", "Keys set or deleted, and flushes.", |node| node.store.changes),
+    series("redo_records_total", "Redo records written.", |node| node.store.redo_records),
+    series("copied_keys_total", "Keys copied from this node to a new backup.", |node| node.store.copied_keys),
+    series("saves_total", "Completed saves, in the life of the cluster.", |node| node.saves),
+    series("save_in_progress", "Whether a save is under way.", |node| node.is_saving.into()),
+    series("last_save_failed", "Whether the last save failed.", |node| node.has_save_failed.into()),
+    series("last_save_timestamp_seconds", "The moment that the last completed save holds. Zero if there is none.", |node| node.last_save_unix_seconds),
+    series("last_save_pause_microseconds", "How long the last save held this node's writes.", |node| node.save_pause_us),
+    series("keys", "Keys in the whole cluster.", |node| node.store.keys),
+    series("arena_bytes", "This node's memory for keys and values.", |node| node.store.arena_bytes),
+    series("arena_used_bytes", "The part of the arena that is in use or set aside for a writer.", |node| node.store.arena_used_bytes),
+    series("index_bytes", "Memory of this node's index.", |node| node.store.index_bytes),
+    series("local_reads_total", "Lock-free reads of a slot on this node.", |node| node.store.local_reads),
+    series("remote_reads_total", "Lock-free reads of a slot on another node.", |node| node.store.remote_reads),
+    series("index_misses_total", "Reads that the index answered by itself, with nil.", |node| node.store.index_misses),
+    series("checksum_retries_total", "Copies of a slot that crossed a write and failed their checksum.", |node| node.store.checksum_retries),
+    series("read_retries_total", "Reads that started over, for any reason.", |node| node.store.read_retries),
+    series("locked_reads_total", "Reads that started over so often that they took locks.", |node| node.store.locked_reads),
+    series("locks_total", "Locks taken.", |node| node.store.locks),
+    series("lock_waits_total", "Locks that were not free when asked for.", |node| node.store.lock_waits),
+    series("timeouts_total", "Operations that outlasted the timeout.", |node| node.store.timeouts),
+    series("announcements_total", "Messages sent to the other nodes' trackers.", |node| node.store.announcements),
+    series("tracker_rounds_total", "Waits for all trackers. One covers many announcements.", |node| node.store.tracker_rounds),
+    series("tracker_waiting_workers", "Workers that are in such a wait now.", |node| node.store.tracker_rounds_started.saturating_sub(node.store.tracker_rounds)),
+    series("fabric_gets_total", "Gets, on any node.", |node| node.fabric.gets),
+    series("fabric_puts_total", "Puts, on any node.", |node| node.fabric.puts),
+    series("fabric_atomics_total", "Remote atomics, on any node.", |node| node.fabric.atomics),
+    series("fabric_fences_total", "Round trips made only to learn that puts have landed.", |node| node.fabric.fences),
+    series("fabric_work_requests_total", "Work requests handed to the device.", |node| node.fabric.work_requests),
+    series("fabric_doorbells_total", "Chains of work requests, each posted with one doorbell.", |node| node.fabric.chains),
+    series("fabric_errors_total", "Operations that failed because their node was unreachable.", |node| node.fabric.errors),
 ];

@@ -2,30 +2,30 @@
 //! serves it from then on.
 
 mod connection;
-mod data_dir;
 mod pipeline;
+mod service;
 mod shared;
 mod wave;
 mod worker;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use loco_core::Peer;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use crate::cli::Fatal;
+use crate::commands::Refusal;
 use crate::config::Config;
+use crate::membership::{Membership, Unready};
 use crate::metrics;
 use crate::resp::Reply;
-use crate::store::Store;
+use crate::store::Error;
 pub(crate) use shared::Shared;
 pub(crate) use worker::Context;
 use worker::Workers;
@@ -35,6 +35,7 @@ const BACKLOG: u32 = 4096;
 const EARLY_PATIENCE: Duration = Duration::from_secs(2);
 /// A cluster that forms faster than this logs no waiting.
 const QUIET_START: Duration = Duration::from_millis(500);
+const START_POLL: Duration = Duration::from_millis(5);
 
 /// SIGINT and SIGTERM.
 pub(crate) struct Signals([Signal; 2]);
@@ -42,37 +43,50 @@ pub(crate) struct Signals([Signal; 2]);
 /// Runs the node until a signal stops it. `on_ready` is called once it serves.
 pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> {
     raise_file_limit();
-    let _claim = config.data_dir.as_deref().map(data_dir::claim).transpose()?;
     runtime()?.block_on(async {
         let mut signals = Signals::new()?;
+        let (membership, mut failures) = Membership::open(&config)?;
         let listener = listen(&config.resp, "clients", "resp").await?;
-        let shared = Arc::new(Shared::new(config, listener.local_addr()?.port()));
+        let shared =
+            Arc::new(Shared::new(config, listener.local_addr()?.port(), membership.clone()));
         if let Some(address) = &shared.config.metrics {
             tokio::spawn(metrics::serve(
                 listen(address, "metrics", "metrics").await?,
                 shared.clone(),
             ));
         }
-        let (store, early) = tokio::select! {
-            opened = open_store(&listener, &shared) => opened?,
-            () = signals.received() => return Ok(()),
-        };
-        let mut workers = Workers::start(&store, &shared)?;
-        shared.store.get_or_init(|| store);
-        tracing::info!("node {} is serving on {}", shared.config.cluster.node, shared.config.resp);
-        on_ready();
-        early.into_iter().for_each(|stream| workers.assign(stream));
-        loop {
+        let (mut workers, crew) = Workers::start(&shared)?;
+        membership.start(crew)?;
+        let life = async {
             tokio::select! {
-                stream = accept(&listener) => workers.assign(stream),
-                () = signals.received() => break,
+                () = serve(listener, &shared, &mut workers, on_ready) => {}
+                () = signals.received() => {}
             }
+            workers.stop().await;
+            membership.leave(signals.received()).await
+        };
+        tokio::select! {
+            outcome = life => outcome?,
+            Some(failure) = failures.recv() => return Err(failure),
         }
-        drop(listener);
-        workers.stop();
         tracing::info!("node {} has stopped", shared.config.cluster.node);
         Ok(())
     })
+}
+
+async fn serve(
+    listener: TcpListener,
+    shared: &Shared,
+    workers: &mut Workers,
+    on_ready: impl FnOnce(),
+) {
+    let early = await_start(&listener, shared).await;
+    tracing::info!("node {} is serving on {}", shared.config.cluster.node, shared.config.resp);
+    on_ready();
+    early.into_iter().for_each(|stream| workers.assign(stream));
+    loop {
+        workers.assign(accept(&listener).await);
+    }
 }
 
 pub(crate) fn runtime() -> io::Result<Runtime> {
@@ -113,45 +127,39 @@ async fn listen(address: &str, whom: &str, key: &str) -> Result<TcpListener, Fat
     bind.await.map_err(|cause: io::Error| explain(cause).into())
 }
 
-/// Forms the cluster. Also returns the clients who came a moment too early.
-async fn open_store(
-    listener: &TcpListener,
-    shared: &Arc<Shared>,
-) -> Result<(Store, Vec<TcpStream>), Fatal> {
-    let (sender, mut opened) = oneshot::channel();
-    let opener = shared.clone();
-    std::thread::Builder::new().name("opener".into()).spawn(move || {
-        let on_wait = |missing: &[Peer]| opener.set_missing(missing);
-        // Nobody listens any more if a signal has come first.
-        drop(sender.send(Store::open(
-            opener.config.cluster.clone(),
-            opener.config.store.clone(),
-            on_wait,
-        )));
-    })?;
+/// Waits until this node first serves, and gives the clients who came a moment too early.
+async fn await_start(listener: &TcpListener, shared: &Shared) -> Vec<TcpStream> {
     let (mut early, mut refusals, mut logged) = (Vec::new(), JoinSet::new(), None);
-    let mut tick = tokio::time::interval_at(tokio::time::Instant::now() + QUIET_START, QUIET_START);
     loop {
+        let reason = match shared.readiness() {
+            Ok(()) | Err(Unready::Impaired(Error::Down(_))) => break,
+            Err(Unready::Impaired(_)) => Unready::Starting("starting".into()),
+            Err(reason) => reason,
+        };
+        for (stream, _) in
+            early.extract_if(.., |(_, since): &mut (_, Instant)| since.elapsed() >= EARLY_PATIENCE)
+        {
+            refusals.spawn(turn_away(stream, reason.clone()));
+        }
+        let is_early = shared.started.elapsed() < QUIET_START;
+        if !is_early && logged.as_ref() != Some(&reason) {
+            tracing::info!("node {} is {}", shared.config.cluster.node, logged.insert(reason));
+        }
         tokio::select! {
-            store = &mut opened => return Ok((store??, early.into_iter().map(|(stream, _)| stream).collect())),
-            stream = accept(listener) => early.push((stream, tokio::time::Instant::now())),
+            stream = accept(listener) => early.push((stream, Instant::now())),
             Some(_) = refusals.join_next() => {}
-            _ = tick.tick() => {
-                let reason = shared.readiness().expect_err("the store is not open");
-                for (stream, _) in early.extract_if(.., |(_, since)| since.elapsed() >= EARLY_PATIENCE) {
-                    refusals.spawn(turn_away(stream, reason.clone()));
-                }
-                if logged.as_ref() != Some(&reason) {
-                    tracing::info!("node {} is {}", shared.config.cluster.node, logged.insert(reason));
-                }
-            }
+            () = tokio::time::sleep(if is_early { START_POLL } else { 4 * START_POLL }) => {}
         }
     }
+    early.into_iter().map(|(stream, _)| stream).collect()
 }
 
-async fn turn_away(mut stream: TcpStream, reason: String) {
+async fn turn_away(mut stream: TcpStream, reason: Unready) {
     let mut output = Vec::new();
-    Reply::new(&mut output).error(format_args!("CLUSTERDOWN this node is {reason}"));
+    match reason {
+        Unready::Loading => Reply::new(&mut output).error(Refusal::from(Error::Loading)),
+        reason => Reply::new(&mut output).error(format_args!("CLUSTERDOWN this node is {reason}")),
+    }
     if stream.write_all(&output).await.is_ok() {
         connection::linger(stream).await;
     }

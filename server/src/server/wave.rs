@@ -4,15 +4,19 @@
 //! one lock, one read and one commit. The commands run in order on its entry, so a hot key costs a
 //! wave no more than a cold one. A multi-key command is a group by itself. No two groups share a
 //! key, since the wave ends before a command that would make them.
+//!
+//! A group that the end of an epoch has refused is postponed, and runs again in the next.
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::time::Instant;
 
 use futures_util::future::join3;
 use hashbrown::HashTable;
 use loco_core::Window;
 
 use super::pipeline::Request;
+use super::service::{Service, Shift};
 use crate::commands::{MAX_LOAD_BYTES, Refusal};
 use crate::resp::Reply;
 use crate::store::{Entries, Entry, Error, Key, Load, Worker};
@@ -31,13 +35,14 @@ struct Group {
     writes: bool,
 }
 
-struct Wave<'w, 'a> {
+struct Wave<'w, 'o, 'a> {
     worker: &'w Worker,
     requests: &'w [Request<'a>],
     keys: &'w [Key<'a>],
     /// For each request, the next of its group, or `LAST`.
     next: [u8; Window::SIZE],
-    replies: RefCell<Replies<'w>>,
+    replies: &'w RefCell<Replies<'o>>,
+    postponed: RefCell<Vec<Group>>,
 }
 
 /// Replies go to the output as they come, and are put in order afterwards if they need to be.
@@ -49,22 +54,48 @@ struct Replies<'w> {
 }
 
 /// Runs as many of `requests` as make a wave. Gives their number, and a bit for each that failed.
+/// If it has had to wait for another shift, it leaves none.
 pub(super) async fn run<'a>(
-    worker: &Worker,
+    service: &Service,
+    shift: &mut Option<Shift<'_>>,
+    started: Instant,
     requests: &[Request<'a>],
     keys: &mut [Key<'a>],
     output: &mut Vec<u8>,
 ) -> (usize, u128) {
-    let mut next = [LAST; Window::SIZE];
+    let (worker, mut next) =
+        (shift.as_ref().expect("a wave starts on a shift"), [LAST; Window::SIZE]);
     let (mut groups, count) = form_groups(worker, requests, keys, &mut next);
     let start = output.len();
     let replies = RefCell::new(Replies { output, spans: vec![0..0; count], failed: 0 });
-    let wave = Wave { worker, requests, keys, next, replies };
+    let wave =
+        Wave { worker, requests, keys, next, replies: &replies, postponed: RefCell::default() };
     let reads =
         groups.extract_if(.., |group| !group.writes && wave.keys_of(*group).len() == 1).collect();
     let inserts = groups.extract_if(.., |group| wave.is_likely_insert(*group)).collect();
     join3(wave.run_reads(reads), wave.run_inserts(inserts), wave.run_each(groups)).await;
-    (count, wave.replies.into_inner().put_in_order(start))
+    let mut postponed = wave.postponed.into_inner();
+    while !postponed.is_empty() {
+        *shift = None;
+        tokio::task::yield_now().await;
+        let Ok(worker) = &Box::pin(service.shift(started)).await else {
+            let indices = postponed.iter().flat_map(|&group| members(&next, group));
+            indices.for_each(|index| replies.borrow_mut().refuse(index, Error::NotServing.into()));
+            break;
+        };
+        keys.iter_mut().for_each(|key| *key = worker.key(key.bytes()));
+        let wave =
+            Wave { worker, requests, keys, next, replies: &replies, postponed: RefCell::default() };
+        Box::pin(wave.run_each(postponed)).await;
+        postponed = wave.postponed.into_inner();
+    }
+    (count, replies.into_inner().put_in_order(start))
+}
+
+#[inline]
+fn members(next: &[u8], group: Group) -> impl Iterator<Item = usize> {
+    let after = move |&index: &u8| (index != group.last).then(|| next[usize::from(index)]);
+    std::iter::successors(Some(group.first), after).map(usize::from)
 }
 
 /// Gives the groups, and how many requests they cover.
@@ -133,7 +164,7 @@ fn spread(hash: u64) -> u64 {
     hash << 32 | hash & 0xffff_ffff
 }
 
-impl<'a> Wave<'_, 'a> {
+impl<'a> Wave<'_, '_, 'a> {
     async fn run_each(&self, groups: Vec<Group>) {
         let mut window = Window::default();
         groups.into_iter().for_each(|group| _ = window.start(self.run_group(group)));
@@ -191,8 +222,21 @@ impl<'a> Wave<'_, 'a> {
     }
 
     async fn run_group(&self, group: Group) {
+        match self.try_group(group).await {
+            Ok(()) => {}
+            Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
+            // What was refused is the group's last value. Its other commands deserve their own answers.
+            Err(Error::Full(_)) if group.first != group.last => {
+                Box::pin(self.run_singly(group)).await
+            }
+            Err(error) => self.fail(group, error),
+        }
+    }
+
+    #[inline]
+    async fn try_group(&self, group: Group) -> Result<(), Error> {
         let (first, worker) = (usize::from(group.first), self.worker);
-        let outcome = match self.keys_of(group) {
+        match self.keys_of(group) {
             [key] if !group.writes => worker
                 .read(key, group.load)
                 .await
@@ -201,7 +245,8 @@ impl<'a> Wave<'_, 'a> {
             keys if group.load == Load::Value
                 && keys.iter().map(Key::size_hint).sum::<usize>() > MAX_LOAD_BYTES =>
             {
-                return self.refuse(first, Refusal::TooMuchAtOnce);
+                self.refuse(first, Refusal::TooMuchAtOnce);
+                Ok(())
             }
             keys if group.writes => {
                 Box::pin(
@@ -213,14 +258,6 @@ impl<'a> Wave<'_, 'a> {
                 Box::pin(worker.read_many(keys, group.load, |entries| self.execute(first, entries)))
                     .await
             }
-        };
-        match outcome {
-            Ok(()) => {}
-            // What was refused is the group's last value. Its other commands deserve their own answers.
-            Err(Error::Full(_) | Error::Unreachable(_)) if group.first != group.last => {
-                Box::pin(self.run_singly(group)).await;
-            }
-            Err(error) => self.fail(group, error),
         }
     }
 
@@ -228,16 +265,19 @@ impl<'a> Wave<'_, 'a> {
         for index in self.members(group) {
             let Request { load, writes, .. } = self.requests[index];
             let alone = Group { first: index as u8, last: index as u8, load, writes };
-            self.run_group(alone).await;
+            match self.try_group(alone).await {
+                Ok(()) => {}
+                Err(error) if error.is_passing() => {
+                    return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });
+                }
+                Err(error) => self.fail(alone, error),
+            }
         }
     }
 
     #[inline]
     fn members(&self, group: Group) -> impl Iterator<Item = usize> {
-        std::iter::successors(Some(group.first), move |&index| {
-            (index != group.last).then(|| self.next[usize::from(index)])
-        })
-        .map(usize::from)
+        members(&self.next, group)
     }
 
     #[inline]
@@ -247,14 +287,13 @@ impl<'a> Wave<'_, 'a> {
 
     #[inline]
     fn execute(&self, index: usize, entries: &mut Entries<'_, 'a>) {
-        self.answer(index, |output| self.requests[index].execute(entries, output));
+        self.replies
+            .borrow_mut()
+            .answer(index, |output| self.requests[index].execute(entries, output));
     }
 
     fn refuse(&self, index: usize, refusal: Refusal) {
-        self.answer(index, |output| {
-            Reply::new(output).error(refusal);
-            true
-        });
+        self.replies.borrow_mut().refuse(index, refusal);
     }
 
     /// Replaces whatever the group's commands have answered.
@@ -270,21 +309,27 @@ impl<'a> Wave<'_, 'a> {
             self.refuse(index, error.into());
         }
     }
-
-    /// `write` gives whether its reply is an error.
-    #[inline]
-    fn answer(&self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) {
-        let replies = &mut *self.replies.borrow_mut();
-        let start = replies.output.len();
-        let is_error = write(replies.output);
-        if is_error || replies.failed != 0 {
-            replies.failed = replies.failed & !(1 << index) | u128::from(is_error) << index;
-        }
-        replies.spans[index] = start..replies.output.len();
-    }
 }
 
 impl Replies<'_> {
+    /// `write` gives whether its reply is an error.
+    #[inline]
+    fn answer(&mut self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) {
+        let start = self.output.len();
+        let is_error = write(self.output);
+        if is_error || self.failed != 0 {
+            self.failed = self.failed & !(1 << index) | u128::from(is_error) << index;
+        }
+        self.spans[index] = start..self.output.len();
+    }
+
+    fn refuse(&mut self, index: usize, refusal: Refusal) {
+        self.answer(index, |output| {
+            Reply::new(output).error(refusal);
+            true
+        });
+    }
+
     fn put_in_order(self, start: usize) -> u128 {
         let end_if_ordered =
             self.spans.iter().try_fold(start, |end, span| (span.start == end).then_some(span.end));

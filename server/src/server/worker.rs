@@ -1,30 +1,25 @@
 //! Worker threads. Each runs its own connections and its own queues, and shares no task.
 
 use std::cell::Cell;
-use std::future::poll_fn;
+use std::net;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Poll, ready};
-use std::thread::JoinHandle;
 use std::time::Duration;
-use std::{io, net};
 
-use loco_core::Driver;
-use std::os::fd::AsFd;
 use tokio::net::TcpStream;
-use tokio::net::unix::pipe::Receiver;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::task::{LocalSet, spawn_local, yield_now};
+use tokio::task::{LocalSet, spawn_local};
 
+use super::service::Service;
 use super::{Shared, connection, runtime};
 use crate::cli::Fatal;
+use crate::membership::{Order, Orders, Receipt};
 use crate::metrics::WorkerCounts;
-use crate::store::{Store, Worker};
 
 /// What a command can reach on its worker.
 pub(crate) struct Context {
-    pub worker: Worker,
+    pub service: Rc<Service>,
     pub shared: Arc<Shared>,
     index: usize,
     /// Connections that are running commands or have replies to send.
@@ -35,7 +30,8 @@ pub(super) struct Workers {
     shared: Arc<Shared>,
     /// The open-file limit bounds these.
     inboxes: Vec<UnboundedSender<net::TcpStream>>,
-    threads: Vec<JoinHandle<()>>,
+    /// Closes once no worker serves a client any more.
+    serving: UnboundedReceiver<()>,
     assigned: usize,
 }
 
@@ -46,93 +42,80 @@ impl Context {
 }
 
 impl Workers {
-    pub fn start(store: &Store, shared: &Arc<Shared>) -> Result<Self, Fatal> {
-        let mut workers =
-            Self { shared: shared.clone(), inboxes: Vec::new(), threads: Vec::new(), assigned: 0 };
+    /// Also gives the means to hand each thread its workers.
+    pub fn start(shared: &Arc<Shared>) -> Result<(Self, Vec<Orders>), Fatal> {
+        let (mut inboxes, mut crew, (is_serving, serving)) =
+            (Vec::new(), Vec::new(), unbounded_channel());
         for index in 0..shared.config.store.workers {
-            let (inbox, streams) = unbounded_channel();
-            let (report, started) = std::sync::mpsc::channel();
-            let (store, shared) = (store.clone(), shared.clone());
+            let ((inbox, streams), (thread, orders)) = (unbounded_channel(), unbounded_channel());
+            let (shared, is_serving) = (shared.clone(), is_serving.clone());
             let body = move || {
-                let outcome = run(&store, shared, index, streams, || drop(report.send(Ok(()))));
-                // Only a failure to start can end up here, and then the caller is waiting.
-                drop(report.send(outcome));
+                if let Err(cause) = run(shared.clone(), index, streams, orders, is_serving) {
+                    shared.membership.fail(format!("cannot start worker {index}: {cause}").into());
+                }
             };
-            workers
-                .threads
-                .push(std::thread::Builder::new().name(format!("worker{index}")).spawn(body)?);
-            workers.inboxes.push(inbox);
-            started.recv()?.map_err(|cause| format!("cannot start worker {index}: {cause}"))?;
+            std::thread::Builder::new().name(format!("worker{index}")).spawn(body)?;
+            inboxes.push(inbox);
+            crew.push(thread);
         }
-        Ok(workers)
+        Ok((Self { shared: shared.clone(), inboxes, serving, assigned: 0 }, crew))
     }
 
     pub fn assign(&mut self, stream: TcpStream) {
         self.assigned += 1;
         match stream.set_nodelay(true).and_then(|()| stream.into_std()) {
-            Ok(stream) => self.inboxes[self.assigned % self.inboxes.len()]
-                .send(stream)
-                .expect("a worker is running"),
+            // A worker that has failed is ending the process.
+            Ok(stream) => drop(self.inboxes[self.assigned % self.inboxes.len()].send(stream)),
             Err(error) => tracing::debug!("a client left at once: {error}"),
         }
     }
 
-    /// Lets the commands that have begun finish, and waits for that.
-    pub fn stop(self) {
+    /// Lets the commands that have begun finish, waits for that, and closes all connections.
+    pub async fn stop(mut self) {
         self.shared.stopping.store(true, Relaxed);
-        drop(self.inboxes);
-        self.threads.into_iter().for_each(|thread| thread.join().expect("a worker does not panic"));
+        self.inboxes.clear();
+        self.serving.recv().await;
     }
 }
 
+/// The thread outlives its clients, since a ticket that it has taken must be seen through.
 fn run(
-    store: &Store,
     shared: Arc<Shared>,
     index: usize,
-    mut streams: UnboundedReceiver<net::TcpStream>,
-    on_start: impl FnOnce(),
+    streams: UnboundedReceiver<net::TcpStream>,
+    orders: UnboundedReceiver<(Order, Receipt)>,
+    is_serving: UnboundedSender<()>,
 ) -> Result<(), Fatal> {
-    let (driver, worker) = store.worker(index)?;
-    let context = Rc::new(Context { worker, shared, index, busy: Cell::new(0) });
+    let service = Rc::new(Service::new(shared.config.store.timeout));
+    let context = Rc::new(Context { service: service.clone(), shared, index, busy: Cell::new(0) });
     LocalSet::new().block_on(&runtime()?, async {
-        // A pipe's end is tokio's safe way to watch a file that it owns. Nothing is read from it.
-        let file = Receiver::from_owned_fd_unchecked(driver.as_fd().try_clone_to_owned()?)?;
-        spawn_local(drive(driver, file));
-        on_start();
-        while let Some(stream) = streams.recv().await {
-            match TcpStream::from_std(stream) {
-                Ok(stream) => drop(spawn_local(connection::serve(stream, context.clone()))),
-                Err(error) => tracing::warn!("cannot serve a client: {error}"),
-            }
-        }
-        let finished = async {
-            while context.busy.get() > 0 {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        };
-        // A client that does not read its replies is left behind.
-        let _ = tokio::time::timeout(
-            context.shared.config.store.timeout + Duration::from_millis(200),
-            finished,
-        )
-        .await;
-        Ok(())
+        spawn_local(async {
+            serve_clients(context, streams).await;
+            drop(is_serving);
+        });
+        service.follow(index, orders).await
     })
 }
 
-async fn drive(mut driver: Driver, file: Receiver) {
+async fn serve_clients(context: Rc<Context>, mut streams: UnboundedReceiver<net::TcpStream>) {
+    let mut connections = tokio::task::JoinSet::new();
     loop {
-        poll_fn(|context| {
-            while driver.turn(context) {
-                ready!(file.poll_read_ready(context)).expect("the runtime outlives its tasks");
-                let _would_block = file.try_io(|| {
-                    driver.clear_readiness();
-                    Err::<(), _>(io::ErrorKind::WouldBlock.into())
-                });
-            }
-            Poll::Ready(())
-        })
-        .await;
-        yield_now().await;
+        tokio::select! {
+            stream = streams.recv() => match stream.map(TcpStream::from_std) {
+                Some(Ok(stream)) => drop(connections.spawn_local(connection::serve(stream, context.clone()))),
+                Some(Err(error)) => tracing::warn!("cannot serve a client: {error}"),
+                None => break,
+            },
+            Some(_) = connections.join_next() => {}
+        }
     }
+    let finished = async {
+        while context.busy.get() > 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    // A client that does not read its replies is left behind.
+    let patience = context.shared.config.store.timeout + Duration::from_millis(200);
+    let _ = tokio::time::timeout(patience, finished).await;
+    connections.shutdown().await;
 }

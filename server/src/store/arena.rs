@@ -6,7 +6,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-/// The most that a writer is leased beyond what it asked for.
+use super::slot::Location;
+
+/// The most that a writer is granted beyond what it asked for.
 const MAX_SPARE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,6 +32,12 @@ pub(super) struct Arena {
     by_offset: BTreeMap<u64, u64>,
     by_len: BTreeSet<(u64, u64)>,
     clears: u64,
+}
+
+impl From<Location> for Extent {
+    fn from(location: Location) -> Self {
+        Self { offset: location.offset(), len: location.capacity() as u64 }
+    }
 }
 
 impl Extent {
@@ -93,6 +101,19 @@ impl Arena {
 
     pub fn clear(&mut self) {
         *self = Self { clears: self.clears + 1, ..Self::new(self.capacity) };
+    }
+
+    /// Starts an epoch, with all free but `used`, which is in rising order.
+    pub fn keep_only(&mut self, used: impl Iterator<Item = Extent>) {
+        let (mut gaps, mut end) = (Vec::new(), 0);
+        for extent in used.chain([Extent { offset: self.capacity, len: 0 }]) {
+            let len = extent.offset.checked_sub(end).expect("no two slots overlap");
+            gaps.extend((len > 0).then_some((end, len)));
+            end = extent.offset + extent.len;
+        }
+        self.free_bytes = gaps.iter().map(|(_, len)| len).sum();
+        self.by_len = gaps.iter().map(|&(offset, len)| (len, offset)).collect();
+        (self.by_offset, self.clears) = (gaps.into_iter().collect(), 0);
     }
 
     /// Up to `most` bytes of the smallest free extent that has at least `least`.

@@ -1,94 +1,49 @@
 //! Committing any set of changes, under their locks.
 //!
-//! 1. **Reserve** a slot for each insert and each move.
+//! 1. **Reserve** a slot on every copy for each insert and each move.
 //! 2. **Introduce** them: write each one fresh (a move's: pending), fence, announce it, and wait
 //!    for every tracker. Readers see no change yet, so up to here the commit can be called off.
-//! 3. **Mark**, if there are several changes: set all their slots pending, and fence. From here on
-//!    no reader gets any of the old values.
+//! 3. **Record** the commit on every node that it touches, ahead of all else in that queue. If there
+//!    are several changes, also **mark** all their slots pending. Then fence. From here on no reader
+//!    gets a mixture of old and new values, and recovery finishes the commit if the writer cannot.
 //! 4. **Publish**: retire old slots, overwrite those that stay, make new ones live, and fence. This
 //!    needs no other node's CPU.
 //! 5. **Forget** the retired slots in every index, unlock, and free them.
 //!
-//! A commit waits for nothing but living nodes and has no deadline. Its caller has.
+//! One overwrite sends its backups' images right behind the record, and its primary's image right
+//! ahead of the unlock. That makes three round trips, with the one for the lock.
+//!
+//! A commit waits for nothing but living nodes and has no deadline. Its caller has. If a node is lost,
+//! the commit keeps its locks and its record, so that recovery finds its keys as it left them.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
 use loco_core::objects::LockGuard;
-use loco_core::{NodeId, Unreachable};
+use loco_core::{Buffer, Unreachable};
 use smallvec::SmallVec;
 
 use super::deadline::{Progress, Stage};
-use super::entry::Found;
 use super::fault::Fault;
 use super::message::Message;
-use super::placement::KeyHash;
-use super::slot::{Image, Location, SealWord, Size, State};
+use super::record::{Places, encode_commit};
+use super::redo_log::{Logged, Nodes, Staging};
+use super::slot::{Slots, State};
+use super::step::Step;
 use super::worker::Pass;
-use super::{Error, Key, Worker};
-
-/// A value moves to a smaller slot if that halves the slot and saves at least this much.
-const SHRINK_BYTES: usize = 128;
+use super::{Error, Worker};
 
 /// Dropping it unlocks, and then leaves the gate.
 pub(super) struct Commit {
     guards: SmallVec<[LockGuard; 1]>,
     steps: SmallVec<[Step; 1]>,
+    /// Those that hold a copy of any of the keys.
+    nodes: Nodes,
+    staging: Staging,
+    logged: Logged,
     stage: Rc<Cell<Stage>>,
     is_atomic: bool,
     pass: Pass,
-}
-
-/// The change to one key.
-pub(super) struct Step {
-    hash: KeyHash,
-    primary: NodeId,
-    /// The key's live slot. `None` for an insert.
-    old: Option<(Location, SealWord)>,
-    /// `None` for a delete.
-    image: Option<Image>,
-    /// The slot that the image is going to, unless it overwrites the old one.
-    reserved: Option<Location>,
-    /// That slot's seal, once it is written and announced.
-    introduced: Option<SealWord>,
-}
-
-impl Step {
-    #[inline]
-    pub fn new(key: &Key<'_>, found: Option<&Found>, image: Option<Image>) -> Self {
-        let old = found.map(|found| (found.location, found.seal()));
-        Self { hash: key.hash, primary: key.primary, old, image, reserved: None, introduced: None }
-    }
-
-    /// The slot and its new image, if this is a plain overwrite.
-    #[inline]
-    pub fn in_place(&mut self) -> Option<(Location, &mut Image)> {
-        if self.wants_slot().is_some() { None } else { Some((self.old?.0, self.image.as_mut()?)) }
-    }
-
-    #[inline]
-    fn wants_slot(&self) -> Option<Size> {
-        let len = self.image.as_ref()?.len();
-        let shrinks =
-            self.old.is_some_and(|(old, _)| old.capacity() >= len + len.max(SHRINK_BYTES));
-        (self.needs_slot() || shrinks).then(|| Size::holding(len))
-    }
-
-    #[inline]
-    fn needs_slot(&self) -> bool {
-        self.image
-            .as_ref()
-            .is_some_and(|image| self.old.is_none_or(|(old, _)| old.capacity() < image.len()))
-    }
-
-    fn new_slot(&self) -> Option<(Location, SealWord)> {
-        self.reserved.zip(self.introduced)
-    }
-
-    /// The old slot, if the key leaves it.
-    fn vacated(&self) -> Option<(Location, SealWord)> {
-        self.old.filter(|_| self.image.is_none() || self.reserved.is_some())
-    }
 }
 
 impl Commit {
@@ -98,9 +53,19 @@ impl Commit {
         steps: impl IntoIterator<Item = Step>,
         progress: &Progress,
     ) -> Self {
+        let (steps, mut nodes): (SmallVec<[Step; 1]>, _) =
+            (steps.into_iter().collect(), Nodes::new());
+        for node in steps.iter().flat_map(|step| step.route.nodes()) {
+            if !nodes.contains(node) {
+                nodes.push(*node);
+            }
+        }
         Self {
             guards: guards.into_iter().collect(),
-            steps: steps.into_iter().collect(),
+            steps,
+            nodes,
+            staging: Staging::new(),
+            logged: Logged::default(),
             stage: progress.share(),
             is_atomic: !pass.0.node().options.has(Fault::NoPendingMarks),
             pass,
@@ -108,7 +73,7 @@ impl Commit {
     }
 
     pub fn needs_trackers(&self) -> bool {
-        self.steps.iter().any(|step| step.image.is_none() || step.wants_slot().is_some())
+        !self.steps.iter().all(Step::is_overwrite)
     }
 
     /// Lets readers see some of the changes before the others.
@@ -120,48 +85,48 @@ impl Commit {
         if self.steps.is_empty() {
             return Ok(());
         }
-        if let Err(refusal) = self.prepare().await {
-            Box::pin(self.call_off()).await;
-            return Err(refusal);
-        }
+        let record = match self.prepare().await {
+            Ok(record) => record,
+            Err(refusal) => {
+                let undone = Box::pin(self.call_off()).await;
+                self.end(undone);
+                return Err(refusal);
+            }
+        };
         self.stage.set(Stage::Committing);
-        self.publish();
-        let vacates = self.steps.iter().any(|step| step.vacated().is_some());
-        if !vacates && self.guards.len() == 1 {
-            let guard = self.guards.pop().expect("there is one");
-            return guard.release_behind_puts().await.map_err(|_| Error::InDoubt);
-        }
-        // No lock may go before all puts have landed: its next holder could otherwise finish, and
-        // a reader then still find one of our old values.
-        let landed = self.fence().await;
-        if landed.is_ok() {
-            self.stage.set(Stage::Committed);
-        }
-        self.forget(Step::vacated).await;
-        landed.map_err(|_| Error::InDoubt)
+        let outcome = self.carry_out(record).await;
+        self.end(outcome);
+        if self.stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
     }
 
     fn worker(&self) -> &Worker {
         &self.pass.0
     }
 
-    async fn prepare(&mut self) -> Result<(), Error> {
+    /// Does all that can still be called off, and gives the record if there is to be one.
+    async fn prepare(&mut self) -> Result<Option<Buffer>, Error> {
+        // One word makes an insert with no backup happen, so there is nothing to finish.
+        let is_one_word = |step: &Step| step.is_insert() && !step.is_recorded;
+        let is_recorded = self.worker().node().is_recoverable()
+            && (self.is_joint() || !self.steps.iter().all(is_one_word));
+        self.steps.iter_mut().for_each(|step| step.is_recorded = is_recorded);
         if self.steps.iter().any(|step| step.wants_slot().is_some()) {
             self.reserve().await?;
             self.check_wanted()?;
             self.introduce().await?;
         }
-        if self.steps.len() > 1 && self.is_atomic {
-            for step in &self.steps {
-                step.old
-                    .into_iter()
-                    .chain(step.new_slot())
-                    .for_each(|slot| self.mark(step, slot, State::Pending));
-            }
-            // Without this a reader could see one key's new value, and then another's old one.
+        let record = is_recorded.then(|| encode_commit(self.steps.iter_mut().map(Step::redo)));
+        if let Some(record) = &record {
+            self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;
+        } else if self.is_joint() {
+            self.mark_pending();
             self.fence().await?;
         }
-        self.check_wanted()
+        self.check_wanted().map(|()| record)
+    }
+
+    fn is_joint(&self) -> bool {
+        self.steps.len() > 1 && self.is_atomic
     }
 
     fn check_wanted(&self) -> Result<(), Error> {
@@ -175,44 +140,42 @@ impl Commit {
         if let Err(lost) = worker.thread().reach_all() {
             return if self.steps.iter().any(Step::needs_slot) { Err(lost.into()) } else { Ok(()) };
         }
-        let reserve =
-            |step: &Step| step.wants_slot().map(|size| worker.reserve(step.primary, size));
+        let reserve = |step: &Step| -> SmallVec<[_; 2]> {
+            let on_each = |size| {
+                step.route.nodes().iter().map(move |&node| (node, worker.reserve(node, size)))
+            };
+            step.wants_slot().into_iter().flat_map(on_each).collect()
+        };
         let reservations: SmallVec<[_; 1]> = self.steps.iter().map(reserve).collect();
         let mut outcome = Ok(());
-        for (step, reservation) in self.steps.iter_mut().zip(reservations) {
-            let Some(reservation) = reservation else { continue };
-            match reservation.slot().await {
-                Ok(location) => step.reserved = Some(location),
-                Err(refusal) if step.needs_slot() => outcome = Err(refusal),
-                Err(_) => {}
+        for (step, reservations) in self.steps.iter_mut().zip(reservations) {
+            let (mut places, mut refused) = (Places::new(), None);
+            for (node, reservation) in reservations {
+                match reservation.slot().await {
+                    Ok(location) => places.push((node, location)),
+                    Err(refusal) => refused = Some(refusal),
+                }
             }
+            let Some(refusal) = refused else {
+                step.reserved =
+                    Slots::from_columns(places.iter().map(|&(_, location)| Some(location)));
+                continue;
+            };
+            outcome = if step.needs_slot() { Err(refusal) } else { outcome };
+            Box::pin(worker.give_back(places)).await;
         }
         outcome
     }
 
     async fn introduce(&mut self) -> Result<(), Unreachable> {
-        let (worker, mut last) = (&self.pass.0, None);
-        let mut seals = SmallVec::<[_; 1]>::new();
-        for step in &mut self.steps {
-            let Some((location, image)) = step.reserved.zip(step.image.as_mut()) else { continue };
-            let address = worker.node().address(step.primary, location);
-            let bytes = image.sealed(
-                worker.node().seal,
-                address,
-                if step.old.is_some() { State::Pending } else { State::Fresh },
-            );
-            worker.thread().put(address, bytes);
-            seals.push(SealWord::of(bytes));
-        }
+        self.steps.iter_mut().for_each(|step| step.write_reserved(&self.pass.0));
         // Without this a reader could find the slot as its last tenant left it.
         self.fence().await?;
-        let worker = &self.pass.0;
-        for (step, seal) in self.steps.iter_mut().filter(|step| step.reserved.is_some()).zip(seals)
-        {
-            step.introduced = Some(seal);
-            last = Some(
-                worker.announce(&Message::Add(step.hash, step.reserved.expect("filtered"))).await,
-            );
+        let (worker, mut last) = (&self.pass.0, None);
+        for step in &mut self.steps {
+            let Some(slots) = step.reserved else { continue };
+            step.is_introduced = true;
+            last = Some(worker.announce(&Message::Add(step.hash, slots)).await);
         }
         match last {
             // Without this a node could answer nil after another has answered the value.
@@ -223,77 +186,117 @@ impl Commit {
         }
     }
 
-    fn publish(&mut self) {
-        for index in 0..self.steps.len() {
-            let step = &self.steps[index];
-            // A key's slots share a queue, so the old is retired before the new is live.
-            step.vacated().into_iter().for_each(|slot| self.mark(step, slot, State::Retired));
-            step.new_slot().into_iter().for_each(|slot| self.mark(step, slot, State::Live));
-            if let Step {
-                primary,
-                old: Some((location, _)),
-                image: Some(image),
-                reserved: None,
-                ..
-            } = &mut self.steps[index]
-            {
-                self.pass.0.overwrite(*primary, *location, image);
+    /// Without a fence after this, a reader could see one key's new value and then another's old one.
+    fn mark_pending(&self) {
+        for step in &self.steps {
+            step.mark_old(self.worker(), State::Pending);
+            step.mark_new(self.worker(), State::Pending);
+        }
+    }
+
+    async fn carry_out(&mut self, record: Option<Buffer>) -> Result<(), Unreachable> {
+        let worker = &self.pass.0;
+        let skips_fence = worker.node().options.has(Fault::NoRedoFence) && !self.is_joint();
+        if let Some(record) = &record {
+            self.logged = worker.send_record(record, &self.nodes, &self.staging);
+            worker.counters().redo_records.add(1);
+        }
+        let vacates = self.steps.iter().any(|step| step.vacated().is_some());
+        if let ([step], 1) = (&mut self.steps[..], self.guards.len())
+            && !vacates
+            && !step.is_insert()
+        {
+            step.overwrite_backups(worker);
+            // Without this a reader could see a value that then dies with its primary.
+            if !skips_fence {
+                worker.thread().global_fence(step.route.backups().iter().copied()).await?;
+            }
+            step.overwrite_primary(worker);
+        } else {
+            if record.is_some() && self.is_joint() {
+                self.mark_pending();
+            }
+            // Without this a reader could see a change of which no record survives.
+            if record.is_some() && !skips_fence {
+                self.fence().await?;
+            }
+            self.steps.iter_mut().for_each(|step| step.publish(worker));
+            if vacates || self.guards.len() > 1 || self.nodes.len() > 1 {
+                return self.settle().await;
             }
         }
+        self.guards.pop().expect("there is one").release_behind_puts().await?;
+        self.stage.set(Stage::Committed);
+        self.pass.0.give_back(std::mem::take(&mut self.staging)).await;
+        Ok(())
+    }
+
+    async fn settle(&mut self) -> Result<(), Unreachable> {
+        // No lock may go before all puts have landed: its next holder could otherwise finish, and
+        // a reader then still find one of our old values.
+        let landed = self.fence().await;
+        if landed.is_ok() {
+            self.stage.set(Stage::Committed);
+        }
+        self.forget(landed, Step::vacated).await
     }
 
     /// Undoes whatever was prepared.
-    async fn call_off(&mut self) {
+    async fn call_off(&mut self) -> Result<(), Unreachable> {
         for step in &self.steps {
-            step.new_slot().into_iter().for_each(|slot| self.mark(step, slot, State::Retired));
-            step.old.into_iter().for_each(|slot| self.mark(step, slot, State::Live));
+            step.mark_new(self.worker(), State::Retired);
+            step.mark_old(self.worker(), State::Live);
         }
-        // A node that fails this keeps its locks, so its keys stay out of reach.
-        let _ = self.fence().await;
-        for step in self.steps.iter().filter(|step| step.introduced.is_none()) {
-            if let Some(location) = step.reserved {
-                self.worker().give_back(step.primary, location).await;
-            }
-        }
-        self.forget(Step::new_slot).await;
+        let landed = self.fence().await;
+        let unused = self.steps.iter().filter(|step| !step.is_introduced);
+        self.staging.extend(unused.flat_map(|step| step.places(step.reserved)));
+        self.forget(landed, Step::introduced).await
     }
 
-    /// Removes the slot that `retired` picks from each step from every index, unlocks, and frees the
-    /// slots. Call it after a fence.
-    async fn forget(&mut self, retired: fn(&Step) -> Option<(Location, SealWord)>) {
+    /// Removes the slots that `retired` picks from each step from every index, unlocks, and frees
+    /// them. `landed` is the outcome of a fence after their marks.
+    async fn forget(
+        &mut self,
+        landed: Result<(), Unreachable>,
+        retired: fn(&Step) -> Option<Slots>,
+    ) -> Result<(), Unreachable> {
         let (worker, mut last) = (&self.pass.0, None);
-        // On a node that we have lost, the slot may still be live for those who reach it.
-        self.steps.retain(|step| worker.thread().reach(step.primary).is_ok());
-        let slots = || self.steps.iter().filter_map(|step| Some((step, retired(step)?.0)));
-        for (step, location) in slots() {
-            last = Some(worker.announce(&Message::Remove(step.hash, location)).await);
+        if worker.node().is_recoverable() {
+            landed?;
         }
-        let Some(mut last) = last else { return };
+        // On a node that we have lost, the slot may still be live for those who reach it.
+        self.steps.retain(|step| worker.thread().reach(step.route.primary()).is_ok());
+        for step in &self.steps {
+            let Some(slots) = retired(step) else { continue };
+            last = Some(worker.announce(&Message::Remove(step.hash, slots.primary)).await);
+        }
         // A node that is cut off from us keeps its entries, so their slots must stay as they are.
-        if worker.applied(last).await.is_err() || worker.node().options.has(Fault::NoTrackerWait) {
-            return;
+        if let Some(last) = last {
+            worker.applied(last).await?;
+        }
+        if worker.node().is_recoverable() {
+            worker.thread().reach_all()?;
         }
         self.guards.clear();
-        for (step, location) in slots() {
-            last = worker.give_back(step.primary, location).await;
+        if !worker.node().options.has(Fault::NoTrackerWait) {
+            self.staging.extend(self.steps.iter().flat_map(|step| step.places(retired(step))));
         }
-        // So that whoever hears of a delete can use its room.
-        let _ = worker.applied(last).await;
+        worker.give_back(std::mem::take(&mut self.staging)).await;
+        landed
     }
 
-    fn mark(&self, step: &Step, (location, seal): (Location, SealWord), state: State) {
-        self.worker()
-            .thread()
-            .put(self.worker().node().address(step.primary, location), &seal.marked(state));
+    fn end(&mut self, outcome: Result<(), Unreachable>) {
+        let worker = &self.pass.0;
+        match outcome {
+            Err(lost) if worker.node().is_recoverable() => {
+                self.guards.drain(..).for_each(|guard| guard.abandon(lost))
+            }
+            _ => worker.log().finish(std::mem::take(&mut self.logged)),
+        }
+        worker.log().notify();
     }
 
     async fn fence(&self) -> Result<(), Unreachable> {
-        let mut primaries = SmallVec::<[_; 8]>::new();
-        for step in &self.steps {
-            if !primaries.contains(&step.primary) {
-                primaries.push(step.primary);
-            }
-        }
-        self.worker().thread().global_fence(primaries).await
+        self.worker().thread().global_fence(self.nodes.iter().copied()).await
     }
 }

@@ -66,11 +66,7 @@ impl Worker {
             if let Poll::Ready(result) = operation.as_mut().poll(context) {
                 return Poll::Ready(result);
             }
-            ready!(
-                timer
-                    .get_or_insert_with(|| self.thread().sleep(self.node().options.timeout))
-                    .poll_unpin(context)
-            );
+            ready!(timer.get_or_insert_with(|| self.thread().sleep(self.1)).poll_unpin(context));
             self.counters().timeouts.add(1);
             Poll::Ready(late())
         })
@@ -90,6 +86,7 @@ impl Worker {
         &self,
         future: impl Future<Output = T> + 'static,
     ) -> Unstoppable<'_, T> {
+        self.0.protocols.update(|count| count + 1);
         Unstoppable { worker: self, future: Some(Box::pin(future)) }
     }
 }
@@ -102,6 +99,7 @@ impl<T> Future for Unstoppable<'_, T> {
             self.future.as_mut().expect("a finished future is not polled").poll_unpin(context)
         );
         self.future = None;
+        self.worker.0.protocols.update(|count| count - 1);
         Poll::Ready(result)
     }
 }
@@ -111,9 +109,10 @@ impl<T> Drop for Unstoppable<'_, T> {
         if let Some(future) = self.future.take() {
             let worker = self.worker.clone();
             worker.0.orphans.update(|count| count + 1);
-            self.worker
-                .thread()
-                .spawn(future.map(move |_| worker.0.orphans.update(|count| count - 1)));
+            self.worker.thread().spawn(future.map(move |_| {
+                worker.0.orphans.update(|count| count - 1);
+                worker.0.protocols.update(|count| count - 1);
+            }));
         }
     }
 }

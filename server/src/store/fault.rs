@@ -18,6 +18,10 @@ pub enum Fault {
     UnlockBeforeWrite,
     /// An overwrite is answered before it has landed.
     ReplyBeforeLanding,
+    /// A node answers without checking its lease.
+    NoLeaseCheck,
+    /// A commit shows its changes before its redo record has landed.
+    NoRedoFence,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

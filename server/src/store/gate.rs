@@ -1,7 +1,7 @@
 //! The gate through which this node's operations pass, so that the whole store can be held still.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use loco_core::ThreadId;
 
@@ -14,8 +14,13 @@ pub(super) enum Setting {
     Closed,
 }
 
+/// A hold is like a pause, but is this node's own, and keeps flushes from starting too.
+const HOLD: usize = 4;
+
 pub(super) struct Gate {
-    setting: AtomicU8,
+    /// The setting, plus [`HOLD`] for each hold.
+    state: AtomicUsize,
+    flushes: AtomicUsize,
     clears: AtomicU64,
     writers: Vec<Writers>,
 }
@@ -28,23 +33,28 @@ struct Writers(AtomicUsize);
 impl Gate {
     pub fn new(workers: usize) -> Self {
         let writers = (0..workers).map(|_| Writers::default()).collect();
-        Self { setting: AtomicU8::new(Setting::Open as u8), clears: AtomicU64::new(0), writers }
+        Self {
+            state: AtomicUsize::new(Setting::Open as usize),
+            flushes: AtomicUsize::new(0),
+            clears: AtomicU64::new(0),
+            writers,
+        }
     }
 
     pub fn set(&self, setting: Setting) {
-        self.setting.store(setting as u8, SeqCst);
+        self.state.update(SeqCst, SeqCst, |state| state / HOLD * HOLD + setting as usize);
     }
 
     #[inline]
     pub fn is(&self, setting: Setting) -> bool {
-        self.setting.load(SeqCst) == setting as u8
+        self.state.load(SeqCst) % HOLD == setting as usize
     }
 
     #[inline]
     pub fn try_enter(&self, worker: ThreadId) -> bool {
         // SeqCst here and in `is_empty`: either we see the pause, or the pauser sees us.
         self.writers[worker.index()].0.fetch_add(1, SeqCst);
-        let entered = self.is(Setting::Open);
+        let entered = self.state.load(SeqCst) == Setting::Open as usize;
         if !entered {
             self.leave(worker);
         }
@@ -61,7 +71,33 @@ impl Gate {
         self.writers.iter().all(|writers| writers.0.load(SeqCst) == 0)
     }
 
-    /// How often this node has dropped all keys.
+    pub fn hold(&self) {
+        self.state.fetch_add(HOLD, SeqCst);
+    }
+
+    pub fn release(&self) {
+        self.state.fetch_sub(HOLD, SeqCst);
+    }
+
+    pub fn try_start_flush(&self) -> bool {
+        // SeqCst here and in `is_still`: either we see the hold, or its holder sees us.
+        self.flushes.fetch_add(1, SeqCst);
+        let started = self.state.load(SeqCst) < HOLD;
+        if !started {
+            self.end_flush();
+        }
+        started
+    }
+
+    pub fn end_flush(&self) {
+        self.flushes.fetch_sub(1, SeqCst);
+    }
+
+    pub fn is_still(&self) -> bool {
+        self.is_empty() && self.flushes.load(SeqCst) == 0
+    }
+
+    /// How often this node has dropped all keys in this epoch.
     #[inline]
     pub fn clears(&self) -> u64 {
         self.clears.load(Acquire)

@@ -1,146 +1,84 @@
-//! How a worker comes by slots on any node.
+//! The lease: until when no other nodes can have gone on without this one.
 //!
-//! Only a node itself knows what is free in its arena. A worker asks its tracker, and is granted a
-//! spare extent along with what it asked for. It cuts later slots from the spare with no message,
-//! and gives the rest back soon, so that no memory is stranded with an idle worker.
+//! An operation checks it *after* it has read. What it read was then current, however long the
+//! thread was stopped in between. A commit needs no second check: it is acknowledged only if it has
+//! landed on every copy, which it cannot do once the others have gone on.
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
-use std::pin::pin;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_channel::oneshot;
-use futures_util::future::{Either, select};
-use loco_core::objects::RingReader;
-use loco_core::{NodeId, Unreachable};
-use tokio::sync::Notify;
+use loco_core::Thread;
+use rustix::time::{ClockId, clock_gettime};
 
-use super::announcer::Announced;
-use super::arena::{Extent, Grant};
-use super::message::{MAX_SIZES, Message};
-use super::slot::{Location, Size};
+use super::fault::Fault;
 use super::{Error, Worker};
 
-const SPARE_LIFETIME: Duration = Duration::from_millis(100);
-
-/// A worker's dealings with one node's arena.
-#[derive(Default)]
-pub(super) struct Lease {
-    spare: Cell<Extent>,
-    /// How often the store had been cleared when the spare was granted. A clear voids it.
-    clears: Cell<u64>,
-    requests: RefCell<VecDeque<(Size, Answer)>>,
-    requested: Notify,
+/// Belongs to one unbroken membership. A node that is admitted again gets a new one.
+pub(crate) struct Lease {
+    expires_ns: AtomicU64,
+    /// Whether the others wait for this process however long it is silent, as on shared memory.
+    is_irreplaceable: bool,
+    clock: fn(&Thread) -> Duration,
 }
 
-type Answer = oneshot::Sender<Result<Location, Error>>;
-
-/// A slot that is the caller's, or has been asked for.
-pub(super) enum Reservation {
-    Made(Location),
-    Requested(oneshot::Receiver<Result<Location, Error>>),
+/// The clock of leases. Unlike the monotonic one, it counts the time that the host was suspended.
+#[inline]
+pub(crate) fn lease_clock() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().expect("the host has booted")
 }
 
-impl Reservation {
-    pub async fn slot(self) -> Result<Location, Error> {
-        match self {
-            Self::Made(location) => Ok(location),
-            Self::Requested(answer) => answer.await.expect("every request is answered"),
-        }
+impl Lease {
+    pub fn new(is_irreplaceable: bool) -> Self {
+        Self { expires_ns: AtomicU64::new(0), is_irreplaceable, clock: |_| lease_clock() }
+    }
+
+    #[cfg(test)]
+    pub(super) fn simulated() -> Self {
+        Self { clock: Thread::now, ..Self::new(false) }
+    }
+
+    pub fn extend(&self, until: Duration) {
+        self.expires_ns.fetch_max(until.as_nanos().try_into().unwrap_or(u64::MAX), Relaxed);
+    }
+
+    #[inline]
+    pub fn remaining(&self, now: Duration) -> Duration {
+        Duration::from_nanos(self.expires_ns.load(Relaxed)).saturating_sub(now)
+    }
+
+    #[inline]
+    fn holds(&self, thread: &Thread) -> bool {
+        !self.remaining((self.clock)(thread)).is_zero()
     }
 }
 
 impl Worker {
-    /// Reserves a slot on `primary`. The caller must be inside the gate, and await the slot.
-    pub(super) fn reserve(&self, primary: NodeId, size: Size) -> Reservation {
-        let lease = &self.0.leases[primary.index()];
-        let mut spare = lease.spare.get();
-        if lease.clears.get() == self.node().gate.clears()
-            && let Some(offset) = spare.cut(size.bytes() as u64)
+    /// Whether a command that starts now is likely to be served.
+    #[inline]
+    pub(crate) fn is_serving(&self) -> bool {
+        self.node().charter.as_ref().is_none_or(|charter| charter.lease.holds(self.thread()))
+            && self.may_commit().is_ok()
+    }
+
+    /// Succeeds only if all that this thread has read so far was current.
+    #[inline]
+    pub(crate) fn confirm_reads(&self) -> Result<(), Error> {
+        let node = self.node();
+        let is_current = |lease: &Lease| lease.is_irreplaceable || lease.holds(self.thread());
+        if node.charter.as_ref().is_none_or(|charter| is_current(&charter.lease))
+            || node.options.has(Fault::NoLeaseCheck)
         {
-            lease.spare.set(spare);
-            return Reservation::Made(Location::new(offset, size));
+            return Ok(());
         }
-        let (sender, answer) = oneshot::channel();
-        lease.requests.borrow_mut().push_back((size, sender));
-        lease.requested.notify_one();
-        Reservation::Requested(answer)
+        Err(Error::NotServing)
     }
 
-    /// Gives back a slot that no index names. The caller must be inside the gate.
-    pub(super) async fn give_back(&self, primary: NodeId, location: Location) -> Announced {
-        let returned = Extent { offset: location.offset(), len: location.capacity() as u64 };
-        self.announce(&Message::Lease {
-            primary,
-            returned,
-            clears: self.node().gate.clears(),
-            sizes: Vec::new(),
-        })
-        .await
-    }
-
-    /// Takes this worker's requests to `primary`, one batch at a time.
-    pub(super) async fn keep_lease(self, primary: NodeId) {
-        let lease = &self.0.leases[primary.index()];
-        let mut grants = self
-            .node()
-            .grants
-            .get(&(primary, self.thread().id()))
-            .map(|ring| ring.reader(self.thread()));
-        loop {
-            if lease.requests.borrow().is_empty() {
-                let requested = pin!(lease.requested.notified());
-                if lease.spare.get().len == 0 {
-                    requested.await;
-                    continue;
-                } else if let Either::Left(_) =
-                    select(requested, self.thread().sleep(SPARE_LIFETIME)).await
-                {
-                    continue;
-                }
-            }
-            let count = lease.requests.borrow().len().min(MAX_SIZES);
-            let batch: Vec<_> = lease.requests.borrow_mut().drain(..count).collect();
-            let sizes = batch.iter().map(|(size, _)| size.bytes() as u64).collect();
-            let offsets = self.renew(primary, grants.as_mut(), sizes).await;
-            for (index, (size, answer)) in batch.into_iter().enumerate() {
-                let offset = offsets
-                    .as_ref()
-                    .map_err(|&lost| lost.into())
-                    .and_then(|offsets| offsets[index].ok_or(Error::Full(primary)));
-                // A commit is never cancelled while its driver runs.
-                let _ = answer.send(offset.map(|offset| Location::new(offset, size)));
-            }
-        }
-    }
-
-    /// Gives the spare back, and obtains slots of `sizes` with a new spare.
-    async fn renew(
-        &self,
-        primary: NodeId,
-        grants: Option<&mut RingReader>,
-        sizes: Vec<u64>,
-    ) -> Result<Vec<Option<u64>>, Unreachable> {
-        let lease = &self.0.leases[primary.index()];
-        let (returned, clears) = (lease.spare.take(), lease.clears.get());
-        let grant = if let Some(grants) = grants {
-            let expects_answer = !sizes.is_empty();
-            self.announce(&Message::Lease { primary, returned, clears, sizes }).await;
-            if !expects_answer {
-                return Ok(Vec::new());
-            }
-            grants.readable().await?;
-            let grant = Grant::decode(grants.receive().expect("the ring is readable"));
-            grants.acknowledge();
-            grant
-        } else {
-            let mut arena = self.node().arena.lock();
-            arena.take_back(returned, clears);
-            arena.grant(&sizes)
-        };
-        // Whoever asked is inside the gate, so no clear can have come between.
-        lease.clears.set(self.node().gate.clears());
-        lease.spare.set(grant.spare);
-        Ok(grant.offsets)
+    /// Fails once the epoch is ending, or is bound to. A commit would then be left in doubt, and
+    /// is better made in the next.
+    #[inline]
+    pub(super) fn may_commit(&self) -> Result<(), Error> {
+        let is_broken = self.node().is_recoverable() && self.thread().reach_all().is_err();
+        if self.0.is_finishing.get() || is_broken { Err(Error::NotServing) } else { Ok(()) }
     }
 }

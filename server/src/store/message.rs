@@ -4,7 +4,8 @@ use loco_core::{Buffer, NodeId};
 
 use super::arena::{Extent, Grant};
 use super::placement::KeyHash;
-use super::slot::Location;
+use super::record::encode_words as encode;
+use super::slot::{Location, Slots};
 
 /// The most slots that one message asks for.
 pub(super) const MAX_SIZES: usize = 128;
@@ -13,12 +14,14 @@ const NO_ROOM: u64 = u64::MAX;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Message {
     /// Index this slot.
-    Add(KeyHash, Location),
+    Add(KeyHash, Slots),
+    /// This slot has another backup now.
+    Copy(KeyHash, Slots),
     /// Forget this slot.
     Remove(KeyHash, Location),
-    /// For `primary` alone: take back some memory, and answer with a [`Grant`] if any sizes are given.
-    Lease {
-        primary: NodeId,
+    /// For `owner` alone: take back some memory, and answer with a [`Grant`] if any sizes are given.
+    Supply {
+        owner: NodeId,
         returned: Extent,
         clears: u64,
         sizes: Vec<u64>,
@@ -29,7 +32,9 @@ pub(super) enum Message {
     },
     Close,
     /// Drop all keys.
-    Clear,
+    Clear {
+        round: u64,
+    },
     Open,
 }
 
@@ -48,7 +53,7 @@ impl Line {
 impl Message {
     #[inline]
     pub fn line(&self) -> Line {
-        if matches!(self, Self::Add(..) | Self::Remove(..) | Self::Lease { .. }) {
+        if matches!(self, Self::Add(..) | Self::Copy(..) | Self::Remove(..) | Self::Supply { .. }) {
             Line::Slots
         } else {
             Line::Gates
@@ -58,15 +63,16 @@ impl Message {
     #[inline]
     pub fn encode(&self) -> Buffer {
         match *self {
-            Self::Add(hash, location) => encode([hash.bits() << 8, location.bits()]),
+            Self::Add(hash, slots) => encode_slots(hash.bits() << 8, slots),
+            Self::Copy(hash, slots) => encode_slots(hash.bits() << 8 | 7, slots),
             Self::Remove(hash, location) => encode([hash.bits() << 8 | 1, location.bits()]),
-            Self::Lease { primary, returned, clears, ref sizes } => {
-                let head = [u64::from(primary.0) << 8 | 2, returned.offset, returned.len, clears];
+            Self::Supply { owner, returned, clears, ref sizes } => {
+                let head = [u64::from(owner.0) << 8 | 2, returned.offset, returned.len, clears];
                 encode(head.into_iter().chain(sizes.iter().copied()))
             }
             Self::Pause { round } => encode([3, round]),
             Self::Close => encode([4]),
-            Self::Clear => encode([5]),
+            Self::Clear { round } => encode([5, round]),
             Self::Open => encode([6]),
         }
     }
@@ -78,17 +84,24 @@ impl Message {
         let mut next = || words.next().expect("a whole message");
         let first = next();
         match first as u8 {
-            0 => Self::Add(KeyHash::from_bits(first >> 8), Location::from_bits(next())),
+            kind @ (0 | 7) => {
+                let mut slots = Slots::alone(Location::from_bits(next()));
+                slots.backups.iter_mut().zip(words).for_each(|(backup, word)| *backup = word);
+                (if kind == 0 { Self::Add } else { Self::Copy })(
+                    KeyHash::from_bits(first >> 8),
+                    slots,
+                )
+            }
             1 => Self::Remove(KeyHash::from_bits(first >> 8), Location::from_bits(next())),
-            2 => Self::Lease {
-                primary: NodeId((first >> 8) as u8),
+            2 => Self::Supply {
+                owner: NodeId((first >> 8) as u8),
                 returned: Extent { offset: next(), len: next() },
                 clears: next(),
                 sizes: words.collect(),
             },
             3 => Self::Pause { round: next() },
             4 => Self::Close,
-            5 => Self::Clear,
+            5 => Self::Clear { round: next() },
             6 => Self::Open,
             kind => panic!("a tracker message is of the unknown kind {kind}"),
         }
@@ -110,10 +123,10 @@ impl Grant {
 }
 
 #[inline]
-fn encode(words: impl IntoIterator<Item = u64>) -> Buffer {
-    let mut bytes = Buffer::new();
-    words.into_iter().for_each(|word| bytes.extend_from_slice(&word.to_ne_bytes()));
-    bytes
+fn encode_slots(head: u64, Slots { primary, backups }: Slots) -> Buffer {
+    let count =
+        backups.iter().rposition(|&backup| backup != Slots::LACKING).map_or(0, |last| last + 1);
+    encode([head, primary.bits()].into_iter().chain(backups.into_iter().take(count)))
 }
 
 #[inline]
@@ -129,16 +142,23 @@ mod tests {
     fn every_message_survives_its_encoding() {
         let (hash, location) = (KeyHash::from_bits(u64::MAX), Location::from_bits((1 << 48) - 1));
         let spare = Extent { offset: 8, len: 16 };
-        let lease = Message::Lease {
-            primary: NodeId(255),
-            returned: spare,
-            clears: 3,
-            sizes: vec![24, 32],
-        };
-        let flush = [Message::Pause { round: 9 }, Message::Close, Message::Clear, Message::Open];
-        for message in [Message::Add(hash, location), Message::Remove(hash, location), lease]
-            .into_iter()
-            .chain(flush)
+        let supply =
+            Message::Supply { owner: NodeId(255), returned: spare, clears: 3, sizes: vec![24, 32] };
+        let flush = [
+            Message::Pause { round: 9 },
+            Message::Close,
+            Message::Clear { round: 9 },
+            Message::Open,
+        ];
+        let copied = Slots { primary: location, backups: [Slots::LACKING, 5] };
+        for message in [
+            Message::Add(hash, Slots::alone(location)),
+            Message::Copy(hash, copied),
+            Message::Remove(hash, location),
+            supply,
+        ]
+        .into_iter()
+        .chain(flush)
         {
             assert_eq!(Message::decode(&message.encode()), message);
         }

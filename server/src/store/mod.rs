@@ -24,30 +24,44 @@
 //! | `index`, `arena`, `gate` | what each node keeps privately |
 //! | `node` | those, and the network objects that the store is composed of |
 //! | `message`, `announcer`, `tracker` | how a writer changes all nodes' private state |
-//! | `lease` | how a writer comes by slots |
-//! | `read`, `write`, `commit`, `flush` | the protocols, each with its argument |
+//! | `supply` | how a writer comes by slots |
+//! | `read`, `write`, `commit`, `step`, `flush` | the protocols, each with its argument |
 //! | `short_cuts` | their common cases, made cheaper |
 //! | `deadline` | how a caller stops waiting without stopping a protocol |
+//! | `charter`, `lease`, `holdings`, `epoch` | a series of stores, one for each membership |
+//! | `record`, `redo_log`, `recovery`, `exchange`, `fill` | how that series survives a node |
+//!
+//! [`Store::open`] gives a store with fixed members and one copy of each key. The series is the server's.
 
 mod announcer;
 mod arena;
+mod charter;
 mod commit;
 mod deadline;
 mod entry;
+mod epoch;
+mod exchange;
 mod fault;
+mod fill;
 mod flush;
 mod gate;
+mod holdings;
 mod index;
 mod lease;
 mod message;
 mod node;
 mod placement;
 mod read;
+mod record;
+mod recovery;
+mod redo_log;
 mod short_cuts;
 #[cfg(test)]
 mod simulated;
 mod slot;
 mod stats;
+mod step;
+mod supply;
 mod tracker;
 mod worker;
 mod write;
@@ -55,15 +69,20 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_channel::oneshot;
 use loco_core::{Config, Driver, Manager, NodeId, Peer, ThreadId, Unreachable};
 
+pub(crate) use charter::{Charter, Condition, Epoch, Placement, Replica};
 pub use entry::{Entries, Entry, Load};
+pub(crate) use epoch::Hold;
 #[cfg(feature = "faults")]
 #[doc(hidden)]
 pub use fault::Fault;
+pub(crate) use holdings::Holdings;
+pub(crate) use lease::{Lease, lease_clock};
 use node::Node;
+pub(crate) use placement::{PARTITIONS, Partition};
 pub(crate) use stats::Stats;
+use tracker::Tracker;
 pub use worker::{Key, Worker};
 
 /// The longest key, in bytes.
@@ -75,7 +94,7 @@ pub(crate) const MAX_WORKERS: usize = 64;
 #[derive(Clone)]
 pub struct Store {
     node: Arc<Node>,
-    _stop_tracker: Arc<oneshot::Sender<()>>,
+    tracker: Arc<Tracker>,
 }
 
 /// The settings of a [`Store`].
@@ -120,6 +139,22 @@ pub enum Error {
     /// A slot fails its checksum although nobody is writing it.
     #[error("the value's memory on node {0} is damaged")]
     Damaged(NodeId),
+    /// The key is with a node that has left the cluster.
+    #[error("node {0} is unreachable")]
+    Down(NodeId),
+    /// The key's partition is being read from a snapshot.
+    #[error("LocoKV is loading the dataset in memory")]
+    Loading,
+    /// This node has no lease, or the members are changing.
+    #[error("this node is not in touch with a majority of the cluster")]
+    NotServing,
+}
+
+impl Error {
+    /// Whether nothing was changed, and the next epoch may well do better.
+    pub(crate) fn is_passing(self) -> bool {
+        matches!(self, Self::Unreachable(_) | Self::NotServing)
+    }
 }
 
 impl Options {
@@ -164,9 +199,10 @@ impl Store {
         on_wait: impl FnMut(&[Peer]),
     ) -> Result<Self, loco_core::Error> {
         options.check()?;
-        node::configure(&mut config, &options);
-        let node = Arc::new(Node::join(options, Manager::start(config, on_wait)?)?);
-        Ok(Self { _stop_tracker: Arc::new(tracker::start(node.clone())?), node })
+        node::configure(&mut config, &options, false);
+        let (holdings, manager) = (Holdings::new(&options), Manager::start(config, on_wait)?);
+        let node = Arc::new(Node::join(options, manager, holdings, None)?);
+        Ok(Self { tracker: Arc::new(tracker::start(node.clone())?), node })
     }
 
     /// Gives the calling thread one of the node's workers, and the driver that it must keep running.
@@ -181,14 +217,10 @@ impl Store {
 
     /// How many keys the cluster holds. Writes that are under way may or may not be counted.
     pub fn key_count(&self) -> u64 {
-        self.node.index.len()
+        self.node.holdings.index.len()
     }
 
     pub(crate) fn manager(&self) -> &Manager {
         &self.node.manager
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        Stats::gather(&self.node)
     }
 }

@@ -4,36 +4,42 @@ use std::collections::BTreeMap;
 
 use loco_core::objects::{Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Address, Channel, Config, Manager, NodeId, Participant, Region};
-use parking_lot::Mutex;
 
-use super::arena::Arena;
+use super::charter::{Charter, Epoch};
 use super::fault::Fault;
 use super::gate::{Gate, Setting};
-use super::index::Index;
+use super::holdings::Holdings;
 use super::message::Message;
 use super::placement::{KeyHash, LOCKS, PartitionMap};
+use super::recovery::Remains;
 use super::slot::Location;
-use super::stats::Counters;
 use super::{MAX_WORKERS, Options};
 
 /// The version of all that peers share: slots, messages, hashing and the objects built here.
-const LAYOUT_VERSION: u32 = 1;
+const LAYOUT_VERSION: u32 = 2;
+/// The simulation has small rings, so that they wrap and fill within a short history.
+const SHRINK: u64 = if cfg!(test) { 128 } else { 1 };
 /// Each node's workers divide this much of every node's memory among their rings.
-const ANNOUNCEMENT_BYTES: u64 = 1 << 20;
+const ANNOUNCEMENT_BYTES: u64 = (1 << 20) / SHRINK;
+/// And this much among their redo logs.
+const LOG_BYTES: u64 = (1 << 20) / SHRINK;
+pub(super) const EXCHANGE_BYTES: u64 = (256 << 10) / SHRINK;
 /// Holds the four messages of a flush, and only one runs at a time.
 const GATE_BYTES: u64 = 128;
 const GRANT_BYTES: u64 = 2 << 10;
+/// A version has the epoch's low bits above those of its lock's sequence.
+const SEQUENCE_BITS: u32 = 52;
 
 pub(super) struct Node {
     pub manager: Manager,
     pub options: Options,
+    /// `None` for a store that no other will succeed.
+    pub charter: Option<Charter>,
+    pub holdings: Holdings,
     pub map: PartitionMap,
-    pub index: Index,
-    pub arena: Mutex<Arena>,
     pub gate: Gate,
-    /// By worker.
-    pub counters: Vec<Counters>,
     hash_seed: u64,
+    epoch_bits: u64,
 
     slots: Region,
     pub seal: Seal,
@@ -43,17 +49,24 @@ pub(super) struct Node {
     /// For each node's tracker, the last pause under which its gate emptied.
     pub emptied: StateTable,
     pub started: Barrier,
+    /// For each node's tracker, whether that node's workers have finished.
+    pub finished: StateTable,
     /// From each worker of the cluster to the other nodes' trackers, by line.
     pub announcements: BTreeMap<Participant, [RingBuffer; 2]>,
     /// From a node's tracker to another node's worker.
     pub grants: BTreeMap<(NodeId, Participant), RingBuffer>,
+    /// For each worker of the cluster, its redo log on every node.
+    pub logs: BTreeMap<Participant, Region>,
+    /// From each node's tracker to the others, for recovery.
+    pub exchanges: BTreeMap<NodeId, RingBuffer>,
 }
 
 /// Makes room in `config` for the store. Peers' thread counts are not known yet, so it allows for the most.
-pub(super) fn configure(config: &mut Config, options: &Options) {
-    let rings = (MAX_WORKERS + options.workers) as u64;
-    let for_each_node = ANNOUNCEMENT_BYTES + rings * (GRANT_BYTES + 1024);
-    config.threads = options.workers + 1;
+pub(super) fn configure(config: &mut Config, options: &Options, has_keeper: bool) {
+    let rings = (MAX_WORKERS + options.workers + 2) as u64;
+    let for_each_node =
+        ANNOUNCEMENT_BYTES + LOG_BYTES + EXCHANGE_BYTES + rings * (GRANT_BYTES + 1024);
+    config.threads = options.workers + usize::from(has_keeper) + 1;
     config.region_bytes =
         options.arena_bytes + u64::from(LOCKS) * 8 + config.nodes().len() as u64 * for_each_node;
     config.settings.insert("store layout version".into(), LAYOUT_VERSION.to_string());
@@ -61,54 +74,103 @@ pub(super) fn configure(config: &mut Config, options: &Options) {
 }
 
 impl Node {
-    pub fn join(options: Options, manager: Manager) -> Result<Self, loco_core::Error> {
+    pub fn join(
+        options: Options,
+        manager: Manager,
+        holdings: Holdings,
+        charter: Option<Charter>,
+    ) -> Result<Self, loco_core::Error> {
         let channel = manager.channel("kv", manager.nodes());
         let trackers: Vec<_> =
             manager.nodes().iter().map(|&node| tracker_of(&manager, node)).collect();
-        let capacity = options.arena_bytes & !7;
-        let slots = channel.uneven_region("arena", capacity)?;
+        let slots = channel.lasting_region("arena", options.arena_bytes & !7)?;
         let seal = Seal::new(&channel);
         let locks = TicketLocks::new(&channel.sub("locks"), LOCKS)?;
         let gate_lock = TicketLocks::new(&channel.sub("gate-lock"), 1)?;
         let emptied = StateTable::new(&channel.sub("emptied"), &trackers)?;
         let started = Barrier::new(&channel.sub("started"), &trackers)?;
-        let (mut announcements, mut grants) = (BTreeMap::new(), BTreeMap::new());
-        for &node in manager.nodes() {
+        let finished = StateTable::new(&channel.sub("finished"), &trackers)?;
+        let (mut announcements, mut grants, mut logs, mut exchanges) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        for &speaker in &trackers {
             let others: Vec<_> =
-                trackers.iter().copied().filter(|tracker| tracker.node != node).collect();
+                trackers.iter().copied().filter(|&other| other != speaker).collect();
+            let channel = channel.sub(&format!("node{}", speaker.node));
+            exchanges
+                .insert(speaker.node, RingBuffer::new(&channel, speaker, &others, EXCHANGE_BYTES)?);
             let workers: Vec<_> =
-                manager.threads(node).filter(|thread| !trackers.contains(thread)).collect();
-            let capacity = ANNOUNCEMENT_BYTES / workers.len().next_power_of_two().max(4) as u64;
+                manager.threads(speaker.node).filter(|&thread| thread != speaker).collect();
+            let shares = workers.len().next_power_of_two().max(4) as u64;
             for worker in workers {
                 let channel = channel.sub(&format!("worker{worker}"));
                 let ring =
                     |name, capacity| RingBuffer::new(&channel.sub(name), worker, &others, capacity);
-                announcements
-                    .insert(worker, [ring("slots", capacity)?, ring("gates", GATE_BYTES)?]);
+                let lines =
+                    [ring("slots", ANNOUNCEMENT_BYTES / shares)?, ring("gates", GATE_BYTES)?];
+                announcements.insert(worker, lines);
                 grants.extend(grant_rings(&channel, worker, &others)?);
+                logs.insert(worker, channel.region("log", LOG_BYTES / shares)?);
             }
         }
         channel.join()?;
 
-        let arenas: Vec<_> = manager.nodes().iter().map(|&node| (node, slots.len(node))).collect();
+        let (map, hash_seed, epoch) = if let Some(charter) = &charter {
+            let (arena, locks, logs) =
+                (slots.clone(), locks.clone(), logs.values().cloned().collect());
+            holdings.backlog.lock().remains =
+                Some(Remains { epoch: charter.epoch, logs, arena, locks, seal });
+            (
+                PartitionMap::of(&charter.placements, manager.node()),
+                charter.hash_seed,
+                charter.epoch,
+            )
+        } else {
+            let arenas: Vec<_> =
+                manager.nodes().iter().map(|&node| (node, slots.len(node))).collect();
+            (PartitionMap::by_arena(&arenas), manager.secret_seed("key hash"), Epoch(0))
+        };
         Ok(Self {
-            map: PartitionMap::by_arena(&arenas),
-            index: Index::new(),
-            arena: Mutex::new(Arena::new(capacity)),
-            gate: Gate::new(options.workers),
-            counters: (0..options.workers).map(|_| Counters::default()).collect(),
-            hash_seed: manager.secret_seed("key hash"),
+            gate: Gate::new(options.workers + 1),
+            epoch_bits: epoch.0 << SEQUENCE_BITS,
             manager,
             options,
+            charter,
+            holdings,
+            map,
+            hash_seed,
             slots,
             seal,
             locks,
             gate_lock,
             emptied,
             started,
+            finished,
             announcements,
             grants,
+            logs,
+            exchanges,
         })
+    }
+
+    /// Whether a later epoch will finish what a failure leaves half done.
+    #[inline]
+    pub fn is_recoverable(&self) -> bool {
+        self.charter.is_some()
+    }
+
+    /// The version of what is written under a lock's `sequence`.
+    #[inline]
+    pub fn version(&self, sequence: u64) -> u64 {
+        self.epoch_bits | sequence
+    }
+
+    /// Empties the index for a flush, unless that flush or a later one has done so.
+    pub fn clear_once(&self, epoch: Epoch, round: u64) {
+        let last_flush = &mut self.holdings.backlog.lock().last_flush;
+        if *last_flush < (epoch, round) {
+            *last_flush = (epoch, round);
+            self.holdings.index.clear();
+        }
     }
 
     pub fn tracker(&self) -> Participant {
@@ -121,14 +183,15 @@ impl Node {
     }
 
     #[inline]
-    pub fn address(&self, primary: NodeId, location: Location) -> Address {
-        self.slots.at(primary, location.offset())
+    pub fn address(&self, node: NodeId, location: Location) -> Address {
+        self.slots.at(node, location.offset())
     }
 
     #[inline]
     pub fn prefetch(&self, message: &Message) {
-        if let Message::Add(hash, _) | Message::Remove(hash, _) = *message {
-            self.index.prefetch(hash);
+        if let Message::Add(hash, _) | Message::Copy(hash, _) | Message::Remove(hash, _) = *message
+        {
+            self.holdings.index.prefetch(hash);
         }
     }
 
@@ -137,20 +200,24 @@ impl Node {
     #[inline]
     pub fn apply(&self, message: &Message) {
         match *message {
-            Message::Add(hash, location) => self.index.add(hash, location),
-            Message::Remove(hash, location) => self.index.remove(hash, location),
-            Message::Lease { primary, returned, clears, .. } => {
-                if primary == self.manager.node() {
-                    self.arena.lock().take_back(returned, clears);
+            Message::Add(hash, slots) => self.holdings.index.add(hash, slots),
+            Message::Copy(hash, slots) => self.holdings.index.set_backups(hash, slots),
+            Message::Remove(hash, location) => self.holdings.index.remove(hash, location),
+            Message::Supply { owner, returned, clears, .. } => {
+                if owner == self.manager.node() {
+                    self.holdings.arena.lock().take_back(returned, clears);
                 }
             }
             Message::Pause { .. } => self.gate.set(Setting::Paused),
             Message::Close => self.gate.set(Setting::Closed),
-            Message::Clear => {
+            Message::Clear { round } => {
                 // First, so that a reader which meets the emptied index also sees the count.
                 self.gate.count_clear();
-                self.index.clear();
-                self.arena.lock().clear();
+                self.clear_once(
+                    self.charter.as_ref().map_or(Epoch(0), |charter| charter.epoch),
+                    round,
+                );
+                self.holdings.arena.lock().clear();
             }
             Message::Open => self.gate.set(Setting::Open),
         }

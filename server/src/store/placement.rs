@@ -1,25 +1,52 @@
-//! From a key to its partition, its lock and its node.
+//! From a key to its partition, its lock and its nodes.
+
+use std::ops::Range;
 
 use loco_core::NodeId;
 
-pub(super) const PARTITIONS: usize = 1024;
-const LOCKS_PER_PARTITION: u32 = 256;
+use super::charter::{Condition, MAX_BACKUPS, Placement};
+
+pub(crate) const PARTITIONS: usize = 1024;
+/// The simulation has few, since each of its many recoveries reads them all.
+const LOCKS_PER_PARTITION: u32 = if cfg!(test) { 2 } else { 256 };
 /// Every node has room for all locks, so that any node can be any partition's primary.
 pub(super) const LOCKS: u32 = PARTITIONS as u32 * LOCKS_PER_PARTITION;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Partition(u16);
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+pub(crate) struct Partition(u16);
 
 /// The 42 bits of a key's hash that the store uses. Keys that share them share a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct KeyHash(u64);
 
-/// Which node is each partition's primary.
+/// The nodes that hold each partition.
 pub(super) struct PartitionMap {
-    primaries: [NodeId; PARTITIONS],
+    routes: [Route; PARTITIONS],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route {
+    nodes: [NodeId; 1 + MAX_BACKUPS],
+    count: u8,
+    pub condition: Condition,
 }
 
 impl Partition {
+    pub fn new(index: usize) -> Self {
+        Self((index % PARTITIONS) as u16)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..PARTITIONS).map(Self::new)
+    }
+
+    pub(super) fn locks(self) -> Range<u32> {
+        let first = self.index() as u32 * LOCKS_PER_PARTITION;
+        first..first + LOCKS_PER_PARTITION
+    }
+
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0) % PARTITIONS
@@ -35,6 +62,11 @@ impl KeyHash {
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
         Self(bits % ((PARTITIONS as u64) << 32))
+    }
+
+    #[inline]
+    pub fn new(partition: Partition, tag: u32) -> Self {
+        Self((partition.index() as u64) << 32 | u64::from(tag))
     }
 
     #[inline]
@@ -64,21 +96,55 @@ impl PartitionMap {
     /// Deals out partitions in proportion to the nodes' arenas, so that all fill at the same rate.
     pub fn by_arena(arenas: &[(NodeId, u64)]) -> Self {
         let mut dealt = vec![0u128; arenas.len()];
-        let primaries = std::array::from_fn(|_| {
+        let routes = std::array::from_fn(|_| {
             let load_with_one_more =
                 |index: usize| ((dealt[index] + 1) << 64) / u128::from(arenas[index].1);
             let lightest = (0..arenas.len())
                 .min_by_key(|&index| load_with_one_more(index))
                 .expect("there is a node");
             dealt[lightest] += 1;
-            arenas[lightest].0
+            Route::alone(arenas[lightest].0, Condition::Serving)
         });
-        Self { primaries }
+        Self { routes }
+    }
+
+    /// A partition that is down is routed to `me`, where its keys are refused.
+    pub fn of(placements: &[Placement], me: NodeId) -> Self {
+        let routes = std::array::from_fn(|index| {
+            let mut route = Route::alone(me, placements[index].condition);
+            for (rank, replica) in placements[index].in_use().iter().enumerate() {
+                (route.nodes[rank], route.count) = (replica.node, rank as u8 + 1);
+            }
+            route
+        });
+        Self { routes }
     }
 
     #[inline]
-    pub fn primary(&self, partition: Partition) -> NodeId {
-        self.primaries[partition.index()]
+    pub fn route(&self, partition: Partition) -> Route {
+        self.routes[partition.index()]
+    }
+}
+
+impl Route {
+    fn alone(node: NodeId, condition: Condition) -> Self {
+        Self { nodes: [node; 1 + MAX_BACKUPS], count: 1, condition }
+    }
+
+    #[inline]
+    pub fn primary(&self) -> NodeId {
+        self.nodes[0]
+    }
+
+    /// The primary, then the backups.
+    #[inline]
+    pub fn nodes(&self) -> &[NodeId] {
+        &self.nodes[..self.count.into()]
+    }
+
+    #[inline]
+    pub fn backups(&self) -> &[NodeId] {
+        &self.nodes()[1..]
     }
 }
 
@@ -93,7 +159,7 @@ mod tests {
             (NodeId(5), 2 << 30),
             (NodeId(9), 1 << 30),
         ]);
-        let share = |node| map.primaries.iter().filter(|primary| primary.0 == node).count();
+        let share = |node| map.routes.iter().filter(|route| route.primary().0 == node).count();
         assert_eq!([share(1), share(5), share(9)], [256, 512, 256]);
     }
 

@@ -47,7 +47,8 @@ impl Worker {
     /// Reads one key. Changes to the entry have no effect on the store.
     pub async fn read(&self, key: &Key<'_>, load: Load) -> Result<Entry<'static>, Error> {
         let reading = pin!(self.read_one(key, load));
-        self.limit(reading, || Err(Error::TimedOut)).await.map(Entry::new)
+        let found = self.limit(reading, || Err(Error::TimedOut)).await?;
+        self.confirm_reads().map(|()| Entry::new(found))
     }
 
     /// Reads several keys as of one moment, and shows them to `inspect`. Changes to the entries have
@@ -61,6 +62,7 @@ impl Worker {
         let keys = KeySet::new(keys)?;
         let reading = pin!(self.read_set(&keys.distinct, load));
         let mut entries = self.limit(reading, || Err(Error::TimedOut)).await?;
+        self.confirm_reads()?;
         Ok(inspect(&mut Entries { distinct: &mut entries, places: &keys.places }))
     }
 
@@ -71,7 +73,7 @@ impl Worker {
             let lookup = self.lookup(key);
             match self.search(key, &lookup, load, self.fetch_first(key, &lookup, load)?).await? {
                 Verdict::Live(found) => return Ok(Some(found)),
-                Verdict::Absent if self.node().index.is_current(key.hash, &lookup) => {
+                Verdict::Absent if self.node().holdings.index.is_current(key.hash, &lookup) => {
                     return Ok(None);
                 }
                 Verdict::Absent | Verdict::Unsettled => self.counters().read_retries.add(1),
@@ -126,7 +128,7 @@ impl Worker {
         for ((key, lookup), seal) in keys.iter().zip(&lookups).zip(seals) {
             let unchanged = match seal {
                 Some((before, fetch)) => SealWord::of(&fetch.copy.await?) == before,
-                None => self.node().index.is_current(key.hash, lookup),
+                None => self.node().holdings.index.is_current(key.hash, lookup),
             };
             if !unchanged {
                 return Ok(None);
@@ -147,7 +149,7 @@ impl Worker {
 
     #[inline]
     pub(super) fn lookup(&self, key: &Key<'_>) -> Lookup {
-        let index = &self.node().index;
+        let index = &self.node().holdings.index;
         if index.is_current(key.hash, &key.lookup) {
             key.lookup.clone()
         } else {
@@ -188,7 +190,7 @@ impl Worker {
     ) -> Verdict {
         let node = self.node();
         let seal = Some(node.seal).filter(|_| !node.options.has(Fault::NoChecksum));
-        match slot::examine(&copy, key.bytes, load, seal, node.address(key.primary, location)) {
+        match slot::examine(&copy, key.bytes, load, seal, node.address(key.primary(), location)) {
             Reading::Whole { seal, value } => match seal.state() {
                 State::Live => Verdict::Live(Found { location, copy, value }),
                 State::Pending => Verdict::Unsettled,
@@ -207,7 +209,7 @@ impl Worker {
     pub(super) fn fetch(&self, key: &Key<'_>, location: Location, load: Load) -> Fetch {
         let copy = self
             .thread()
-            .get(self.node().address(key.primary, location), location.fetch_len(key.bytes, load));
+            .get(self.node().address(key.primary(), location), location.fetch_len(key.bytes, load));
         Fetch { location, copy }
     }
 
@@ -220,13 +222,13 @@ impl Worker {
         load: Load,
     ) -> Result<Option<Fetch>, Error> {
         // A lost node's keys are unknown, not absent.
-        self.thread().reach(key.primary)?;
+        self.thread().reach(key.primary())?;
         let Some(&location) = lookup.locations.first() else {
             self.counters().index_misses.add(1);
             return Ok(None);
         };
         let counters = self.counters();
-        if key.primary == self.thread().node() {
+        if key.primary() == self.thread().node() {
             &counters.local_reads
         } else {
             &counters.remote_reads
@@ -238,8 +240,8 @@ impl Worker {
     /// A read that needs no order with this thread's queue takes this node's slots with the CPU.
     #[inline]
     fn fetch_unlocked(&self, key: &Key<'_>, location: Location, len: usize) -> Fetch {
-        let (thread, address) = (self.thread(), self.node().address(key.primary, location));
-        let copy = if key.primary == thread.node() {
+        let (thread, address) = (self.thread(), self.node().address(key.primary(), location));
+        let copy = if key.primary() == thread.node() {
             Work::ready(Ok(thread.read(address, len)))
         } else {
             thread.get(address, len)

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! | seal: 62 bits, state: 2 bits |
-//! | version: 64 bits             |   higher for each write of the key, across deletes too
+//! | version: 64 bits             |   another for each write of the key: the epoch, then its lock's sequence
 //! | value length: 32 bits, key length: 24 bits, type: 8 bits |   the type is 0, a string
 //! | value checksum: 64 bits      |   only in a long image
 //! | key | value | padding to a word |
@@ -10,17 +10,18 @@
 //!
 //! In a short image the seal covers all that follows it. In a long one it stops after the key and
 //! covers the value through the value's checksum, so that the head can be trusted by itself: an
-//! overwrite or a delete need not fetch the old value.
+//! overwrite or a delete need not fetch the old value. A key's copies differ only in their seals.
 
 use std::ops::Range;
 
 use loco_core::objects::Seal;
-use loco_core::{Address, Buffer};
+use loco_core::{Address, Buffer, NodeId};
 
 use super::Load;
+use super::charter::MAX_BACKUPS;
 
 const WORD: usize = 8;
-const HEADER_BYTES: usize = 3 * WORD;
+pub(super) const HEADER_BYTES: usize = 3 * WORD;
 /// The longest short image.
 const SHORT_BYTES: usize = 512;
 const OFFSET_BITS: u32 = 38;
@@ -42,9 +43,17 @@ pub(super) enum State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Size(u16);
 
-/// Where a slot is in its primary's arena: `| size: 10 bits | offset in words: 38 bits |`.
+/// Where a slot is in its node's arena: `| size: 10 bits | offset in words: 38 bits |`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Location(u64);
+
+/// Where the copies of a key are: a column for each replica of its partition, the primary first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Slots {
+    pub primary: Location,
+    /// Offsets in words, or [`Slots::LACKING`]. All copies have one size.
+    pub backups: [u64; MAX_BACKUPS],
+}
 
 /// A slot's first word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +73,7 @@ pub(super) enum Reading {
 /// The bytes of a slot, before they are tied to a place.
 pub(super) struct Image {
     bytes: Buffer,
-    shape: Shape,
+    checksum: u64,
 }
 
 /// Where the parts of an image are.
@@ -113,8 +122,13 @@ impl Location {
     }
 
     #[inline]
+    pub fn size(self) -> Size {
+        Size((self.0 >> OFFSET_BITS) as u16)
+    }
+
+    #[inline]
     pub fn capacity(self) -> usize {
-        Size((self.0 >> OFFSET_BITS) as u16).bytes()
+        self.size().bytes()
     }
 
     /// How much of the slot a reader of `key` must fetch.
@@ -129,7 +143,52 @@ impl Location {
     }
 }
 
+impl Slots {
+    /// Stands for a copy that has not been made.
+    pub const LACKING: u64 = (1 << 40) - 1;
+
+    #[inline]
+    pub fn alone(primary: Location) -> Self {
+        Self { primary, backups: [Self::LACKING; MAX_BACKUPS] }
+    }
+
+    /// `None` if the first is lacking.
+    pub fn from_columns(mut columns: impl Iterator<Item = Option<Location>>) -> Option<Self> {
+        let mut slots = Self::alone(columns.next()??);
+        for (rank, location) in (1..).zip(columns) {
+            location.into_iter().for_each(|location| slots.set_column(rank, location));
+        }
+        Some(slots)
+    }
+
+    #[inline]
+    pub fn column(&self, rank: usize) -> Option<Location> {
+        let Some(backup) = rank.checked_sub(1) else { return Some(self.primary) };
+        let words = Some(self.backups[backup]).filter(|&words| words != Self::LACKING)?;
+        Some(Location::new(words * WORD as u64, self.primary.size()))
+    }
+
+    #[inline]
+    pub fn set_column(&mut self, rank: usize, location: Location) {
+        self.backups[rank - 1] = location.offset() / WORD as u64;
+    }
+
+    /// The copies that exist, given the node of each column.
+    #[inline]
+    pub fn on(self, nodes: &[NodeId]) -> impl Iterator<Item = (NodeId, Location)> {
+        nodes.iter().enumerate().filter_map(move |(rank, &node)| Some((node, self.column(rank)?)))
+    }
+}
+
 impl SealWord {
+    pub fn new(word: u64) -> Self {
+        Self(word)
+    }
+
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
     #[inline]
     pub fn of(image: &[u8]) -> Self {
         Self(word(image, 0))
@@ -150,7 +209,7 @@ impl SealWord {
 
 impl Image {
     #[inline]
-    pub fn new(key: &[u8], value: &[u8], version: u64) -> Self {
+    pub fn new(key: &[u8], value: &[u8], version: u64, seal: Seal) -> Self {
         let shape = Shape::new(key.len(), value.len());
         let mut bytes = Buffer::new();
         bytes.reserve(shape.end + WORD);
@@ -160,7 +219,19 @@ impl Image {
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
         bytes.resize(shape.end.next_multiple_of(WORD), 0);
-        Self { bytes, shape }
+        if shape.is_long() {
+            bytes[HEADER_BYTES..shape.key_start]
+                .copy_from_slice(&seal.checksum(value).to_ne_bytes());
+        }
+        let checksum = seal.checksum(&bytes[shape.sealed()]);
+        Self { bytes, checksum }
+    }
+
+    /// The image whose [unsealed](Image::unsealed) bytes these are.
+    pub fn from_bytes(unsealed: &[u8]) -> Self {
+        let mut bytes = Buffer::new();
+        bytes.extend_from_slice(unsealed);
+        Self { checksum: word(unsealed, 0), bytes }
     }
 
     #[inline]
@@ -168,17 +239,40 @@ impl Image {
         self.bytes.len()
     }
 
+    /// The bytes, with the bare checksum for a seal.
+    #[inline]
+    pub fn unsealed(&mut self) -> &[u8] {
+        self.bytes[..WORD].copy_from_slice(&self.checksum.to_ne_bytes());
+        &self.bytes
+    }
+
+    #[inline]
+    pub fn seal_at(&self, place: Address) -> SealWord {
+        SealWord(Seal::at(place, self.checksum))
+    }
+
     /// The bytes to put at `place`.
     #[inline]
-    pub fn sealed(&mut self, seal: Seal, place: Address, state: State) -> &[u8] {
-        let shape = self.shape;
-        if shape.is_long() {
-            let checksum = seal.word(place, &self.bytes[shape.value_start..shape.end]);
-            self.bytes[HEADER_BYTES..shape.key_start].copy_from_slice(&checksum.to_ne_bytes());
-        }
-        let word = SealWord(seal.word(place, &self.bytes[shape.sealed()]));
-        self.bytes[..WORD].copy_from_slice(&word.marked(state));
+    pub fn sealed(&mut self, place: Address, state: State) -> &[u8] {
+        let seal = self.seal_at(place).marked(state);
+        self.bytes[..WORD].copy_from_slice(&seal);
         &self.bytes
+    }
+}
+
+#[inline]
+pub(super) fn version(copy: &[u8]) -> u64 {
+    word(copy, 1)
+}
+
+/// The key and the value in a copy of the whole slot at `place`, if it is live and not torn.
+pub(super) fn open(copy: &[u8], seal: Seal, place: Address) -> Option<(&[u8], &[u8])> {
+    let lengths = word(copy, 2);
+    let shape = Shape::new((lengths >> 32) as usize, lengths as u32 as usize);
+    let key = copy.get(shape.key_start..shape.value_start)?;
+    match examine(copy, key, Load::Value, Some(seal), place) {
+        Reading::Whole { seal, value } if seal.state() == State::Live => Some((key, &copy[value])),
+        _ => None,
     }
 }
 
@@ -196,13 +290,13 @@ pub(super) fn examine(
         return Reading::Foreign;
     }
     let shape = Shape::new(key.len(), lengths as u32 as usize);
-    let vouches = |word, range| {
-        copy.get(range)
-            .is_some_and(|bytes| seal.is_none_or(|seal| seal.vouches(word, place, bytes)))
+    let vouches = |word: u64, range| {
+        let matches = |seal: Seal, bytes| word & !Seal::TAG_MASK == seal.checksum(bytes);
+        copy.get(range).is_some_and(|bytes| seal.is_none_or(|seal| matches(seal, bytes)))
     };
     // Before the key is compared: an update between short and long shifts the key, so a torn copy
     // of our own slot could pass for another key's.
-    if !vouches(word(copy, 0), shape.sealed()) {
+    if !vouches(Seal::at(place, word(copy, 0)), shape.sealed()) {
         return Reading::Torn;
     }
     if copy[shape.key_start..shape.value_start] != *key {
@@ -241,7 +335,7 @@ fn word(bytes: &[u8], index: usize) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use loco_core::{Config, Manager, NodeId};
+    use loco_core::{Config, Manager};
     use proptest::collection::vec;
     use proptest::prelude::*;
 
@@ -256,7 +350,10 @@ mod tests {
 
     #[test]
     fn a_key_and_value_of_16_bytes_take_56() {
-        assert_eq!(Size::holding(Image::new(&[0; 16], &[0; 16], 1).len()).bytes(), 56);
+        assert_eq!(
+            Size::holding(Image::new(&[0; 16], &[0; 16], 1, seal_and_places().0).len()).bytes(),
+            56
+        );
     }
 
     #[test]
@@ -276,12 +373,10 @@ mod tests {
         crate::testing::check(
             (bytes(40), bytes(700), bytes(700), vec(prop::bool::weighted(0.97), 100)),
             |(key, old, new, landed)| {
-                let mut copy = Image::new(&key, &old, 1).sealed(seal, place, State::Live).to_vec();
+                let mut copy = Image::new(&key, &old, 1, seal).sealed(place, State::Live).to_vec();
                 copy.resize(800, 0);
-                let mut update = Image::new(&key, &new, 2);
-                for (index, word) in
-                    update.sealed(seal, place, State::Live).chunks(WORD).enumerate()
-                {
+                let mut update = Image::new(&key, &new, 2, seal);
+                for (index, word) in update.sealed(place, State::Live).chunks(WORD).enumerate() {
                     if landed[index] {
                         copy[index * WORD..][..WORD].copy_from_slice(word);
                     }
@@ -302,7 +397,7 @@ mod tests {
     fn an_image_is_good_only_for_its_key_in_its_place() {
         let (seal, place, elsewhere) = seal_and_places();
         for value in [&[7; 10][..], &[7; 5000]] {
-            let copy = Image::new(b"key", value, 1).sealed(seal, place, State::Live).to_vec();
+            let copy = Image::new(b"key", value, 1, seal).sealed(place, State::Live).to_vec();
             let head = &copy[..copy.len().min(SHORT_BYTES)];
             assert!(matches!(
                 examine(head, b"key", Load::Presence, Some(seal), place),

@@ -1,8 +1,8 @@
 //! What the store counts.
 
-use loco_core::{Counter, FabricCounts};
+use loco_core::Counter;
 
-use super::node::Node;
+use super::holdings::Holdings;
 
 macro_rules! counters {
     ($($name:ident),*) => {
@@ -20,24 +20,19 @@ macro_rules! counters {
             pub arena_bytes: u64,
             pub arena_used_bytes: u64,
             pub index_bytes: u64,
-            pub nodes: u64,
-            pub nodes_lost: u64,
-            pub fabric: FabricCounts,
+            pub torn_slots: u64,
         }
 
-        impl Stats {
-            pub(super) fn gather(node: &Node) -> Self {
-                let nodes = node.manager.nodes();
-                let arena_used_bytes = node.arena.lock().used_bytes();
-                Self {
-                    $($name: node.counters.iter().map(|counters| counters.$name.get()).sum(),)*
-                    keys: node.index.len(),
-                    arena_bytes: node.options.arena_bytes,
+        impl Holdings {
+            pub fn stats(&self) -> Stats {
+                let (arena_bytes, arena_used_bytes) = (self.arena_bytes, self.arena_used_bytes());
+                Stats {
+                    $($name: self.counters.iter().map(|counters| counters.$name.get()).sum(),)*
+                    keys: self.index.len(),
+                    arena_bytes,
                     arena_used_bytes,
-                    index_bytes: node.index.bytes(),
-                    nodes: nodes.len() as u64,
-                    nodes_lost: nodes.iter().filter(|&&peer| node.manager.reach(peer).is_err()).count() as u64,
-                    fabric: node.manager.counts(),
+                    index_bytes: self.index.bytes(),
+                    torn_slots: self.torn_slots.get(),
                 }
             }
         }
@@ -57,5 +52,8 @@ counters!(
     tracker_rounds_started,
     tracker_rounds,
     tracker_lag_ns,
-    timeouts
+    timeouts,
+    changes,
+    redo_records,
+    copied_keys
 );

@@ -2,18 +2,21 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use loco_core::objects::{LockId, Locker};
 use loco_core::{NodeId, Thread};
 
 use super::announcer::Announcer;
+use super::charter::Condition;
 use super::gate::Setting;
 use super::index::Lookup;
-use super::lease::Lease;
 use super::message::Line;
 use super::node::Node;
-use super::placement::KeyHash;
+use super::placement::{KeyHash, Partition, Route};
+use super::redo_log::RedoLog;
 use super::stats::Counters;
+use super::supply::Supply;
 use super::tracker::GATE_POLL;
 use super::{Error, MAX_KEY_BYTES, Store};
 
@@ -23,7 +26,7 @@ use super::{Error, MAX_KEY_BYTES, Store};
 /// to run them. Each is linearizable, gives up after [`Options::timeout`](super::Options::timeout),
 /// and may be dropped at any point, in which case a write either happens whole or not at all.
 #[derive(Clone)]
-pub struct Worker(pub(super) Rc<Inner>);
+pub struct Worker(pub(super) Rc<Inner>, pub(super) Duration);
 
 pub(super) struct Inner {
     store: Store,
@@ -32,10 +35,13 @@ pub(super) struct Inner {
     pub gate_locker: Locker,
     /// By [`Line`].
     pub announcers: [Announcer; 2],
-    /// How many protocols are running on with no caller.
+    log: RedoLog,
+    /// How many protocols are running that cannot be stopped, and how many of those have no caller.
+    pub protocols: Cell<usize>,
     pub orphans: Cell<usize>,
+    pub is_finishing: Cell<bool>,
     /// By node.
-    pub leases: Vec<Lease>,
+    pub supplies: Vec<Supply>,
 }
 
 /// A key, with what has been worked out about it. [`Worker::key`] makes one.
@@ -43,7 +49,7 @@ pub(super) struct Inner {
 pub struct Key<'a> {
     pub(super) bytes: &'a [u8],
     pub(super) hash: KeyHash,
-    pub(super) primary: NodeId,
+    pub(super) route: Route,
     /// Made ahead of time, and used only while it is current.
     pub(super) lookup: Lookup,
 }
@@ -51,9 +57,9 @@ pub struct Key<'a> {
 /// The proof that an operation is inside the gate. It must outlive the operation's last put.
 pub(super) struct Pass(pub Worker);
 
-impl Key<'_> {
+impl<'a> Key<'a> {
     #[inline]
-    pub(crate) fn bytes(&self) -> &[u8] {
+    pub(crate) fn bytes(&self) -> &'a [u8] {
         self.bytes
     }
 
@@ -69,13 +75,39 @@ impl Key<'_> {
     }
 
     #[inline]
+    pub(super) fn primary(&self) -> NodeId {
+        self.route.primary()
+    }
+
+    #[inline]
     pub(super) fn lock(&self) -> LockId {
-        LockId { node: self.primary, index: self.hash.lock() }
+        LockId { node: self.primary(), index: self.hash.lock() }
     }
 
     #[inline]
     pub(super) fn check(&self) -> Result<(), Error> {
-        if self.bytes.len() > MAX_KEY_BYTES { Err(Error::KeyTooLong) } else { Ok(()) }
+        if self.bytes.len() > MAX_KEY_BYTES {
+            Err(Error::KeyTooLong)
+        } else {
+            admit(self.route.condition)
+        }
+    }
+
+    /// Lets the key be written although its partition is still loading.
+    pub(crate) fn for_loading(mut self) -> Self {
+        if self.route.condition == Condition::Loading {
+            self.route.condition = Condition::Serving;
+        }
+        self
+    }
+}
+
+#[inline]
+fn admit(condition: Condition) -> Result<(), Error> {
+    match condition {
+        Condition::Serving => Ok(()),
+        Condition::Loading => Err(Error::Loading),
+        Condition::Down(node) => Err(Error::Down(node)),
     }
 }
 
@@ -87,7 +119,7 @@ impl Worker {
         Key {
             bytes,
             hash,
-            primary: self.node().map.primary(hash.partition()),
+            route: self.node().map.route(hash.partition()),
             lookup: Lookup::default(),
         }
     }
@@ -97,12 +129,12 @@ impl Worker {
     pub fn prefetch(&self, keys: &mut [Key<'_>]) {
         // Each loop is short, so that the CPU has many of its misses under way at once.
         let node = self.node();
-        keys.iter().for_each(|key| node.index.prefetch_shard(key.hash));
-        keys.iter().for_each(|key| node.index.prefetch(key.hash));
-        keys.iter_mut().for_each(|key| node.index.lookup_into(key.hash, &mut key.lookup));
+        keys.iter().for_each(|key| node.holdings.index.prefetch_shard(key.hash));
+        keys.iter().for_each(|key| node.holdings.index.prefetch(key.hash));
+        keys.iter_mut().for_each(|key| node.holdings.index.lookup_into(key.hash, &mut key.lookup));
         for key in keys {
             if let Some(&location) = key.lookup.locations.first() {
-                self.thread().prefetch(node.address(key.primary, location), location.capacity());
+                self.thread().prefetch(node.address(key.primary(), location), location.capacity());
             }
         }
     }
@@ -110,15 +142,33 @@ impl Worker {
     /// Looks `key` up again if the index has changed.
     #[inline]
     pub(crate) fn refresh(&self, key: &mut Key<'_>) {
-        let index = &self.node().index;
+        let index = &self.node().holdings.index;
         if !index.is_current(key.hash, &key.lookup) {
             index.lookup_into(key.hash, &mut key.lookup);
         }
     }
 
     #[inline]
-    pub(crate) fn prefetch_lock(&self, key: &Key<'_>) {
+    pub(crate) fn prefetch_for_write(&self, key: &Key<'_>) {
         self.0.locker.prefetch(key.lock());
+        if key.route.backups().iter().any(|&backup| self.thread().is_at_hand(backup))
+            && let Some(&location) = key.lookup.locations.first()
+            && let Some(slots) = self.node().holdings.index.slots(key.hash, location)
+        {
+            for (node, location) in slots.on(key.route.nodes()).skip(1) {
+                self.thread().prefetch(self.node().address(node, location), location.capacity());
+            }
+        }
+    }
+
+    /// The same worker, whose operations give up after `timeout`.
+    pub(crate) fn with_timeout(&self, timeout: Duration) -> Self {
+        Self(self.0.clone(), timeout)
+    }
+
+    /// Fails unless every partition serves.
+    pub(crate) fn check_all_partitions(&self) -> Result<(), Error> {
+        Partition::all().try_for_each(|partition| admit(self.node().map.route(partition).condition))
     }
 
     pub(crate) fn store(&self) -> &Store {
@@ -128,17 +178,23 @@ impl Worker {
     pub(super) fn new(store: &Store, thread: &Thread) -> Self {
         let node = &store.node;
         let highest = node.manager.nodes().last().expect("there is a node");
-        let worker = Self(Rc::new(Inner {
-            store: store.clone(),
-            thread: thread.clone(),
-            locker: node.locks.locker(thread),
-            gate_locker: node.gate_lock.locker(thread),
-            announcers: node.announcements[&thread.id()]
-                .each_ref()
-                .map(|ring| Announcer::new(ring.writer(thread))),
-            orphans: Cell::new(0),
-            leases: (0..=highest.index()).map(|_| Lease::default()).collect(),
-        }));
+        let worker = Self(
+            Rc::new(Inner {
+                store: store.clone(),
+                thread: thread.clone(),
+                locker: node.locks.locker(thread),
+                gate_locker: node.gate_lock.locker(thread),
+                announcers: node.announcements[&thread.id()]
+                    .each_ref()
+                    .map(|ring| Announcer::new(ring.writer(thread))),
+                log: RedoLog::new(node.logs[&thread.id()].clone(), node.seal),
+                protocols: Cell::new(0),
+                orphans: Cell::new(0),
+                is_finishing: Cell::new(false),
+                supplies: (0..=highest.index()).map(|_| Supply::default()).collect(),
+            }),
+            node.options.timeout,
+        );
         for line in Line::BOTH {
             thread.spawn(worker.clone().publish_announcements(line));
             thread.spawn(worker.clone().collect_acknowledgements(line));
@@ -146,7 +202,7 @@ impl Worker {
         node.manager
             .nodes()
             .iter()
-            .for_each(|&primary| thread.spawn(worker.clone().keep_lease(primary)));
+            .for_each(|&primary| thread.spawn(worker.clone().keep_supplied(primary)));
         worker
     }
 
@@ -156,13 +212,18 @@ impl Worker {
     }
 
     #[inline]
-    pub(super) fn thread(&self) -> &Thread {
+    pub(crate) fn thread(&self) -> &Thread {
         &self.0.thread
     }
 
     #[inline]
     pub(super) fn counters(&self) -> &Counters {
-        &self.node().counters[self.thread().id().thread.index()]
+        &self.node().holdings.counters[self.thread().id().thread.index()]
+    }
+
+    #[inline]
+    pub(super) fn log(&self) -> &RedoLog {
+        &self.0.log
     }
 
     /// Enters the gate in order to take locks.
@@ -183,9 +244,10 @@ impl Worker {
         Ok(())
     }
 
-    async fn wait_at_gate(&self) -> Result<(), Error> {
+    pub(super) async fn wait_at_gate(&self) -> Result<(), Error> {
         // Whoever shut the gate may be the one that is lost.
         self.thread().reach_all()?;
+        self.may_commit()?;
         self.thread().sleep(GATE_POLL).await;
         Ok(())
     }
@@ -210,7 +272,7 @@ impl<'a> KeySet<'a> {
         keys.iter().try_for_each(Key::check)?;
         let mut order: Vec<_> = (0..keys.len()).collect();
         order.sort_unstable_by_key(|&index| {
-            (keys[index].primary, keys[index].hash, keys[index].bytes)
+            (keys[index].primary(), keys[index].hash, keys[index].bytes)
         });
         let mut set =
             Self { distinct: Vec::with_capacity(keys.len()), places: vec![0; keys.len()] };

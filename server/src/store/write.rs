@@ -3,21 +3,21 @@
 //! A lock is held until every index has followed what its holder did. So whoever holds it next
 //! finds its own index exact for those keys, and their slots at rest.
 //!
-//! Overwriting one key in place is the fast path, of two round trips: the ticket travels with a
+//! Overwriting the only copy of one key in place is the fast path, of two round trips: the ticket travels with a
 //! get of the slot, and the put with the release. All else goes through [`Commit`].
 
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use loco_core::NodeId;
 use loco_core::objects::{LockGuard, LockRequest};
 
-use super::commit::{Commit, Step};
+use super::commit::Commit;
 use super::deadline::{Progress, Stage};
 use super::entry::{Change, Found};
 use super::fault::Fault;
 use super::read::{Fetch, Verdict};
-use super::slot::{Image, Location, State};
+use super::slot::{Image, Slots};
+use super::step::Step;
 use super::tracker::GATE_POLL;
 use super::worker::{KeySet, Pass};
 use super::{Entries, Entry, Error, Key, Load, Worker};
@@ -90,6 +90,7 @@ impl Worker {
                     }
                 }
             }
+            self.confirm_reads()?;
             self.commit(Commit::new(pass, guards, steps, &progress).piecemeal()).await
         });
         self.limit_write(writing, &progress).await
@@ -108,19 +109,21 @@ impl Worker {
         let guard = self.adopt(request.await?);
         let mut entry =
             Entry::new(self.load_locked(key, load, early.filter(|_| guard.was_free())).await?);
+        self.confirm_reads()?;
         decide(&mut entry);
         let Some(mut step) = self.plan(key, &entry, guard.sequence())? else { return Ok(()) };
         drop(entry);
-        let Some((location, image)) = step.in_place() else {
+        if !step.is_overwrite() || !key.route.backups().is_empty() {
             return self.commit(Commit::new(pass, [guard], [step], progress)).await;
-        };
+        }
+        self.may_commit()?;
         let options = &self.node().options;
         if options.has(Fault::UnlockBeforeWrite) {
             drop(guard);
-            self.overwrite(key.primary, location, image);
-            return self.thread().fence(key.primary).await.map_err(|_| Error::InDoubt);
+            step.overwrite_primary(self);
+            return self.thread().fence(key.primary()).await.map_err(|_| Error::InDoubt);
         }
-        self.overwrite(key.primary, location, image);
+        step.overwrite_primary(self);
         let mut landed = guard.release_behind_puts();
         let outcome = match (&mut landed).now_or_never() {
             Some(outcome) => outcome,
@@ -142,6 +145,7 @@ impl Worker {
     ) -> Result<(), Error> {
         let pass = self.enter().await?;
         let (guards, mut entries) = self.lock_and_load(&keys.distinct, load).await?;
+        self.confirm_reads()?;
         decide(&mut Entries { distinct: &mut entries, places: &keys.places });
         let (mut steps, mut rest) = (Vec::new(), entries.into_iter());
         for (sharers, guard) in by_lock(&keys.distinct).zip(&guards) {
@@ -156,8 +160,10 @@ impl Worker {
         // While commits outlive their callers, some node is stalled. More would only pile up behind
         // them, with their locks and values, and out of reach of any deadline.
         while self.0.orphans.get() > 0 && commit.needs_trackers() {
+            self.may_commit()?;
             self.thread().sleep(GATE_POLL).await;
         }
+        self.may_commit()?;
         self.unstoppable(commit.run()).await
     }
 
@@ -216,7 +222,7 @@ impl Worker {
             Verdict::Absent => Ok(None),
             Verdict::Unsettled => {
                 self.thread().reach_all()?;
-                Err(Error::Damaged(key.primary))
+                Err(Error::Damaged(key.primary()))
             }
         }
     }
@@ -227,23 +233,27 @@ impl Worker {
         &self,
         key: &Key<'_>,
         entry: &Entry<'_>,
-        version: u64,
+        sequence: u64,
     ) -> Result<Option<Step>, Error> {
+        let (node, version) = (self.node(), self.node().version(sequence));
         let image = match &entry.change {
             Change::None => return Ok(None),
             Change::Delete => None,
             Change::Set(value) if value.len() > self.node().options.max_value_bytes => {
                 return Err(Error::ValueTooLong);
             }
-            Change::Set(value) => Some(Image::new(key.bytes, value, version)),
+            Change::Set(value) => Some(Image::new(key.bytes, value, version, node.seal)),
         };
-        Ok(Some(Step::new(key, entry.found.as_ref(), image)))
-    }
-
-    #[inline]
-    pub(super) fn overwrite(&self, primary: NodeId, location: Location, image: &mut Image) {
-        let address = self.node().address(primary, location);
-        self.thread().put(address, image.sealed(self.node().seal, address, State::Live));
+        let slots_of = |found: &Found| match key.route.backups() {
+            [] => Some(Slots::alone(found.location)),
+            _ => node.holdings.index.slots(key.hash, found.location),
+        };
+        let old = entry
+            .found
+            .as_ref()
+            .map(|found| (found, slots_of(found).expect("a locked key stays indexed")));
+        self.counters().changes.add(1);
+        Ok(Some(Step::new(key, old, image, version)))
     }
 }
 

@@ -77,24 +77,35 @@ impl Client {
     }
 
     pub fn receive(&mut self) -> Reply {
+        self.try_receive().expect("the server closed the connection")
+    }
+
+    /// `None` if the connection fails.
+    pub fn try_run(&mut self, line: &str) -> Option<Reply> {
+        self.0.get_mut().write_all(&encode(&line.split(' ').collect::<Vec<_>>())).ok()?;
+        self.try_receive()
+    }
+
+    fn try_receive(&mut self) -> Option<Reply> {
         let mut line = String::new();
-        self.0.read_line(&mut line).unwrap();
-        let (kind, rest) =
-            line.strip_suffix("\r\n").expect("the server closed the connection").split_at(1);
-        match kind {
+        self.0.read_line(&mut line).ok()?;
+        let (kind, rest) = line.strip_suffix("\r\n")?.split_at(1);
+        Some(match kind {
             "+" => Reply::Status(rest.into()),
             "-" => Reply::Error(rest.into()),
             ":" => Reply::Integer(rest.parse().unwrap()),
             "$" if rest == "-1" => Reply::Nil,
             "$" => {
                 let mut bytes = vec![0; rest.parse::<usize>().unwrap() + 2];
-                self.0.read_exact(&mut bytes).unwrap();
+                self.0.read_exact(&mut bytes).ok()?;
                 assert_eq!(bytes.split_off(bytes.len() - 2), b"\r\n");
                 Reply::Bulk(bytes)
             }
-            "*" => Reply::Array((0..rest.parse().unwrap()).map(|_| self.receive()).collect()),
+            "*" => Reply::Array(
+                (0..rest.parse().unwrap()).map(|_| self.try_receive()).collect::<Option<_>>()?,
+            ),
             _ => panic!("{line:?} is no reply"),
-        }
+        })
     }
 
     pub fn stop_sending(&mut self) {

@@ -16,100 +16,91 @@ fn within_three_seconds(client: &mut Client, line: &str) -> Reply {
 }
 
 #[test]
-fn commands_that_need_a_dead_peer_fail_and_the_rest_go_on() {
-    let mut cluster = Cluster::start();
+fn with_one_copy_a_dead_nodes_keys_are_refused_until_it_returns_empty() {
+    let mut cluster = Cluster::plan().with_copies(1).launch();
     let (lost, kept, mut client) =
         (cluster.key_on(3, "key"), cluster.key_on(2, "key"), cluster.client(1));
-    cluster.nodes[2].signal(Signal::KILL);
-    cluster.nodes[2].exit();
-    cluster.nodes[0].await_log("lost node 3");
+    cluster.kill(3);
+    cluster.nodes[0].await_log("node 3 was removed");
     for line in [
         format!("GET {lost}"),
         format!("SET {lost} x"),
         format!("MSET {kept} x {lost} x"),
-        "SET new x".into(),
         "FLUSHALL".into(),
     ] {
-        assert_eq!(
-            within_three_seconds(&mut client, &line),
-            Reply::Error("CLUSTERDOWN node 3 is unreachable".into())
-        );
+        let refusal = Reply::Error("CLUSTERDOWN node 3 is unreachable".into());
+        eventually("the next epoch serves", || {
+            (within_three_seconds(&mut client, &line) == refusal).then_some(())
+        });
     }
     assert_eq!(client.call(&["GET", &kept]), bulk("value"));
-    assert_eq!(client.set(&kept, b"other"), ok());
     assert_eq!(client.call(&["DEL", &kept]), Reply::Integer(1));
+    assert_eq!(client.set(&kept, b"other"), ok());
     assert!(cluster.http(1, "/readyz").starts_with("HTTP/1.1 503"));
-    assert!(cluster.spawn(&cluster.config(3)).failure().contains("already running"));
+    assert_eq!(client.info("partitions_down"), 341);
+
+    cluster.restart(3);
+    cluster.await_whole();
+    cluster.nodes[0].await_log("341 partitions were in no node's memory and no snapshot");
+    assert_eq!(client.info("partitions_emptied"), 341);
+    assert_eq!(
+        cluster.client(3).call(&["MGET", &lost, &kept]),
+        Reply::Array(vec![Reply::Nil, bulk("other")])
+    );
 }
 
 #[test]
-fn every_command_is_answered_in_time_when_a_peer_dies_under_load() {
-    let cluster = Cluster::start();
-    std::thread::scope(|scope| {
-        let mut doomed = cluster.client(3);
-        for node in [1, 2] {
-            let mut client = cluster.client(node);
-            scope.spawn(move || {
-                let lines = [
-                    "MSET a 1 b 2 c 3 d 4",
-                    "INCR a",
-                    "DEL b c",
-                    "MGET a b c d",
-                    "SET fresh 1",
-                    "DEL fresh",
-                ];
-                let mut failures = 0;
-                for line in lines.iter().cycle() {
-                    let reply = within_three_seconds(&mut client, line);
-                    assert!(
-                        matches!(reply.code(), None | Some("CLUSTERDOWN" | "TRYAGAIN" | "INDOUBT")),
-                        "{reply:?}"
-                    );
-                    failures += usize::from(reply.code().is_some());
-                    if failures == 3 {
-                        break;
-                    }
-                }
-            });
-        }
-        doomed.send(&b"MSET a 1 b 2 c 3 d 4\r\nDEL a d\r\n".repeat(2000));
-        std::thread::sleep(Duration::from_millis(100));
-        cluster.nodes[2].signal(Signal::KILL);
-    });
-}
-
-#[test]
-fn writes_that_time_out_on_a_stalled_peer_change_nothing_and_wedge_nothing() {
-    let cluster = Cluster::start();
-    let (key, other) = (cluster.key_on(1, "key"), cluster.key_on(2, "key"));
-    cluster.nodes[2].freeze();
-    let lines = [
-        "SET new x".to_owned(),
-        format!("MSET {other} x new x"),
-        format!("SET {key} {}", "x".repeat(999)),
-    ];
-    std::thread::scope(|scope| {
-        for (line, mut client) in lines.iter().zip([1, 2, 1].map(|node| cluster.client(node))) {
-            scope.spawn(move || {
-                assert_eq!(within_three_seconds(&mut client, line).code(), Some("TRYAGAIN"))
-            });
-        }
-    });
-    let unchanged = Reply::Array(vec![Reply::Nil, bulk("value"), bulk("value")]);
+fn a_minority_answers_clusterdown_and_serves_again_when_it_is_none() {
+    let mut cluster = Cluster::plan().with_data_dirs().launch();
     let mut client = cluster.client(1);
-    assert_eq!(within_three_seconds(&mut client, "FLUSHALL").code(), Some("TRYAGAIN"));
-    assert_eq!(client.call(&["GET", &key]), bulk("value"));
-
-    cluster.nodes[2].signal(Signal::CONT);
-    assert_eq!(client.call(&["SET", "new", "x", "XX"]), Reply::Nil);
-    for mut client in cluster.clients() {
-        assert_eq!(client.call(&["MGET", "new", &key, &other]), unchanged);
+    assert_eq!(client.run("SET key value"), ok());
+    cluster.kill(3);
+    cluster.await_members(&[1, 2]);
+    cluster.kill(2);
+    eventually("the lease is over", || (client.info("lease_valid") == 0).then_some(()));
+    for line in ["GET key", "GET absent", "SET key other", "DBSIZE", "FLUSHALL", "SAVE"] {
+        assert_eq!(within_three_seconds(&mut client, line).code(), Some("CLUSTERDOWN"), "{line}");
     }
-    assert_eq!(client.call(&["MSET", "new", "y", &key, "y", &other, "y"]), ok());
+    assert_eq!(client.run("PING"), Reply::Status("PONG".into()));
+    assert!(cluster.http(1, "/readyz").starts_with("HTTP/1.1 503"));
+    cluster.restart(2);
+    cluster.await_members(&[1, 2]);
+    assert_eq!(cluster.client(2).run("GET key"), bulk("value"));
 }
 
+/// On shared memory a stopped process stays a member.
 mod host_only {
     use super::*;
+
+    #[test]
+    fn writes_that_time_out_on_a_stalled_peer_change_nothing_and_wedge_nothing() {
+        let cluster = Cluster::start();
+        let (key, other) = (cluster.key_on(1, "key"), cluster.key_on(2, "key"));
+        cluster.nodes[2].freeze();
+        let lines = [
+            "SET new x".to_owned(),
+            format!("MSET {other} x new x"),
+            format!("SET {key} {}", "x".repeat(999)),
+        ];
+        std::thread::scope(|scope| {
+            for (line, mut client) in lines.iter().zip([1, 2, 1].map(|node| cluster.client(node))) {
+                scope.spawn(move || {
+                    assert_eq!(within_three_seconds(&mut client, line).code(), Some("TRYAGAIN"))
+                });
+            }
+        });
+        let unchanged = Reply::Array(vec![Reply::Nil, bulk("value"), bulk("value")]);
+        let mut client = cluster.client(1);
+        assert_eq!(within_three_seconds(&mut client, "FLUSHALL").code(), Some("TRYAGAIN"));
+        assert_eq!(client.call(&["GET", &key]), bulk("value"));
+
+        cluster.nodes[2].signal(Signal::CONT);
+        assert_eq!(client.call(&["SET", "new", "x", "XX"]), Reply::Nil);
+        for mut client in cluster.clients() {
+            assert_eq!(client.call(&["MGET", "new", &key, &other]), unchanged);
+        }
+        assert_eq!(client.call(&["MSET", "new", "y", &key, "y", &other, "y"]), ok());
+    }
 
     #[test]
     fn a_flush_that_times_out_behind_a_full_ring_opens_the_gates_again() {

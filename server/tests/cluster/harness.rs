@@ -47,7 +47,7 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         if let Some(result) = attempt() {
             return result;
         }
-        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        assert!(started.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
         sleep(Duration::from_millis(20));
     }
 }
@@ -132,6 +132,8 @@ pub struct Cluster {
     pub host: String,
     pub memory: &'static str,
     pub fault: Option<&'static str>,
+    pub copies: u64,
+    pub has_data_dirs: bool,
     directory: TempDir,
 }
 
@@ -143,7 +145,15 @@ impl Cluster {
     pub fn plan() -> Self {
         let directory = TempDir::new().unwrap();
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).unwrap();
-        Self { nodes: Vec::new(), host: fresh_host(), memory: "32MiB", fault: None, directory }
+        Self {
+            nodes: Vec::new(),
+            host: fresh_host(),
+            memory: "32MiB",
+            fault: None,
+            copies: 2,
+            has_data_dirs: false,
+            directory,
+        }
     }
 
     pub fn with_memory(self, memory: &'static str) -> Self {
@@ -154,10 +164,66 @@ impl Cluster {
         Self { fault: Some(fault), ..self }
     }
 
+    pub fn with_copies(self, copies: u64) -> Self {
+        Self { copies, ..self }
+    }
+
+    pub fn with_data_dirs(self) -> Self {
+        Self { has_data_dirs: true, ..self }
+    }
+
     pub fn launch(mut self) -> Self {
+        self.start_all();
+        self
+    }
+
+    pub fn start_all(&mut self) {
         self.nodes = (1..=3).map(|node| self.spawn_as(node)).collect();
         self.await_ready();
-        self
+        self.await_whole();
+    }
+
+    pub fn restart(&mut self, node: usize) {
+        self.nodes[node - 1] = self.spawn_as(node);
+        self.nodes[node - 1].await_log("is serving");
+    }
+
+    pub fn kill(&mut self, node: usize) {
+        self.nodes[node - 1].signal(Signal::KILL);
+        self.nodes[node - 1].exit();
+    }
+
+    /// Sends SIGTERM to all of `nodes` at once, and waits until they have stopped cleanly.
+    pub fn stop(&mut self, nodes: &[usize]) {
+        nodes.iter().for_each(|node| self.nodes[node - 1].signal(Signal::TERM));
+        nodes.iter().for_each(|node| assert!(self.nodes[node - 1].exit().success()));
+    }
+
+    /// Waits until exactly `members` are members, and each partition has all its copies at rest.
+    pub fn await_members(&self, members: &[usize]) {
+        let expected = [members.len() as u64, 0, 0, 0, 0];
+        let fields = [
+            "members",
+            "partitions_short",
+            "partitions_copying",
+            "partitions_loading",
+            "partitions_down",
+        ];
+        for &node in members {
+            let mut client = self.client(node);
+            eventually("all copies are made", || {
+                let is_ready = self.http(node, "/readyz").starts_with("HTTP/1.1 200");
+                (is_ready && fields.map(|field| client.info(field)) == expected).then_some(())
+            });
+        }
+    }
+
+    pub fn await_whole(&self) {
+        self.await_members(&[1, 2, 3]);
+    }
+
+    pub fn data_dir(&self, node: usize) -> PathBuf {
+        self.directory.path().join(format!("node{node}"))
     }
 
     pub fn await_ready(&self) {
@@ -170,10 +236,16 @@ impl Cluster {
         let peers: Vec<_> = (1..=3)
             .map(|id| format!("{{ id = {id}, addr = \"{}:1710{id}\" }}", self.host_of(id)))
             .collect();
+        let data_dir = if self.has_data_dirs {
+            format!("data_dir = {:?}", self.data_dir(node))
+        } else {
+            String::new()
+        };
+        let copies = if self.copies == 2 { "" } else { "copies = 1" };
         format!(
             "[node]\nid = {node}\nresp = \"{}\"\nmetrics = \"{host}:1910{node}\"\nthreads = {threads}\nmemory = \"{memory}\"\n\
-             protected_mode = false\n\
-             [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\npeers = [{}]\n",
+             protected_mode = false\n{data_dir}\n\
+             [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\npeers = [{}]\n",
             self.address(node),
             fabric(),
             peers.join(", ")

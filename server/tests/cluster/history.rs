@@ -18,7 +18,7 @@ pub enum Value {
     Garbage,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Input {
     Get(Vec<usize>),
     Set(Vec<usize>, Value),

@@ -1,17 +1,22 @@
 //! Tests of real server processes. `LOCO_TEST_FABRIC` names the fabric, `shm` by default.
 //!
 //! Tests in a module `host_only` need shared memory, or a host with no RDMA device. Those in
-//! `guest_only` need the Soft-RoCE guest. `scripts/test` runs each where it belongs.
+//! `guest_only` need the Soft-RoCE guest, and those in `namespaces_only` need `scripts/in-namespaces`.
+//! `scripts/test` runs each where it belongs.
 
 mod client;
 mod commands;
+mod failover;
 mod failure;
 mod harness;
 mod history;
 mod linearizability;
+mod load;
 mod memory;
 mod metrics;
+mod partitions;
 mod protocol;
 mod reads;
+mod snapshots;
 mod startup;
 mod tools;

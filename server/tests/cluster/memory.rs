@@ -95,8 +95,8 @@ fn a_value_that_shrinks_gives_its_memory_back() {
     let mut client = cluster.client(1);
     for len in [10, 100_000, 300_000, 10] {
         assert_eq!(client.set("key", &vec![7; len]), ok());
-        let expected = len as u64..len as u64 * 104 / 100 + 64;
-        eventually("one slot is in use", || {
+        let expected = 2 * len as u64..2 * (len as u64 * 104 / 100 + 64);
+        eventually("one slot is in use on each of two nodes", || {
             expected.contains(&used(&cluster).iter().sum()).then_some(())
         });
     }

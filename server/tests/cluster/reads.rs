@@ -18,7 +18,7 @@ fn cost(client: &mut Client, counters: &[&str], work: impl FnOnce(&mut Client)) 
 
 #[test]
 fn a_remote_get_is_one_get_a_miss_is_nothing_and_an_update_is_one_lock() {
-    let cluster = Cluster::start();
+    let cluster = Cluster::plan().with_copies(1).launch();
     let (remote, local, mut client) =
         (cluster.key_on(3, "key"), cluster.key_on(1, "key"), cluster.client(1));
     let mut cost_of = |command: &[&str], reply| {
@@ -28,6 +28,22 @@ fn a_remote_get_is_one_get_a_miss_is_nothing_and_an_update_is_one_lock() {
     assert_eq!(cost_of(&["GET", &local], bulk("value")), [0; 5]);
     assert_eq!(cost_of(&["GET", "absent"], Reply::Nil), [0; 5]);
     assert_eq!(cost_of(&["SET", &remote, "other"], ok()), [1, 1, 2, 0, 1]);
+}
+
+#[test]
+fn a_second_copy_costs_a_read_nothing_and_an_update_three_puts() {
+    let cluster = Cluster::start();
+    let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
+    let counters =
+        ["fabric_gets", "fabric_puts", "fabric_atomics", "redo_records", "announcements"];
+    assert_eq!(
+        cost(&mut client, &counters, |client| drop(client.call(&["GET", &key]))),
+        [1, 0, 0, 0, 0]
+    );
+    assert_eq!(
+        cost(&mut client, &counters, |client| drop(client.set(&key, b"other"))),
+        [1, 4, 2, 1, 0]
+    );
 }
 
 #[test]
@@ -48,11 +64,17 @@ fn an_idle_node_sleeps() {
     for mut client in cluster.clients() {
         client.pipeline((0..100).map(|key| ["INCR".into(), format!("key{key}")]));
     }
-    // How often its threads have been given a core, and for how many nanoseconds.
-    let activity =
-        || cluster.nodes.iter().flat_map(|node| node.of_threads("schedstat")).collect::<Vec<_>>();
-    assert!(activity().len() > 3);
-    eventually("no thread runs for a whole second", || {
+    // How often the threads of the data path have been given a core, and for how long. Only pings go on.
+    let on_data_path = |node: &Process| {
+        let is_ours = |name: &str| {
+            ["worker", "tracker", "keeper", "loco-"].iter().any(|kind| name.starts_with(kind))
+        };
+        let threads = node.of_threads("comm").zip(node.of_threads("schedstat"));
+        threads.filter(|(name, _)| is_ours(name)).collect::<Vec<_>>()
+    };
+    let activity = || cluster.nodes.iter().flat_map(on_data_path).collect::<Vec<_>>();
+    assert!(activity().len() > 9);
+    eventually("none of them runs for a whole second", || {
         let before = activity();
         std::thread::sleep(Duration::from_secs(1));
         (activity() == before).then_some(())
@@ -83,7 +105,7 @@ mod guest_only {
     #[test]
     #[ignore = "needs an RDMA device"]
     fn a_get_takes_one_doorbell_an_update_two_and_a_window_shares_them() {
-        let cluster = Cluster::start();
+        let cluster = Cluster::plan().with_copies(1).launch();
         let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
         let counters = ["fabric_work_requests", "fabric_doorbells"];
         assert_eq!(

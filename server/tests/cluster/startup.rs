@@ -78,6 +78,10 @@ fn a_node_that_disagrees_exits_and_the_others_wait_for_it() {
             "\"cluster.name\" is \"test\" there and \"other\" here",
         ),
         (
+            third.replace("peers =", "copies = 1\npeers ="),
+            "\"cluster.copies\" is \"2\" there and \"1\" here",
+        ),
+        (
             format!("{third}[limits]\nvalue = \"1MiB\""),
             "\"limits.value\" is \"67108864\" there and \"1048576\" here",
         ),
@@ -115,7 +119,8 @@ fn a_file_with_no_cluster_is_one_node_and_owns_its_directory() {
             directory.path()
         )
     };
-    let _node = cluster.spawn(&config(1));
+    let node = cluster.spawn(&config(1));
+    node.await_log("is serving");
     assert_eq!(
         cluster.client(1).pipeline([
             &["SET", "k", "v"][..],
@@ -125,7 +130,8 @@ fn a_file_with_no_cluster_is_one_node_and_owns_its_directory() {
         ]),
         [ok(), bulk("v"), ok(), Reply::Nil]
     );
-    assert!(cluster.spawn(&config(2)).failure().contains("another process is using"));
+    let expected = format!("another process is using {}", directory.path().display());
+    assert!(cluster.spawn(&config(2)).failure().contains(&expected));
 }
 
 #[test]

@@ -11,45 +11,62 @@ mod wire;
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
 
 use parking_lot::Mutex;
 
-use super::{Blueprint, Doorbells, Fabric, Port};
+use super::{Blueprint, Doorbells, Fabric, Medium, Port};
 use crate::error::During;
 use crate::ids::table_len;
-use crate::manager::{Streams, spawn};
+use crate::manager::Streams;
 use crate::memory::Memory;
 use crate::{Error, NodeId, ThreadId};
 use port::TcpPort;
 use responder::Responder;
 
-pub(super) struct Tcp {
+#[derive(Clone)]
+pub(super) struct TcpMedium {
     node: NodeId,
+    threads: usize,
     doorbells: Arc<Doorbells>,
     regions: u64,
+}
+
+struct Tcp {
+    medium: TcpMedium,
     /// How many connections the peers will open.
     expected: usize,
     /// By thread, then by node, until the thread takes them.
     outbound: Mutex<Vec<Vec<Option<TcpStream>>>>,
+    responders: Mutex<Vec<(TcpStream, JoinHandle<()>)>>,
+}
+
+impl TcpMedium {
+    pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
+        let &Blueprint { node, threads, memory_bytes: bytes, regions, .. } = blueprint;
+        let memory = Memory::private(bytes).during(format!("map {bytes} bytes of memory"))?;
+        let doorbells = Doorbells::new(memory, threads).during("create doorbells")?;
+        Ok(Self { node, threads, doorbells, regions })
+    }
+}
+
+impl Medium for TcpMedium {
+    fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
+        let no_streams = |_| (0..table_len(nodes)).map(|_| None).collect();
+        Ok(Box::new(Tcp {
+            medium: self.clone(),
+            expected: 0,
+            outbound: Mutex::new((0..self.threads).map(no_streams).collect()),
+            responders: Mutex::default(),
+        }))
+    }
 }
 
 impl Tcp {
-    pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let bytes = blueprint.memory_bytes;
-        let memory = Memory::private(bytes).during(format!("map {bytes} bytes of memory"))?;
-        let no_streams = |_| (0..table_len(blueprint.nodes)).map(|_| None).collect();
-        Ok(Self {
-            node: blueprint.node,
-            doorbells: Doorbells::new(memory, blueprint.threads).during("create doorbells")?,
-            regions: blueprint.regions,
-            expected: 0,
-            outbound: Mutex::new((0..blueprint.threads).map(no_streams).collect()),
-        })
-    }
-
     fn respond(&self, peer: NodeId, stream: TcpStream) -> io::Result<()> {
-        let (doorbells, regions) = (self.doorbells.clone(), self.regions);
-        spawn("loco-responder", move || {
+        let (TcpMedium { doorbells, regions, .. }, handle) =
+            (self.medium.clone(), stream.try_clone()?);
+        let thread = Builder::new().name("loco-responder".into()).spawn(move || {
             match (Responder { doorbells: &doorbells, regions }).serve(&stream) {
                 Err(error) if error.kind() == io::ErrorKind::Other => {
                     tracing::warn!("stopped serving node {peer}: {error}")
@@ -58,13 +75,21 @@ impl Tcp {
                 _ => {}
             }
             let _ = stream.shutdown(Shutdown::Both);
-        })
+        })?;
+        self.responders.lock().push((handle, thread));
+        Ok(())
+    }
+}
+
+impl Drop for Tcp {
+    fn drop(&mut self) {
+        self.revoke();
     }
 }
 
 impl Fabric for Tcp {
     fn doorbells(&self) -> &Arc<Doorbells> {
-        &self.doorbells
+        &self.medium.doorbells
     }
 
     fn offer(&mut self, _peer: NodeId, threads: usize) -> Result<Vec<u8>, Error> {
@@ -95,6 +120,14 @@ impl Fabric for Tcp {
 
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error> {
         let streams = std::mem::take(&mut self.outbound.lock()[thread.index()]);
-        Ok(Box::new(TcpPort::new(self.node, self.doorbells.clone(), streams)))
+        Ok(Box::new(TcpPort::new(self.medium.node, self.doorbells().clone(), streams)))
+    }
+
+    fn revoke(&self) {
+        for (stream, responder) in self.responders.lock().drain(..) {
+            let _ = stream.shutdown(Shutdown::Both);
+            // It may have read operations already. They must land now or never.
+            responder.join().expect("a responder does not panic");
+        }
     }
 }

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
-use super::{Blueprint, Doorbells, Fabric, Port, QUEUE_DEPTH, decode_offer, encode_offer};
+use super::{Blueprint, Doorbells, Fabric, Medium, Port, QUEUE_DEPTH, decode_offer, encode_offer};
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::Streams;
@@ -36,7 +36,16 @@ use queue_pair::{QueuePair, Route, Unconnected};
 use responder::{RECEIVES, Responder};
 use sys::{Completions, Registration};
 
-pub(super) struct Verbs {
+pub(super) struct VerbsMedium {
+    node: NodeId,
+    threads: usize,
+    device_memory_bytes: u64,
+    route: Route,
+    registration: Arc<Registration>,
+    doorbells: Arc<Doorbells>,
+}
+
+struct Verbs {
     node: NodeId,
     route: Route,
     registration: Arc<Registration>,
@@ -48,7 +57,7 @@ pub(super) struct Verbs {
     offered: BTreeMap<NodeId, Ends>,
     /// By thread, then by node, until the thread takes them.
     pairs: Mutex<Vec<Vec<Option<QueuePair>>>>,
-    responder: Option<Responder>,
+    responder: Mutex<Option<Responder>>,
 }
 
 /// Our ends of the queue pairs between this node and one other.
@@ -66,7 +75,7 @@ struct Offer {
     responding: Vec<u32>,
 }
 
-impl Verbs {
+impl VerbsMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
         let choice = choice::choose(blueprint.verbs, blueprint.address)?;
         let bytes = blueprint.memory_bytes;
@@ -78,27 +87,6 @@ impl Verbs {
                 format!("register {} MiB with {}", bytes.div_ceil(1 << 20), choice.name),
                 memlock_remedy(),
             )?;
-        let nodes = blueprint.nodes.len();
-        let create = |entries| {
-            Completions::new(&choice.device, entries)
-                .during_with("create a completion queue", memlock_remedy())
-        };
-        let completions = (0..blueprint.threads)
-            .map(|_| create(nodes * QUEUE_DEPTH))
-            .collect::<Result<_, _>>()?;
-        let most_entries =
-            choice.device.attributes().during("query the RDMA device")?.max_cqe as usize;
-        let wakes = create(most_entries.min(nodes * MAX_THREADS * RECEIVES))?;
-        let device_memory = Some(blueprint.verbs.device_memory_bytes)
-            .filter(|&bytes| bytes > 0)
-            .and_then(|bytes| {
-                let memory = DeviceMemory::new(&choice.device, bytes);
-                memory
-                    .inspect_err(|cause| {
-                        tracing::info!("using ordinary memory in place of device memory: {cause}")
-                    })
-                    .ok()
-            });
         let gid = choice.gid;
         tracing::info!(
             "using {} port {}, GID {} at index {}",
@@ -109,6 +97,8 @@ impl Verbs {
         );
         Ok(Self {
             node: blueprint.node,
+            threads: blueprint.threads,
+            device_memory_bytes: blueprint.verbs.device_memory_bytes,
             route: Route {
                 port: choice.port,
                 lid: choice.attributes.lid,
@@ -120,23 +110,51 @@ impl Verbs {
                 reads: choice.reads,
                 address: registration.address(),
                 key: registration.remote_key(),
-                device_key: device_memory.as_ref().map_or(0, DeviceMemory::remote_key),
+                device_key: 0,
             },
-            device_memory,
             registration,
             doorbells,
+        })
+    }
+}
+
+impl Medium for VerbsMedium {
+    fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
+        let device = &self.registration.device;
+        let create = |entries| {
+            Completions::new(device, entries)
+                .during_with("create a completion queue", memlock_remedy())
+        };
+        let completions = (0..self.threads)
+            .map(|_| create(nodes.len() * QUEUE_DEPTH))
+            .collect::<Result<_, _>>()?;
+        let most_entries = device.attributes().during("query the RDMA device")?.max_cqe as usize;
+        let wakes = create(most_entries.min(nodes.len() * MAX_THREADS * RECEIVES))?;
+        let device_memory =
+            Some(self.device_memory_bytes).filter(|&bytes| bytes > 0).and_then(|bytes| {
+                let fall_back = |cause: &io::Error| {
+                    tracing::info!("using ordinary memory in place of device memory: {cause}")
+                };
+                DeviceMemory::new(device, bytes).inspect_err(fall_back).ok()
+            });
+        let device_key = device_memory.as_ref().map_or(0, DeviceMemory::remote_key);
+        let no_pairs = |_| (0..table_len(nodes)).map(|_| None).collect();
+        Ok(Box::new(Verbs {
+            node: self.node,
+            route: Route { device_key, ..self.route },
+            device_memory,
+            registration: self.registration.clone(),
+            doorbells: self.doorbells.clone(),
             completions,
             wakes,
             offered: BTreeMap::new(),
-            pairs: Mutex::new(
-                (0..blueprint.threads)
-                    .map(|_| (0..table_len(blueprint.nodes)).map(|_| None).collect())
-                    .collect(),
-            ),
-            responder: None,
-        })
+            pairs: Mutex::new((0..self.threads).map(no_pairs).collect()),
+            responder: Mutex::default(),
+        }))
     }
+}
 
+impl Verbs {
     fn create_ends(&self, peer_threads: usize) -> io::Result<Ends> {
         let create = |completions, sends, receives| {
             Unconnected::new(&self.registration, completions, self.route, sends, receives)
@@ -202,13 +220,17 @@ impl Fabric for Verbs {
             )?);
         }
         let responder = Responder::start(responding, self.wakes.clone(), self.doorbells.clone());
-        self.responder = Some(responder.during("start answering peers")?);
+        *self.responder.get_mut() = Some(responder.during("start answering peers")?);
         Ok(())
     }
 
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error> {
         let pairs = std::mem::take(&mut self.pairs.lock()[thread.index()]);
         Ok(Box::new(VerbsPort::new(pairs, self.completions[thread.index()].clone())))
+    }
+
+    fn revoke(&self) {
+        self.responder.lock().take();
     }
 }
 

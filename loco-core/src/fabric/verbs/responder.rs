@@ -6,6 +6,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
 
 use ibverbs_sys as ffi;
 use rustix::event::{PollFd, PollFlags, poll};
@@ -14,14 +15,22 @@ use super::queue_pair::QueuePair;
 use super::sys::Completions;
 use crate::ThreadId;
 use crate::fabric::Doorbells;
-use crate::manager::spawn;
 
 /// How many wakes a queue can send before this end has dealt with any.
 pub(super) const RECEIVES: usize = 64;
 
 /// Ends the thread, and with it all remote access, when it is dropped.
 pub(super) struct Responder {
-    _stop: io::PipeWriter,
+    running: Option<(io::PipeWriter, JoinHandle<()>)>,
+}
+
+impl Drop for Responder {
+    fn drop(&mut self) {
+        let (stop, thread) = self.running.take().expect("it is dropped once");
+        drop(stop);
+        // The thread owns the queue pairs, and peers reach our memory until those are destroyed.
+        thread.join().expect("the responder does not panic");
+    }
 }
 
 impl Responder {
@@ -34,10 +43,10 @@ impl Responder {
             (0..RECEIVES).try_for_each(|_| pair.post_receive(id))?;
         }
         let (stopped, stop) = io::pipe()?;
-        spawn("loco-doorbell", move || {
-            relay_wakes(&pairs, &completions, &doorbells, &stopped.into())
-        })?;
-        Ok(Self { _stop: stop })
+        let thread = Builder::new()
+            .name("loco-doorbell".into())
+            .spawn(move || relay_wakes(&pairs, &completions, &doorbells, &stopped.into()))?;
+        Ok(Self { running: Some((stop, thread)) })
     }
 }
 

@@ -30,7 +30,7 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
 use crate::memory::WORD;
-use crate::{Address, Channel, Error, NodeId, Region, Thread, Unreachable, Work};
+use crate::{Address, Channel, Error, Manager, NodeId, Region, Thread, Unreachable, Work};
 
 const TAKE: u64 = 1;
 const RELEASE: u64 = (1 << 16) - 1;
@@ -133,6 +133,28 @@ impl TicketLocks {
     /// they share no round trip.
     pub fn in_device_memory(channel: &Channel<'_>, count: u32) -> Result<Self, Error> {
         Ok(Self { words: channel.atomics_region("words", u64::from(count) * WORD as u64)? })
+    }
+
+    /// Which of this node's locks were held or waited for when their generation ended. `manager` is
+    /// that of the next generation, and has made no region yet.
+    ///
+    /// # Panics
+    /// If the locks are in device memory.
+    pub fn left_taken(&self, manager: &Manager) -> Vec<u32> {
+        const PIECE: usize = 8 << 10;
+        let (node, mut taken) = (manager.node(), Vec::new());
+        let len = self.words.len(node) as usize;
+        for start in (0..len).step_by(PIECE) {
+            let piece = manager.read(self.words.at(node, start as u64), PIECE.min(len - start));
+            let words = piece.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
+            let indexed = words.zip((start / WORD) as u32..);
+            taken.extend(
+                indexed
+                    .filter(|&(word, _)| served(word) != ticket_of(word))
+                    .map(|(_, index)| index),
+            );
+        }
+        taken
     }
 
     /// Access for the tasks of `thread`.
@@ -392,6 +414,12 @@ impl LockGuard {
     pub fn unfenced(mut self) -> Self {
         self.fence_on_drop = false;
         self
+    }
+
+    /// Leaves the lock held for good, because `lost` has kept what it protects from being put in
+    /// order. The thread's tasks that wait for it fail.
+    pub fn abandon(mut self, lost: Unreachable) {
+        self.locker.take().expect("a guard is released once").fail(self.lock, lost);
     }
 
     /// Until a caller has the guard, nothing has been done under it.

@@ -1,29 +1,22 @@
-//! The store on the simulated fabric, against the linearizability checker.
+//! Histories of a store with fixed members.
 
-#[path = "../../tests/cluster/history.rs"]
-mod history;
-
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use loco_core::NodeId;
 use loco_core::sim::{self, Simulation};
-use porcupine_rs::{Operation, check_operations};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::node::{self, Node};
-use super::{Entries, Entry, Error, Fault, Load, Options, Store, Worker, tracker};
-use crate::resp::parse_integer;
-use history::{Input, Keyspace, Mix, Output, Value};
+use super::history::{self, Input, Mix};
+use super::{Finding, LONG, Log, WORKERS, perform, seeds};
+use crate::store::node::{self, Node};
+use crate::store::{Entry, Error, Fault, Holdings, Load, Options, Store, Worker, tracker};
 
-const WORKERS: [usize; 3] = [1, 2, 1];
 /// Two clients share a worker, so that locks are handed over.
 const CLIENTS: [usize; 5] = [0, 0, 1, 2, 3];
 const OPERATIONS: usize = 12;
-const LONG: u32 = 1000;
 
 #[derive(Clone, Copy, Debug)]
 enum Mishap {
@@ -34,26 +27,10 @@ enum Mishap {
     Cut,
 }
 
-#[derive(Debug, PartialEq)]
-enum Finding {
-    Linearizable,
-    NotLinearizable,
-    /// Anything else that went wrong.
-    Other(String),
-}
-
 struct Cluster {
     simulation: Simulation,
     stores: Vec<Store>,
     workers: Vec<Worker>,
-}
-
-/// What the clients have done so far. An operation with no answer yet is in doubt.
-#[derive(Default)]
-struct Log {
-    clock: Cell<i64>,
-    operations: RefCell<Vec<Operation<Keyspace>>>,
-    errors: RefCell<Vec<Error>>,
 }
 
 impl Cluster {
@@ -68,9 +45,10 @@ impl Cluster {
             ..Options::new(1 << 20)
         };
         let mut configs = sim::configs(&WORKERS);
-        configs.iter_mut().for_each(|config| node::configure(config, &options(config.node)));
+        configs.iter_mut().for_each(|config| node::configure(config, &options(config.node), false));
         let join = |manager: loco_core::Manager| {
-            Arc::new(Node::join(options(manager.node()), manager).unwrap())
+            let options = options(manager.node());
+            Arc::new(Node::join(options.clone(), manager, Holdings::new(&options), None).unwrap())
         };
         let (mut simulation, nodes) = Simulation::start(seed, configs, join);
         let (mut stores, mut workers) = (Vec::new(), Vec::new());
@@ -79,10 +57,7 @@ impl Cluster {
                 &node,
                 &simulation.add(node.manager.driver(node.tracker().thread).unwrap()),
             );
-            let store = stores.push_mut(Store {
-                node,
-                _stop_tracker: Arc::new(futures_channel::oneshot::channel().0),
-            });
+            let store = stores.push_mut(Store { node, tracker: Arc::default() });
             for index in 0..store.node.options.workers {
                 let (driver, worker) = store.worker(index).unwrap();
                 simulation.add(driver);
@@ -126,98 +101,15 @@ impl Cluster {
             .stores
             .iter()
             .map(|store| {
-                (store.key_count(), store.stats().arena_used_bytes, store.node.gate.is_empty())
+                (
+                    store.key_count(),
+                    store.node.holdings.arena_used_bytes(),
+                    store.node.gate.is_empty(),
+                )
             })
             .collect();
         (!matches!(deleted, Ok(Ok(_))) || left != [(0, 0, true); 3])
             .then(|| format!("{deleted:?} left {left:?}"))
-    }
-}
-
-impl Log {
-    async fn record(&self, worker: &Worker, input: Input) {
-        let tick = || self.clock.replace(self.clock.get() + 1);
-        let place = self.operations.borrow().len();
-        let op = (input.clone(), Output::Unknown);
-        self.operations.borrow_mut().push(Operation {
-            client_id: None,
-            call_time: tick(),
-            return_time: i64::MAX,
-            op,
-            metadata: None,
-        });
-        let result = perform(worker, &input).await;
-        self.errors.borrow_mut().extend(result.as_ref().err());
-        let operation = &mut self.operations.borrow_mut()[place];
-        if result != Err(Error::InDoubt) {
-            (operation.op.1, operation.return_time) = (result.unwrap_or(Output::Refused), tick());
-        }
-    }
-}
-
-async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
-    let keys_of = |keys: &[usize]| {
-        keys.iter().map(|&key| worker.key([b"a", b"b", b"c"][key])).collect::<Vec<_>>()
-    };
-    let value_of = |entry: &Entry<'_>| entry.value().map(Value::from_bytes);
-    let (keys, load) = match input {
-        Input::FlushAll => return worker.flush_all().await.map(|()| Output::Done),
-        Input::Get(keys) if keys.len() == 1 => {
-            let mut keys = keys_of(keys);
-            worker.prefetch(&mut keys);
-            worker.thread().yield_now().await;
-            let mut value = None;
-            if worker.thread().node() != NodeId(1) {
-                worker
-                    .read_each(&[(&keys[0], Load::Value)], |_, entry| value = Some(value_of(entry)))
-                    .await?;
-            }
-            if value.is_none() {
-                value = Some(value_of(&worker.read(&keys[0], Load::Value).await?));
-            }
-            return Ok(Output::Values(value.into_iter().collect()));
-        }
-        Input::Get(keys) => {
-            let collect = |entries: &mut Entries<'_, '_>| {
-                Output::Values(entries.iter().map(value_of).collect())
-            };
-            return worker.read_many(&keys_of(keys), Load::Value, collect).await;
-        }
-        Input::Set(keys, _) | Input::Delete(keys) => (keys_of(keys), Load::Presence),
-        Input::Incr(key) => (keys_of(&[*key]), Load::Value),
-    };
-    let decide = |entries: &mut Entries<'_, '_>| {
-        let existing = entries.iter().filter(|entry| entry.exists()).count();
-        let (new, output) = match input {
-            Input::Set(_, value) => (Some(*value), Output::Done),
-            Input::Delete(_) => (None, Output::Integer(existing as i64)),
-            _ => match entries[0].value().map_or(Some(0), parse_integer) {
-                Some(number) => (Some(Value::Number(number + 1)), Output::Integer(number + 1)),
-                None => return Output::NotANumber,
-            },
-        };
-        for index in 0..keys.len() {
-            match new {
-                Some(value) => entries[index].set(value.to_bytes()),
-                None => entries[index].delete(),
-            }
-        }
-        output
-    };
-    // The way that a pipeline's new keys take.
-    if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
-        let (mut output, bystander) = (None, worker.key(b"bystander"));
-        let each = |index, entry: &mut _| {
-            output = (index == 0).then(|| decide(&mut Entries::one(entry))).or(output.take())
-        };
-        worker.write_absent(&[key, &bystander], each).await?;
-        if let Some(output) = output {
-            return Ok(output);
-        }
-    }
-    match &keys[..] {
-        [key] => worker.write(key, load, |entry| decide(&mut Entries::one(entry))).await,
-        keys => worker.write_many(keys, load, decide).await,
     }
 }
 
@@ -246,7 +138,7 @@ fn examine(seed: u64, mix: Mix, fault: Option<Fault>, mishap: Mishap) -> Finding
     if let Err(stuck) = jobs.into_iter().try_for_each(|job| cluster.simulation.finish(job)) {
         return Finding::Other(stuck.to_string());
     }
-    if !check_operations(&log.operations.borrow()) {
+    if !log.is_linearizable() {
         return Finding::NotLinearizable;
     }
     let is_expected = |error: &Error| match mishap {
@@ -263,11 +155,8 @@ fn examine(seed: u64, mix: Mix, fault: Option<Fault>, mishap: Mishap) -> Finding
     unexpected.or_else(leftovers).map_or(Finding::Linearizable, Finding::Other)
 }
 
-/// A failure names its seed, and `LOCO_SEED` with that value starts there. `LOCO_EFFORT` multiplies `count`.
 fn check_seeds(count: u64, fault: Option<Fault>, mishap: Mishap) {
-    let first = crate::testing::seed();
-    let effort: u64 = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
-    for seed in first..first + count * effort {
+    for seed in seeds(count) {
         let mix = [Mix::Churn, Mix::Overwrites, Mix::MultiKey, Mix::Everything][seed as usize % 4];
         assert_eq!(
             examine(seed, mix, fault, mishap),
@@ -278,12 +167,7 @@ fn check_seeds(count: u64, fault: Option<Fault>, mishap: Mishap) {
 }
 
 fn assert_caught(fault: Fault, mix: Mix) {
-    let is_caught =
-        |seed| examine(seed, mix, Some(fault), Mishap::None) == Finding::NotLinearizable;
-    let seed = (crate::testing::seed()..).take(5000).enumerate().find(|&(_, seed)| is_caught(seed));
-    let (tries, seed) = seed.expect("the checker notices");
-    println!("caught after {tries} seeds");
-    assert!(is_caught(seed), "the failure replays");
+    super::assert_caught(|seed| examine(seed, mix, Some(fault), Mishap::None));
 }
 
 #[test]
@@ -318,7 +202,7 @@ fn a_slot_that_a_cut_off_index_still_names_is_not_freed() {
     let worker = cluster.workers[0].clone();
     let key = (0..)
         .map(|key: u32| key.to_string())
-        .find(|key| worker.key(key.as_bytes()).primary == NodeId(3))
+        .find(|key| worker.key(key.as_bytes()).primary() == NodeId(3))
         .unwrap();
     let write = |cluster: &mut Cluster, decide: fn(&mut Entry<'_>)| {
         let (own, key) = (worker.clone(), key.clone());
@@ -327,7 +211,7 @@ fn a_slot_that_a_cut_off_index_still_names_is_not_freed() {
         });
         assert_eq!(cluster.simulation.finish(job), Ok(Ok(())));
         while cluster.simulation.step() {}
-        cluster.stores[2].stats().arena_used_bytes
+        cluster.stores[2].node.holdings.arena_used_bytes()
     };
     let used = write(&mut cluster, |entry| entry.set(b"value"));
     cluster.simulation.set_cut(NodeId(1), NodeId(2), true);

@@ -1,0 +1,265 @@
+//! This node's part in Raft: joining a group, electing a leader, and keeping one voter for each node.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::{ChangeMembers, EmptyNode, ServerState};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Membership;
+use super::leader::Leader;
+use super::ledger::{DiskId, Group, GroupId, Ledger, node_of};
+use super::raft::{self, Raft};
+use super::state::State;
+use super::status::RaftStatus;
+use crate::cli::Fatal;
+use crate::snapshot::ClusterId;
+
+/// After this long a proposal's outcome is left open.
+const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(3);
+
+struct Council {
+    membership: Arc<Membership>,
+    leader: Option<Leader>,
+    next_election: Instant,
+    /// Since when all nodes have been heard, and have been too few of this group's voters.
+    inquorate_since: Option<Instant>,
+}
+
+pub(super) async fn run(membership: Arc<Membership>) -> Result<(), Fatal> {
+    let mut council = Council {
+        membership: membership.clone(),
+        leader: None,
+        next_election: Instant::now(),
+        inquorate_since: None,
+    };
+    if let Some(group) = membership.journal.read(|stored| stored.group.clone()) {
+        council.take_seat(group).await?;
+    }
+    loop {
+        council.sit().await?;
+        let _ = timeout(membership.tick(), membership.agenda.notified()).await;
+    }
+}
+
+/// Counts ticks in a task of its own, which no proposal holds up.
+pub(super) async fn keep_time(membership: Arc<Membership>) -> Result<(), Fatal> {
+    loop {
+        sleep(membership.tick()).await;
+        membership.count_tick()?;
+    }
+}
+
+impl Council {
+    async fn sit(&mut self) -> Result<(), Fatal> {
+        let membership = self.membership.clone();
+        let offered = acceptable_offer(&mut membership.state.lock());
+        if let Some(group) = offered.or_else(|| self.group_to_found()) {
+            self.adopt(group).await?;
+        }
+        let Some(raft) = membership.current_raft() else { return Ok(()) };
+        raft.metrics().borrow().running_state.clone()?;
+        if !self.publish_status(&raft) {
+            self.leader = None;
+            return self.stand_for_election(&raft).await;
+        }
+        let (voters, is_ahead) = (voters(&raft), is_ahead(&membership.state.lock()));
+        if is_ahead {
+            raft.trigger().heartbeat().await?;
+        }
+        self.leader.get_or_insert_with(Leader::new).lead(&membership, &voters).await;
+        let wanted = wanted_voters(&membership.state.lock(), &voters);
+        if voters != [wanted.clone()] {
+            let change = async {
+                let newcomers = wanted.iter().map(|&disk| (disk, EmptyNode {})).collect();
+                raft.change_membership(ChangeMembers::AddNodes(newcomers), false).await?;
+                raft.change_membership(wanted, false).await
+            };
+            // The next sitting sees how far it has got.
+            let _ = timeout(PROPOSAL_TIMEOUT, change).await;
+        }
+        Ok(())
+    }
+
+    /// A new group needs every node, so that none is left behind in an old one.
+    fn group_to_found(&mut self) -> Option<Arc<Group>> {
+        let voters = self.membership.current_raft().map(|raft| voters(&raft));
+        let state = self.membership.state.lock();
+        let is_everyone = state.own.hears.len() == state.peers.len();
+        let founders: BTreeSet<_> = state.heard().map(|(_, status)| status.disk).collect();
+        let standing = |status: &super::status::Status| {
+            status.group.map(|group| (group.generation, status.raft.last_entry))
+        };
+        let best = state.heard().max_by_key(|&(node, status)| (standing(status), Reverse(node)));
+        let is_newest = state.heard().all(|(_, status)| status.version <= state.own.version);
+        let is_quorate =
+            voters.is_some_and(|voters| voters.is_empty() || is_quorum(&voters, &founders));
+        if !is_everyone || is_quorate || !is_newest || best.is_none_or(|(node, _)| node != state.me)
+        {
+            self.inquorate_since = None;
+            return None;
+        }
+        let (id, hash_seed) = match &state.group {
+            None => (GroupId { cluster: ClusterId(rand::random()), generation: 0 }, rand::random()),
+            Some(_)
+                if self.inquorate_since.get_or_insert_with(Instant::now).elapsed()
+                    < state.lease_time =>
+            {
+                return None;
+            }
+            Some(old) => {
+                tracing::warn!(
+                    "most nodes have lost their membership state. The cluster goes on from what node {} has",
+                    state.me
+                );
+                (GroupId { generation: old.id.generation + 1, ..old.id }, old.hash_seed)
+            }
+        };
+        Some(Arc::new(Group { id, hash_seed, founders, first: state.ledger.clone() }))
+    }
+
+    async fn adopt(&mut self, group: Arc<Group>) -> Result<(), Fatal> {
+        let old = self.membership.raft.lock().take();
+        if let Some((_, old)) = old {
+            old.shutdown().await?;
+        }
+        self.membership.journal.change(|stored| stored.adopt(group.clone()));
+        self.membership.flush_journal().await;
+        self.take_seat(group).await
+    }
+
+    async fn take_seat(&mut self, group: Arc<Group>) -> Result<(), Fatal> {
+        let membership = self.membership.clone();
+        let raft = raft::start(&membership).await?;
+        let (mut metrics, watcher) = (raft.server_metrics(), membership.clone());
+        tokio::spawn(async move {
+            while metrics.changed().await.is_ok() {
+                watcher.agenda.notify_one();
+            }
+        });
+        *membership.raft.lock() = Some((group.id, raft));
+        membership.learn(membership.journal.read(|stored| stored.ledger.clone()));
+        let mut state = membership.state.lock();
+        (state.own.group, state.own.raft, state.group) =
+            (Some(group.id), RaftStatus::default(), Some(group));
+        membership.announce(&mut state);
+        Ok(())
+    }
+
+    /// Gives whether this node leads.
+    fn publish_status(&self, raft: &Raft) -> bool {
+        let (metrics, journal) = (raft.metrics().borrow().clone(), &self.membership.journal);
+        let last_entry = journal.read(|stored| stored.last_entry());
+        let mut state = self.membership.state.lock();
+        let mut voters = voters(raft);
+        if voters.is_empty() {
+            voters.extend(state.group.iter().map(|group| group.founders.clone()));
+        }
+        let heard = state.fellows().map(|(_, status)| status.disk).collect();
+        let is_eligible = voters.iter().any(|voters| voters.contains(&state.own.disk))
+            && is_quorum(&voters, &heard)
+            && !journal.is_stalled();
+        let before = state.own.raft;
+        state.own.raft = RaftStatus {
+            term: metrics.current_term,
+            last_entry: last_entry.map_or_else(Default::default, |id| {
+                (id.leader_id.term, id.leader_id.node_id, id.index + 1)
+            }),
+            applied: metrics.last_applied.map_or(0, |id| id.index + 1),
+            is_eligible,
+            leads: is_eligible && metrics.state == ServerState::Leader,
+            has_leader: false,
+        };
+        state.own.raft.has_leader = state.leader().is_some();
+        if state.own.raft != before {
+            self.membership.announce(&mut state);
+        }
+        state.own.raft.leads
+    }
+
+    async fn stand_for_election(&mut self, raft: &Raft) -> Result<(), Fatal> {
+        let founders = {
+            let state = self.membership.state.lock();
+            let leaderless = state.fellows().filter(|(_, status)| !status.raft.has_leader).count();
+            let candidates = state.fellows().filter(|(_, status)| status.raft.is_eligible);
+            let best =
+                candidates.max_by_key(|&(node, status)| (status.raft.last_entry, Reverse(node)));
+            let is_called_for = !state.own.raft.has_leader && leaderless >= state.majority();
+            if !is_called_for
+                || best.is_none_or(|(node, _)| node != state.me)
+                || Instant::now() < self.next_election
+            {
+                return Ok(());
+            }
+            state.group.as_ref().expect("it has a raft").founders.clone()
+        };
+        // Two nodes that hear different peers may both stand, and must not keep doing so together.
+        self.next_election =
+            Instant::now() + self.membership.tick().mul_f64(rand::random_range(2.0..4.0));
+        if voters(raft).is_empty() {
+            // This stands for election too. It fails if a leader has come first, which is as good.
+            let _ = raft.initialize(founders).await;
+            return Ok(());
+        }
+        Ok(raft.trigger().elect().await?)
+    }
+}
+
+impl Membership {
+    fn current_raft(&self) -> Option<Raft> {
+        self.raft.lock().as_ref().map(|(_, raft)| raft.clone())
+    }
+
+    /// Gives whether the ledger took effect, or `None` if that is not known.
+    pub(super) async fn propose(&self, ledger: Ledger) -> Option<bool> {
+        let Some(raft) = self.current_raft() else { return Some(false) };
+        Some(timeout(PROPOSAL_TIMEOUT, raft.client_write(Arc::new(ledger))).await.ok()?.ok()?.data)
+    }
+
+    pub(super) async fn flush_journal(self: &Arc<Self>) {
+        let membership = self.clone();
+        tokio::task::spawn_blocking(move || membership.journal.flush())
+            .await
+            .expect("a flush does not panic");
+    }
+}
+
+/// A node with no group joins one only if all that it hears are of the same cluster.
+fn acceptable_offer(state: &mut State) -> Option<Arc<Group>> {
+    let offered = state.offered.take()?;
+    let is_alike = |(_, status): (_, &super::status::Status)| {
+        status.group.is_none_or(|group| group.cluster == offered.id.cluster)
+    };
+    let is_newer = state.own.group.is_none_or(|own| own.generation < offered.id.generation);
+    (is_newer && state.heard().all(is_alike)).then_some(offered)
+}
+
+/// One set, or two during a change. None before the group's first entry has come.
+fn voters(raft: &Raft) -> Vec<BTreeSet<DiskId>> {
+    raft.metrics().borrow().membership_config.membership().get_joint_config().clone()
+}
+
+fn is_quorum(voters: &[BTreeSet<DiskId>], present: &BTreeSet<DiskId>) -> bool {
+    voters.iter().all(|voters| 2 * voters.intersection(present).count() > voters.len())
+}
+
+/// Whether a heartbeat would tell someone something: a follower of a commit, or us of a later term.
+fn is_ahead(state: &State) -> bool {
+    let own = state.own.raft;
+    state
+        .fellows()
+        .any(|(_, status)| status.raft.applied < own.applied || status.raft.term > own.term)
+}
+
+/// The voters, with each replaced whose node has come back with other state.
+fn wanted_voters(state: &State, voters: &[BTreeSet<DiskId>]) -> BTreeSet<DiskId> {
+    let current = |&disk: &DiskId| {
+        state
+            .fellows()
+            .find(|&(node, _)| node == node_of(disk))
+            .map_or(disk, |(_, status)| status.disk)
+    };
+    voters.last().into_iter().flatten().map(current).collect()
+}

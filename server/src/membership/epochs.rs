@@ -1,0 +1,223 @@
+//! The thread that follows the views: it ends each epoch's store, and starts the next.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use loco_core::Error;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::Membership;
+use super::ledger::{Ledger, Standing, View};
+use super::status::Report;
+use crate::store::{Charter, Hold, Store, lease_clock};
+
+const POLL: Duration = Duration::from_millis(1);
+
+/// What a thread that has a worker is told. It drops the [`Receipt`] when it has done so.
+pub(crate) enum Order {
+    /// Take your worker from this store.
+    Begin(Store),
+    /// [Finish](crate::store::Worker::finish) your commits, and keep your driver running.
+    Finish,
+    /// The store is closed. Drop your driver.
+    End,
+}
+
+pub(crate) type Receipt = mpsc::Sender<()>;
+pub(crate) type Orders = UnboundedSender<(Order, Receipt)>;
+
+struct Running {
+    ledger: Arc<Ledger>,
+    store: Store,
+    _halt: Option<Hold>,
+}
+
+pub(super) struct Epochs {
+    pub membership: Arc<Membership>,
+    pub crew: Vec<Orders>,
+}
+
+impl Epochs {
+    pub fn follow(self) {
+        let (membership, mut running, mut last) =
+            (&self.membership, None, Arc::<Ledger>::default());
+        loop {
+            let mut state = membership.state.lock();
+            membership
+                .news
+                .wait_while(&mut state, |state| state.ledger.view.epoch <= last.view.epoch);
+            drop(state);
+            running.take().into_iter().for_each(|running| self.end(running));
+
+            let mut state = membership.state.lock();
+            let (ledger, group) = (state.ledger.clone(), state.group.clone());
+            let (view, epoch, placements) =
+                (&ledger.view, ledger.view.epoch, ledger.view.placements.clone());
+            (state.own.closed_before, state.own.report) = (epoch, None);
+            state.forming = state.own.admitted.map(|_| epoch);
+            let charter = state.own.admitted.zip(group).map(|(admitted, group)| {
+                let (membership, ledger) = (membership.clone(), ledger.clone());
+                let has_outwaited_leases = Arc::new(move || {
+                    membership.state.lock().has_outwaited(&ledger.view, lease_clock())
+                });
+                Charter {
+                    epoch,
+                    admitted,
+                    hash_seed: group.hash_seed,
+                    placements,
+                    lease: state.lease.clone(),
+                    has_outwaited_leases,
+                }
+            });
+            let has_served = state.has_served;
+            membership.announce(&mut state);
+            drop(state);
+            if has_served || charter.is_some() {
+                log_change(&last.view, view);
+            }
+            running = charter.and_then(|charter| self.begin(&ledger, charter));
+            last = ledger;
+        }
+    }
+
+    fn begin(&self, ledger: &Arc<Ledger>, charter: Charter) -> Option<Running> {
+        let (membership, view) = (&self.membership, &ledger.view);
+        let is_current = || membership.state.lock().ledger.view.epoch == view.epoch;
+        while !membership.state.lock().have_leavers_closed(view) {
+            is_current().then(|| std::thread::sleep(POLL))?;
+        }
+        let formed = membership
+            .host
+            .form(view.epoch.0, &view.members().collect::<Vec<_>>())
+            .and_then(|manager| {
+                Store::succeed(
+                    &membership.holdings,
+                    manager,
+                    membership.config.store.clone(),
+                    charter,
+                )
+            });
+        let mut state = membership.state.lock();
+        state.forming = None;
+        state.own.report =
+            Some(Report { epoch: view.epoch, is_broken: formed.is_err(), ..Report::default() });
+        state.running = formed.as_ref().ok().map(|store| (view.epoch, store.clone()));
+        state.has_served |= formed.is_ok();
+        let has_served = state.has_served;
+        drop(state);
+        let store = match formed {
+            Ok(store) => store,
+            Err(error) => {
+                // The others must not wait for us.
+                membership.host.give_up(view.epoch.0);
+                match is_current() && is_our_own(&error) {
+                    true if !has_served => membership.fail(error.into()),
+                    true => tracing::warn!("cannot start epoch {}: {error}", view.epoch),
+                    false => tracing::info!("epoch {} did not start: {error}", view.epoch),
+                }
+                membership.announce(&mut membership.state.lock());
+                return None;
+            }
+        };
+        if view.halt.is_some() {
+            store.manager().expect_losses();
+        }
+        let halt = view.halt.map(|_| store.hold());
+        let _all_done = self.order(|| Order::Begin(store.clone())).recv();
+        membership.announce(&mut membership.state.lock());
+        Some(Running { ledger: ledger.clone(), store, _halt: halt })
+    }
+
+    fn end(&self, Running { ledger, store, _halt }: Running) {
+        let deadline = Instant::now() + self.membership.config.store.timeout;
+        let wait_until = |is_done: &mut dyn FnMut() -> bool| {
+            while !is_done() && Instant::now() < deadline {
+                self.expel_the_removed(&ledger.view, &store);
+                std::thread::sleep(POLL);
+            }
+        };
+        store.manager().expect_losses();
+        let finished = self.order(|| Order::Finish);
+        wait_until(&mut || finished.try_recv() == Err(mpsc::TryRecvError::Disconnected));
+        wait_until(&mut store.meet());
+        self.membership.state.lock().running = None;
+        store.close();
+        let _all_done = self.order(|| Order::End).recv();
+    }
+
+    /// Stops waiting for those who will not answer, which is everyone if this node is removed itself.
+    fn expel_the_removed(&self, old: &View, store: &Store) {
+        let (me, ledger) = (store.manager().node(), self.membership.state.lock().ledger.clone());
+        let is_removed = |node| {
+            let (was, now) = (old.seats[&node], ledger.view.seats[&node]);
+            now.incarnation != was.incarnation
+                || (now.standing != was.standing && !matches!(now.standing, Standing::Left(_)))
+        };
+        let others = old.members().filter(|&node| node != me);
+        others
+            .filter(|&node| is_removed(node) || is_removed(me))
+            .for_each(|node| store.manager().expel(node));
+    }
+
+    /// The receiver is disconnected once all have obeyed.
+    fn order(&self, order: impl Fn() -> Order) -> mpsc::Receiver<()> {
+        let (receipt, all_done) = mpsc::channel();
+        // A thread that has ended has no driver left.
+        self.crew.iter().for_each(|thread| drop(thread.send((order(), receipt.clone()))));
+        all_done
+    }
+}
+
+/// Whether the error is of this node's own making, and trying again would not help.
+fn is_our_own(error: &Error) -> bool {
+    use std::io::ErrorKind::{
+        BrokenPipe, ConnectionAborted, ConnectionRefused, ConnectionReset, TimedOut, UnexpectedEof,
+        WouldBlock,
+    };
+    let of_a_peer = [
+        BrokenPipe,
+        ConnectionAborted,
+        ConnectionRefused,
+        ConnectionReset,
+        TimedOut,
+        UnexpectedEof,
+        WouldBlock,
+        std::io::ErrorKind::PermissionDenied,
+    ];
+    match error {
+        Error::System { cause, .. } => !of_a_peer.contains(&cause.kind()),
+        Error::Config(_) => true,
+        _ => false,
+    }
+}
+
+fn log_change(old: &View, new: &View) {
+    for node in
+        old.members().filter(|node| matches!(new.seats[node].standing, Standing::Removed(_)))
+    {
+        tracing::warn!("node {node} was removed from the cluster, since it did not answer");
+    }
+    let (reloaded, emptied) =
+        (new.reloaded.saturating_sub(old.reloaded), new.emptied.saturating_sub(old.emptied));
+    if reloaded > 0 && !old.seats.is_empty() {
+        tracing::warn!(
+            "{reloaded} partitions were in no node's memory, and come back as they were last saved"
+        );
+    }
+    if emptied > 0 && !old.seats.is_empty() {
+        tracing::warn!(
+            "{emptied} partitions were in no node's memory and no snapshot, and come back empty"
+        );
+    }
+    let members: Vec<_> = new.members().map(|node| node.to_string()).collect();
+    let filling = new
+        .placements
+        .iter()
+        .filter(|placement| placement.in_use().iter().any(|replica| !replica.is_whole));
+    let doing = match (new.halt, filling.count()) {
+        (Some(_), _) => "; writes have stopped for a node to leave".into(),
+        (None, 0) => String::new(),
+        (None, count) => format!("; copying {count} partitions"),
+    };
+    tracing::info!("epoch {}: the members are {}{doing}", new.epoch, members.join(", "));
+}

@@ -1,0 +1,161 @@
+//! Each node pings each other one, every tick and whenever it has news. A ping carries both nodes'
+//! status, and renews the sender's lease.
+
+use std::io;
+use std::sync::Arc;
+
+use loco_core::{Error, Link, NodeId};
+
+use super::Membership;
+use super::calls::Request;
+use super::state::{State, TICKS_A_LEASE};
+use super::status::Gossip;
+use crate::store::lease_clock;
+
+const FOREIGN: &str = "its `data_dir` and this node's belong to different clusters of one name. \
+    Start the node that is wrong with an empty `data_dir`";
+
+impl Membership {
+    pub(super) fn keep_pinging(self: Arc<Self>, peer: NodeId) {
+        let mut link = None;
+        loop {
+            let (revision, had_link) = (self.state.lock().own.revision, link.is_some());
+            link = link
+                .map_or_else(|| self.dial(peer), Some)
+                .and_then(|link| self.ping(peer, link).ok());
+            let mut state = self.state.lock();
+            // After a link has broken, dialing at once tells whether the process has ended.
+            if state.own.revision == revision && (link.is_some() || !had_link) {
+                self.news.wait_for(&mut state, self.tick());
+            }
+        }
+    }
+
+    fn dial(&self, node: NodeId) -> Option<Link> {
+        let dialed = self.host.call(node);
+        let mut state = self.state.lock();
+        let peer = state.peers.get_mut(&node).expect("a peer");
+        match &dialed {
+            Err(Error::Mismatch { reason, .. }) => {
+                peer.disagreement.get_or_insert((reason.clone(), 0));
+            }
+            Err(error) => {
+                peer.is_gone |= matches!(error, Error::System { cause, .. } if cause.kind() == io::ErrorKind::ConnectionRefused);
+                // A peer that has given up must not count against us once we have outlasted it.
+                peer.disagreement.take_if(|(_, ticks)| *ticks > 2 * TICKS_A_LEASE);
+            }
+            Ok(_) => {}
+        }
+        self.review_hearing(&mut state);
+        dialed.ok()
+    }
+
+    fn ping(&self, node: NodeId, mut link: Link) -> io::Result<Link> {
+        let (asked_at, ours) = (lease_clock(), self.gossip_for(&mut self.state.lock(), node));
+        let (admitted, revision) = (ours.status.admitted, ours.status.revision);
+        link.set_patience(Some(self.config.lease))?;
+        link.send(&Request::Ping(Box::new(ours)))?;
+        let (theirs, is_granted): (Gossip, bool) = link.receive()?;
+
+        let mut state = self.state.lock();
+        let is_foreign = state.is_foreign(&theirs.status);
+        let peer = state.peers.get_mut(&node).expect("a peer");
+        (peer.silent_ticks, peer.is_gone, peer.told) = (0, false, revision);
+        peer.disagreement =
+            is_foreign.then(|| peer.disagreement.take().unwrap_or((FOREIGN.into(), 0)));
+        peer.status.take_if(|known| known.incarnation != theirs.status.incarnation);
+        if peer.status.is_none() {
+            peer.status = Some(theirs.status.clone());
+            self.announce(&mut state);
+        }
+        self.take_in(&mut state, node, theirs);
+        if is_granted {
+            state.note_grant(node, admitted, asked_at);
+        }
+        self.review_hearing(&mut state);
+        Ok(link)
+    }
+
+    pub(super) fn answer_ping(&self, node: NodeId, theirs: Gossip) -> (Gossip, bool) {
+        let (mut state, status) = (self.state.lock(), theirs.status.clone());
+        // Only the process that answers at the node's address speaks for it.
+        let peer = &state.peers[&node];
+        if peer.status.as_ref().is_some_and(|known| known.incarnation == status.incarnation) {
+            self.take_in(&mut state, node, theirs);
+        } else {
+            self.news.notify_all();
+        }
+        let is_granted = !state.is_foreign(&status) && state.grant(node, &status, lease_clock());
+        (self.gossip_for(&mut state, node), is_granted)
+    }
+
+    fn gossip_for(&self, state: &mut State, peer: NodeId) -> Gossip {
+        self.refresh(state);
+        state.own.sequence += 1;
+        state.gossip_for(peer)
+    }
+
+    /// Brings those parts of this node's status up to date that change without notice.
+    pub(super) fn refresh(&self, state: &mut State) {
+        state.own.used_bytes = self.holdings.arena_used_bytes();
+        state.own.unsaved_changes = self.unsaved_changes(&state.ledger);
+        let is_broken = state.running.as_ref().is_some_and(|(_, store)| !store.is_intact());
+        state.own.report.iter_mut().for_each(|report| report.is_broken |= is_broken);
+    }
+
+    fn take_in(&self, state: &mut State, node: NodeId, Gossip { status, group, ledger }: Gossip) {
+        let is_ours =
+            state.own.group.is_some() && status.group.is_some() && !state.is_foreign(&status);
+        if let Some(group) = group.filter(|group| {
+            state.own.group.is_none_or(|own| is_ours && own.generation < group.id.generation)
+        }) {
+            state.offered = Some(group);
+            self.agenda.notify_one();
+        }
+        if let Some(ledger) = ledger.filter(|_| is_ours) {
+            self.learn_locked(state, ledger);
+        }
+        let known = state
+            .peers
+            .get_mut(&node)
+            .and_then(|peer| peer.status.as_mut())
+            .expect("it has answered");
+        if known.sequence < status.sequence
+            && std::mem::replace(known, status).revision != known.revision
+        {
+            self.agenda.notify_one();
+        }
+    }
+
+    pub(super) fn review_hearing(&self, state: &mut State) {
+        let hears: Vec<_> = state.heard().skip(1).map(|(node, _)| node).collect();
+        if hears != state.own.hears {
+            state.own.hears = hears;
+            self.announce(state);
+        }
+    }
+
+    /// Counts a tick. Fails if this node is new here, and more peers disagree with it than agree.
+    pub(super) fn count_tick(&self) -> Result<(), String> {
+        let mut state = self.state.lock();
+        let disagreeing = state.peers.values().filter(|peer| peer.disagreement.is_some()).count();
+        let is_outvoted = !state.has_served && disagreeing > state.own.hears.len();
+        for (node, peer) in &mut state.peers {
+            peer.silent_ticks = peer.silent_ticks.saturating_add(1);
+            let Some((reason, ticks)) = &mut peer.disagreement else { continue };
+            *ticks = ticks.saturating_add(1);
+            // It stands for a while first, so that the others see it as well.
+            if *ticks > TICKS_A_LEASE && is_outvoted {
+                let place = self.directory.as_ref().filter(|_| reason == FOREIGN);
+                let place = place.map_or(String::new(), |directory| {
+                    format!(" with {}", directory.path().display())
+                });
+                return Err(format!("cannot join node {node}{place}: {reason}"));
+            } else if *ticks == TICKS_A_LEASE + 1 {
+                tracing::warn!("cannot join node {node}: {reason}");
+            }
+        }
+        self.review_hearing(&mut state);
+        Ok(())
+    }
+}

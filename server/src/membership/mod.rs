@@ -1,0 +1,220 @@
+//! Which nodes are members, and what follows from that: leases, epochs, copies and saves. None of
+//! it is on the data path.
+//!
+//! | module | job |
+//! |---|---|
+//! | `ledger`, `raft` | what the cluster agrees on, and how |
+//! | `status`, `state`, `gossip`, `calls` | what each node hears from the others; leases |
+//! | `council`, `leader` | elections, and gathering the evidence for a change |
+//! | `plan`, `balance` | the next view, as a function of that evidence |
+//! | `epochs`, `keeper` | carrying a view out on this node |
+//! | `saves`, `snapshots` | taking a cut, and keeping its files |
+//! | `leaving`, `outlook` | stopping, and showing all this |
+
+mod balance;
+mod calls;
+mod council;
+mod epochs;
+mod gossip;
+mod keeper;
+mod leader;
+mod leaving;
+pub(crate) mod ledger;
+mod outlook;
+pub(crate) mod plan;
+mod raft;
+mod saves;
+mod snapshots;
+mod state;
+pub(crate) mod status;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use loco_core::{FabricKind, Host};
+use parking_lot::{Condvar, Mutex};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::Notify;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+use crate::cli::Fatal;
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::snapshot::SaveId;
+use crate::store::{Epoch, Holdings, Lease, Store, lease_clock};
+use epochs::Epochs;
+pub(crate) use epochs::{Order, Orders, Receipt};
+use ledger::{GroupId, Incarnation, Ledger};
+pub(crate) use outlook::{Outlook, Unready};
+use raft::{Journal, Raft};
+pub(crate) use saves::{Coverage, SaveError, unix_seconds};
+use state::{Peer, State, TICKS_A_LEASE};
+use status::{Intent, RaftStatus, Status};
+
+/// This node's membership. Its threads run until the process exits.
+pub(crate) struct Membership {
+    config: Config,
+    host: Host,
+    holdings: Holdings,
+    directory: Option<Arc<DataDir>>,
+    journal: Journal,
+    raft: Mutex<Option<(GroupId, Raft)>>,
+    runtime: Handle,
+    state: Mutex<State>,
+    /// This node's status or its ledger has changed.
+    news: Condvar,
+    /// The council may have something to decide.
+    agenda: Notify,
+    failures: UnboundedSender<Fatal>,
+
+    leading_save: Mutex<()>,
+    /// How many saves this node is waiting for.
+    saves_asked: AtomicUsize,
+    save_pause_us: AtomicU64,
+    /// The count of changes at the last save that counts, and at the last attempt.
+    changes_saved: Mutex<(u64, Option<(SaveId, u64)>)>,
+}
+
+impl Membership {
+    /// Checks the node's directory, maps its memory and opens its peer port. The receiver hears of
+    /// failures that must end the process.
+    pub fn open(config: &Config) -> Result<(Arc<Self>, UnboundedReceiver<Fatal>), Fatal> {
+        let directory = config.data_dir.as_deref().map(DataDir::claim).transpose()?.map(Arc::new);
+        let journal = Journal::open(config, directory.clone())?;
+        let mut cluster = config.cluster.clone();
+        Store::configure(&mut cluster, &config.store);
+        let host = Host::open(cluster)?;
+        let runtime = Builder::new_current_thread().enable_time().thread_name("raft").build()?;
+        let (failures, failed) = unbounded_channel();
+        let membership = Arc::new(Self {
+            config: config.clone(),
+            holdings: Holdings::new(&config.store),
+            state: Mutex::new(first_state(config, &journal)),
+            raft: Mutex::default(),
+            runtime: runtime.handle().clone(),
+            news: Condvar::new(),
+            agenda: Notify::new(),
+            leading_save: Mutex::default(),
+            saves_asked: AtomicUsize::new(0),
+            save_pause_us: AtomicU64::new(0),
+            changes_saved: Mutex::default(),
+            host,
+            directory,
+            journal,
+            failures,
+        });
+        spawn("council", move || runtime.block_on(std::future::pending()))?;
+        Ok((membership, failed))
+    }
+
+    /// Starts taking part. `crew` are the threads that have the store's workers.
+    pub fn start(self: &Arc<Self>, mut crew: Vec<Orders>) -> io::Result<()> {
+        let (keeper, orders) = unbounded_channel();
+        crew.push(keeper);
+        let run = |name, body: Box<dyn FnOnce(Arc<Self>) + Send>| {
+            let membership = self.clone();
+            spawn(name, move || body(membership))
+        };
+        run(
+            "keeper",
+            Box::new(|own| {
+                keeper::keep(own.clone(), orders).unwrap_or_else(|failure| own.fail(failure))
+            }),
+        )?;
+        run("epochs", Box::new(|membership| Epochs { membership, crew }.follow()))?;
+        run("calls", Box::new(Self::keep_answering))?;
+        for peer in self.state.lock().peers.keys().copied() {
+            run("ping", Box::new(move |own| own.keep_pinging(peer)))?;
+        }
+        let own = self.clone();
+        self.runtime.spawn(async move {
+            let outcome =
+                tokio::try_join!(council::run(own.clone()), council::keep_time(own.clone()));
+            own.fail(outcome.expect_err("they end only by failing"));
+        });
+        Ok(())
+    }
+
+    pub fn fail(&self, failure: Fatal) {
+        // Nobody listens once the process is ending.
+        drop(self.failures.send(failure));
+    }
+
+    fn tick(&self) -> Duration {
+        self.config.lease / TICKS_A_LEASE
+    }
+
+    /// Has the peers told of this node's status at once, and the council look at it.
+    fn announce(&self, state: &mut State) {
+        state.own.revision += 1;
+        self.news.notify_all();
+        self.agenda.notify_one();
+    }
+
+    /// Gives the ledger as of the change.
+    fn change_status(&self, change: impl FnOnce(&mut Status)) -> Arc<Ledger> {
+        let mut state = self.state.lock();
+        change(&mut state.own);
+        self.announce(&mut state);
+        state.ledger.clone()
+    }
+
+    fn learn(&self, ledger: Arc<Ledger>) {
+        self.learn_locked(&mut self.state.lock(), ledger);
+    }
+
+    fn learn_locked(&self, state: &mut State, ledger: Arc<Ledger>) {
+        if state.learn(ledger) {
+            if let Some(epoch) = state.forming.filter(|&epoch| epoch < state.ledger.view.epoch) {
+                self.host.give_up(epoch.0);
+            }
+            self.announce(state);
+        }
+    }
+}
+
+fn first_state(config: &Config, journal: &Journal) -> State {
+    let (me, is_irrevocable) = (config.cluster.node, config.cluster.fabric == FabricKind::Shm);
+    let (disk, group, ledger) =
+        journal.read(|stored| (stored.disk, stored.group.clone(), stored.ledger.clone()));
+    let others = config.cluster.nodes().into_iter().filter(|&node| node != me);
+    State {
+        me,
+        own: Status {
+            incarnation: Incarnation(rand::random()),
+            sequence: 0,
+            revision: 0,
+            disk,
+            has_data_dir: config.data_dir.is_some(),
+            arena_bytes: config.store.arena_bytes,
+            used_bytes: 0,
+            unsaved_changes: 0,
+            hears: Vec::new(),
+            group: group.as_ref().map(|group| group.id),
+            raft: RaftStatus::default(),
+            version: ledger.version,
+            admitted: None,
+            closed_before: Epoch(0),
+            report: None,
+            intent: Intent::Stay,
+            is_saving: false,
+            failed_save: None,
+        },
+        peers: others.map(|node| (node, Peer::new(lease_clock() + config.lease))).collect(),
+        group,
+        offered: None,
+        ledger,
+        lease: Arc::new(Lease::new(is_irrevocable)),
+        lease_time: config.lease,
+        is_irrevocable,
+        forming: None,
+        running: None,
+        has_served: false,
+    }
+}
+
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(body).map(drop)
+}

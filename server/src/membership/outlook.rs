@@ -1,0 +1,125 @@
+//! The cluster as this node sees it, for INFO, metrics and `/readyz`.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use loco_core::{FabricCounts, NodeId};
+
+use super::Membership;
+use super::status::Intent;
+use crate::store::{Condition, Error, Placement, Stats, lease_clock};
+
+/// `metrics` says what each figure means.
+pub(crate) struct Outlook {
+    pub store: Stats,
+    pub fabric: FabricCounts,
+    pub nodes: u64,
+    pub nodes_lost: u64,
+    pub epoch: u64,
+    pub members: Vec<NodeId>,
+    pub leader: Option<NodeId>,
+    pub is_leader: bool,
+    pub has_lease: bool,
+    pub copies: u64,
+    pub primaries: u64,
+    pub short: u64,
+    pub moving: u64,
+    pub down: u64,
+    pub loading: u64,
+    pub reloaded: u64,
+    pub emptied: u64,
+    pub saves: u64,
+    /// Zero if there has been none.
+    pub last_save_unix_seconds: u64,
+    pub is_saving: bool,
+    pub has_save_failed: bool,
+    pub save_pause_us: u64,
+    pub unsaved_changes: u64,
+}
+
+/// Why a node cannot serve every key.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Unready {
+    #[error("{0}")]
+    Starting(String),
+    #[error("loading its snapshot")]
+    Loading,
+    #[error("stopping")]
+    Stopping,
+    #[error("{0}")]
+    Impaired(Error),
+}
+
+impl Membership {
+    pub fn outlook(&self) -> Outlook {
+        let store = self.holdings.stats();
+        let state = self.state.lock();
+        let (ledger, view, copies) = (&state.ledger, &state.ledger.view, self.config.copies);
+        let count = |is_counted: &dyn Fn(&Placement) -> bool| {
+            view.placements.iter().filter(|placement| is_counted(placement)).count() as u64
+        };
+        let whole = |placement: &Placement| {
+            placement.in_use().iter().filter(|replica| replica.is_whole).count()
+        };
+        let nodes = state.peers.len() + 1;
+        let is_with_us = |&(node, status): &(NodeId, &super::status::Status)| {
+            node == state.me || view.admitted(node, status.incarnation).is_some()
+        };
+        Outlook {
+            store,
+            fabric: self.host.counts(),
+            nodes: nodes as u64,
+            nodes_lost: (nodes - state.heard().filter(is_with_us).count()) as u64,
+            epoch: view.epoch.0,
+            members: view.members().collect(),
+            leader: state.leader(),
+            is_leader: state.leader() == Some(state.me),
+            has_lease: !state.lease.remaining(lease_clock()).is_zero(),
+            copies: copies as u64,
+            primaries: count(&|placement| placement.primary() == Some(state.me)),
+            short: count(&|placement| whole(placement) < copies),
+            moving: count(&|placement| whole(placement) < placement.in_use().len()),
+            down: count(&Placement::is_down),
+            loading: count(&|placement| placement.condition == Condition::Loading),
+            reloaded: view.reloaded,
+            emptied: view.emptied,
+            saves: ledger.last_save_number(),
+            // Every partition is saved as of then at least.
+            last_save_unix_seconds: ledger.saves.first().map_or(0, |save| save.unix_seconds),
+            is_saving: self.saves_asked.load(Relaxed) > 0
+                || state.heard().any(|(_, status)| status.is_saving),
+            has_save_failed: state.heard().any(|(_, status)| status.failed_save.is_some()),
+            save_pause_us: self.save_pause_us.load(Relaxed),
+            unsaved_changes: self.unsaved_changes(ledger),
+        }
+    }
+
+    pub fn readiness(&self) -> Result<(), Unready> {
+        let state = self.state.lock();
+        let is_running = state.running.as_ref().is_some_and(|(_, store)| store.is_intact());
+        let is_serving = is_running && !state.lease.remaining(lease_clock()).is_zero();
+        match state.ledger.view.worst_condition() {
+            _ if state.own.intent != Intent::Stay => Err(Unready::Stopping),
+            _ if !state.has_served => {
+                let missing = self
+                    .config
+                    .cluster
+                    .peers
+                    .iter()
+                    .filter(|peer| !state.heard().any(|(node, _)| node == peer.id));
+                let missing: Vec<_> =
+                    missing.map(|peer| format!("node {} ({})", peer.id, peer.address)).collect();
+                Err(Unready::Starting(if missing.is_empty() {
+                    "starting".into()
+                } else {
+                    format!("waiting for {}", missing.join(", "))
+                }))
+            }
+            _ if !is_serving || state.ledger.view.halt.is_some() => {
+                Err(Unready::Impaired(Error::NotServing))
+            }
+            Condition::Loading => Err(Unready::Loading),
+            Condition::Down(node) => Err(Unready::Impaired(Error::Down(node))),
+            Condition::Serving => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What nodes tell each other about themselves.
+
+use std::sync::Arc;
+
+use loco_core::NodeId;
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{DiskId, Group, GroupId, Incarnation, Ledger, PartitionSet};
+use crate::store::Epoch;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub incarnation: Incarnation,
+    /// Rises with each status sent, since they travel on two links.
+    pub sequence: u64,
+    /// Rises whenever there is news that others should act on.
+    pub revision: u64,
+    pub disk: DiskId,
+    pub has_data_dir: bool,
+    pub arena_bytes: u64,
+    pub used_bytes: u64,
+    pub unsaved_changes: u64,
+    pub hears: Vec<NodeId>,
+    pub group: Option<GroupId>,
+    pub raft: RaftStatus,
+    /// The version of the newest ledger that it knows.
+    pub version: u64,
+    /// The membership that it asks a lease for.
+    pub admitted: Option<Epoch>,
+    /// It has closed every epoch before this one.
+    pub closed_before: Epoch,
+    pub report: Option<Report>,
+    pub intent: Intent,
+    pub is_saving: bool,
+    /// The epoch in which it last led a save, if that failed.
+    pub failed_save: Option<Epoch>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct RaftStatus {
+    pub term: u64,
+    /// The term, leader and index of its last entry, in Raft's order.
+    pub last_entry: (u64, DiskId, u64),
+    pub applied: u64,
+    /// Whether it votes, can store what it must, and hears a quorum.
+    pub is_eligible: bool,
+    pub leads: bool,
+    pub has_leader: bool,
+}
+
+/// How a member is getting on with an epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub epoch: Epoch,
+    /// The partitions that it has loaded, or whose backups it has filled.
+    pub done: PartitionSet,
+    /// Whether it has done all that it can.
+    pub is_settled: bool,
+    pub is_out_of_room: bool,
+    pub is_broken: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Intent {
+    Stay,
+    /// Leave once the others have its copies.
+    HandOver,
+    /// Leave as soon as that loses no key.
+    Hurry,
+}
+
+/// A status, with whatever the receiver was last known to lack.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Gossip {
+    pub status: Status,
+    pub group: Option<Arc<Group>>,
+    /// Any ledger that a node knows is committed, so it may come from anyone.
+    pub ledger: Option<Arc<Ledger>>,
+}

@@ -1,0 +1,116 @@
+//! A store that is one of a series. The server starts one for each epoch that this node is in.
+//!
+//! To end an epoch: every worker [finishes](Worker::finish) its commits, the trackers
+//! [meet](Store::meet), and the manager is closed. None of this is needed for safety, since recovery
+//! copes with any moment. It only spares clients answers that are in doubt.
+
+use std::io;
+use std::sync::Arc;
+
+use loco_core::{Config, Driver, Manager, ThreadId};
+
+use super::charter::Charter;
+use super::holdings::Holdings;
+use super::node::{self, Node};
+use super::placement::Partition;
+use super::tracker::GATE_POLL;
+use super::{Error, Options, Store, Worker, recovery, slot, tracker};
+
+/// Keeps this node from starting any write or flush, for as long as it lives.
+pub(crate) struct Hold(Store);
+
+impl Store {
+    /// Makes room in `config` for a series of stores.
+    pub(crate) fn configure(config: &mut Config, options: &Options) {
+        node::configure(config, options, true);
+    }
+
+    /// Recovers from the epoch before, together with the other members.
+    pub(crate) fn succeed(
+        holdings: &Holdings,
+        manager: Manager,
+        options: Options,
+        charter: Charter,
+    ) -> Result<Self, loco_core::Error> {
+        recovery::harvest(holdings, &manager);
+        let node = Arc::new(Node::join(options, manager, holdings.clone(), Some(charter))?);
+        Ok(Self { tracker: Arc::new(tracker::start(node.clone())?), node })
+    }
+
+    /// The worker for background work, which serves no client.
+    pub(crate) fn keeper(&self) -> Result<(Driver, Worker), loco_core::Error> {
+        let driver = self.manager().driver(ThreadId(self.node.options.workers as u8))?;
+        let worker = Worker::new(self, driver.thread());
+        Ok((driver, worker))
+    }
+
+    /// Tells the other members that this node's workers have finished. Gives a test of whether all
+    /// that are not lost have said the same, after which none needs our tracker.
+    pub(crate) fn meet(&self) -> impl FnMut() -> bool + use<> {
+        self.tracker.meet()
+    }
+
+    /// Ends the epoch here: operations fail, and peers lose their access.
+    pub(crate) fn close(&self) {
+        self.manager().close();
+        self.tracker.stop();
+    }
+
+    pub(crate) fn is_intact(&self) -> bool {
+        self.manager().nodes().iter().all(|&node| self.manager().reach(node).is_ok())
+    }
+
+    pub(crate) fn hold(&self) -> Hold {
+        self.node.gate.hold();
+        Hold(self.clone())
+    }
+}
+
+impl Hold {
+    /// Whether this node's writes have all finished. Once that is so on every member, nothing changes.
+    pub fn is_still(&self) -> bool {
+        self.0.node.gate.is_still()
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.0
+    }
+
+    /// Shows `visit` each key and value of this node's copy of a partition. All members must be still.
+    pub fn for_each(
+        &self,
+        partition: Partition,
+        mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (node, me, mut locations) = (&self.0.node, self.0.manager().node(), Vec::new());
+        let rank = node.map.route(partition).nodes().iter().position(|&holder| holder == me);
+        let rank = rank.expect("this node has a copy");
+        node.holdings.index.for_each(partition, |_, slots| locations.push(slots.column(rank)));
+        let damaged = || io::Error::other(Error::Damaged(me));
+        for location in locations {
+            let location = location.ok_or_else(damaged)?;
+            let address = node.address(me, location);
+            let copy = node.manager.read(address, location.capacity());
+            let (key, value) = slot::open(&copy, node.seal, address).ok_or_else(damaged)?;
+            visit(key, value)?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.node.gate.release();
+    }
+}
+
+impl Worker {
+    /// Refuses further commits, and waits for those under way.
+    pub(crate) async fn finish(&self) {
+        self.0.is_finishing.set(true);
+        self.log().notify();
+        while self.0.protocols.get() > 0 {
+            self.thread().sleep(GATE_POLL).await;
+        }
+    }
+}

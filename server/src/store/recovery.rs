@@ -1,0 +1,318 @@
+//! Recovery: how each epoch starts from whatever the last has left.
+//!
+//! By now every member has closed its old queues, so nothing of the old epoch can land any more.
+//! Each member's tracker then does this, before any worker runs:
+//!
+//! 1. **Harvest** its redo logs, and note which of its locks were taken.
+//! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
+//!    promoting a backup only swaps two columns.
+//! 3. **Replay** on its own copies the records of *all* members. A record goes ahead of its commit
+//!    in each queue, and lands on every backup before a reader can see the change. So a commit that
+//!    touched a surviving copy, or that anyone saw, has a surviving record and is finished everywhere.
+//! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
+//!    never committed, or were given up.
+//! 5. **Agree** on the index: a primary sends a partition to those whose digest of it differs.
+//! 6. **Free** all of its arena that the index does not name.
+//! 7. **Outwait** the leases of former members, and meet the others.
+//!
+//! A node that was out of the cluster may hold a record that the others went on without. It undoes
+//! that commit, unless all its keys have been waiting on this node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use loco_core::objects::{Seal, TicketLocks};
+use loco_core::{Manager, NodeId, Region, Thread, Unreachable};
+
+use super::arena::Extent;
+use super::charter::{Charter, Epoch, Placement};
+use super::exchange::Exchange;
+use super::holdings::{Backlog, Holdings};
+use super::node::Node;
+use super::placement::{KeyHash, Partition};
+use super::record::{Record, Redo, push_words, take_word};
+use super::redo_log;
+use super::slot::{self, Image, Location, SealWord, Slots, State};
+
+/// How many partitions are sent in one round, which bounds the memory that a joining node costs.
+const PARTITIONS_AT_ONCE: usize = 64;
+const LEASE_POLL: Duration = Duration::from_millis(2);
+
+/// An epoch's regions that the next must read before it lays out its own.
+pub(super) struct Remains {
+    pub epoch: Epoch,
+    pub logs: Vec<Region>,
+    pub arena: Region,
+    pub locks: TicketLocks,
+    pub seal: Seal,
+}
+
+struct Recovery<'a> {
+    node: &'a Node,
+    charter: &'a Charter,
+    thread: &'a Thread,
+    exchange: Exchange,
+}
+
+pub(super) fn harvest(holdings: &Holdings, manager: &Manager) {
+    let backlog = &mut *holdings.backlog.lock();
+    let Some(Remains { epoch, logs, arena, locks, seal }) = backlog.remains.take() else { return };
+    let records = logs.iter().flat_map(|log| redo_log::harvest(manager, log, &arena, seal));
+    backlog.records.extend(records.map(|record| (record, epoch)));
+    backlog.taken_locks.extend(locks.left_taken(manager));
+}
+
+pub(super) async fn recover(
+    node: &Node,
+    charter: &Charter,
+    thread: &Thread,
+) -> Result<(), Unreachable> {
+    let mut recovery = Recovery { node, charter, thread, exchange: Exchange::new(node, thread) };
+    recovery.reshape();
+    recovery.replay().await?;
+    recovery.sweep();
+    recovery.agree().await?;
+    recovery.free_the_rest();
+    // A worker of any node may get a repaired slot as soon as it has heard from us.
+    thread.memory_fence();
+    while !(charter.has_outwaited_leases)() {
+        thread.reach_all()?;
+        thread.sleep(LEASE_POLL).await;
+    }
+    recovery.exchange.all_say(Vec::new()).await?;
+    recovery.clear_backlog();
+    Ok(())
+}
+
+impl Recovery<'_> {
+    fn placement(&self, partition: Partition) -> &Placement {
+        &self.charter.placements[partition.index()]
+    }
+
+    fn with_backlog<T>(&self, body: impl FnOnce(&mut Backlog) -> T) -> T {
+        body(&mut self.node.holdings.backlog.lock())
+    }
+
+    fn reshape(&self) {
+        self.with_backlog(|backlog| {
+            for partition in Partition::all() {
+                let old = backlog.placements[partition.index()].in_use();
+                let new = self.placement(partition).in_use();
+                let columns: Vec<_> =
+                    new.iter().map(|kept| old.iter().position(|was| was.is(kept))).collect();
+                if columns.iter().copied().eq((0..old.len()).map(Some)) {
+                    continue;
+                }
+                backlog.is_promoted[partition.index()] |= columns.first() != Some(&Some(0));
+                self.node.holdings.index.rewrite(
+                    partition,
+                    new.len().saturating_sub(1),
+                    |_, slots| {
+                        Slots::from_columns(columns.iter().map(|&column| slots.column(column?)))
+                    },
+                );
+            }
+            backlog.placements = self.charter.placements.clone();
+        });
+    }
+
+    async fn replay(&mut self) -> Result<(), Unreachable> {
+        let mut ours = Vec::new();
+        self.with_backlog(|backlog| {
+            for (record, _) in
+                backlog.records.iter().filter(|&(record, &epoch)| self.counts(record, epoch))
+            {
+                push_words(&mut ours, [record.len() as u64]);
+                ours.extend_from_slice(record);
+            }
+        });
+        let (all, mut agreed) = (self.exchange.all_say(ours).await?, BTreeSet::new());
+        for mut bytes in all.values().map(Vec::as_slice) {
+            while !bytes.is_empty() {
+                let len = take_word(&mut bytes) as usize;
+                agreed.insert(bytes.split_off(..len).expect("a whole record"));
+            }
+        }
+        // Whoever acts on a record keeps it, in case it is the only one left to tell the next recovery.
+        let kept = agreed.iter().map(|record| (record.to_vec(), self.charter.epoch)).collect();
+        let earlier = self.with_backlog(|backlog| std::mem::replace(&mut backlog.records, kept));
+        for record in &agreed {
+            match Record::decode(record) {
+                Record::Commit(changes) => changes.iter().for_each(|change| self.redo(change)),
+                Record::Flush(epoch, round) => self.node.clear_once(epoch, round),
+            }
+        }
+        for record in earlier.keys().filter(|record| !agreed.contains(record.as_slice())) {
+            if let Record::Commit(changes) = Record::decode(record) {
+                changes.iter().for_each(|change| self.undo(change));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether no epoch can have served the record's keys without having heard of it.
+    fn counts(&self, record: &[u8], received: Epoch) -> bool {
+        let has_waited_here = |change: &Redo<'_>| {
+            let replicas = self.placement(change.hash.partition()).in_use();
+            replicas.iter().any(|own| own.node == self.thread.node() && own.since <= received)
+        };
+        received >= self.charter.admitted
+            || matches!(Record::decode(record), Record::Commit(changes) if changes.iter().all(has_waited_here))
+    }
+
+    fn redo(&self, change: &Redo<'_>) {
+        let versions = [change.before, change.after];
+        if let Some((primary, own, _)) = self.own_slot(change.hash, &change.old, &versions) {
+            if change.image.is_empty() {
+                self.node.holdings.index.remove(change.hash, primary);
+            } else {
+                let (mut image, address) = (Image::from_bytes(change.image), self.address(own));
+                self.thread.write(address, image.sealed(address, State::Live));
+            }
+        }
+        if let Some((_, own, seal)) = self.own_slot(change.hash, &change.new, &[change.after])
+            && seal.state() != State::Retired
+        {
+            self.thread.write(self.address(own), &seal.marked(State::Live));
+        }
+    }
+
+    fn undo(&self, change: &Redo<'_>) {
+        if let Some((_, own, seal)) = self.own_slot(change.hash, &change.old, &[change.before])
+            && seal.state() == State::Pending
+        {
+            self.thread.write(self.address(own), &seal.marked(State::Live));
+        }
+    }
+
+    /// The primary's location, our own and its seal, if one of `places` is a slot that this node
+    /// still has in use, at one of `versions`.
+    fn own_slot(
+        &self,
+        hash: KeyHash,
+        places: &[(NodeId, Location)],
+        versions: &[u64],
+    ) -> Option<(Location, Location, SealWord)> {
+        let (me, index) = (self.thread.node(), &self.node.holdings.index);
+        let (_, own) = *places.iter().find(|(node, _)| *node == me)?;
+        let rank = self.placement(hash.partition()).rank_of(me)?;
+        let is_ours = |&primary: &Location| {
+            index.slots(hash, primary).and_then(|slots| slots.column(rank)) == Some(own)
+        };
+        let primary = index.lookup(hash).locations.into_iter().find(is_ours)?;
+        let head = self.thread.read(self.address(own), slot::HEADER_BYTES);
+        versions.contains(&slot::version(&head)).then(|| (primary, own, SealWord::of(&head)))
+    }
+
+    fn address(&self, location: Location) -> loco_core::Address {
+        self.node.address(self.thread.node(), location)
+    }
+
+    fn sweep(&self) {
+        self.with_backlog(|backlog| {
+            let taken: BTreeSet<_> = backlog.taken_locks.iter().copied().collect();
+            for partition in Partition::all() {
+                let (placement, is_promoted) =
+                    (self.placement(partition), backlog.is_promoted[partition.index()]);
+                let is_suspect = is_promoted || taken.range(partition.locks()).next().is_some();
+                if !is_suspect || placement.primary() != Some(self.thread.node()) {
+                    continue;
+                }
+                self.node.holdings.index.rewrite(
+                    partition,
+                    placement.replicas.len() - 1,
+                    |hash, slots| {
+                        let address = self.address(slots.primary);
+                        let was_taken = taken.contains(&hash.lock());
+                        if (is_promoted || was_taken)
+                            && SealWord::new(self.thread.load(address)).state() != State::Live
+                        {
+                            return None;
+                        }
+                        // With no backup, an overwrite has no record.
+                        let read = || self.thread.read(address, slots.primary.capacity());
+                        let is_torn =
+                            was_taken && slot::open(&read(), self.node.seal, address).is_none();
+                        if is_torn {
+                            tracing::warn!(
+                                "a key was lost: its writer died while it overwrote the only copy"
+                            );
+                            self.node.holdings.torn_slots.add(1);
+                        }
+                        (!is_torn).then_some(slots)
+                    },
+                );
+            }
+        });
+    }
+
+    async fn agree(&mut self) -> Result<(), Unreachable> {
+        let (index, me, mut ours) = (&self.node.holdings.index, self.thread.node(), Vec::new());
+        for partition in Partition::all() {
+            let digest = Some(index.digest(partition)).filter(|&digest| digest != 0);
+            push_words(
+                &mut ours,
+                digest.into_iter().flat_map(|digest| [partition.index() as u64, digest]),
+            );
+        }
+        let mut digests: BTreeMap<Partition, BTreeMap<NodeId, u64>> = BTreeMap::new();
+        for (&speaker, said) in &self.exchange.all_say(ours).await? {
+            for mut pair in said.chunks(16) {
+                let partition = Partition::new(take_word(&mut pair) as usize);
+                digests.entry(partition).or_default().insert(speaker, take_word(&mut pair));
+            }
+        }
+        let nodes = self.node.manager.nodes();
+        digests.retain(|_, by_node| nodes.iter().any(|node| by_node.get(node) != by_node.get(&me)));
+        let disputed: Vec<_> = digests.keys().copied().collect();
+        for round in disputed.chunks(PARTITIONS_AT_ONCE) {
+            let mut ours = Vec::new();
+            for &partition in
+                round.iter().filter(|&&partition| self.placement(partition).primary() == Some(me))
+            {
+                index.export(partition, &mut ours);
+            }
+            for (speaker, said) in self.exchange.all_say(ours).await? {
+                let mut tables = said.as_slice();
+                for partition in round
+                    .iter()
+                    .filter(|&&partition| self.placement(partition).primary() == Some(speaker))
+                {
+                    let len = take_word(&mut tables) as usize;
+                    let table = tables.split_off(..len).expect("a whole table");
+                    if digests[partition].get(&me) != digests[partition].get(&speaker) {
+                        index.import(*partition, table);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn free_the_rest(&self) {
+        let mut used = Vec::new();
+        for partition in Partition::all() {
+            if let Some(rank) = self.placement(partition).rank_of(self.thread.node()) {
+                self.node
+                    .holdings
+                    .index
+                    .for_each(partition, |_, slots| used.extend(slots.column(rank)));
+            }
+        }
+        used.sort_unstable_by_key(|location| location.offset());
+        self.node.holdings.arena.lock().keep_only(used.into_iter().map(Extent::from));
+    }
+
+    /// Records stay for as long as a node that may need them is awaited.
+    fn clear_backlog(&self) {
+        let is_down = |change: &Redo<'_>| self.placement(change.hash.partition()).is_down();
+        self.with_backlog(|backlog| {
+            backlog.records.retain(|record, _| match Record::decode(record) {
+                Record::Commit(changes) => changes.iter().any(is_down),
+                Record::Flush(..) => self.charter.placements.iter().any(Placement::is_down),
+            });
+            backlog.taken_locks.clear();
+            backlog.is_promoted.fill(false);
+        });
+    }
+}

@@ -1,0 +1,144 @@
+//! The store on the simulated fabric, against the linearizability checker.
+
+mod failover;
+#[path = "../../../tests/cluster/history.rs"]
+mod history;
+mod series;
+mod steady;
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+
+use loco_core::NodeId;
+use porcupine_rs::{Operation, check_operations};
+
+use super::{Entries, Entry, Error, Load, Worker};
+use crate::resp::parse_integer;
+use history::{Input, Keyspace, Output, Value};
+
+/// By node.
+const WORKERS: [usize; 3] = [1, 2, 1];
+const KEYS: [&[u8]; history::KEYS] = [b"a", b"b", b"c"];
+const LONG: u32 = 1000;
+
+#[derive(Debug, PartialEq)]
+enum Finding {
+    Linearizable,
+    NotLinearizable,
+    /// Anything else that went wrong.
+    Other(String),
+}
+
+/// What the clients have done so far. An operation with no answer yet is in doubt.
+#[derive(Default)]
+struct Log {
+    clock: Cell<i64>,
+    operations: RefCell<Vec<Operation<Keyspace>>>,
+    errors: RefCell<Vec<Error>>,
+}
+
+impl Log {
+    fn is_linearizable(&self) -> bool {
+        check_operations(&self.operations.borrow())
+    }
+
+    async fn record(&self, worker: &Worker, input: Input) {
+        let tick = || self.clock.replace(self.clock.get() + 1);
+        let place = self.operations.borrow().len();
+        let op = (input.clone(), Output::Unknown);
+        self.operations.borrow_mut().push(Operation {
+            client_id: None,
+            call_time: tick(),
+            return_time: i64::MAX,
+            op,
+            metadata: None,
+        });
+        let result = perform(worker, &input).await;
+        self.errors.borrow_mut().extend(result.as_ref().err());
+        let operation = &mut self.operations.borrow_mut()[place];
+        if result != Err(Error::InDoubt) {
+            (operation.op.1, operation.return_time) = (result.unwrap_or(Output::Refused), tick());
+        }
+    }
+}
+
+async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
+    let keys_of =
+        |keys: &[usize]| keys.iter().map(|&key| worker.key(KEYS[key])).collect::<Vec<_>>();
+    let value_of = |entry: &Entry<'_>| entry.value().map(Value::from_bytes);
+    let (keys, load) = match input {
+        Input::FlushAll => return worker.flush_all().await.map(|()| Output::Done),
+        Input::Get(keys) if keys.len() == 1 => {
+            let mut keys = keys_of(keys);
+            worker.prefetch(&mut keys);
+            worker.thread().yield_now().await;
+            let mut value = None;
+            if worker.thread().node() != NodeId(1) {
+                worker
+                    .read_each(&[(&keys[0], Load::Value)], |_, entry| value = Some(value_of(entry)))
+                    .await?;
+            }
+            if value.is_none() {
+                value = Some(value_of(&worker.read(&keys[0], Load::Value).await?));
+            }
+            return Ok(Output::Values(value.into_iter().collect()));
+        }
+        Input::Get(keys) => {
+            let collect = |entries: &mut Entries<'_, '_>| {
+                Output::Values(entries.iter().map(value_of).collect())
+            };
+            return worker.read_many(&keys_of(keys), Load::Value, collect).await;
+        }
+        Input::Set(keys, _) | Input::Delete(keys) => (keys_of(keys), Load::Presence),
+        Input::Incr(key) => (keys_of(&[*key]), Load::Value),
+    };
+    let decide = |entries: &mut Entries<'_, '_>| {
+        let existing = entries.iter().filter(|entry| entry.exists()).count();
+        let (new, output) = match input {
+            Input::Set(_, value) => (Some(*value), Output::Done),
+            Input::Delete(_) => (None, Output::Integer(existing as i64)),
+            _ => match entries[0].value().map_or(Some(0), parse_integer) {
+                Some(number) => (Some(Value::Number(number + 1)), Output::Integer(number + 1)),
+                None => return Output::NotANumber,
+            },
+        };
+        for index in 0..keys.len() {
+            match new {
+                Some(value) => entries[index].set(value.to_bytes()),
+                None => entries[index].delete(),
+            }
+        }
+        output
+    };
+    // The way that a pipeline's new keys take.
+    if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
+        let (mut output, bystander) = (None, worker.key(b"bystander"));
+        let each = |index, entry: &mut _| {
+            output = (index == 0).then(|| decide(&mut Entries::one(entry))).or(output.take())
+        };
+        worker.write_absent(&[key, &bystander], each).await?;
+        if let Some(output) = output {
+            return Ok(output);
+        }
+    }
+    match &keys[..] {
+        [key] => worker.write(key, load, |entry| decide(&mut Entries::one(entry))).await,
+        keys => worker.write_many(keys, load, decide).await,
+    }
+}
+
+/// A failure names its seed, and `LOCO_SEED` with that value starts there. `LOCO_EFFORT` multiplies `count`.
+fn seeds(count: u64) -> Range<u64> {
+    let first = crate::testing::seed();
+    let effort: u64 = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
+    first..first + count * effort
+}
+
+fn assert_caught(examine: impl Fn(u64) -> Finding) {
+    let is_caught = |seed| examine(seed) == Finding::NotLinearizable;
+    let seed =
+        (crate::testing::seed()..).take(10_000).enumerate().find(|&(_, seed)| is_caught(seed));
+    let (tries, seed) = seed.expect("the checker notices");
+    println!("caught after {tries} seeds");
+    assert!(is_caught(seed), "the failure replays");
+}

@@ -1,0 +1,406 @@
+//! Three simulated nodes that go through epochs. The views come from the server's own planner. Raft
+//! and the pings are left out: the test decides who is present, and renews their leases.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use loco_core::sim::{self, Simulation};
+use loco_core::{Manager, NodeId};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::history::Input;
+use super::{KEYS, Log, WORKERS};
+use crate::membership::ledger::{Incarnation, Ledger};
+use crate::membership::plan::{self, Evidence, Witness};
+use crate::membership::status::{Intent, Report};
+use crate::store::node::Node;
+use crate::store::{
+    Charter, Epoch, Fault, Holdings, Lease, Options, Partition, Store, Worker, recovery, tracker,
+};
+
+pub const NODES: [NodeId; 3] = [NodeId(1), NodeId(2), NodeId(3)];
+const LEASE: Duration = Duration::from_millis(5);
+const ARENA_BYTES: u64 = 1 << 20;
+const MAX_STEPS: usize = 5_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Health {
+    Sound,
+    Crashed,
+    /// Alive, but paused or cut off.
+    Silent,
+}
+
+pub struct Process {
+    pub health: Health,
+    pub intent: Intent,
+    pub holdings: Holdings,
+    incarnation: u64,
+    lease: (Epoch, Arc<Lease>),
+    pub store: Option<Store>,
+    /// The last is the keeper.
+    pub workers: Vec<Worker>,
+    /// Each task that is under way has a clone.
+    clients: Rc<()>,
+    filling: Rc<()>,
+    report: Rc<std::cell::Cell<Report>>,
+}
+
+pub struct Series {
+    pub simulation: Simulation,
+    pub random: SmallRng,
+    pub log: Rc<Log>,
+    pub ledger: Ledger,
+    pub processes: BTreeMap<NodeId, Process>,
+    copies: usize,
+    fault: Option<Fault>,
+    has_outwaited: Arc<AtomicBool>,
+}
+
+fn options(node: NodeId, fault: Option<Fault>) -> Options {
+    let timeout = Duration::from_millis(100);
+    Options { workers: WORKERS[node.index() - 1], timeout, fault, ..Options::new(ARENA_BYTES) }
+}
+
+impl Process {
+    fn new(node: NodeId, incarnation: u64) -> Self {
+        Self {
+            health: Health::Sound,
+            intent: Intent::Stay,
+            holdings: Holdings::new(&options(node, None)),
+            incarnation,
+            lease: (Epoch(0), Arc::new(Lease::simulated())),
+            store: None,
+            workers: Vec::new(),
+            clients: Rc::default(),
+            filling: Rc::default(),
+            report: Rc::default(),
+        }
+    }
+}
+
+impl Series {
+    pub fn start(seed: u64, copies: usize, fault: Option<Fault>) -> Self {
+        let mut configs = sim::configs(&WORKERS);
+        for config in &mut configs {
+            Store::configure(config, &options(config.node, fault));
+        }
+        let mut series = Self {
+            simulation: Simulation::start(seed, configs, drop).0,
+            random: SmallRng::seed_from_u64(seed),
+            log: Rc::default(),
+            ledger: Ledger::default(),
+            processes: NODES.map(|node| (node, Process::new(node, 0))).into(),
+            copies,
+            fault,
+            has_outwaited: Arc::default(),
+        };
+        assert!(series.plan(false) && series.recover(None));
+        series
+    }
+
+    pub fn process(&mut self, node: NodeId) -> &mut Process {
+        self.processes.get_mut(&node).unwrap()
+    }
+
+    pub fn members(&self) -> Vec<NodeId> {
+        self.ledger.view.members().collect()
+    }
+
+    fn sound(&self) -> impl Iterator<Item = (NodeId, &Process)> {
+        self.processes
+            .iter()
+            .filter(|(_, process)| process.health == Health::Sound)
+            .map(|(&node, process)| (node, process))
+    }
+
+    /// The primary of a key, then its backups.
+    pub fn holders(&self, key: usize) -> Vec<NodeId> {
+        let (_, process) = self.sound().find(|(_, process)| process.store.is_some()).unwrap();
+        process.workers[0].key(KEYS[key]).route.nodes().to_vec()
+    }
+
+    pub fn step(&mut self) -> bool {
+        let now = self.simulation.now();
+        let mut has_outwaited = true;
+        for (node, Process { health, lease: (admitted, lease), incarnation, .. }) in &self.processes
+        {
+            if *health == Health::Sound
+                && self.ledger.view.admitted(*node, Incarnation(*incarnation)) == Some(*admitted)
+            {
+                lease.extend(now + LEASE);
+            } else {
+                has_outwaited &= *health != Health::Silent || lease.remaining(now).is_zero();
+            }
+        }
+        self.has_outwaited.store(has_outwaited, Relaxed);
+        self.simulation.step()
+    }
+
+    pub fn run_for(&mut self, steps: usize) {
+        (0..steps).take_while(|_| self.step()).for_each(drop);
+    }
+
+    fn run_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) {
+        for _ in 0..MAX_STEPS {
+            if is_done(self) {
+                return;
+            }
+            assert!(self.step(), "nothing is left to happen before {what}");
+        }
+        panic!("too many steps before {what}");
+    }
+
+    pub fn are_clients_done(&self) -> bool {
+        self.sound().all(|(_, process)| Rc::strong_count(&process.clients) == 1)
+    }
+
+    pub fn await_clients(&mut self) {
+        self.run_until("the clients finish", Self::are_clients_done);
+    }
+
+    pub fn await_keepers(&mut self) {
+        self.run_until("the keepers finish", |series| {
+            series.sound().all(|(_, process)| Rc::strong_count(&process.filling) == 1)
+        });
+    }
+
+    pub fn start_client(&mut self, node: NodeId, inputs: Vec<Input>) {
+        let index = self.random.random_range(0..WORKERS[node.index() - 1]);
+        let process = &self.processes[&node];
+        let Some(worker) = process.workers.get(index).cloned() else { return };
+        let (log, is_running) = (self.log.clone(), process.clients.clone());
+        self.simulation.spawn(&worker.thread().clone(), async move |thread| {
+            for input in inputs {
+                log.record(&worker, input).await;
+                thread.yield_now().await;
+            }
+            drop(is_running);
+        });
+    }
+
+    pub fn crash(&mut self, node: NodeId) {
+        self.simulation.crash(node);
+        self.process(node).health = Health::Crashed;
+    }
+
+    /// Restarts a node that has crashed, or brings a silent one back in touch.
+    pub fn revive(&mut self, node: NodeId) {
+        let process = self.process(node);
+        match process.health {
+            Health::Crashed => *process = Process::new(node, process.incarnation + 1),
+            _ => process.health = Health::Sound,
+        }
+        self.simulation.set_paused(node, false);
+    }
+
+    /// Gives whether there is a new view.
+    pub fn plan(&mut self, is_broken: bool) -> bool {
+        let witness = |(node, process): (NodeId, &Process)| {
+            let Process { incarnation, intent, .. } = *process;
+            let (incarnation, disk) = (Incarnation(incarnation), node.0.into());
+            (
+                node,
+                Witness {
+                    incarnation,
+                    disk,
+                    arena_bytes: ARENA_BYTES,
+                    used_bytes: 0,
+                    has_data_dir: false,
+                    intent,
+                },
+            )
+        };
+        let reports = self.processes.values().map(|process| process.report.get());
+        let evidence = Evidence {
+            nodes: NODES.len(),
+            copies: self.copies,
+            present: self.sound().map(witness).collect(),
+            reports: reports.filter(|report| report.epoch == self.ledger.view.epoch).collect(),
+            is_broken,
+            is_convenient: true,
+        };
+        plan::next(&self.ledger, &evidence)
+            .map(|view| self.ledger = self.ledger.with_view(view))
+            .is_some()
+    }
+
+    /// Ends the epoch on every sound node, in good order or in the middle of whatever it is doing.
+    pub fn close(&mut self, is_orderly: bool) {
+        let running =
+            |(_, process): (_, &Process)| Some((process.store.clone()?, process.workers.clone()));
+        let running: Vec<_> = self.sound().filter_map(running).collect();
+        let finishing = Rc::new(());
+        for (store, workers) in running.iter().filter(|_| is_orderly) {
+            let is_out = |node: &&NodeId| {
+                self.processes[node].health != Health::Sound || self.processes[node].store.is_none()
+            };
+            store
+                .manager()
+                .nodes()
+                .iter()
+                .filter(is_out)
+                .for_each(|&node| store.manager().expel(node));
+            for worker in workers.iter().cloned() {
+                let is_running = finishing.clone();
+                self.simulation.spawn(&worker.thread().clone(), async move |_| {
+                    worker.finish().await;
+                    drop(is_running);
+                });
+            }
+        }
+        // As in the server, this is not awaited for ever.
+        (0..20_000).take_while(|_| Rc::strong_count(&finishing) > 1 && self.step()).for_each(drop);
+        for (store, workers) in &running {
+            store.manager().close();
+            // No doorbell is simulated.
+            workers.iter().for_each(|worker| worker.thread().spawn(async {}));
+            let steps = self.random.random_range(0..100);
+            self.run_for(steps);
+        }
+        self.await_clients();
+        for process in self.processes.values_mut().filter(|process| process.health == Health::Sound)
+        {
+            (process.store, process.workers, process.filling) = Default::default();
+        }
+    }
+
+    /// Forms the latest view. Gives false if it has not recovered after `steps`.
+    pub fn recover(&mut self, steps: Option<usize>) -> bool {
+        let (view, fault) = (self.ledger.view.clone(), self.fault);
+        let mut inputs = BTreeMap::new();
+        for node in view.members() {
+            let has_outwaited = self.has_outwaited.clone();
+            let process = self.process(node);
+            let admitted = view.admitted(node, Incarnation(process.incarnation)).unwrap();
+            if process.lease.0 != admitted {
+                process.lease = (admitted, Arc::new(Lease::simulated()));
+            }
+            let charter = Charter {
+                epoch: view.epoch,
+                admitted,
+                hash_seed: 1,
+                placements: view.placements.clone(),
+                lease: process.lease.1.clone(),
+                has_outwaited_leases: Arc::new(move || has_outwaited.load(Relaxed)),
+            };
+            inputs.insert(node, (process.holdings.clone(), charter));
+        }
+        let nodes = self.simulation.form(&self.members(), |manager: Manager| {
+            let (holdings, charter) = inputs[&manager.node()].clone();
+            recovery::harvest(&holdings, &manager);
+            Arc::new(
+                Node::join(options(manager.node(), fault), manager, holdings, Some(charter))
+                    .unwrap(),
+            )
+        });
+        let recovering = Rc::new(());
+        for node in nodes.iter().cloned() {
+            let thread = self.simulation.add(node.manager.driver(node.tracker().thread).unwrap());
+            let is_running = recovering.clone();
+            self.simulation.spawn(&thread, async move |thread| {
+                if tracker::prepare(&node, &thread).await.is_ok() {
+                    drop(is_running);
+                } else {
+                    std::future::pending().await
+                }
+            });
+        }
+        match steps {
+            Some(steps) => (0..steps)
+                .take_while(|_| Rc::strong_count(&recovering) > 1 && self.step())
+                .for_each(drop),
+            None => self.run_until("recovery ends", |_| Rc::strong_count(&recovering) == 1),
+        }
+        if Rc::strong_count(&recovering) > 1 {
+            return false;
+        }
+        nodes.into_iter().for_each(|node| self.begin(node));
+        true
+    }
+
+    fn begin(&mut self, node: Arc<Node>) {
+        let (store, view) = (Store { node, tracker: Arc::default() }, self.ledger.view.clone());
+        let (me, count) = (store.manager().node(), store.node.options.workers);
+        let add = |(driver, worker)| {
+            self.simulation.add(driver);
+            worker
+        };
+        let workers: Vec<Worker> = (0..count)
+            .map(|index| store.worker(index))
+            .chain([store.keeper()])
+            .flatten()
+            .map(add)
+            .collect();
+        let process = self.process(me);
+        (process.store, process.workers) = (Some(store), workers);
+        process.report = Rc::new(Report { epoch: view.epoch, ..Report::default() }.into());
+        let (keeper, report, is_running) =
+            (process.workers[count].clone(), process.report.clone(), process.filling.clone());
+        self.simulation.spawn(&keeper.thread().clone(), async move |thread| {
+            for (partition, placement) in Partition::all().zip(view.placements.iter()) {
+                if placement.primary() == Some(me)
+                    && placement.replicas.iter().any(|replica| !replica.is_whole)
+                {
+                    while keeper.fill(partition).await.is_err() {
+                        thread.sleep(Duration::from_millis(20)).await;
+                    }
+                    let mut changed = report.get();
+                    changed.done.insert(partition);
+                    report.set(changed);
+                }
+            }
+            drop(is_running);
+        });
+    }
+
+    /// Once all is quiet: whether the members' indexes and copies are alike, and nothing has leaked.
+    pub fn check_at_rest(&mut self) -> Result<(), String> {
+        self.await_clients();
+        self.await_keepers();
+        while self.step() {}
+        let stores: Vec<_> =
+            self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
+        let mut indexed_bytes = 0;
+        for key in KEYS {
+            let partition = stores[0].node.hash(key).partition();
+            let copy_on = |store: &Store| {
+                let mut keys = BTreeMap::new();
+                let outcome = store.hold().for_each(partition, |key, value| {
+                    Ok(assert!(keys.insert(key.to_vec(), value.to_vec()).is_none()))
+                });
+                outcome.map(|()| keys).map_err(|error| error.to_string())
+            };
+            let holders = stores[0].node.map.route(partition).nodes().to_vec();
+            let holders = stores.iter().filter(|store| holders.contains(&store.manager().node()));
+            let copies = holders.map(copy_on).collect::<Result<Vec<_>, _>>()?;
+            let digests: Vec<_> =
+                stores.iter().map(|store| store.node.holdings.index.digest(partition)).collect();
+            if copies.iter().any(|copy| *copy != copies[0])
+                || digests.iter().any(|&digest| digest != digests[0])
+            {
+                return Err(format!("the copies or indexes of {partition:?} differ"));
+            }
+        }
+        for partition in Partition::all() {
+            let copies = self.ledger.view.placements[partition.index()].in_use().len();
+            stores[0]
+                .node
+                .holdings
+                .index
+                .for_each(partition, |_, slots| indexed_bytes += copies * slots.primary.capacity());
+        }
+        let used_bytes: u64 =
+            stores.iter().map(|store| store.node.holdings.arena_used_bytes()).sum();
+        if used_bytes == indexed_bytes as u64 {
+            Ok(())
+        } else {
+            Err(format!("{used_bytes} bytes are in use, for {indexed_bytes} of slots"))
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Nodes that are alive and out of touch, on TCP between network namespaces.
+
+mod namespaces_only {
+    use std::process::Command;
+
+    use rustix::process::Signal;
+
+    use crate::client::{Reply, bulk, ok};
+    use crate::harness::*;
+    use crate::load::Load;
+
+    fn nft(node: usize, rules: &str) {
+        let status = Command::new("ip")
+            .args(["netns", "exec", &format!("node{node}"), "nft", rules])
+            .status();
+        assert!(status.unwrap().success());
+    }
+
+    /// Drops what `node` gets from `peers`, or sends to them. Its clients still reach it.
+    fn cut(node: usize, peers: &[usize], hooks: &[&str]) {
+        let peers: Vec<_> = peers.iter().map(|peer| format!("192.0.2.{peer}")).collect();
+        for hook in hooks {
+            let field = if *hook == "input" { "saddr" } else { "daddr" };
+            let rule = format!("ip {field} {{ {} }} drop", peers.join(", "));
+            nft(
+                node,
+                &format!(
+                    "table ip cut {{ chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}; }}"
+                ),
+            );
+        }
+    }
+
+    /// `victim` is sent a read and a write of each of its keys and another's, both before the others
+    /// go on without it and after. None may get an old value, and no write may land afterwards.
+    fn depose(
+        cluster: &Cluster,
+        load: &Load,
+        victim: usize,
+        silence: impl Fn(),
+        let_run: impl Fn(),
+        heal: impl Fn(),
+    ) {
+        let survivors: Vec<_> = (1..=3).filter(|&node| node != victim).collect();
+        let keys = [cluster.key_on(victim, "deposed"), cluster.key_on(survivors[0], "deposed")];
+        let mut early = keys.each_ref().map(|_| cluster.client(victim));
+        let mut late = keys.each_ref().map(|_| cluster.client(victim));
+        early.iter_mut().chain(&mut late).for_each(|client| drop(client.run("PING")));
+        load.await_progress(&[1, 2, 3]);
+        silence();
+        for (client, key) in early.iter_mut().zip(&keys) {
+            client.send(format!("SET {key} early\r\n").as_bytes());
+        }
+        cluster.await_members(&survivors);
+        load.await_progress(&survivors);
+        let mut survivor = cluster.client(survivors[0]);
+        for (client, key) in late.iter_mut().zip(&keys) {
+            assert_eq!(survivor.set(key, b"newer"), ok());
+            client.send(format!("GET {key}\r\n").as_bytes());
+        }
+        let_run();
+        for reply in late.each_mut().map(|client| client.receive()) {
+            assert!(reply == bulk("newer") || reply.code() == Some("CLUSTERDOWN"), "{reply:?}");
+        }
+        let written = early.each_mut().map(|client| client.receive());
+        heal();
+        cluster.await_whole();
+        load.await_progress(&[victim]);
+        for (key, written) in keys.iter().zip(written) {
+            // A paused node reads the request only once it runs again, and may then serve it properly.
+            let expected = if written == ok() { "early" } else { "newer" };
+            assert_eq!(
+                cluster.client(victim).call(&["GET", key]),
+                bulk(expected),
+                "after {written:?}"
+            );
+        }
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_node_that_is_paused_past_its_lease_answers_nothing_stale_and_rejoins() {
+        let cluster = Cluster::start();
+        let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+        let node = &cluster.nodes[leader - 1];
+        depose(&cluster, &load, leader, || node.freeze(), || node.signal(Signal::CONT), || {});
+        load.stop()(&cluster, leader);
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_node_that_is_cut_off_either_way_answers_nothing_stale_and_rejoins() {
+        let cluster = Cluster::start();
+        let load = Load::start(&cluster);
+        for (victim, hooks) in [(1, &["input", "output"][..]), (2, &["input"]), (3, &["output"])] {
+            let others: Vec<_> = (1..=3).filter(|&node| node != victim).collect();
+            let is_minority = || {
+                let refusal = cluster.client(victim).run("GET absent");
+                assert_eq!(refusal.code(), Some("CLUSTERDOWN"));
+                assert!(cluster.http(victim, "/readyz").starts_with("HTTP/1.1 503"));
+            };
+            depose(
+                &cluster,
+                &load,
+                victim,
+                || cut(victim, &others, hooks),
+                is_minority,
+                || nft(victim, "flush ruleset"),
+            );
+        }
+        load.stop()(&cluster, 1);
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn of_two_nodes_that_cannot_hear_each_other_one_stays_out() {
+        let cluster = Cluster::start();
+        let load = Load::start(&cluster);
+        load.await_progress(&[1, 2, 3]);
+        cut(1, &[2], &["input"]);
+        let mut third = cluster.client(3);
+        eventually("one is removed", || {
+            (third.info("members") == 2 && third.info("partitions_short") == 0).then_some(())
+        });
+        let epoch = third.info("epoch");
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        load.await_progress(&[3]);
+        assert_eq!(third.info("epoch"), epoch);
+        nft(1, "flush ruleset");
+        cluster.await_whole();
+        load.stop()(&cluster, 2);
+    }
+
+    #[test]
+    #[ignore = "needs a mount namespace"]
+    fn a_full_disk_fails_a_save_and_keeps_the_one_before() {
+        let mut cluster = Cluster::plan().with_data_dirs();
+        let directory = cluster.data_dir(2);
+        std::fs::create_dir(&directory).unwrap();
+        let run =
+            |command: &mut Command| assert!(command.arg(&directory).status().unwrap().success());
+        run(Command::new("mount").args(["-t", "tmpfs", "-o", "size=1m", "none"]));
+        cluster.start_all();
+        let mut client = cluster.client(1);
+        assert_eq!(client.pipeline([&["SET", "key", "saved"][..], &["SAVE"]]), [ok(), ok()]);
+        assert!((0..30).all(|key| client.set(&format!("large{key}"), &[7; 200_000]) == ok()));
+        let Reply::Error(error) = client.run("SAVE") else { panic!("the save succeeded") };
+        assert!(error.contains("node 2 cannot write its snapshot: No space left"), "{error}");
+        eventually("all know of it", || (client.info("last_save_failed") == 1).then_some(()));
+
+        // With no room even for its membership state, the node serves and follows the others.
+        assert!(std::fs::write(directory.join("ballast"), vec![0; 1 << 20]).is_err());
+        cluster.kill(3);
+        cluster.restart(3);
+        cluster.await_whole();
+        assert_eq!(cluster.client(2).run("SET key unsaved"), ok());
+        (1..=3).for_each(|node| cluster.kill(node));
+        std::fs::remove_file(directory.join("ballast")).unwrap();
+        cluster.start_all();
+        assert_eq!(
+            cluster.client(2).run("MGET key large0"),
+            Reply::Array(vec![bulk("saved"), Reply::Nil])
+        );
+        (1..=3).for_each(|node| cluster.kill(node));
+        run(&mut Command::new("umount"));
+    }
+}

@@ -1,0 +1,277 @@
+//! Saving, stopping and starting again, and directories that are not what they should be.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::client::{Reply, bulk, ok};
+use crate::harness::*;
+use crate::load::*;
+
+fn files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    paths.filter_map(|path| Some((path.clone(), fs::read(path).ok()?))).collect()
+}
+
+fn snapshots(directory: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    paths
+        .filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("snapshot-"))
+        .collect()
+}
+
+fn stop_and_start(copies: u64, order: &[&[usize]]) {
+    let mut cluster = Cluster::plan().with_copies(copies).with_data_dirs().launch();
+    prefill(&cluster, scaled(10_000));
+    let load = Load::start(&cluster);
+    load.await_progress(&[1, 2, 3]);
+    order.iter().for_each(|nodes| cluster.stop(nodes));
+    let check = load.stop();
+    cluster.start_all();
+    check(&cluster, 1);
+    check_prefilled(&cluster, 3, scaled(10_000));
+}
+
+#[test]
+fn stopping_all_nodes_together_loses_no_acknowledged_write() {
+    stop_and_start(2, &[&[1, 2, 3]]);
+}
+
+#[test]
+fn stopping_them_one_after_another_loses_none_either() {
+    stop_and_start(2, &[&[2], &[1], &[3]]);
+}
+
+mod host_only {
+    use super::*;
+
+    #[test]
+    fn with_one_copy_stopping_loses_nothing() {
+        stop_and_start(1, &[&[1, 2, 3]]);
+        stop_and_start(1, &[&[3], &[1], &[2]]);
+    }
+
+    #[test]
+    fn a_node_whose_only_copies_fit_nowhere_else_is_saved_before_it_stops() {
+        let mut cluster =
+            Cluster::plan().with_copies(1).with_memory("2MiB").with_data_dirs().launch();
+        let (mut client, value) = (cluster.client(1), [7; 1000]);
+        let names = || (0..4800).map(|key| format!("key{key}"));
+        assert!(names().all(|key| client.set(&key, &value) == ok()));
+        cluster.stop(&[3]);
+        assert!(client.info("partitions_down") > 0);
+        cluster.restart(3);
+        cluster.await_whole();
+        assert!(names().all(|key| client.call(&["GET", &key]) == bulk(value)));
+    }
+
+    #[test]
+    fn a_save_under_load_is_one_cut_and_is_what_comes_back_after_a_power_cut() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let (load, mut client) = (Load::start(&cluster), cluster.client(2));
+        load.await_progress(&[1, 2, 3]);
+        assert_eq!(
+            client.pipeline([&["MSET", "kept", "1", "deleted", "1"][..], &["SAVE"]]),
+            [ok(), ok()]
+        );
+        // Node 3 sleeps through the second save, with the file of the first.
+        cluster.kill(3);
+        cluster.await_members(&[1, 2]);
+        assert_eq!(client.run("DEL deleted"), Reply::Integer(1));
+        assert_eq!(client.run("BGSAVE"), Reply::Status("Background saving started".into()));
+        eventually("the save ends", || (client.info("rdb_saves") == 2).then_some(()));
+        assert_eq!(
+            client.run("LASTSAVE"),
+            Reply::Integer(client.info("last_save_timestamp_seconds") as i64)
+        );
+        assert_eq!(client.run("MSET kept 2 unsaved 1"), ok());
+        (1..=2).for_each(|node| {
+            assert_eq!(
+                load.take_troubles(node)
+                    .0
+                    .iter()
+                    .filter(|error| !error.starts_with("INDOUBT"))
+                    .count(),
+                0
+            )
+        });
+        drop(load);
+        (1..=2).for_each(|node| cluster.kill(node));
+        assert_eq!(snapshots(&cluster.data_dir(3)).len(), 1);
+
+        cluster.start_all();
+        let mut client = cluster.client(3);
+        assert_eq!(
+            client.run("MGET kept deleted unsaved"),
+            Reply::Array(vec![bulk("1"), Reply::Nil, Reply::Nil])
+        );
+        assert!((0..6).all(|id| number_in(
+            client.run(&format!("MGET group:{id}:0 group:{id}:1 group:{id}:2 group:{id}:5"))
+        ) > 0));
+        eventually("the old file is gone", || {
+            snapshots(&cluster.data_dir(3)).is_empty().then_some(())
+        });
+    }
+
+    #[test]
+    fn a_kill_during_a_save_keeps_the_one_before() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let mut client = cluster.client(1);
+        assert!((0..200).all(|key| client.set(&format!("large{key}"), &[7; 100_000]) == ok()));
+        let is_writing = |cluster: &Cluster| {
+            snapshots(&cluster.data_dir(2)).iter().any(|path| path.extension().is_some())
+        };
+        // Until node 2 is caught with its file half written.
+        let saved = (0..).find(|round: &u32| {
+            let number = client.info("rdb_saves");
+            assert_eq!(
+                client.pipeline([
+                    &["SET", "key", &round.to_string()][..],
+                    &["SAVE"],
+                    &["SET", "key", "unsaved"]
+                ]),
+                [ok(), ok(), ok()]
+            );
+            eventually("a save starts", || client.run("BGSAVE").code().is_none().then_some(()));
+            while !is_writing(&cluster) && client.info("rdb_saves") < number + 2 {}
+            cluster.nodes[1].freeze();
+            is_writing(&cluster)
+                || (cluster.nodes[1].signal(rustix::process::Signal::CONT), false).1
+        });
+        [2, 1, 3].into_iter().for_each(|node| cluster.kill(node));
+        cluster.start_all();
+        assert_eq!(cluster.client(2).run("GET key"), bulk(saved.unwrap().to_string()));
+        assert_eq!(cluster.client(2).run("DBSIZE"), Reply::Integer(201));
+        assert!(!is_writing(&cluster));
+    }
+
+    #[test]
+    fn with_one_copy_a_dead_node_returns_from_its_snapshot() {
+        let mut cluster = Cluster::plan().with_copies(1).with_data_dirs().launch();
+        let (lost, kept, mut client) =
+            (cluster.key_on(3, "key"), cluster.key_on(2, "key"), cluster.client(1));
+        assert_eq!(
+            client.pipeline([&["SAVE"][..], &["MSET", &lost, "later", &kept, "later"]]),
+            [ok(), ok()]
+        );
+        cluster.kill(3);
+        cluster.nodes[0].await_log("node 3 was removed");
+        assert_eq!(
+            client.run("SAVE"),
+            Reply::Error("CLUSTERDOWN cannot save: node 3 is unreachable".into())
+        );
+        cluster.restart(3);
+        cluster.await_whole();
+        assert_eq!(
+            client.call(&["MGET", &lost, &kept]),
+            Reply::Array(vec![bulk("value"), bulk("later")])
+        );
+        assert_eq!(client.info("partitions_reloaded"), 341);
+    }
+
+    #[test]
+    fn a_directory_that_is_damaged_or_foreign_is_refused_by_name_and_an_empty_one_serves() {
+        let [mut cluster, mut other] = [(); 2].map(|()| Cluster::plan().with_data_dirs().launch());
+        prefill(&cluster, 1000);
+        [&mut cluster, &mut other].into_iter().for_each(|cluster| cluster.stop(&[1, 2, 3]));
+        let directory = cluster.data_dir(3);
+        let (snapshot, membership) =
+            (snapshots(&directory).remove(0), directory.join("membership"));
+        let foreign = snapshots(&other.data_dir(3)).remove(0);
+        let flipped = |path: &Path| {
+            fs::read(path)
+                .unwrap()
+                .iter()
+                .enumerate()
+                .map(|(at, byte)| byte ^ u8::from(at == 700))
+                .collect()
+        };
+        for (path, bytes, problem) in [
+            (&snapshot, Some(fs::read(&snapshot).unwrap()[..700].to_vec()), "it is truncated"),
+            (&snapshot, Some(flipped(&snapshot)), "it is corrupt"),
+            (&snapshot, None, "No such file"),
+            (&snapshot, Some(fs::read(&foreign).unwrap()), "another cluster"),
+            (
+                &directory.join(foreign.file_name().unwrap()),
+                Some(fs::read(&foreign).unwrap()),
+                "another cluster",
+            ),
+            (
+                &snapshot,
+                Some(fs::read(&snapshots(&cluster.data_dir(1))[0]).unwrap()),
+                "written by node 1",
+            ),
+            (&membership, Some(flipped(&membership)), "truncated or corrupt"),
+            (
+                &membership,
+                Some(fs::read(cluster.data_dir(1).join("membership")).unwrap()),
+                "belongs to node 1",
+            ),
+        ] {
+            let put = |bytes: Option<Vec<u8>>| {
+                bytes.map_or_else(|| fs::remove_file(path), |bytes| fs::write(path, bytes)).unwrap()
+            };
+            let original = fs::read(path).ok();
+            put(bytes);
+            let (before, message) = (files(&directory), cluster.spawn_as(3).failure());
+            assert!(
+                message.contains(&format!("cannot use {}: ", path.display()))
+                    && message.contains(problem),
+                "{message}"
+            );
+            assert!(files(&directory) == before);
+            put(original);
+        }
+
+        // A whole directory of another cluster with the same name and secret.
+        cluster.nodes = (1..=2).map(|node| cluster.spawn_as(node)).collect();
+        let config = cluster
+            .config(3)
+            .replace(directory.to_str().unwrap(), other.data_dir(3).to_str().unwrap());
+        let (before, message) = (files(&other.data_dir(3)), cluster.spawn(&config).failure());
+        assert!(
+            message.contains(other.data_dir(3).to_str().unwrap())
+                && message.contains("different clusters"),
+            "{message}"
+        );
+        assert!(files(&other.data_dir(3)) == before);
+
+        fs::remove_dir_all(&directory).unwrap();
+        cluster.nodes.push(cluster.spawn_as(3));
+        cluster.await_ready();
+        cluster.await_whole();
+        check_prefilled(&cluster, 3, 1000);
+        // It has a vote again.
+        cluster.kill(1);
+        cluster.await_members(&[2, 3]);
+    }
+
+    #[test]
+    fn a_lone_node_saves_on_schedule_and_loads_into_another_arena() {
+        let cluster = Cluster::plan();
+        let config = |memory: &str| {
+            let (address, directory) = (cluster.address(1), cluster.data_dir(1));
+            format!(
+                "[node]\nresp = {address:?}\nmemory = {memory:?}\ndata_dir = {directory:?}\n[snapshots]\nevery_seconds = 1"
+            )
+        };
+        let (node, mut client) = (cluster.spawn(&config("8MiB")), cluster.client(1));
+        node.await_log("is serving");
+        assert_eq!(client.run("CONFIG GET save"), Reply::Array(vec![bulk("save"), bulk("1 1")]));
+        assert_eq!(client.set("key", &[7; 2 << 20]), ok());
+        eventually("it is saved", || {
+            (client.info("rdb_changes_since_last_save") == 0).then_some(())
+        });
+        drop(node);
+        let mut cramped = cluster.spawn(&config("1MiB"));
+        assert!(!cramped.exit().success() && cramped.log().contains("no room"));
+        cluster.spawn(&config("3MiB")).await_log("loaded 1 keys");
+    }
+
+    #[test]
+    fn a_save_needs_a_directory_on_every_node() {
+        let cluster = Cluster::start();
+        let refusal = Reply::Error("ERR cannot save: node 1 has no `data_dir`".into());
+        assert_eq!(cluster.client(2).pipeline([["SAVE"], ["BGSAVE"]]), [refusal.clone(), refusal]);
+    }
+}
