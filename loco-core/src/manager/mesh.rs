@@ -352,7 +352,12 @@ impl Shared {
     fn ask(&self, peer: &Peer, wish: Wish) -> Result<(Hello, bool, Link), HandshakeError> {
         let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &self.config.secret)?;
         link.send(&(&self.hello, peer.id, wish))?;
-        let (hello, welcome) = link.receive()?;
+        // The peer may have counted a stream whose welcome was lost, so that is not dialed again.
+        let is_stream = matches!(wish, Wish::Stream(_));
+        let is_final = |cause| {
+            if is_stream { io::Error::new(io::ErrorKind::ConnectionRefused, cause) } else { cause }
+        };
+        let (hello, welcome) = link.receive().map_err(is_final)?;
         Ok((hello, welcome, link))
     }
 

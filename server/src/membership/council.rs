@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use openraft::{ChangeMembers, EmptyNode, ServerState};
@@ -19,6 +21,7 @@ use crate::snapshot::ClusterId;
 
 /// After this long a proposal's outcome is left open.
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(3);
+const CONSENT: &str = "start-over";
 
 struct Council {
     membership: Arc<Membership>,
@@ -26,6 +29,7 @@ struct Council {
     next_election: Instant,
     /// Since when all nodes have been heard, and have been too few of this group's voters.
     inquorate_since: Option<Instant>,
+    has_asked_consent: AtomicBool,
 }
 
 pub(super) async fn run(membership: Arc<Membership>) -> Result<(), Fatal> {
@@ -34,6 +38,7 @@ pub(super) async fn run(membership: Arc<Membership>) -> Result<(), Fatal> {
         leader: None,
         next_election: Instant::now(),
         inquorate_since: None,
+        has_asked_consent: AtomicBool::new(false),
     };
     if let Some(group) = membership.journal.read(|stored| stored.group.clone()) {
         council.take_seat(group).await?;
@@ -85,7 +90,7 @@ impl Council {
 
     /// A new group needs every node, so that none is left behind in an old one.
     fn group_to_found(&mut self) -> Option<Arc<Group>> {
-        let voters = self.membership.current_raft().map(|raft| voters(&raft));
+        let raft = self.membership.current_raft();
         let state = self.membership.state.lock();
         let is_everyone = state.own.hears.len() == state.peers.len();
         let founders: BTreeSet<_> = state.heard().map(|(_, status)| status.disk).collect();
@@ -94,8 +99,7 @@ impl Council {
         };
         let best = state.heard().max_by_key(|&(node, status)| (standing(status), Reverse(node)));
         let is_newest = state.heard().all(|(_, status)| status.version <= state.own.version);
-        let is_quorate =
-            voters.is_some_and(|voters| voters.is_empty() || is_quorum(&voters, &founders));
+        let is_quorate = raft.is_some_and(|raft| is_quorum(&electorate(&raft, &state), &founders));
         if !is_everyone || is_quorate || !is_newest || best.is_none_or(|(node, _)| node != state.me)
         {
             self.inquorate_since = None;
@@ -109,6 +113,7 @@ impl Council {
             {
                 return None;
             }
+            Some(_) if !self.may_start_over(&state) => return None,
             Some(old) => {
                 tracing::warn!(
                     "most nodes have lost their membership state. The cluster goes on from what node {} has",
@@ -117,10 +122,38 @@ impl Council {
                 (GroupId { generation: old.id.generation + 1, ..old.id }, old.hash_seed)
             }
         };
-        Some(Arc::new(Group { id, hash_seed, founders, first: state.ledger.clone() }))
+        let logged = self.membership.journal.read(|stored| stored.last_logged());
+        let first =
+            if logged.version > state.ledger.version { logged } else { state.ledger.clone() };
+        Some(Arc::new(Group { id, hash_seed, founders, first }))
+    }
+
+    /// A snapshot that no majority vouches for may be an old one, so loading it takes an operator's word.
+    fn may_start_over(&self, state: &State) -> bool {
+        let is_live = state.heard().any(|(_, status)| status.admitted.is_some());
+        let directory = self
+            .membership
+            .directory
+            .as_ref()
+            .filter(|_| !is_live && !state.ledger.saves.is_empty());
+        let Some(consent) = directory.map(|directory| directory.path().join(CONSENT)) else {
+            return true;
+        };
+        let is_given = std::fs::remove_file(&consent).is_ok();
+        if !is_given && !self.has_asked_consent.swap(true, Relaxed) {
+            tracing::error!(
+                "most nodes have lost their `data_dir`, and this node's may be out of date. Put theirs back, or to go on from this one, create the file {}",
+                consent.display()
+            );
+        }
+        is_given
     }
 
     async fn adopt(&mut self, group: Arc<Group>) -> Result<(), Fatal> {
+        if group.first.version < self.membership.state.lock().ledger.version {
+            return Err("this node's `data_dir` is newer than the state that the cluster has started over from. \
+                To go back to it, stop all nodes and empty the `data_dir` of each that has run since. To discard it, empty this one".into());
+        }
         let old = self.membership.raft.lock().take();
         if let Some((_, old)) = old {
             old.shutdown().await?;
@@ -153,10 +186,7 @@ impl Council {
         let (metrics, journal) = (raft.metrics().borrow().clone(), &self.membership.journal);
         let last_entry = journal.read(|stored| stored.last_entry());
         let mut state = self.membership.state.lock();
-        let mut voters = voters(raft);
-        if voters.is_empty() {
-            voters.extend(state.group.iter().map(|group| group.founders.clone()));
-        }
+        let voters = electorate(raft, &state);
         let heard = state.fellows().map(|(_, status)| status.disk).collect();
         let is_eligible = voters.iter().any(|voters| voters.contains(&state.own.disk))
             && is_quorum(&voters, &heard)
@@ -239,6 +269,12 @@ fn acceptable_offer(state: &mut State) -> Option<Arc<Group>> {
 /// One set, or two during a change. None before the group's first entry has come.
 fn voters(raft: &Raft) -> Vec<BTreeSet<DiskId>> {
     raft.metrics().borrow().membership_config.membership().get_joint_config().clone()
+}
+
+/// The voters, who are the founders until the group's first entry has come.
+fn electorate(raft: &Raft, state: &State) -> Vec<BTreeSet<DiskId>> {
+    let founders = || state.group.iter().map(|group| group.founders.clone()).collect();
+    Some(voters(raft)).filter(|voters| !voters.is_empty()).unwrap_or_else(founders)
 }
 
 fn is_quorum(voters: &[BTreeSet<DiskId>], present: &BTreeSet<DiskId>) -> bool {

@@ -1,5 +1,6 @@
 //! The thread that follows the views: it ends each epoch's store, and starts the next.
 
+use std::cell::Cell;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use super::status::Report;
 use crate::store::{Charter, Hold, Store, lease_clock};
 
 const POLL: Duration = Duration::from_millis(1);
+const RETRIES: u32 = 2;
 
 /// What a thread that has a worker is told. It drops the [`Receipt`] when it has done so.
 pub(crate) enum Order {
@@ -33,11 +35,17 @@ struct Running {
 }
 
 pub(super) struct Epochs {
-    pub membership: Arc<Membership>,
-    pub crew: Vec<Orders>,
+    membership: Arc<Membership>,
+    crew: Vec<Orders>,
+    /// How many epochs in a row have failed to start through this node's own fault.
+    failures: Cell<u32>,
 }
 
 impl Epochs {
+    pub fn new(membership: Arc<Membership>, crew: Vec<Orders>) -> Self {
+        Self { membership, crew, failures: Cell::new(0) }
+    }
+
     pub fn follow(self) {
         let (membership, mut running, mut last) =
             (&self.membership, None, Arc::<Ledger>::default());
@@ -111,7 +119,12 @@ impl Epochs {
                 // The others must not wait for us.
                 membership.host.give_up(view.epoch.0);
                 match is_current() && is_our_own(&error) {
-                    true if !has_served => membership.fail(error.into()),
+                    // Once this process has gone, the others can go on without it.
+                    true if !has_served
+                        || self.failures.replace(self.failures.get() + 1) >= RETRIES =>
+                    {
+                        membership.fail(error.into())
+                    }
                     true => tracing::warn!("cannot start epoch {}: {error}", view.epoch),
                     false => tracing::info!("epoch {} did not start: {error}", view.epoch),
                 }
@@ -119,6 +132,7 @@ impl Epochs {
                 return None;
             }
         };
+        self.failures.set(0);
         if view.halt.is_some() {
             store.manager().expect_losses();
         }

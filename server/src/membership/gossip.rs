@@ -112,7 +112,7 @@ impl Membership {
             state.offered = Some(group);
             self.agenda.notify_one();
         }
-        if let Some(ledger) = ledger.filter(|_| is_ours) {
+        if let Some(ledger) = ledger.filter(|_| is_ours && status.group == state.own.group) {
             self.learn_locked(state, ledger);
         }
         let known = state

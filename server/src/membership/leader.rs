@@ -23,6 +23,7 @@ pub(super) struct Leader {
     gathering_since: Option<Instant>,
     broken_since: Option<Instant>,
     leaving_since: Option<Instant>,
+    quarrel_since: Option<Instant>,
     last_save: Instant,
     /// The last ledger and evidence that called for no change.
     fruitless: Option<(u64, Evidence)>,
@@ -34,6 +35,7 @@ impl Leader {
             gathering_since: None,
             broken_since: None,
             leaving_since: None,
+            quarrel_since: None,
             last_save: Instant::now(),
             fruitless: None,
         }
@@ -64,7 +66,10 @@ impl Leader {
         let (ledger, view) = (&state.ledger, &state.ledger.view);
         let is_running = |node| {
             state.heard().any(|(heard, status)| {
-                heard == node && status.report.is_some_and(|report| report.epoch == view.epoch)
+                heard == node
+                    && status
+                        .report
+                        .is_some_and(|report| report.epoch == view.epoch && !report.is_broken)
             })
         };
         if state.own.is_saving
@@ -105,6 +110,14 @@ impl Leader {
         let is_gathering = present.len() < nodes && !present.iter().any(is_continued);
         if is_younger(&mut self.gathering_since, is_gathering, membership.tick() * GATHERING_TICKS)
         {
+            return None;
+        }
+        // When two members lose each other, one is often about to lose the leader as well. Choosing
+        // between them before that shows could remove the sound one.
+        let is_left_out = |(node, status): (NodeId, &Status)| {
+            !present.contains_key(&node) && is_continued((&node, &status))
+        };
+        if is_younger(&mut self.quarrel_since, state.fellows().any(is_left_out), state.lease_time) {
             return None;
         }
         let is_calm = view.members().all(|node| present.contains_key(&node));

@@ -15,6 +15,7 @@ use crate::cli::Fatal;
 const HAND_OVER_TIME: Duration = Duration::from_secs(60);
 /// A node that is in a hurry waits this long for any sign of progress.
 const STANDSTILL: Duration = Duration::from_secs(10);
+const LOSS: &str = ". Writes since the last completed save may be lost. See the nodes' logs";
 const POLL: Duration = Duration::from_millis(5);
 
 impl Membership {
@@ -49,36 +50,40 @@ impl Membership {
     }
 
     async fn await_release(&self) -> Result<(), Fatal> {
-        let (mut in_touch_at, mut progress) = (Instant::now(), (0, Instant::now()));
+        let (mut in_touch_at, mut progress) = (Instant::now(), (None, Instant::now()));
         loop {
             {
                 let state = self.state.lock();
+                let (ledger, view) = (&state.ledger, &state.ledger.view);
                 if is_released(&state) {
                     return Ok(());
                 }
-                let halted_since = state.ledger.view.halt.map(|halt| halt.since);
+                let halted_since = view.halt.map(|halt| halt.since);
                 if halted_since.is_some()
                     && state.heard().any(|(_, status)| status.failed_save >= halted_since)
                 {
-                    return Err("the last save has failed, so writes since the one before may be lost. See the nodes' logs".into());
+                    return Err(format!("the last save has failed{LOSS}").into());
                 }
                 if state.heard().count() >= state.majority() {
                     in_touch_at = Instant::now();
                 }
                 let is_busy = state.own.intent != Intent::Hurry
                     || state.heard().any(|(_, status)| status.is_saving);
-                let all_answer = state
-                    .ledger
-                    .view
-                    .members()
-                    .all(|member| state.heard().any(|(node, _)| node == member));
-                if (is_busy && all_answer) || progress.0 != state.ledger.version {
-                    progress = (state.ledger.version, Instant::now());
+                let all_answer =
+                    view.members().all(|member| state.heard().any(|(node, _)| node == member));
+                let stage = Some((view.members().count(), halted_since, ledger.last_save_number()));
+                if (is_busy && all_answer) || progress.0 != stage {
+                    progress = (stage, Instant::now());
                 }
-                if in_touch_at.elapsed() > self.config.lease || progress.1.elapsed() > STANDSTILL {
-                    tracing::warn!(
-                        "the other nodes do not answer, so this one stops with no hand-over and no save"
-                    );
+                if in_touch_at.elapsed() > self.config.lease
+                    || progress.1.elapsed() > STANDSTILL.max(3 * self.config.lease)
+                {
+                    let problem =
+                        "no majority could act, so this node has stopped with no hand-over";
+                    if self.directory.is_some() {
+                        return Err(format!("{problem} and no save{LOSS}").into());
+                    }
+                    tracing::warn!("{problem}");
                     return Ok(());
                 }
             }
@@ -91,5 +96,6 @@ fn is_released(state: &State) -> bool {
     let (ledger, own) = (&state.ledger, &state.own);
     let is_out =
         own.admitted.is_none() && state.running.is_none() && own.closed_before >= ledger.view.epoch;
-    is_out || (ledger.is_at_rest() && ledger.view.halt.is_some_and(|halt| halt.is_final))
+    let is_over = ledger.is_at_rest() && ledger.view.halt.is_some_and(|halt| halt.is_final);
+    (is_out || is_over) && !ledger.view.awaits(state.me, own.incarnation)
 }

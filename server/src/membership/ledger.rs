@@ -136,8 +136,13 @@ impl Ledger {
 
     /// Whether writes have stopped, and all that can be saved is.
     pub fn is_at_rest(&self) -> bool {
-        let is_saved = |halt: Halt| self.saves.last().is_some_and(|save| save.epoch >= halt.since);
-        self.view.halt.is_some_and(|halt| is_saved(halt) || self.view.lacking_data_dir().is_some())
+        self.final_save().is_some()
+            || (self.view.halt.is_some() && self.view.lacking_data_dir().is_some())
+    }
+
+    /// The last save, if writes stopped before it.
+    pub fn final_save(&self) -> Option<&Save> {
+        self.saves.last().filter(|save| self.view.halt.is_some_and(|halt| save.epoch >= halt.since))
     }
 }
 
@@ -166,6 +171,16 @@ impl View {
             Standing::Member(since) => Some(since),
             Standing::Removed(_) | Standing::Left(_) => None,
         }
+    }
+
+    /// Whether this process was removed while it had copies that no member has.
+    pub fn awaits(&self, node: NodeId, incarnation: Incarnation) -> bool {
+        let is_removed = |seat: &Seat| {
+            seat.incarnation == incarnation && matches!(seat.standing, Standing::Removed(_))
+        };
+        let mut replicas = self.placements.iter().flat_map(|placement| &placement.replicas);
+        self.seats.get(&node).is_some_and(is_removed)
+            && replicas.any(|replica| replica.node == node)
     }
 
     /// A member that keeps the cluster from saving.

@@ -123,7 +123,7 @@ impl Membership {
                 keeper::keep(own.clone(), orders).unwrap_or_else(|failure| own.fail(failure))
             }),
         )?;
-        run("epochs", Box::new(|membership| Epochs { membership, crew }.follow()))?;
+        run("epochs", Box::new(|membership| Epochs::new(membership, crew).follow()))?;
         run("calls", Box::new(Self::keep_answering))?;
         for peer in self.state.lock().peers.keys().copied() {
             run("ping", Box::new(move |own| own.keep_pinging(peer)))?;

@@ -63,10 +63,16 @@ pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
     };
     let staying = nodes_where(&|_, witness| witness.intent == Intent::Stay);
     let members = nodes_where(&|node, witness| {
-        witness.intent == Intent::Stay || old.admitted(node, witness.incarnation).is_some()
+        witness.intent == Intent::Stay
+            || old.admitted(node, witness.incarnation).is_some()
+            || old.awaits(node, witness.incarnation)
     });
+    // A node that was removed, and has the only copy of something, must be saved before it goes.
+    let has_newcomer =
+        members.iter().any(|&node| old.awaits(node, evidence.present[&node].incarnation));
+    let is_at_rest = ledger.is_at_rest() && !has_newcomer;
     let is_final = staying.len() < majority;
-    let is_over = is_final && ledger.is_at_rest() && old.halt.is_some_and(|halt| halt.is_final);
+    let is_over = is_final && is_at_rest && old.halt.is_some_and(|halt| halt.is_final);
     if members.len() < majority || is_over {
         return None;
     }
@@ -75,12 +81,14 @@ pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
     let mut planner =
         Planner { ledger, evidence, epoch, members, staying, placements, reloaded, emptied };
     planner.place(is_final);
-    let must_halt = is_final || !planner.let_go();
+    let must_halt = is_final || !planner.let_go(is_at_rest);
     let view = View {
         epoch,
         seats: planner.seats(),
-        halt: must_halt
-            .then(|| Halt { since: old.halt.map_or(epoch, |halt| halt.since), is_final }),
+        halt: must_halt.then(|| Halt {
+            since: old.halt.filter(|_| !has_newcomer).map_or(epoch, |halt| halt.since),
+            is_final,
+        }),
         reloaded: planner.reloaded,
         emptied: planner.emptied,
         placements: planner.placements.into(),
@@ -130,6 +138,15 @@ impl Planner<'_> {
     /// Notes what has been filled or loaded, and drops the copies that are gone or left behind.
     fn take_stock(&mut self, partition: Partition) {
         let Evidence { present, reports, .. } = self.evidence;
+        // Nothing has been written since the last save, so an absent node has no more than its file.
+        let has_file =
+            |(disk, _): &(DiskId, _)| self.staying.iter().any(|node| present[node].disk == *disk);
+        let is_on_disk = self.ledger.final_save().is_some_and(|save| {
+            save.files
+                .iter()
+                .filter(|file| has_file(file))
+                .any(|(_, saved)| saved.contains(partition))
+        });
         let Placement { replicas, condition } = &mut self.placements[partition.index()];
         if reports.iter().any(|report| report.done.contains(partition)) {
             replicas.iter_mut().for_each(|replica| replica.is_whole = true);
@@ -153,6 +170,8 @@ impl Planner<'_> {
         } else if replicas.iter().any(|replica| replica.is_whole && is_at_hand(replica)) {
             replicas.retain(is_at_hand);
             *condition = Condition::Serving;
+        } else if is_on_disk {
+            replicas.clear();
         } else {
             replicas.retain(|replica| replica.is_whole);
             *condition =
@@ -177,7 +196,8 @@ impl Planner<'_> {
             }
             Some(loader) => {
                 self.reloaded += 1;
-                let backups = homes.iter().filter(|&home| home != loader);
+                // Only those that held it when it was saved are known to have room.
+                let backups = homes.iter().filter(|&home| home != loader && holders.contains(home));
                 (
                     [loader]
                         .into_iter()
@@ -236,7 +256,7 @@ impl Planner<'_> {
     }
 
     /// Lets each leaver go whose hand-over is finished or hopeless. Gives false if one must be saved first.
-    fn let_go(&mut self) -> bool {
+    fn let_go(&mut self, is_at_rest: bool) -> bool {
         let is_stuck = self.evidence.reports.iter().any(|report| report.is_out_of_room);
         let leavers: Vec<_> =
             self.members.iter().copied().filter(|node| !self.staying.contains(node)).collect();
@@ -255,9 +275,7 @@ impl Planner<'_> {
             }
             let is_heir =
                 |replica: &Replica| replica.is_whole && self.staying.contains(&replica.node);
-            if held().all(|placement| placement.replicas.iter().any(is_heir))
-                || self.ledger.is_at_rest()
-            {
+            if held().all(|placement| placement.replicas.iter().any(is_heir)) || is_at_rest {
                 self.members.retain(|&node| node != leaver);
                 self.placements
                     .iter_mut()

@@ -17,7 +17,7 @@ use loco_core::{Link, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::calls::Request;
-use super::ledger::{DiskId, Ledger, PartitionSet, Save};
+use super::ledger::{DiskId, Ledger, PartitionSet, Save, View};
 use super::{Membership, snapshots, spawn};
 use crate::data_dir::Draft;
 use crate::snapshot::{Header, SaveId, Writer};
@@ -169,7 +169,7 @@ impl Membership {
         self.all_take(&mut parties, Step::Release)?;
         let recorded = self
             .all_take(&mut parties, Step::Sync)
-            .and_then(|_| self.record(Save { id, epoch, unix_seconds, files }));
+            .and_then(|_| self.record(&ledger.view, Save { id, epoch, unix_seconds, files }));
         match recorded {
             Ok(true) => Ok(()),
             // Its files stay, since it may count.
@@ -179,11 +179,14 @@ impl Membership {
     }
 
     /// Gives false if it is not known whether the save is in the ledger.
-    fn record(&self, save: Save) -> Result<bool, SaveError> {
+    fn record(&self, cut_in: &View, save: Save) -> Result<bool, SaveError> {
         for _ in 0..ATTEMPTS {
             let ledger = self.state.lock().ledger.clone();
-            // A cut must never replace a later one.
-            if ledger.last_save_number() + 1 != save.id.number {
+            // A cut must never replace a later one, or the one that a partition has started over from.
+            let restarts = |view: &View| (view.reloaded, view.emptied);
+            if ledger.last_save_number() + 1 != save.id.number
+                || restarts(&ledger.view) != restarts(cut_in)
+            {
                 break;
             }
             match self.runtime.block_on(self.propose(ledger.with_save(save.clone()))) {

@@ -169,6 +169,13 @@ fn run_at_once<'a>(
         if outcome != Some(Ok(())) {
             output.truncate(start);
             let Some(Err(error)) = outcome else { break };
+            // It must not run again, and it may have failed before it confirmed anything.
+            if worker.confirm_reads().is_err() {
+                output.truncate(confirmed.1);
+                (confirmed.0..ran).for_each(|read| {
+                    failed |= u128::from(refuse(Error::NotServing, output)) << read
+                });
+            }
             is_error = refuse(error, output);
         }
         if is_error {

@@ -51,15 +51,7 @@ impl Extent {
 
 impl Arena {
     pub fn new(capacity: u64) -> Self {
-        let mut arena = Self {
-            capacity,
-            free_bytes: 0,
-            by_offset: BTreeMap::new(),
-            by_len: BTreeSet::new(),
-            clears: 0,
-        };
-        arena.free(Extent { offset: 0, len: capacity });
-        arena
+        Self::holding(capacity, std::iter::empty())
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -103,17 +95,21 @@ impl Arena {
         *self = Self { clears: self.clears + 1, ..Self::new(self.capacity) };
     }
 
-    /// Starts an epoch, with all free but `used`, which is in rising order.
-    pub fn keep_only(&mut self, used: impl Iterator<Item = Extent>) {
+    /// An arena with all free but `used`, which is in rising order.
+    pub fn holding(capacity: u64, used: impl Iterator<Item = Extent>) -> Self {
         let (mut gaps, mut end) = (Vec::new(), 0);
-        for extent in used.chain([Extent { offset: self.capacity, len: 0 }]) {
+        for extent in used.chain([Extent { offset: capacity, len: 0 }]) {
             let len = extent.offset.checked_sub(end).expect("no two slots overlap");
             gaps.extend((len > 0).then_some((end, len)));
             end = extent.offset + extent.len;
         }
-        self.free_bytes = gaps.iter().map(|(_, len)| len).sum();
-        self.by_len = gaps.iter().map(|&(offset, len)| (len, offset)).collect();
-        (self.by_offset, self.clears) = (gaps.into_iter().collect(), 0);
+        Self {
+            capacity,
+            free_bytes: gaps.iter().map(|(_, len)| len).sum(),
+            by_len: gaps.iter().map(|&(offset, len)| (len, offset)).collect(),
+            by_offset: gaps.into_iter().collect(),
+            clears: 0,
+        }
     }
 
     /// Up to `most` bytes of the smallest free extent that has at least `least`.

@@ -37,7 +37,7 @@ use super::{Error, Worker};
 pub(super) struct Commit {
     guards: SmallVec<[LockGuard; 1]>,
     steps: SmallVec<[Step; 1]>,
-    /// Those that hold a copy of any of the keys.
+    /// Those that hold a copy of any of the keys, or its record.
     nodes: Nodes,
     staging: Staging,
     logged: Logged,
@@ -117,6 +117,12 @@ impl Commit {
         }
         let record = is_recorded.then(|| encode_commit(self.steps.iter_mut().map(Step::redo)));
         if let Some(record) = &record {
+            // With no backups, all nodes that it touches may be away at once and come back singly.
+            // They then learn from the others whether it counts.
+            let has_sole_copies = self.steps.iter().any(|step| step.route.backups().is_empty());
+            if self.is_joint() && has_sole_copies && self.worker().log().fits(record) {
+                self.nodes = self.worker().node().manager.nodes().into();
+            }
             self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;
         } else if self.is_joint() {
             self.mark_pending();

@@ -27,8 +27,9 @@ pub(super) const EXCHANGE_BYTES: u64 = (256 << 10) / SHRINK;
 /// Holds the four messages of a flush, and only one runs at a time.
 const GATE_BYTES: u64 = 128;
 const GRANT_BYTES: u64 = 2 << 10;
-/// A version has the epoch's low bits above those of its lock's sequence.
-const SEQUENCE_BITS: u32 = 52;
+/// A version has the epoch's low bits above so many of its lock's sequence. Versions are only ever
+/// tested for equality, so either part may wrap.
+const SEQUENCE_BITS: u32 = 40;
 
 pub(super) struct Node {
     pub manager: Manager,
@@ -161,7 +162,7 @@ impl Node {
     /// The version of what is written under a lock's `sequence`.
     #[inline]
     pub fn version(&self, sequence: u64) -> u64 {
-        self.epoch_bits | sequence
+        self.epoch_bits | (sequence % (1 << SEQUENCE_BITS))
     }
 
     /// Empties the index for a flush, unless that flush or a later one has done so.

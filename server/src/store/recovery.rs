@@ -24,7 +24,7 @@ use std::time::Duration;
 use loco_core::objects::{Seal, TicketLocks};
 use loco_core::{Manager, NodeId, Region, Thread, Unreachable};
 
-use super::arena::Extent;
+use super::arena::{Arena, Extent};
 use super::charter::{Charter, Epoch, Placement};
 use super::exchange::Exchange;
 use super::holdings::{Backlog, Holdings};
@@ -300,7 +300,10 @@ impl Recovery<'_> {
             }
         }
         used.sort_unstable_by_key(|location| location.offset());
-        self.node.holdings.arena.lock().keep_only(used.into_iter().map(Extent::from));
+        let holdings = &self.node.holdings;
+        let arena = Arena::holding(holdings.arena_bytes & !7, used.into_iter().map(Extent::from));
+        // Pings take this lock, so neither arena is built or dropped under it.
+        let _old = std::mem::replace(&mut *holdings.arena.lock(), arena);
     }
 
     /// Records stay for as long as a node that may need them is awaited.

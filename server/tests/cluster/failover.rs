@@ -104,6 +104,19 @@ mod host_only {
     }
 
     #[test]
+    fn a_group_whose_founders_have_all_gone_is_founded_again() {
+        let mut cluster = Cluster::start();
+        cluster.kill(1);
+        for node in [2, 3] {
+            cluster.kill(node);
+            cluster.nodes[node - 1] = cluster.spawn_as(node);
+            cluster.nodes[node - 1].await_log("waiting for node 1");
+        }
+        cluster.restart(1);
+        assert_eq!(cluster.client(1).run("SET key value"), ok());
+    }
+
+    #[test]
     fn a_cluster_goes_on_when_most_nodes_come_back_with_no_memory_of_it() {
         let mut cluster = Cluster::start();
         assert_eq!(cluster.client(1).run("SET key value"), ok());

@@ -104,7 +104,12 @@ mod host_only {
 
     #[test]
     fn a_flush_that_times_out_behind_a_full_ring_opens_the_gates_again() {
-        let cluster = Cluster::start();
+        // The third node gets no partition, so the delete needs nothing of it but its tracker.
+        let mut cluster = Cluster::plan().with_copies(1).with_memory("2GiB");
+        let config =
+            |node| cluster.config(node).replace(if node == 3 { "2GiB" } else { "1MiB" }, "1MiB");
+        cluster.nodes = (1..=3).map(|node| cluster.spawn(&config(node))).collect();
+        cluster.await_ready();
         let (key, mut client) = (cluster.key_on(2, "key"), cluster.client(1));
         let many = |each: fn(u32) -> String| (0..20_000).map(each).collect::<Vec<_>>().join(" ");
         assert_eq!(client.run(&format!("MSET {}", many(|key| format!("k{key} v")))), ok());

@@ -257,10 +257,7 @@ impl Cluster {
     }
 
     pub fn write(&self, config: &str) -> PathBuf {
-        let path = self
-            .directory
-            .path()
-            .join(format!("{}.toml", fs::read_dir(&self.directory).unwrap().count()));
+        let path = self.directory.path().join(format!("{:x}.toml", rand::random::<u64>()));
         fs::write(&path, config).unwrap();
         path
     }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use porcupine_rs::{Operation, check_operations};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 
 use crate::client::{Client, Reply, ok};
 use crate::harness::*;
@@ -15,7 +16,8 @@ use crate::history::*;
 
 const CLIENTS: usize = 6;
 const OPERATIONS: usize = 100;
-const LONG: u32 = 64 << 10;
+/// With two copies, the first is overwritten in place and the second moves.
+const LONG: [u32; 2] = [16_000, 64 << 10];
 
 fn perform(client: &mut Client, input: &Input) -> Result<Output, String> {
     let name = |key: &usize| format!("key{key}").into_bytes();
@@ -46,12 +48,13 @@ fn perform(client: &mut Client, input: &Input) -> Result<Output, String> {
 /// An error if a command failed, which proves nothing either way.
 fn is_linearizable(cluster: &Cluster, mix: Mix, random: &mut SmallRng) -> Result<bool, String> {
     assert_eq!(cluster.client(1).run("FLUSHALL"), ok());
-    let (start, epoch) = (Barrier::new(CLIENTS), Instant::now());
+    let (start, epoch, long) =
+        (Barrier::new(CLIENTS), Instant::now(), *LONG.choose(random).unwrap());
     let record = |number: usize, mut random: SmallRng| {
         let mut client = cluster.client(1 + number % 3);
         start.wait();
         let operation = |index| {
-            let input = mix.draw(&mut random, (number * OPERATIONS + index) as u32, LONG);
+            let input = mix.draw(&mut random, (number * OPERATIONS + index) as u32, long);
             let call_time = epoch.elapsed().as_nanos() as i64;
             let output = perform(&mut client, &input)?;
             let return_time = epoch.elapsed().as_nanos() as i64;
@@ -102,13 +105,19 @@ fn concurrent_histories_are_linearizable() {
 }
 
 #[test]
+fn histories_with_one_copy_are_linearizable() {
+    check_all_mixes(&Cluster::plan().with_copies(1).launch());
+}
+
+#[test]
 fn histories_of_keys_with_one_hash_are_linearizable() {
     check_all_mixes(&Cluster::plan().with_fault("one-hash").launch());
 }
 
 #[test]
 fn the_checker_catches_a_reader_that_skips_the_checksum() {
-    let (cluster, mut random) = (Cluster::plan().with_fault("no-checksum").launch(), seeded());
+    let (cluster, mut random) =
+        (Cluster::plan().with_copies(1).with_fault("no-checksum").launch(), seeded());
     assert!(is_ever(|| is_linearizable(&cluster, Mix::Overwrites, &mut random) == Ok(false)));
 }
 

@@ -132,6 +132,18 @@ mod namespaces_only {
     }
 
     #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_removed_node_with_the_only_copy_hands_it_over_before_it_stops() {
+        let mut cluster = Cluster::plan().with_copies(1).launch();
+        let key = cluster.key_on(3, "key");
+        cluster.nodes[2].freeze();
+        cluster.nodes[0].await_log("node 3 was removed");
+        [Signal::TERM, Signal::CONT].into_iter().for_each(|signal| cluster.nodes[2].signal(signal));
+        assert!(cluster.nodes[2].exit().success());
+        assert_eq!(cluster.client(1).call(&["GET", &key]), bulk("value"));
+    }
+
+    #[test]
     #[ignore = "needs a mount namespace"]
     fn a_full_disk_fails_a_save_and_keeps_the_one_before() {
         let mut cluster = Cluster::plan().with_data_dirs();

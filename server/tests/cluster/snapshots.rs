@@ -66,6 +66,67 @@ mod host_only {
     }
 
     #[test]
+    fn after_a_clean_stop_two_nodes_serve_every_key_even_with_no_room_for_second_copies() {
+        let mut cluster = Cluster::plan().with_memory("4MiB").with_data_dirs().launch();
+        let (mut client, value) = (cluster.client(1), [7; 1000]);
+        let names = || (0..4500).map(|key| format!("key{key}"));
+        assert!(names().all(|key| client.set(&key, &value) == ok()));
+        cluster.stop(&[1, 2, 3]);
+        cluster.nodes = (1..=2).map(|node| cluster.spawn_as(node)).collect();
+        cluster.await_ready();
+        let mut client = cluster.client(2);
+        assert!(names().all(|key| client.call(&["GET", &key]) == bulk(value)));
+    }
+
+    #[test]
+    fn a_directory_that_no_majority_vouches_for_is_used_only_on_request() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        assert_eq!(cluster.client(1).run("SET key old"), ok());
+        assert_eq!(cluster.client(1).run("SAVE"), ok());
+        cluster.kill(3);
+        cluster.await_members(&[1, 2]);
+        cluster.restart(3);
+        cluster.stop(&[3]);
+        assert_eq!(
+            cluster.client(1).pipeline([&["SET", "key", "new"][..], &["SAVE"], &["SAVE"]]),
+            [ok(), ok(), ok()]
+        );
+        cluster.stop(&[1, 2]);
+        let aside = cluster.data_dir(9);
+        fs::rename(cluster.data_dir(1), &aside).unwrap();
+        fs::remove_dir_all(cluster.data_dir(2)).unwrap();
+
+        cluster.nodes = (1..=3).map(|node| cluster.spawn_as(node)).collect();
+        let consent = cluster.data_dir(3).join("start-over");
+        cluster.nodes[2].await_log(&format!("create the file {}", consent.display()));
+        assert!(cluster.http(3, "/readyz").starts_with("HTTP/1.1 503"));
+        fs::write(&consent, "").unwrap();
+        cluster.await_whole();
+        assert_ne!(cluster.client(1).run("GET key"), bulk("new"));
+
+        // The newer directory is not given up for the older one.
+        cluster.kill(1);
+        let config = cluster
+            .config(1)
+            .replace(cluster.data_dir(1).to_str().unwrap(), aside.to_str().unwrap());
+        let before = snapshots(&aside);
+        assert!(
+            cluster.spawn(&config).failure().contains("is newer than")
+                && snapshots(&aside) == before
+        );
+    }
+
+    #[test]
+    fn a_stop_that_cannot_save_is_a_failure() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        (1..=2).for_each(|node| cluster.kill(node));
+        cluster.nodes[2].signal(rustix::process::Signal::TERM);
+        assert!(
+            !cluster.nodes[2].exit().success() && cluster.nodes[2].log().contains("and no save")
+        );
+    }
+
+    #[test]
     fn a_save_under_load_is_one_cut_and_is_what_comes_back_after_a_power_cut() {
         let mut cluster = Cluster::plan().with_data_dirs().launch();
         let (load, mut client) = (Load::start(&cluster), cluster.client(2));

@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 use super::{Blueprint, Doorbells, Fabric, Medium, Port, QUEUE_DEPTH, decode_offer, encode_offer};
 use crate::error::During;
 use crate::ids::table_len;
-use crate::manager::Streams;
+use crate::manager::{Streams, random_bytes};
 use crate::memory::{MAX_THREADS, Memory};
 use crate::{Error, NodeId, ThreadId};
 use device_memory::DeviceMemory;
@@ -111,6 +111,7 @@ impl VerbsMedium {
                 address: registration.address(),
                 key: registration.remote_key(),
                 device_key: 0,
+                first_packet: 0,
             },
             registration,
             doorbells,
@@ -120,7 +121,14 @@ impl VerbsMedium {
 
 impl Medium for VerbsMedium {
     fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
-        let device = &self.registration.device;
+        let (device, port) = (&self.registration.device, self.route.port);
+        if device.port(port).during("query the RDMA port")?.state
+            != ffi::ibv_port_state::IBV_PORT_ACTIVE
+        {
+            return Err(Error::Config(format!(
+                "RDMA port {port} is no longer active. Check its link"
+            )));
+        }
         let create = |entries| {
             Completions::new(device, entries)
                 .during_with("create a completion queue", memlock_remedy())
@@ -141,7 +149,11 @@ impl Medium for VerbsMedium {
         let no_pairs = |_| (0..table_len(nodes)).map(|_| None).collect();
         Ok(Box::new(Verbs {
             node: self.node,
-            route: Route { device_key, ..self.route },
+            route: Route {
+                device_key,
+                first_packet: u32::from_ne_bytes(random_bytes()) >> 8,
+                ..self.route
+            },
             device_memory,
             registration: self.registration.clone(),
             doorbells: self.doorbells.clone(),

@@ -36,6 +36,9 @@ pub(super) struct Route {
     pub mtu: u32,
     /// How many reads and atomics the device keeps outstanding on a queue pair. It queues the rest.
     pub reads: u8,
+    /// Where its queue pairs' packet numbers start. It is random for each generation, so that a
+    /// late packet for an old queue pair does not pass on a new one that has the same number.
+    pub first_packet: u32,
     pub address: u64,
     pub key: u32,
     /// The key of its device memory, if it has any.
@@ -129,6 +132,8 @@ impl Unconnected {
         let attributes = ffi::ibv_qp_attr {
             path_mtu: local.mtu.min(remote.mtu),
             dest_qp_num: number,
+            sq_psn: local.first_packet,
+            rq_psn: remote.first_packet,
             max_dest_rd_atomic: reads,
             max_rd_atomic: reads,
             min_rnr_timer: RNR_TIMER,

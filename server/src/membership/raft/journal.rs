@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use loco_core::NodeId;
-use openraft::{EmptyNode, Entry, LogId, StoredMembership, Vote};
+use openraft::{EmptyNode, Entry, EntryPayload, LogId, StoredMembership, Vote};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -138,6 +138,20 @@ impl Stored {
 
     pub fn adopt(&mut self, group: Arc<Group>) {
         *self = Self::new(self.owner.clone(), self.disk, Some(group));
+    }
+
+    /// The ledger as it will be if all of the log is committed.
+    pub fn last_logged(&self) -> Arc<Ledger> {
+        let proposals = self.log.values().filter_map(|entry| match &entry.payload {
+            EntryPayload::Normal(ledger) => Some(ledger),
+            _ => None,
+        });
+        proposals
+            .fold(
+                &self.ledger,
+                |last, next| if next.version == last.version + 1 { next } else { last },
+            )
+            .clone()
     }
 
     pub fn last_entry(&self) -> Option<LogId<DiskId>> {

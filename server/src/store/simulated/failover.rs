@@ -208,6 +208,40 @@ fn with_one_copy_a_node_that_was_silent_or_hands_over_loses_nothing() {
     check_seeds(150, 1, &[Mishap::Pause, Mishap::Isolation, Mishap::HalfCut, Mishap::Leave], None);
 }
 
+/// The second goes before it has passed on what it knew, and the first is back before it.
+#[test]
+fn with_one_copy_a_joint_commit_stays_whole_when_its_nodes_are_away_in_turn() {
+    for seed in seeds(150) {
+        let mut series = Series::start(seed, 1, None);
+        let [first, second] = (1..history::KEYS)
+            .map(|key| [0, key])
+            .map(|keys| keys.map(|key| (key, series.holders(key)[0])))
+            .find(|[one, other]| one.1 != other.1)
+            .unwrap();
+        series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(1, 40))]);
+        series.await_clients();
+        series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(2, 40))]);
+        series.run_for(60 + seed as usize % 150);
+        NODES
+            .into_iter()
+            .filter(|&node| node != first.1)
+            .for_each(|node| series.simulation.set_cut(first.1, node, true));
+        series.run_for(100);
+        for (away, back) in [(first.1, None), (second.1, Some(first.1))] {
+            series.process(away).health = Health::Silent;
+            back.into_iter().for_each(|node| series.revive(node));
+            series.plan(false);
+            series.close(false);
+            series.recover(back.is_none().then_some(0));
+        }
+        series.revive(second.1);
+        series.plan(false);
+        series.close(true);
+        series.recover(None);
+        assert_eq!(conclude(&mut series), Finding::Linearizable, "LOCO_SEED={seed}");
+    }
+}
+
 #[test]
 fn a_skipped_lease_check_is_caught() {
     assert_caught(|seed| {
