@@ -40,6 +40,8 @@ mod memory;
 pub mod objects;
 #[cfg(feature = "sim")]
 pub mod sim;
+#[cfg(test)]
+mod testing;
 mod thread;
 
 #[doc(hidden)]
@@ -52,3 +54,6 @@ pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]
 pub use memory::prefetch;
 pub use thread::{AckKey, Buffer, Driver, Thread, Window, Work, WorkId};
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use {fabric::check_responder, manager::check_link};

@@ -18,6 +18,9 @@ mod cli;
 mod commands;
 mod config;
 mod data_dir;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod local_cluster;
 mod membership;
 mod metrics;

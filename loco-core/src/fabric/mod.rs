@@ -6,6 +6,9 @@ mod tcp;
 #[cfg(feature = "rdma")]
 mod verbs;
 
+#[cfg(fuzzing)]
+pub use tcp::check_responder;
+
 use std::fmt;
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;

@@ -67,11 +67,19 @@ struct Direction {
 
 impl Link {
     pub(crate) fn open(
-        mut stream: TcpStream,
+        stream: TcpStream,
         role: Role,
         secret: &Secret,
     ) -> Result<Self, HandshakeError> {
         configure(&stream)?;
+        Self::shake_hands(stream, role, secret)
+    }
+
+    fn shake_hands(
+        mut stream: TcpStream,
+        role: Role,
+        secret: &Secret,
+    ) -> Result<Self, HandshakeError> {
         let ours: [u8; 32] = random_bytes();
         let theirs = greet(&mut stream, &ours)?;
         let (dialer, acceptor) = if role == Role::Dialer { (ours, theirs) } else { (theirs, ours) };
@@ -197,4 +205,46 @@ fn read_array<const N: usize>(stream: &mut TcpStream) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     stream.read_exact(&mut bytes)?;
     Ok(bytes)
+}
+
+/// Panics if `bytes` from a stranger pass for a handshake or for a message.
+#[cfg(any(test, fuzzing))]
+pub fn check_link(bytes: &[u8]) {
+    let fed = || {
+        let (mut theirs, ours) = std::os::unix::net::UnixStream::pair().unwrap();
+        theirs
+            .write_all(&bytes[..bytes.len().min(4096)])
+            .and_then(|()| theirs.shutdown(Shutdown::Write))
+            .unwrap();
+        (theirs, TcpStream::from(std::os::fd::OwnedFd::from(ours)))
+    };
+    for role in [Role::Dialer, Role::Acceptor] {
+        let (_theirs, ours) = fed();
+        assert!(Link::shake_hands(ours, role, &Secret::new("secret")).is_err());
+    }
+    let direction = || Direction { key: random_bytes(), messages: 0 };
+    assert!(
+        Link { stream: fed().1, sent: direction(), received: direction() }.receive::<()>().is_err()
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_bytes_pass_for_a_handshake_or_a_message() {
+        let mut random = crate::testing::seeded();
+        for _ in 0..300 {
+            let starts = [
+                [MAGIC, VERSION.to_le_bytes()].concat(),
+                MAGIC.into(),
+                random.u32(..40).to_le_bytes().into(),
+            ];
+            let mut bytes = random.choice(starts).unwrap();
+            let most = random.choice([0, u8::MAX]).unwrap();
+            bytes.extend((0..random.usize(..120)).map(|_| random.u8(..=most)));
+            check_link(&bytes);
+        }
+    }
 }

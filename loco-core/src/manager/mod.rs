@@ -22,6 +22,8 @@ pub(crate) use config::random_bytes;
 pub use config::{Config, Peer, Secret};
 pub use host::Host;
 pub use link::Link;
+#[cfg(fuzzing)]
+pub use link::check_link;
 pub(crate) use liveness::Liveness;
 use mailbox::{Mailbox, Message};
 use mesh::{Mesh, Neighbour, spawn};

@@ -1,5 +1,19 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
+use super::Refusal;
+
+/// With the limit on keys, this bounds the time of one match.
+const MAX_PATTERN_BYTES: usize = 1024;
+
+pub(super) fn checked(pattern: &[u8]) -> Result<&[u8], Refusal> {
+    if pattern.len() > MAX_PATTERN_BYTES {
+        return Err(Refusal::other(format_args!(
+            "the pattern is longer than {MAX_PATTERN_BYTES} bytes"
+        )));
+    }
+    Ok(pattern)
+}
+
 /// Takes time in proportion to the product of the two lengths at most: on a mismatch only the last
 /// star is given more, since an earlier one could match nothing that the last cannot.
 pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {

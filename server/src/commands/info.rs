@@ -2,68 +2,91 @@
 
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
-use super::{Refusal, Sequel, saves};
+use rustix::param::{clock_ticks_per_second, page_size};
+
+use super::{Call, Outcome, saves};
 use crate::membership::Outlook;
 use crate::metrics::SERIES;
-use crate::resp::{Arguments, Reply};
-use crate::server::{Context, Shared};
+use crate::server::Shared;
+use crate::store::Database;
 
 /// The release of Redis whose replies these follow. Clients choose their behaviour by it.
-const REDIS_VERSION: &str = "7.0.0";
+pub(super) const REDIS_VERSION: &str = "7.0.0";
 
-type Section = (&'static str, fn(&mut Fields, &Shared, &Outlook));
+/// A name, whether it is shown unasked, and what fills it.
+type Section = (&'static str, bool, fn(&mut Fields, &Shared, &Outlook));
 
-const SECTIONS: [Section; 8] = [
-    ("Server", server),
-    ("Clients", |fields, shared, _| fields.add("connected_clients", shared.clients.load(Relaxed))),
-    ("Memory", memory),
-    ("Persistence", persistence),
-    ("Stats", stats),
-    ("Cluster", |fields, _, _| fields.add("cluster_enabled", 0)),
-    ("LocoKV", locokv),
-    ("Keyspace", keyspace),
+const SECTIONS: [Section; 13] = [
+    ("Server", true, server),
+    ("Clients", true, clients),
+    ("Memory", true, memory),
+    ("Persistence", true, persistence),
+    ("Stats", true, stats),
+    ("Replication", true, replication),
+    ("CPU", true, cpu),
+    ("Modules", true, |_, _, _| {}),
+    ("Commandstats", false, commands),
+    ("Errorstats", true, errors),
+    ("Cluster", true, |fields, _, _| fields.add("cluster_enabled", 0)),
+    ("LocoKV", true, locokv),
+    ("Keyspace", true, keyspace),
 ];
 
 #[derive(Default)]
 struct Fields(String);
 
-pub(super) fn info(
-    arguments: Arguments<'_>,
-    context: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
+pub(super) fn info(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     let asked_for = |name: &str| {
         arguments.from(1).any(|argument| argument.eq_ignore_ascii_case(name.as_bytes()))
     };
-    let everything =
-        arguments.len() == 1 || ["all", "default", "everything"].into_iter().any(asked_for);
-    let outlook = context.shared.membership.outlook();
-    let render = |&(name, fill): &Section| {
+    let (usual, all) =
+        (arguments.len() == 1 || asked_for("default"), asked_for("all") || asked_for("everything"));
+    let outlook = session.shared().membership.outlook();
+    let render = |&(name, _, fill): &Section| {
         let mut fields = Fields::default();
-        fill(&mut fields, &context.shared, &outlook);
+        fill(&mut fields, session.shared(), &outlook);
         format!("# {name}\r\n{}", fields.0)
     };
-    let sections: Vec<_> =
-        SECTIONS.iter().filter(|(name, _)| everything || asked_for(name)).map(render).collect();
-    reply.bulk(sections.join("\r\n"));
-    Ok(Sequel::None)
+    let shown = SECTIONS
+        .iter()
+        .filter(|(name, is_usual, _)| all || (usual && *is_usual) || asked_for(name));
+    reply.text(&shown.map(render).collect::<Vec<_>>().join("\r\n"));
+    Ok(())
 }
 
 fn server(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+    let uptime = shared.started.elapsed().as_secs();
     fields.add("redis_version", REDIS_VERSION);
     fields.add("locokv_version", env!("CARGO_PKG_VERSION"));
     fields.add("redis_mode", "standalone");
+    fields.add("os", format_args!("Linux {}", std::env::consts::ARCH));
+    fields.add("arch_bits", usize::BITS);
     fields.add("process_id", std::process::id());
+    fields.add("run_id", &shared.run_id);
     fields.add("tcp_port", shared.port);
-    fields.add("uptime_in_seconds", shared.started.elapsed().as_secs());
+    fields
+        .add("server_time_usec", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros());
+    fields.add("uptime_in_seconds", uptime);
+    fields.add("uptime_in_days", uptime / 86_400);
 }
 
-fn memory(fields: &mut Fields, _: &Shared, outlook: &Outlook) {
-    fields.add("used_memory", outlook.store.arena_used_bytes + outlook.store.index_bytes);
-    fields.add("used_memory_dataset", outlook.store.arena_used_bytes);
-    fields.add("maxmemory", outlook.store.arena_bytes);
-    fields.add("maxmemory_policy", "noeviction");
+fn clients(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+    fields.add("connected_clients", shared.clients.count());
+    fields.add("maxclients", shared.clients.most);
+    fields.add("blocked_clients", 0);
+}
+
+fn memory(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
+    let (store, resident) = (&outlook.store, own_statistics()[RESIDENT_PAGES] * page_size() as u64);
+    fields.add_size("used_memory", store.arena_used_bytes + store.index_bytes);
+    fields.add_size("used_memory_rss", resident);
+    fields.add("used_memory_overhead", store.index_bytes);
+    fields.add("used_memory_dataset", store.arena_used_bytes);
+    fields.add("number_of_cached_scripts", shared.scripts.count());
+    fields.add_size("maxmemory", store.arena_bytes);
+    fields.add("maxmemory_policy", shared.config.eviction());
 }
 
 fn persistence(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
@@ -76,12 +99,52 @@ fn persistence(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     fields.add("aof_enabled", 0);
 }
 
-fn stats(fields: &mut Fields, shared: &Shared, _: &Outlook) {
-    fields.add("total_connections_received", shared.connections.load(Relaxed));
-    fields.add(
-        "total_commands_processed",
-        shared.commands.totals().map(|totals| totals.calls).sum::<u64>(),
-    );
+fn stats(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
+    let counts = &shared.commands;
+    fields.add("total_connections_received", shared.clients.accepted.load(Relaxed));
+    fields.add("total_commands_processed", counts.calls());
+    fields.add("instantaneous_ops_per_sec", counts.rate());
+    fields.add("total_net_input_bytes", counts.sum(|worker| &worker.input_bytes));
+    fields.add("total_net_output_bytes", counts.sum(|worker| &worker.output_bytes));
+    fields.add("rejected_connections", shared.clients.rejected.load(Relaxed));
+    fields.add("expired_keys", outlook.store.expired_keys);
+    fields.add("evicted_keys", outlook.store.evicted_keys);
+    fields.add("keyspace_hits", counts.sum(|worker| &worker.hits));
+    fields.add("keyspace_misses", counts.sum(|worker| &worker.misses));
+    fields.add("total_error_replies", counts.errors().values().sum::<u64>());
+}
+
+/// Every node takes writes, and none follows another as a Redis replica does.
+fn replication(fields: &mut Fields, _: &Shared, _: &Outlook) {
+    fields.add("role", "master");
+    fields.add("connected_slaves", 0);
+}
+
+fn cpu(fields: &mut Fields, _: &Shared, _: &Outlook) {
+    let statistics = own_statistics();
+    for (name, place) in [("used_cpu_sys", SYSTEM_TICKS), ("used_cpu_user", USER_TICKS)] {
+        fields.add(
+            name,
+            format_args!("{:.6}", statistics[place] as f64 / clock_ticks_per_second() as f64),
+        );
+    }
+}
+
+fn commands(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+    for totals in shared.commands.totals().filter(|totals| totals.calls > 0) {
+        let (calls, micros, failed) = (totals.calls, totals.elapsed_ns / 1000, totals.errors);
+        let mean = micros as f64 / calls as f64;
+        let figures = format_args!(
+            "calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls=0,failed_calls={failed}"
+        );
+        fields.add(&format!("cmdstat_{}", totals.name), figures);
+    }
+}
+
+fn errors(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+    shared.commands.errors().iter().for_each(|(code, count)| {
+        fields.add(&format!("errorstat_{code}"), format_args!("count={count}"))
+    });
 }
 
 fn locokv(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
@@ -93,19 +156,50 @@ fn locokv(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     let members: Vec<_> = outlook.members.iter().map(|node| node.to_string()).collect();
     fields.add("member_ids", members.join(","));
     fields.add("leader_id", outlook.leader.map_or(String::new(), |node| node.to_string()));
-    SERIES.iter().for_each(|series| {
+    let own = SERIES
+        .iter()
+        .filter(|series| !["expired_keys_total", "evicted_keys_total"].contains(&series.name));
+    own.for_each(|series| {
         fields.add(series.name.trim_end_matches("_total"), (series.value)(outlook))
     });
 }
 
-fn keyspace(fields: &mut Fields, _: &Shared, outlook: &Outlook) {
-    if outlook.store.keys > 0 {
-        fields.add("db0", format_args!("keys={},expires=0,avg_ttl=0", outlook.store.keys));
+fn keyspace(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+    for database in Database::all() {
+        if let (keys @ 1.., expires, ttl) = shared.membership.census(database) {
+            fields.add(
+                &format!("db{}", database.index()),
+                format_args!("keys={keys},expires={expires},avg_ttl={ttl}"),
+            );
+        }
     }
+}
+
+/// Places in [`own_statistics`].
+const USER_TICKS: usize = 11;
+const SYSTEM_TICKS: usize = 12;
+const RESIDENT_PAGES: usize = 21;
+
+/// The fields of `/proc/self/stat` after the program's name. They are zero where there is no `/proc`.
+fn own_statistics() -> [u64; 22] {
+    let text = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let mut fields = text.rsplit_once(") ").unwrap_or_default().1.split(' ');
+    std::array::from_fn(|_| fields.next().and_then(|field| field.parse().ok()).unwrap_or(0))
 }
 
 impl Fields {
     fn add(&mut self, name: &str, value: impl Display) {
         write!(self.0, "{name}:{value}\r\n").expect("a string takes any text");
+    }
+
+    fn add_size(&mut self, name: &str, bytes: u64) {
+        let power = (bytes.max(1).ilog2() / 10).min(4) as usize;
+        let (scaled, unit) =
+            (bytes as f64 / (1u64 << (10 * power)) as f64, ["B", "K", "M", "G", "T"][power]);
+        self.add(name, bytes);
+        self.add(
+            &format!("{name}_human"),
+            format_args!("{scaled:.*}{unit}", if power == 0 { 0 } else { 2 }),
+        );
     }
 }

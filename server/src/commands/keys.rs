@@ -1,28 +1,137 @@
-//! Commands on keys of any type.
+//! Commands on keys, whatever they hold.
 
-use super::Outcome;
-use crate::resp::{Arguments, Reply};
-use crate::store::Entries;
+use super::{Call, Outcome, Refusal, integer, word};
+use crate::resp::{Arguments, parse_integer};
+use crate::store::{Database, Encoding, Entries, footprint};
 
-pub(super) fn del<'a>(
-    _: Arguments<'a>,
-    entries: &mut Entries<'_, 'a>,
-    reply: &mut Reply<'_>,
-) -> Outcome {
-    let (count, mut deleted) = (entries.iter().len(), 0);
-    for index in 0..count {
-        deleted += i64::from(entries[index].exists());
+/// The longest value that Redis keeps inside its object.
+const EMBEDDED_BYTES: usize = 44;
+
+pub(super) fn del(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let mut deleted = 0;
+    for index in 0..entries.len() {
+        deleted += usize::from(entries[index].exists());
         entries[index].delete();
     }
-    reply.integer(deleted);
+    reply.count(deleted);
     Ok(())
 }
 
-pub(super) fn exists(
-    _: Arguments<'_>,
-    entries: &Entries<'_, '_>,
-    reply: &mut Reply<'_>,
-) -> Outcome {
-    reply.integer(entries.iter().filter(|entry| entry.exists()).count() as i64);
+pub(super) fn exists(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    reply.count(entries.iter().filter(|entry| entry.exists()).count());
     Ok(())
+}
+
+pub(super) fn type_of(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    reply.status(if entries[0].exists() { "string" } else { "none" });
+    Ok(())
+}
+
+pub(super) fn rename(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    check_source(&entries)?;
+    transfer(&mut entries, true);
+    reply.ok();
+    Ok(())
+}
+
+pub(super) fn renamenx(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    check_source(&entries)?;
+    reply.flag(transfer(&mut entries, false));
+    Ok(())
+}
+
+pub(super) fn move_key(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    database(&arguments[2])?;
+    check_distinct(&entries)?;
+    reply.flag(transfer(&mut entries, false));
+    Ok(())
+}
+
+pub(super) fn copy(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let (_, replaces) = copy_options(arguments)?;
+    check_distinct(&entries)?;
+    let source = entries[0].value().filter(|_| replaces || !entries[1].exists());
+    let copy = source.map(|value| (value.to_vec(), entries[0].attributes()));
+    reply.flag(copy.map(|(value, attributes)| entries[1].set_with(value, attributes)).is_some());
+    Ok(())
+}
+
+/// The destination's database if one is named, and whether an existing key is replaced.
+pub(super) fn copy_options(arguments: Arguments<'_>) -> Result<(Option<Database>, bool), Refusal> {
+    let (mut options, mut rest) = ((None, false), arguments.from(3));
+    while let Some(option) = rest.next() {
+        match &word(option)[..] {
+            b"replace" => options.1 = true,
+            b"db" => options.0 = Some(database(rest.next().ok_or(Refusal::Syntax)?)?),
+            _ => return Err(Refusal::Syntax),
+        }
+    }
+    Ok(options)
+}
+
+pub(super) fn database(text: &[u8]) -> Result<Database, Refusal> {
+    let index = i32::try_from(integer(text)?);
+    let index = index.map_err(|_| {
+        Refusal::other(format_args!(
+            "value is out of range, value must between {} and {}",
+            i32::MIN,
+            i32::MAX
+        ))
+    })?;
+    Database::new(index.into()).ok_or_else(|| Refusal::other("DB index is out of range"))
+}
+
+pub(super) fn encoding(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let name = entries[0].value().map(|value| match entries[0].attributes().encoding {
+        Encoding::Natural if parse_integer(value).is_some() => "int",
+        Encoding::Natural | Encoding::Text if value.len() <= EMBEDDED_BYTES => "embstr",
+        _ => "raw",
+    });
+    reply.value(name.map(str::as_bytes));
+    Ok(())
+}
+
+pub(super) fn memory_usage(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let mut options = arguments.from(3);
+    while let Some(option) = options.next() {
+        // A string has no parts to sample, so any count gives the exact answer.
+        let count = options.next().filter(|_| option.eq_ignore_ascii_case(b"samples"));
+        if count.map(integer).transpose()?.is_none_or(|count| count < 0) {
+            return Err(Refusal::Syntax);
+        }
+    }
+    match &entries[0] {
+        entry if entry.exists() => {
+            reply.count(footprint(arguments[2].len(), entry.len(), entry.attributes()))
+        }
+        _ => reply.null(),
+    }
+    Ok(())
+}
+
+fn check_source(entries: &Entries<'_, '_>) -> Outcome {
+    if entries[0].exists() { Ok(()) } else { Err(Refusal::other("no such key")) }
+}
+
+fn check_distinct(entries: &Entries<'_, '_>) -> Outcome {
+    if is_one_key(entries) {
+        Err(Refusal::other("source and destination objects are the same"))
+    } else {
+        Ok(())
+    }
+}
+
+fn is_one_key(entries: &Entries<'_, '_>) -> bool {
+    entries.places[0] == entries.places[1]
+}
+
+/// Moves the first entry's value and deadline to the second, and gives whether it has.
+fn transfer(entries: &mut Entries<'_, '_>, replaces: bool) -> bool {
+    let applies = entries[0].exists() && !is_one_key(entries) && (replaces || !entries[1].exists());
+    if applies {
+        let (attributes, value) = (entries[0].attributes(), entries[0].take_value());
+        entries[0].delete();
+        entries[1].set_with(value, attributes);
+    }
+    applies
 }

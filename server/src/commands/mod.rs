@@ -1,211 +1,140 @@
 //! Commands. One with keys is a plain function on their entries; the pipeline does all the locking,
 //! reading and committing that its row in the table asks for.
 
+mod bitfield;
+mod bitmaps;
+mod catalogue;
+mod clients;
+mod connection;
+mod expiry;
 mod glob;
 mod info;
 mod keys;
+mod keyspace;
+mod refusal;
+mod request;
 mod saves;
+mod scripts;
 mod server;
+mod slowlog;
 mod strings;
+mod syntax;
 mod table;
+mod transactions;
 
-use std::fmt;
-use std::sync::LazyLock;
+use futures_util::future::LocalBoxFuture;
 
-use hashbrown::HashMap;
-
-use crate::membership::SaveError;
-use crate::resp::{Arguments, Reply};
-use crate::server::Context;
-use crate::store::{self, Entries, Load};
+use crate::resp::{Arguments, Reply, parse_integer};
+use crate::server::Session;
+use crate::store::{Entries, Load};
+pub(crate) use refusal::Refusal;
+pub(crate) use request::{CommandId, Request};
+pub(crate) use scripts::{Engine, Scripts};
+pub(crate) use slowlog::SlowLog;
 pub(crate) use table::COMMANDS;
+pub(crate) use transactions::Transaction;
 
-const MAX_NAME_BYTES: usize = 24;
 /// The most that the values of one command may come to, counting a key as often as it is named.
 pub(crate) const MAX_LOAD_BYTES: usize = 1 << 30;
 
 pub(crate) struct Command {
+    /// A subcommand's is `container|subcommand`.
     pub name: &'static str,
+    /// It counts the name. A negative one is a minimum.
     arity: isize,
-    pub action: Action,
+    action: Action,
+    traits: Traits,
+    /// The arguments, as a manual shows them.
+    syntax: &'static str,
+    summary: &'static str,
 }
 
-pub(crate) enum Action {
-    Read(Keys, Load, fn(Arguments<'_>, &Entries<'_, '_>, &mut Reply<'_>) -> Outcome),
-    /// The function must change no entry before it refuses.
-    Write(
-        Keys,
-        fn(Arguments<'_>) -> Load,
-        for<'a> fn(Arguments<'a>, &mut Entries<'_, 'a>, &mut Reply<'_>) -> Outcome,
-    ),
+/// The table's rows by subject, under the names that COMMAND DOCS gives them.
+pub(crate) type Group = (&'static str, &'static [Command]);
+
+enum Action {
+    Read(Keys, Load, Run),
+    /// The function must change no entry before it refuses. It may run again, on fresh entries.
+    Write(Keys, fn(Arguments<'_>) -> Load, Run),
     /// Runs alone: after all commands before it, and before all after it.
-    Keyless(fn(Arguments<'_>, &Context, &mut Reply<'_>) -> Result<Sequel, Refusal>),
+    Keyless(Run),
+    /// Likewise, and may wait.
+    Waiting(for<'c, 'a> fn(Call<'c, 'a>) -> LocalBoxFuture<'c, Outcome>),
+    /// Its first argument names a subcommand.
+    Container,
 }
+
+type Run = for<'c, 'a> fn(Call<'c, 'a>) -> Outcome;
 
 /// Which arguments are keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Keys {
-    First,
-    All,
-    /// The first of each pair.
-    Pairs,
+enum Keys {
+    /// The first and last places, and the step. A last of -1 is the end.
+    Span(usize, isize, usize),
+    /// The second argument says how many follow it.
+    Counted,
+    /// The first two, and an option may put the second in another database.
+    Copy,
+    /// The first, here and in the database that the second argument names.
+    Move,
 }
 
-/// What a keyless command leaves for the pipeline to do.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Sequel {
-    None,
-    /// Flush the store, and answer with the outcome.
-    FlushAll,
-    CountKeys,
-    Save,
-    Disconnect,
+type Traits = u16;
+/// It may run before AUTH.
+const OPEN: Traits = 1;
+/// It runs at once after MULTI, and is not queued.
+const UNQUEUED: Traits = 2;
+/// It is keyless, and does nothing but answer. A script may call it.
+const PURE: Traits = 4;
+const NOT_IN_MULTI: Traits = 8;
+const NOT_IN_SCRIPTS: Traits = 16;
+/// It waits, but not inside a transaction.
+const BRIEF_IN_MULTI: Traits = 32;
+/// Its arguments may hold a password.
+const SECRET: Traits = 64;
+/// Its time does not follow from the size of its arguments and values.
+const HEAVY: Traits = 128;
+/// It pads a value out to an offset that it is given.
+const PADS: Traits = 256;
+
+/// One run of a command. A function that refuses must have written no reply.
+struct Call<'c, 'a> {
+    arguments: Arguments<'a>,
+    entries: Entries<'c, 'a>,
+    reply: Reply<'c>,
+    session: &'c Session,
 }
 
-pub(crate) type Outcome = Result<(), Refusal>;
+type Outcome = Result<(), Refusal>;
 
-/// An error reply. The words are Redis's, where it has any.
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Refusal {
-    #[error("ERR syntax error")]
-    Syntax,
-    #[error("ERR wrong number of arguments for '{0}' command")]
-    Arity(&'static str),
-    #[error("ERR value is not an integer or out of range")]
-    NotAnInteger,
-    #[error("ERR the values come to more than 1 GiB. Ask for fewer keys at once")]
-    TooMuchAtOnce,
-    #[error("ERR {0}")]
-    Other(Box<str>),
-    #[error("{}", StoreReply(*.0))]
-    Store(#[from] store::Error),
-    #[error("{} cannot save: {}", if matches!(.0, SaveError::Failed(_)) { "ERR" } else { "CLUSTERDOWN" }, .0)]
-    Save(#[from] SaveError),
-}
-
-/// A command's place in [`COMMANDS`].
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct CommandId(u8);
-
-impl CommandId {
-    /// The command that a request names, in any letter case.
-    #[inline]
-    pub fn find(name: &[u8]) -> Option<Self> {
-        static BY_NAME: LazyLock<HashMap<&[u8], CommandId>> = LazyLock::new(|| {
-            COMMANDS
-                .iter()
-                .zip(0..)
-                .map(|(command, id)| (command.name.as_bytes(), CommandId(id)))
-                .collect()
-        });
-        // The two that are worth sparing the hash.
-        match name {
-            b"GET" => return Some(const { Self::named("get") }),
-            b"SET" => return Some(const { Self::named("set") }),
-            _ => {}
+impl Call<'_, '_> {
+    /// Fails if a value may not be `len` bytes long.
+    fn check_length(&self, len: u64) -> Outcome {
+        if len > self.session.config().store.max_value_bytes as u64 {
+            return Err(Refusal::other("string exceeds maximum allowed size (proto-max-bulk-len)"));
         }
-        let mut buffer = [0; MAX_NAME_BYTES];
-        let lowered = buffer.get_mut(..name.len())?;
-        lowered.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-        BY_NAME.get(&*lowered).copied()
-    }
-
-    const fn named(name: &str) -> Self {
-        let mut id = 0;
-        while !COMMANDS[id].name.eq_ignore_ascii_case(name) {
-            id += 1;
-        }
-        Self(id as u8)
-    }
-
-    #[inline]
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-
-    #[inline]
-    pub fn command(self) -> &'static Command {
-        &COMMANDS[self.index()]
+        Ok(())
     }
 }
 
-impl Command {
-    #[inline]
-    pub fn accepts(&self, arguments: Arguments<'_>) -> bool {
-        let count = arguments.len() as isize;
-        let paired = !matches!(self.action, Action::Write(Keys::Pairs, ..)) || count % 2 == 1;
-        paired && (count == self.arity || (self.arity < 0 && count >= -self.arity))
+#[inline]
+fn integer(text: &[u8]) -> Result<i64, Refusal> {
+    parse_integer(text).ok_or(Refusal::NotAnInteger)
+}
+
+/// An option's name in lower case, or nothing if it is too long to be one.
+#[inline]
+fn word(text: &[u8]) -> smallvec::SmallVec<[u8; 24]> {
+    if text.len() > 24 {
+        Default::default()
+    } else {
+        text.iter().map(u8::to_ascii_lowercase).collect()
     }
 }
 
-impl Keys {
-    #[inline]
-    pub fn of<'a>(self, arguments: Arguments<'a>) -> impl Iterator<Item = &'a [u8]> {
-        let (end, step) = match self {
-            Self::First => (2, 1),
-            Self::All => (arguments.len(), 1),
-            Self::Pairs => (arguments.len(), 2),
-        };
-        (1..end).step_by(step).map(move |index| arguments.get(index))
-    }
-}
-
-impl Refusal {
-    pub fn other(message: impl fmt::Display) -> Self {
-        Self::Other(message.to_string().into())
-    }
-
-    pub fn unknown_command(arguments: Arguments<'_>) -> Self {
-        let mut shown = String::new();
-        for argument in arguments.from(1) {
-            let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
-            shown += &format!("'{}' ", excerpt(argument, room));
-        }
-        Self::other(format_args!(
-            "unknown command '{}', with args beginning with: {shown}",
-            excerpt(&arguments[0], 128)
-        ))
-    }
-}
-
-/// The start of a client's bytes, as text.
-fn excerpt(bytes: &[u8], most: usize) -> impl fmt::Display {
-    String::from_utf8_lossy(&bytes[..bytes.len().min(most)])
-}
-
-struct StoreReply(store::Error);
-
-impl fmt::Display for StoreReply {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        use store::Error::{
-            Damaged, Down, Full, InDoubt, KeyTooLong, Loading, NotServing, TimedOut, Unreachable,
-            ValueTooLong,
-        };
-        let code = match self.0 {
-            Full(_) => {
-                return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
-            }
-            Unreachable(_) | Down(_) | NotServing => "CLUSTERDOWN",
-            Loading => "LOADING",
-            TimedOut => "TRYAGAIN",
-            InDoubt => "INDOUBT",
-            KeyTooLong | ValueTooLong | Damaged(_) => "ERR",
-        };
-        write!(out, "{code} {}", self.0)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_command_is_found_in_any_case() {
-        for command in COMMANDS {
-            for name in [command.name.to_owned(), command.name.to_uppercase()] {
-                assert_eq!(CommandId::find(name.as_bytes()).unwrap().command().name, command.name);
-            }
-        }
-        assert!(CommandId::find(b"get\0").is_none() && CommandId::find(&[b'g'; 99]).is_none());
-    }
+/// The start of a client's bytes, as text. As in Redis, a NUL ends it.
+fn excerpt(bytes: &[u8], most: usize) -> std::borrow::Cow<'_, str> {
+    String::from_utf8_lossy(
+        &bytes[..bytes.iter().take(most).take_while(|&&byte| byte != 0).count()],
+    )
 }

@@ -1,20 +1,21 @@
 //! Commands about snapshots.
 
-use super::{Refusal, Sequel};
+use super::{Call, Outcome, Refusal};
 use crate::membership::{Coverage, Outlook};
-use crate::resp::{Arguments, Reply};
-use crate::server::{Context, Shared};
+use crate::server::{Session, Shared};
 
-pub(super) fn save(_: Arguments<'_>, _: &Context, _: &mut Reply<'_>) -> Result<Sequel, Refusal> {
-    Ok(Sequel::Save)
+pub(super) async fn save(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    save_now(session).await.map(|()| reply.ok())
 }
 
-pub(super) fn bgsave(
-    arguments: Arguments<'_>,
-    context: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    let membership = &context.shared.membership;
+pub(super) async fn save_now(session: &Session) -> Outcome {
+    let membership = session.shared().membership.clone();
+    let saving = tokio::task::spawn_blocking(move || membership.save(Coverage::Everything));
+    Ok(saving.await.expect("a save does not panic")?)
+}
+
+pub(super) fn bgsave(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let membership = &session.shared().membership;
     if arguments.len() > 2 || !arguments.from(1).all(|word| word.eq_ignore_ascii_case(b"schedule"))
     {
         return Err(Refusal::Syntax);
@@ -25,16 +26,12 @@ pub(super) fn bgsave(
     }
     membership.save_in_background(Coverage::Everything);
     reply.status("Background saving started");
-    Ok(Sequel::None)
+    Ok(())
 }
 
-pub(super) fn lastsave(
-    _: Arguments<'_>,
-    context: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    reply.integer(last_save(&context.shared, &context.shared.membership.outlook()) as i64);
-    Ok(Sequel::None)
+pub(super) fn lastsave(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    reply.integer(last_save(session.shared(), &session.shared().membership.outlook()) as i64);
+    Ok(())
 }
 
 /// Before the first save, Redis gives the time at which it started.

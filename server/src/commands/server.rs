@@ -1,102 +1,106 @@
-//! Commands about the connection or the server as a whole.
+//! Commands about the node.
 
-use super::{Refusal, Sequel, excerpt, glob};
-use crate::resp::{Arguments, Reply};
-use crate::server::Context;
+use std::time::{Duration, SystemTime};
 
-pub(super) fn ping(
-    arguments: Arguments<'_>,
-    _: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    match arguments.len() {
-        1 => reply.status("PONG"),
-        2 => reply.bulk(&arguments[1]),
-        _ => return Err(Refusal::Arity("ping")),
-    }
-    Ok(Sequel::None)
+use super::{Call, Outcome, Refusal, glob, integer, saves, word};
+use crate::resp::parse_integer;
+use crate::server::Stop;
+use crate::store::Database;
+
+const WAIT_POLL: Duration = Duration::from_millis(20);
+
+pub(super) fn time(Call { mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    reply.array(2);
+    reply.bulk(now.as_secs().to_string());
+    reply.bulk(now.subsec_micros().to_string());
+    Ok(())
 }
 
-pub(super) fn echo(
-    arguments: Arguments<'_>,
-    _: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    reply.bulk(&arguments[1]);
-    Ok(Sequel::None)
-}
-
-pub(super) fn quit(
-    _: Arguments<'_>,
-    _: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    reply.ok();
-    Ok(Sequel::Disconnect)
-}
-
-/// Clients send a whole transaction without waiting. A mere error would let its commands run.
-pub(super) fn multi(
-    _: Arguments<'_>,
-    _: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    reply.error("ERR this release of LocoKV has no transactions. Closing the connection, so that no part of this one runs");
-    Ok(Sequel::Disconnect)
-}
-
-pub(super) fn dbsize(_: Arguments<'_>, _: &Context, _: &mut Reply<'_>) -> Result<Sequel, Refusal> {
-    Ok(Sequel::CountKeys)
-}
-
-/// A flush frees no key singly, so it is as quick as ASYNC asks and as complete as SYNC does.
-pub(super) fn flushall(
-    arguments: Arguments<'_>,
-    _: &Context,
-    _: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    let is_mode =
-        |word: &[u8]| word.eq_ignore_ascii_case(b"sync") || word.eq_ignore_ascii_case(b"async");
-    if arguments.len() <= 2 && arguments.from(1).all(is_mode) {
-        Ok(Sequel::FlushAll)
-    } else {
-        Err(Refusal::Syntax)
-    }
-}
-
-pub(super) fn config(
-    arguments: Arguments<'_>,
-    context: &Context,
-    reply: &mut Reply<'_>,
-) -> Result<Sequel, Refusal> {
-    if !arguments[1].eq_ignore_ascii_case(b"get") {
-        return Err(Refusal::other(format_args!(
-            "unknown subcommand '{}'. Try CONFIG GET.",
-            excerpt(&arguments[1], 128)
-        )));
-    }
-    if arguments.len() < 3 {
-        return Err(Refusal::Arity("config|get"));
-    }
-    let (store, every) = (&context.shared.config.store, context.shared.config.save_every.as_secs());
+pub(super) fn config_get(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let (config, port) = (session.config(), session.shared().port);
+    let (limits, every) = (&config.limits, config.save_every.as_secs());
     let mut settings = vec![
         ("appendonly", "no".to_owned()),
-        ("databases", "1".into()),
-        ("maxmemory", store.arena_bytes.to_string()),
-        ("maxmemory-policy", "noeviction".into()),
-        ("port", context.shared.port.to_string()),
-        ("proto-max-bulk-len", store.max_value_bytes.to_string()),
+        ("client-query-buffer-limit", limits.request_bytes.to_string()),
+        ("cluster-enabled", "no".into()),
+        ("databases", Database::COUNT.to_string()),
+        ("lua-time-limit", limits.script_time.as_millis().to_string()),
+        ("maxclients", session.shared().clients.most.to_string()),
+        ("maxmemory", config.store.arena_bytes.to_string()),
+        ("maxmemory-policy", config.eviction().into()),
+        ("notify-keyspace-events", String::new()),
+        ("port", if config.tls.is_none() { port } else { 0 }.to_string()),
+        ("proto-max-bulk-len", config.store.max_value_bytes.to_string()),
         ("save", if every == 0 { String::new() } else { format!("{every} 1") }),
+        ("slowlog-log-slower-than", limits.slow.as_micros().to_string()),
+        ("slowlog-max-len", super::slowlog::KEPT.to_string()),
+        ("timeout", "0".into()),
+        ("tls-port", if config.tls.is_some() { port } else { 0 }.to_string()),
     ];
-    settings.retain(|(name, _)| {
-        arguments
-            .from(2)
-            .any(|pattern| glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
-    });
-    reply.array(2 * settings.len());
+    let patterns: Vec<_> = arguments
+        .from(2)
+        .map(|pattern| glob::checked(pattern).map(<[u8]>::to_ascii_lowercase))
+        .collect::<Result<_, _>>()?;
+    settings
+        .retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
+    reply.map(settings.len());
     for (name, value) in settings {
         reply.bulk(name);
         reply.bulk(value);
     }
-    Ok(Sequel::None)
+    Ok(())
+}
+
+/// A write is on every backup before it is acknowledged, so this waits only for backups to exist.
+pub(super) async fn wait(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let wanted = integer(&arguments[1])?;
+    let timeout = parse_integer(&arguments[2])
+        .ok_or_else(|| Refusal::other("timeout is not an integer or out of range"))?;
+    let timeout = Duration::from_millis(
+        u64::try_from(timeout).map_err(|_| Refusal::other("timeout is negative"))?,
+    );
+    let (membership, most) = (&session.shared().membership, session.config().store.timeout);
+    let enough = async {
+        while (membership.backups() as i64) < wanted && !session.is_in_exec.get() {
+            tokio::time::sleep(WAIT_POLL).await;
+        }
+    };
+    let _ = tokio::time::timeout(if timeout.is_zero() { most } else { timeout.min(most) }, enough)
+        .await;
+    reply.count(membership.backups());
+    Ok(())
+}
+
+pub(super) async fn shutdown(Call { arguments, session, .. }: Call<'_, '_>) -> Outcome {
+    let [mut skips_save, mut saves, mut hurries, mut forces, mut aborts] = [false; 5];
+    for option in arguments.from(1) {
+        *match &word(option)[..] {
+            b"nosave" => &mut skips_save,
+            b"save" => &mut saves,
+            b"now" => &mut hurries,
+            b"force" => &mut forces,
+            b"abort" => &mut aborts,
+            _ => return Err(Refusal::Syntax),
+        } = true;
+    }
+    if (skips_save && saves) || (aborts && (skips_save || saves || hurries || forces)) {
+        return Err(Refusal::Syntax);
+    } else if aborts {
+        return Err(Refusal::other("No shutdown in progress."));
+    }
+    if saves {
+        saves::save_now(session)
+            .await
+            .or_else(|refusal| if forces { Ok(()) } else { Err(refusal) })?;
+    }
+    session.shared().stop.send_replace(Some(if skips_save {
+        Stop::AtOnce
+    } else if hurries {
+        Stop::Hurried
+    } else {
+        Stop::Orderly
+    }));
+    session.close();
+    Ok(())
 }

@@ -21,6 +21,7 @@ pub(super) struct File {
     pub cluster: Option<Cluster>,
     pub verbs: Option<Verbs>,
     pub snapshots: Option<Snapshots>,
+    pub tls: Option<Tls>,
     #[serde(default)]
     pub limits: Limits,
 }
@@ -35,6 +36,9 @@ pub(super) struct Node {
     pub memory: Option<Size>,
     pub data_dir: Option<PathBuf>,
     pub protected_mode: Option<bool>,
+    pub password: Option<SecretText>,
+    pub password_file: Option<PathBuf>,
+    pub eviction: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -70,6 +74,22 @@ pub(super) struct Verbs {
 pub(super) struct Limits {
     pub value: Option<Size>,
     pub timeout_ms: Option<u32>,
+    pub key: Option<Size>,
+    pub arguments: Option<u64>,
+    pub request: Option<Size>,
+    pub transaction: Option<Size>,
+    pub connections: Option<u64>,
+    pub output: Option<Size>,
+    pub script_ms: Option<u64>,
+    pub script_memory: Option<Size>,
+    pub slowlog_us: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 #[derive(Deserialize)]

@@ -1,6 +1,8 @@
 //! A node's settings, checked and with their defaults filled in.
 
 mod file;
+mod limits;
+mod secrets;
 mod size;
 
 use std::fmt;
@@ -14,6 +16,8 @@ use loco_core::{FabricKind, NodeId, Peer, Secret};
 use crate::cli::Fatal;
 use crate::store::{MAX_WORKERS, Options};
 use file::{Cluster, File, read_text};
+use limits::Limits;
+use secrets::{Password, Tls};
 pub(crate) use size::Size;
 
 pub(crate) const DEFAULT_MEMORY: Size = Size(256 << 20);
@@ -27,6 +31,9 @@ pub(crate) struct Config {
     pub metrics: Option<String>,
     pub data_dir: Option<PathBuf>,
     pub protected_mode: bool,
+    pub password: Option<Password>,
+    pub tls: Option<Tls>,
+    pub limits: Limits,
     pub cluster_name: String,
     pub cluster: loco_core::Config,
     pub copies: usize,
@@ -44,7 +51,7 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> Result<Self, Fatal> {
-        let File { node, cluster, verbs, snapshots, limits } = File::parse(text)?;
+        let File { node, cluster, verbs, snapshots, tls, limits } = File::parse(text)?;
         let copies = cluster.as_ref().map_or(1, |cluster| {
             cluster.copies.map_or(default_copies(cluster.peers.len()), usize::from)
         });
@@ -87,6 +94,17 @@ impl Config {
         store.max_value_bytes = limits.value.map_or(store.max_value_bytes, |size| size.0 as usize);
         store.timeout =
             limits.timeout_ms.map_or(store.timeout, |ms| Duration::from_millis(ms.into()));
+        store.evicts = match node.eviction.map(|name| name.trim().to_lowercase()).as_deref() {
+            None | Some("noeviction") => false,
+            Some("allkeys-lru") => true,
+            Some(other) => {
+                return Err(format!(
+                    "`eviction` is \"noeviction\" or \"allkeys-lru\", not {other:?}"
+                )
+                .into());
+            }
+        };
+        let password = secrets::read("password", node.password, node.password_file)?;
         #[cfg(feature = "faults")]
         if let Ok(fault) = std::env::var("LOCOKV_FAULT") {
             store.fault = Some(toml::Value::String(fault).try_into()?);
@@ -96,6 +114,9 @@ impl Config {
             metrics: node.metrics.map(|endpoint| endpoint.0),
             data_dir: node.data_dir,
             protected_mode: node.protected_mode.unwrap_or(true),
+            password: password.map(Password::new).transpose()?,
+            tls: tls.map(Tls::load).transpose()?,
+            limits: Limits::new(&limits)?,
             cluster_name,
             cluster,
             copies,
@@ -105,6 +126,10 @@ impl Config {
         };
         config.check()?;
         Ok(config)
+    }
+
+    pub fn eviction(&self) -> &'static str {
+        if self.store.evicts { "allkeys-lru" } else { "noeviction" }
     }
 
     fn check(&self) -> Result<(), Fatal> {
@@ -142,10 +167,11 @@ impl Config {
             .to_socket_addrs()
             .map_err(|cause| format!("cannot resolve {:?}: {cause}", self.resp))?;
         if self.protected_mode
+            && self.password.is_none()
             && addresses.any(|address| !address.ip().to_canonical().is_loopback())
         {
             return Err(format!(
-                "anyone who reaches {:?} could read and write every key. Listen on loopback, or set `protected_mode = false` under [node]",
+                "anyone who reaches {:?} could read and write every key. Listen on loopback, or set a `password` or `protected_mode = false` under [node]",
                 self.resp
             )
             .into());
@@ -167,19 +193,8 @@ fn join(id: u8, cluster: Cluster) -> Result<loco_core::Config, Fatal> {
     if cluster.peers.is_empty() {
         return Err("`peers` is empty. List every node, this one too, or remove [cluster]".into());
     }
-    let secret = match (cluster.secret, cluster.secret_file) {
-        (Some(secret), None) => secret.0,
-        (None, Some(path)) => {
-            let text = read_text(&path).map_err(|cause| {
-                format!("cannot read the secret from {}: {cause}", path.display())
-            })?;
-            text.trim_end_matches(['\r', '\n']).into()
-        }
-        _ => return Err("[cluster] needs one of `secret` and `secret_file`".into()),
-    };
-    if secret.is_empty() {
-        return Err("the secret is empty. Give all nodes the same long, random one".into());
-    }
+    let secret = secrets::read("secret", cluster.secret, cluster.secret_file)?;
+    let secret = secret.ok_or("[cluster] needs one of `secret` and `secret_file`")?;
     let peers = cluster
         .peers
         .into_iter()
@@ -210,6 +225,14 @@ impl fmt::Display for Config {
             )
         )?;
         writeln!(out, "protected_mode = {}", self.protected_mode)?;
+        writeln!(out, "eviction = \"{}\"", self.eviction())?;
+        if self.password.is_some() {
+            writeln!(out, "# The password is not shown.")?;
+        }
+        if let Some(Tls { certificate, key, .. }) = &self.tls {
+            let [certificate, key] = [certificate, key].map(|path| quoted(&path.to_string_lossy()));
+            writeln!(out, "\n[tls]\ncertificate = {certificate}\nkey = {key}")?;
+        }
         if !cluster.peers.is_empty() {
             writeln!(
                 out,
@@ -241,7 +264,7 @@ impl fmt::Display for Config {
             writeln!(out, "\n[snapshots]\nevery_seconds = {}", self.save_every.as_secs())?;
         }
         writeln!(out, "\n[limits]\nvalue = \"{}\"", Size(store.max_value_bytes as u64))?;
-        writeln!(out, "timeout_ms = {}", store.timeout.as_millis())
+        write!(out, "timeout_ms = {}\n{}", store.timeout.as_millis(), self.limits)
     }
 }
 
@@ -288,6 +311,17 @@ mod tests {
         assert!(problem(CLUSTER).contains("`secret`"));
         assert!(problem(&format!("{CLUSTER}secret = \"s\"\ncopies = 2")).contains("several nodes"));
         assert!(problem(&format!("{CLUSTER}secret = \"s\"\nlease_ms = 5")).contains("200 to"));
+        assert!(
+            problem("[limits]\nkey = '65KiB'")
+                .contains("`key` under [limits] is 1B to 64KiB, not 65KiB")
+        );
+        assert!(problem("[limits]\nconnections = 0").contains("is 1 to"));
+        assert!(problem("[node]\neviction = 'volatile-lru'").contains("allkeys-lru"));
+        assert!(problem("[node]\npassword = ''").contains("the password is empty"));
+        assert!(
+            problem("[tls]\ncertificate = '/dev/null'\nkey = '/dev/null'")
+                .contains("no certificate")
+        );
         assert!(problem("[snapshots]\nevery_seconds = 5").contains("without `data_dir`"));
     }
 
@@ -302,6 +336,16 @@ mod tests {
                 .to_string()
                 .contains("918273645")
         );
+    }
+
+    #[test]
+    fn a_password_allows_any_address_and_is_never_repeated() {
+        let config =
+            Config::parse("[node]\nresp = '0.0.0.0:6379'\npassword = '918273645'").unwrap();
+        assert!(!config.to_string().contains("918273645"));
+        assert!(!problem("[node]\npassword = 918273645").contains("918273645"));
+        let password = config.password.unwrap();
+        assert!(password.is(b"918273645") && !password.is(b"91827364") && !password.is(b""));
     }
 
     #[test]

@@ -19,6 +19,7 @@ pub(super) enum Request {
     /// For the leader: save the cluster.
     Save(Coverage),
     Step(Step),
+    Notice(Vec<u8>),
 }
 
 impl Membership {
@@ -41,8 +42,24 @@ impl Membership {
                     link.send(&self.runtime.block_on(self.answer_raft(*request))?)
                 }
                 Request::Save(coverage) => link.send(&self.answer_save(coverage)),
+                Request::Notice(bytes) => link.send(&self.on_notice.get().map(|heed| heed(bytes))),
                 Request::Step(step) => link.send(&session.take(&self, step)),
             }?;
+        }
+    }
+
+    /// Has `heed` called with each notice from a peer.
+    pub fn on_notice(&self, heed: impl Fn(Vec<u8>) + Send + Sync + 'static) {
+        self.on_notice.get_or_init(|| Box::new(heed));
+    }
+
+    /// Gives some bytes to each peer that answers, and waits until it has heeded them.
+    pub fn notify_peers(&self, bytes: Vec<u8>) {
+        let (peers, notice) = (self.state.lock().own.hears.clone(), Request::Notice(bytes));
+        for peer in peers {
+            let _missed = self
+                .call(peer)
+                .and_then(|mut link| self.ask::<Option<()>>(peer, &mut link, &notice));
         }
     }
 
@@ -70,4 +87,12 @@ impl Membership {
             self.state.lock().peers.get(&peer).is_some_and(|peer| peer.heard().is_some());
         if is_heard { Ok(()) } else { Err(io::Error::other("it does not answer")) }
     }
+}
+
+/// The encoding of the request that `bytes` start with, if they do.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn reencode(bytes: &[u8]) -> Option<Vec<u8>> {
+    postcard::from_bytes::<Request>(bytes)
+        .ok()
+        .map(|request| postcard::to_stdvec(&request).unwrap())
 }

@@ -1,11 +1,11 @@
-//! The keeper: a worker with no clients, which loads snapshots and fills new backups.
+//! The keeper: a worker with no clients, which loads snapshots, fills new backups and sweeps.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
+use futures_util::future::{Either, join, select};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::epochs::{Order, Receipt};
@@ -14,7 +14,7 @@ use super::status::Report;
 use super::{Membership, snapshots};
 use crate::cli::Fatal;
 use crate::snapshot::Block;
-use crate::store::{Condition, Entries, Error, Load, Partition, Worker};
+use crate::store::{Condition, Entries, Error, Item, Load, Partition, Worker};
 
 /// How long to wait when a node has no room or no lease.
 const RETRY: Duration = Duration::from_millis(100);
@@ -85,8 +85,11 @@ impl Keeper<'_> {
             }
         }
         self.load(&ledger, loading).await?;
-        self.fill(filling).await;
-        self.report(|report| (report.is_settled, report.is_out_of_room) = (true, false));
+        let settling = async {
+            self.fill(filling).await;
+            self.report(|report| (report.is_settled, report.is_out_of_room) = (true, false));
+        };
+        join(settling, self.worker.sweep()).await;
         Ok(())
     }
 
@@ -127,8 +130,8 @@ impl Keeper<'_> {
             let (mut reader, mut wanted, mut count) =
                 (snapshots::open(&path).map_err(unreadable)?, PartitionSet::default(), 0);
             wanted.extend(partitions.iter().copied());
-            while let Some(Block { partition, keys }) = reader.next_block().map_err(unreadable)? {
-                for batch in keys.chunks(LOAD_KEYS).filter(|_| wanted.contains(partition)) {
+            while let Some(Block { partition, items }) = reader.next_block().map_err(unreadable)? {
+                for batch in items.chunks(LOAD_KEYS).filter(|_| wanted.contains(partition)) {
                     self.write(batch).await.map_err(|error| format!("cannot load {}: {error}. Start all nodes with at least the `memory` and `limits.value` that they had", path.display()))?;
                     count += batch.len();
                 }
@@ -140,15 +143,17 @@ impl Keeper<'_> {
         Ok(())
     }
 
-    async fn write(&self, batch: &[(&[u8], &[u8])]) -> Result<(), Error> {
-        let keys: Vec<_> =
-            batch.iter().map(|(key, _)| self.worker.key(key).for_loading()).collect();
+    async fn write(&self, batch: &[Item<'_>]) -> Result<(), Error> {
+        let keys: Vec<_> = batch
+            .iter()
+            .map(|item| self.worker.key_in(item.database, item.key).for_loading())
+            .collect();
         loop {
             // An epoch that was cut short may have loaded some already.
             let set_absent = |entries: &mut Entries<'_, '_>| {
-                for (index, (_, value)) in batch.iter().enumerate() {
+                for (index, item) in batch.iter().enumerate() {
                     if !entries[index].exists() {
-                        entries[index].set(value.to_vec());
+                        entries[index].set_with(item.value.to_vec(), item.attributes);
                     }
                 }
             };

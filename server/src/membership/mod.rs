@@ -29,8 +29,8 @@ mod state;
 pub(crate) mod status;
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use loco_core::{FabricKind, Host};
@@ -44,6 +44,8 @@ use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::snapshot::SaveId;
 use crate::store::{Epoch, Holdings, Lease, Store, lease_clock};
+#[cfg(any(test, fuzzing))]
+pub(crate) use calls::reencode;
 use epochs::Epochs;
 pub(crate) use epochs::{Order, Orders, Receipt};
 use ledger::{GroupId, Incarnation, Ledger};
@@ -68,6 +70,7 @@ pub(crate) struct Membership {
     /// The council may have something to decide.
     agenda: Notify,
     failures: UnboundedSender<Fatal>,
+    on_notice: OnceLock<Box<dyn Fn(Vec<u8>) + Send + Sync>>,
 
     leading_save: Mutex<()>,
     /// How many saves this node is waiting for.
@@ -100,6 +103,7 @@ impl Membership {
             saves_asked: AtomicUsize::new(0),
             save_pause_us: AtomicU64::new(0),
             changes_saved: Mutex::default(),
+            on_notice: OnceLock::new(),
             host,
             directory,
             journal,

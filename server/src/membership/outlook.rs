@@ -6,7 +6,7 @@ use loco_core::{FabricCounts, NodeId};
 
 use super::Membership;
 use super::status::Intent;
-use crate::store::{Condition, Error, Placement, Stats, lease_clock};
+use crate::store::{Condition, Database, Error, Placement, Stats, lease_clock};
 
 /// `metrics` says what each figure means.
 pub(crate) struct Outlook {
@@ -91,6 +91,27 @@ impl Membership {
             save_pause_us: self.save_pause_us.load(Relaxed),
             unsaved_changes: self.unsaved_changes(ledger),
         }
+    }
+
+    pub fn census(&self, database: Database) -> (u64, u64, u64) {
+        self.holdings.census(database)
+    }
+
+    /// How many backups every partition has.
+    pub fn backups(&self) -> usize {
+        let whole = |placement: &Placement| {
+            placement.in_use().iter().filter(|replica| replica.is_whole).count()
+        };
+        let ledger = self.state.lock().ledger.clone();
+        ledger
+            .view
+            .placements
+            .iter()
+            .map(whole)
+            .min()
+            .unwrap_or(0)
+            .min(self.config.copies)
+            .saturating_sub(1)
     }
 
     pub fn readiness(&self) -> Result<(), Unready> {

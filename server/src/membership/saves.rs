@@ -304,7 +304,7 @@ fn write(
         let is_ours =
             placement.replicas.iter().any(|replica| replica.node == node && replica.is_whole);
         if is_ours && placement.condition == Condition::Serving {
-            hold.for_each(partition, |key, value| writer.add(partition, key, value))?;
+            hold.for_each(partition, |item| writer.add(partition, item))?;
             written.insert(partition);
         }
     }

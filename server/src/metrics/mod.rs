@@ -25,11 +25,26 @@ fn render(shared: &Shared) -> String {
             "Whether this node can serve every key.",
             shared.readiness().is_ok().into(),
         );
-        record("connected_clients", "Open client connections.", shared.clients.load(Relaxed));
+        record("connected_clients", "Open client connections.", shared.clients.count() as u64);
         record(
             "connections_total",
             "Client connections accepted.",
-            shared.connections.load(Relaxed),
+            shared.clients.accepted.load(Relaxed),
+        );
+        record(
+            "rejected_connections_total",
+            "Connections refused for limits.connections.",
+            shared.clients.rejected.load(Relaxed),
+        );
+        record(
+            "keyspace_hits_total",
+            "Keys that a read found.",
+            shared.commands.sum(|worker| &worker.hits),
+        );
+        record(
+            "keyspace_misses_total",
+            "Keys that a read did not find.",
+            shared.commands.sum(|worker| &worker.misses),
         );
         record(
             "protocol_errors_total",
@@ -38,7 +53,7 @@ fn render(shared: &Shared) -> String {
         );
         describe_counter!("locokv_commands_total", "Commands answered.");
         describe_counter!("locokv_command_errors_total", "Commands answered with an error.");
-        for totals in shared.commands.totals() {
+        for totals in shared.commands.totals_by_container() {
             counter!("locokv_commands_total", "command" => totals.name).absolute(totals.calls);
             counter!("locokv_command_errors_total", "command" => totals.name)
                 .absolute(totals.errors);
@@ -76,7 +91,9 @@ fn write_durations(out: &mut String, shared: &Shared, tracker_lag_ns: u64) -> fm
         out,
         "# HELP {name} From the start of the commands that ran together to the end of the last.\n# TYPE {name} histogram"
     )?;
-    for totals in shared.commands.totals().filter(|totals| totals.calls > 0) {
+    for totals in
+        shared.commands.totals_by_container().into_iter().filter(|totals| totals.calls > 0)
+    {
         let (command, mut count) = (totals.name, 0);
         let bounds =
             BOUNDS_US.iter().map(|&bound| (bound as f64 / 1e6).to_string()).chain(["+Inf".into()]);

@@ -31,6 +31,8 @@ pub(crate) const SERIES: &[Series] = &[
     series("partitions_emptied_total", "Partitions that came back empty, in the life of the cluster.", |node| node.emptied),
     series("torn_slots_total", "Keys lost because their writer died while it overwrote the only copy.", |node| node.store.torn_slots),
     series("changes_total", "Keys set or deleted, and flushes.", |node| node.store.changes),
+    series("expired_keys_total", "Keys that this node found past their deadline.", |node| node.store.expired_keys),
+    series("evicted_keys_total", "Keys that this node deleted to make room.", |node| node.store.evicted_keys),
     series("redo_records_total", "Redo records written.", |node| node.store.redo_records),
     series("copied_keys_total", "Keys copied from this node to a new backup.", |node| node.store.copied_keys),
     series("saves_total", "Completed saves, in the life of the cluster.", |node| node.saves),

@@ -1,11 +1,13 @@
 //! The Redis protocol, with no I/O.
 
+mod arguments;
 mod inline;
 mod reply;
 mod request;
 
-pub(crate) use reply::Reply;
-pub(crate) use request::{Arguments, Limits, Parser, ProtocolError};
+pub(crate) use arguments::{Arguments, OwnedArguments};
+pub(crate) use reply::{Protocol, Reply};
+pub(crate) use request::{Limits, Parser, ProtocolError};
 
 /// An integer as Redis reads one: no plus sign, no spaces and no leading zeros.
 #[inline]

@@ -4,9 +4,9 @@
 //! allocates for no length that a client merely claims. It resumes where it stopped, so its time
 //! is linear however the bytes arrive.
 
-use std::ops::{Index, Range};
+use std::ops::Range;
 
-use super::{inline, parse_integer};
+use super::{Arguments, inline, parse_integer};
 
 /// A batch takes no further request once it has this many arguments, which bounds its tables.
 const BATCH_ARGUMENTS: usize = 2048;
@@ -21,6 +21,12 @@ pub(crate) struct Limits {
     pub request_bytes: usize,
 }
 
+impl Limits {
+    /// For a client that has not given the password.
+    pub const STRANGER: Self =
+        Self { argument_bytes: 16 << 10, arguments: 10, request_bytes: MAX_LINE_BYTES };
+}
+
 /// Why a connection's bytes are no request. The words are Redis's, where it has any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum ProtocolError {
@@ -28,6 +34,10 @@ pub(crate) enum ProtocolError {
     ArrayLength,
     #[error("invalid bulk length")]
     BulkLength,
+    #[error("invalid multibulk length")]
+    ManyArguments,
+    #[error("invalid bulk length")]
+    LongArgument,
     #[error("expected '$', got '{}'", .0.escape_ascii())]
     NotBulk(u8),
     #[error("a bulk string does not end in CRLF")]
@@ -38,6 +48,17 @@ pub(crate) enum ProtocolError {
     UnbalancedQuotes,
     #[error("too big request")]
     LongRequest,
+}
+
+impl ProtocolError {
+    /// The words for a client that is held to [`Limits::STRANGER`].
+    pub fn to_stranger(self) -> String {
+        match self {
+            Self::ManyArguments => "unauthenticated multibulk length".into(),
+            Self::LongArgument => "unauthenticated bulk length".into(),
+            other => other.to_string(),
+        }
+    }
 }
 
 /// Turns a growing buffer into batches of requests.
@@ -55,13 +76,6 @@ pub(crate) struct Parser {
     missing: usize,
 }
 
-/// One request: the command's name, then its arguments.
-#[derive(Clone, Copy)]
-pub(crate) struct Arguments<'a> {
-    buffer: &'a [u8],
-    ranges: &'a [Range<usize>],
-}
-
 impl Parser {
     pub fn new(limits: Limits) -> Self {
         Self {
@@ -72,6 +86,10 @@ impl Parser {
             cursor: 0,
             missing: 0,
         }
+    }
+
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
     }
 
     /// Adds whole requests to the batch until it has `most`. The batch stays good after an error.
@@ -138,7 +156,7 @@ impl Parser {
                 return Ok(false);
             };
             if count > self.limits.arguments as i64 {
-                return Err(ProtocolError::ArrayLength);
+                return Err(ProtocolError::ManyArguments);
             }
             (self.missing, self.cursor) = (count.max(0) as usize, end);
         }
@@ -154,7 +172,11 @@ impl Parser {
                 return Ok(false);
             };
             if len as u64 > self.limits.argument_bytes as u64 {
-                return Err(ProtocolError::BulkLength);
+                return Err(if len < 0 {
+                    ProtocolError::BulkLength
+                } else {
+                    ProtocolError::LongArgument
+                });
             }
             let end = start + len as usize;
             if end - self.start > self.limits.request_bytes {
@@ -183,6 +205,9 @@ impl Parser {
         inline::split(&mut buffer[start..self.cursor - 1], |word| {
             self.arguments.push(start + word.start..start + word.end)
         })?;
+        if self.arguments.len() - self.batch_arguments() > self.limits.arguments {
+            return Err(ProtocolError::ManyArguments);
+        }
         Ok(true)
     }
 }
@@ -210,71 +235,13 @@ fn read_length(
     }
 }
 
-impl<'a> Arguments<'a> {
-    #[inline]
-    pub fn len(self) -> usize {
-        self.ranges.len()
-    }
-
-    /// Like indexing, but for as long as the buffer lives.
-    #[inline]
-    pub fn get(self, index: usize) -> &'a [u8] {
-        &self.buffer[self.ranges[index].clone()]
-    }
-
-    /// About how many bytes the request took.
-    #[inline]
-    pub fn wire_len(self) -> usize {
-        self.ranges[self.len() - 1].end - self.ranges[0].start
-    }
-
-    /// The arguments from `first` on.
-    #[inline]
-    pub fn from(self, first: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
-        (first..self.len()).map(move |index| self.get(index))
-    }
-}
-
-impl Index<usize> for Arguments<'_> {
-    type Output = [u8];
-
-    #[inline]
-    fn index(&self, index: usize) -> &[u8] {
-        self.get(index)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
 
     use super::*;
-
-    type Requests = Vec<Vec<Vec<u8>>>;
-
-    fn parse_in_pieces(bytes: &[u8], piece: usize) -> (Requests, Option<ProtocolError>) {
-        let mut parser =
-            Parser::new(Limits { argument_bytes: 300, arguments: 10, request_bytes: 1000 });
-        let (mut buffer, mut requests) = (Vec::new(), Vec::new());
-        for piece in bytes.chunks(piece) {
-            buffer.extend_from_slice(piece);
-            loop {
-                let outcome = parser.fill(&mut buffer, 3);
-                requests.extend(
-                    parser.batch(&buffer).map(|request| request.from(0).map(Vec::from).collect()),
-                );
-                let drained = parser.batch_len() == 0;
-                parser.clear(&mut buffer);
-                match outcome {
-                    Err(error) => return (requests, Some(error)),
-                    Ok(()) if drained => break,
-                    Ok(()) => {}
-                }
-            }
-        }
-        (requests, None)
-    }
+    use crate::fuzz::{check_request, parse_in_pieces};
 
     #[test]
     fn requests_come_out_as_they_went_in_however_they_are_cut() {
@@ -302,9 +269,8 @@ mod tests {
             "*", "$", "*1\r\n", "$1\r\n", "\r\n", "\n", "-", "0", "2", "a", " ", "\"", "'", "\\",
             "\\x4",
         ]);
-        crate::testing::check((vec(token, 0..40), 1..9usize), |(tokens, piece)| {
-            let bytes = tokens.concat().into_bytes();
-            assert_eq!(parse_in_pieces(&bytes, piece), parse_in_pieces(&bytes, usize::MAX));
+        crate::testing::check(vec(token, 0..40), |tokens| {
+            check_request(tokens.concat().as_bytes())
         });
     }
 
@@ -322,13 +288,14 @@ mod tests {
     fn malformed_requests_are_refused_after_those_before_them() {
         let five_long = format!("*5\r\n{}", format!("$300\r\n{}\r\n", "x".repeat(300)).repeat(5));
         for (bytes, expected) in [
-            ("*11\r\n", ProtocolError::ArrayLength),
+            ("*11\r\n", ProtocolError::ManyArguments),
+            ("a a a a a a a a a a a\n", ProtocolError::ManyArguments),
             ("*x\r\n", ProtocolError::ArrayLength),
             ("*1\n", ProtocolError::ArrayLength),
             ("*1\r\n*1\r\n", ProtocolError::NotBulk(b'*')),
             ("*1\r\n$-1\r\n", ProtocolError::BulkLength),
             ("*1\r\n$01\r\n", ProtocolError::BulkLength),
-            ("*1\r\n$301\r\n", ProtocolError::BulkLength),
+            ("*1\r\n$301\r\n", ProtocolError::LongArgument),
             ("*1\r\n$11111111111111111111111111", ProtocolError::BulkLength),
             ("*1\r\n$1\r\nabc", ProtocolError::BulkEnd),
             ("GET \"a\n", ProtocolError::UnbalancedQuotes),

@@ -6,31 +6,29 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
-use std::time::Duration;
 
 use loco_core::Window;
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::task::coop::consume_budget;
+use tokio::task::yield_now;
 
-use super::Context;
-use super::pipeline::{self, PAUSE_OUTPUT_BYTES};
-use crate::resp::{Limits, Parser, ProtocolError, Reply};
+use super::listener::{Stream, acceptor, linger, shake_hands};
+use super::{Session, pipeline};
+use crate::commands::Refusal;
+use crate::resp::{Limits, Parser, ProtocolError};
 
-const MAX_ARGUMENTS: usize = 1 << 20;
-/// For one request, and for all that a client has sent and we have not run.
-const MAX_INPUT_BYTES: usize = 1 << 30;
 const READ_BYTES: usize = 16 << 10;
+/// The most input that one turn takes, so that other clients get theirs.
+const TURN_BYTES: u64 = 1 << 20;
 /// A buffer that has grown past this is freed when it empties.
 const KEPT_BYTES: usize = 256 << 10;
-const LINGER: Duration = Duration::from_secs(1);
 
 struct Connection {
-    stream: TcpStream,
-    context: Rc<Context>,
+    stream: Box<dyn Stream>,
+    session: Session,
     parser: Parser,
     /// How many requests of the parser's batch have run.
     ran: usize,
@@ -50,39 +48,29 @@ enum Halt {
     Closing,
 }
 
-pub(super) async fn serve(stream: TcpStream, context: Rc<Context>) {
-    context.shared.clients.fetch_add(1, Relaxed);
-    context.shared.connections.fetch_add(1, Relaxed);
-    let argument_bytes = context.shared.config.store.max_value_bytes;
-    let mut connection = Connection {
-        stream,
-        context,
-        parser: Parser::new(Limits {
-            argument_bytes,
-            arguments: MAX_ARGUMENTS,
-            request_bytes: MAX_INPUT_BYTES,
-        }),
-        ran: 0,
-        malformed: None,
-        input: Vec::new(),
-        input_ended: false,
-        output: Vec::new(),
-        sent: 0,
-        is_busy: false,
+pub(super) async fn serve(stream: TcpStream, session: Session) {
+    let client = session.client.clone();
+    let life = async {
+        let mut connection = Connection {
+            stream: shake_hands(stream, acceptor(session.config())).await?,
+            session,
+            parser: Parser::new(Limits::STRANGER),
+            ran: 0,
+            malformed: None,
+            input: Vec::new(),
+            input_ended: false,
+            output: Vec::new(),
+            sent: 0,
+            is_busy: false,
+        };
+        connection.converse().await
     };
-    if let Err(error) = connection.converse().await {
-        tracing::debug!("a connection failed: {error}");
+    // A write that is dropped happens whole or not at all.
+    tokio::select! {
+        biased;
+        () = client.killed.notified() => {}
+        outcome = life => outcome.unwrap_or_else(|error| tracing::debug!("a connection failed: {error}")),
     }
-}
-
-/// Closes `stream` once the client has stopped sending, or soon anyway. Closing with unread input
-/// would reset the connection, and could destroy our last reply.
-pub(super) async fn linger(mut stream: impl AsyncReadExt + AsyncWriteExt + Unpin) {
-    let drain = async {
-        stream.shutdown().await?;
-        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-    };
-    let _ = tokio::time::timeout(LINGER, drain).await;
 }
 
 impl Connection {
@@ -90,6 +78,7 @@ impl Connection {
         loop {
             self.set_busy(true);
             let halt = self.run_commands().await;
+            self.session.publish(Some((self.input.len(), self.output.len())));
             if halt == Halt::Closing || (halt == Halt::NeedsInput && self.input_ended) {
                 break;
             }
@@ -103,21 +92,18 @@ impl Connection {
 
     async fn run_commands(&mut self) -> Halt {
         loop {
-            if self.context.shared.stopping.load(Relaxed) {
+            if self.session.is_closing() || self.session.shared().stopping.load(Relaxed) {
                 return Halt::Closing;
             }
-            if self.ran == self.parser.batch_len() {
-                self.ran = 0;
-                self.parser.clear(&mut self.input);
-                if self.malformed.is_none() {
-                    self.malformed = self.parser.fill(&mut self.input, Window::SIZE).err();
-                }
-                if self.parser.batch_len() == 0 {
-                    return self.malformed.map_or(Halt::NeedsInput, |error| self.refuse(error));
-                }
+            if self.ran == self.parser.batch_len() && !self.parse() {
+                return self.malformed.map_or(Halt::NeedsInput, |error| self.refuse(error));
             }
-            if self.output.len() >= PAUSE_OUTPUT_BYTES {
-                let overflows = self.input.len() > MAX_INPUT_BYTES + READ_BYTES;
+            let limits = &self.session.config().limits;
+            let most =
+                if self.session.is_authenticated() { limits.output_bytes } else { READ_BYTES };
+            if self.output.len() >= most {
+                let overflows = self.input.len()
+                    > self.limits().request_bytes + READ_BYTES + TURN_BYTES as usize;
                 return if overflows {
                     self.refuse(ProtocolError::LongRequest)
                 } else {
@@ -125,22 +111,49 @@ impl Connection {
                 };
             }
             let requests = self.parser.batch(&self.input).skip(self.ran);
-            match pipeline::run(&self.context, requests, &mut self.output).await {
-                Some(ran) => self.ran += ran,
-                None => return Halt::Closing,
-            }
-            if self.ran < self.parser.batch_len() {
-                // The batch was slow or its output is long. A failure to send shows at the next try.
+            let (ran, was_slow) = pipeline::run(&self.session, requests, &mut self.output).await;
+            self.ran += ran;
+            if self.ran < self.parser.batch_len() || was_slow {
+                // A failure to send shows at the next try.
                 let _ = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
             }
             // A long pipeline of commands that never wait must still let other clients in.
-            consume_budget().await;
+            if was_slow { yield_now().await } else { consume_budget().await }
+        }
+    }
+
+    /// Takes the next batch, and gives whether there is one.
+    fn parse(&mut self) -> bool {
+        self.ran = 0;
+        self.parser.clear(&mut self.input);
+        self.parser.set_limits(self.limits());
+        if self.malformed.is_none() {
+            // A stranger's request may be AUTH, which lifts the limits for the next.
+            let most = if self.session.is_authenticated() { Window::SIZE } else { 1 };
+            self.malformed = self.parser.fill(&mut self.input, most).err();
+        }
+        self.parser.batch_len() > 0
+    }
+
+    fn limits(&self) -> Limits {
+        let (limits, argument_bytes) =
+            (&self.session.config().limits, self.session.config().store.max_value_bytes);
+        match self.session.is_authenticated() {
+            true => Limits {
+                argument_bytes,
+                arguments: limits.arguments,
+                request_bytes: limits.request_bytes,
+            },
+            false => Limits::STRANGER,
         }
     }
 
     fn refuse(&mut self, error: ProtocolError) -> Halt {
-        self.context.shared.protocol_errors.fetch_add(1, Relaxed);
-        Reply::new(&mut self.output).error(format_args!("ERR Protocol error: {error}"));
+        self.session.shared().protocol_errors.fetch_add(1, Relaxed);
+        let words =
+            if self.session.is_authenticated() { error.to_string() } else { error.to_stranger() };
+        self.session
+            .refuse(Refusal::other(format_args!("Protocol error: {words}")), &mut self.output);
         Halt::Closing
     }
 
@@ -173,9 +186,12 @@ impl Connection {
 
     fn poll_send(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.output.len() {
-            self.sent +=
+            let sent =
                 ready!(Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent..]))?;
+            self.session.context.counts().output_bytes.add(sent as u64);
+            self.sent += sent;
         }
+        ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         self.sent = 0;
         self.output.clear();
         self.output.shrink_to(KEPT_BYTES);
@@ -189,12 +205,19 @@ impl Connection {
         if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
             self.input.reserve(READ_BYTES);
         }
-        self.input_ended = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(context))? == 0;
+        let mut stream = (&mut self.stream).take(TURN_BYTES);
+        let received = match ready!(pin!(stream.read_buf(&mut self.input)).poll(context)) {
+            // Many TLS clients close with no notice. A request that this cuts short does not run.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+            received => received?,
+        };
+        self.session.context.counts().input_bytes.add(received as u64);
+        self.input_ended = received == 0;
         Poll::Ready(Ok(()))
     }
 
     fn set_busy(&mut self, busy: bool) {
-        let count = &self.context.busy;
+        let count = &self.session.context.busy;
         count.set(
             count.get() + usize::from(busy)
                 - usize::from(std::mem::replace(&mut self.is_busy, busy)),
@@ -205,6 +228,5 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         self.set_busy(false);
-        self.context.shared.clients.fetch_sub(1, Relaxed);
     }
 }

@@ -1,144 +1,134 @@
 //! Running a batch of one client's requests, with the replies in order.
 //!
-//! Commands that need not wait run one after another. A keyless command runs alone. From the first
-//! other command on, they run in [waves](super::wave).
+//! A keyless command runs alone, and so does any that comes before AUTH or after MULTI. Commands with
+//! keys run one after another while they need not wait, and from there on in [waves](super::wave).
 
-use std::ops::Range;
+use std::iter::Peekable;
 use std::time::{Duration, Instant};
 
-use super::service::Shift;
-use super::{Context, wave};
-use crate::commands::{Action, CommandId, Keys, Refusal, Sequel};
-use crate::membership::Coverage;
-use crate::resp::{Arguments, Reply};
-use crate::store::{Entries, Entry, Error, Key, Load, Worker};
+use super::{Session, wave};
+use crate::commands::Request;
+use crate::resp::Arguments;
+use crate::store::{Entries, Entry, Error, Key, Worker};
 
-/// No further command starts while a connection has this much output.
-pub(super) const PAUSE_OUTPUT_BYTES: usize = 8 << 20;
+/// Once a batch has taken this long, its replies so far are sent and other clients get a turn.
+const SLOW: Duration = Duration::from_millis(10);
+/// The clock is read after commands whose values come to this much.
+const UNTIMED_BYTES: usize = 8 << 20;
 
-/// Replies do not wait for the rest of their batch after a wave that took this long.
-const SLOW_WAVE: Duration = Duration::from_millis(10);
-
-/// A request, with what its row in the command table makes of it.
-pub(super) struct Request<'a> {
-    pub arguments: Arguments<'a>,
-    /// `None` if there is no such command.
-    pub command: Option<CommandId>,
-    /// `None` if it is keyless or will be refused.
-    positions: Option<Keys>,
-    /// Which of the batch's keys are its own.
-    pub keys: Range<usize>,
-    pub load: Load,
-    pub writes: bool,
+struct Pipeline<'p> {
+    session: &'p Session,
+    output: &'p mut Vec<u8>,
+    ran: usize,
+    /// When the last command ended.
+    since: Instant,
+    elapsed: Duration,
 }
 
-impl<'a> Request<'a> {
-    #[inline]
-    fn new(arguments: Arguments<'a>) -> Self {
-        let command = CommandId::find(&arguments[0]);
-        let accepted = command.map(CommandId::command).filter(|command| command.accepts(arguments));
-        let (positions, load, writes) = match accepted.map(|command| &command.action) {
-            Some(&Action::Read(positions, load, _)) => (Some(positions), load, false),
-            Some(&Action::Write(positions, load, _)) => (Some(positions), load(arguments), true),
-            Some(Action::Keyless(_)) | None => (None, Load::Presence, false),
-        };
-        Self { arguments, command, positions, keys: 0..0, load, writes }
-    }
-
-    /// Runs a command with keys on their entries, and gives whether its reply is an error.
-    #[inline]
-    pub fn execute(&self, entries: &mut Entries<'_, 'a>, output: &mut Vec<u8>) -> bool {
-        let mut reply = Reply::new(output);
-        let outcome = match self.command.map(|command| &command.command().action) {
-            Some(Action::Read(_, _, run)) => run(self.arguments, entries, &mut reply),
-            Some(Action::Write(_, _, run)) => run(self.arguments, entries, &mut reply),
-            Some(Action::Keyless(_)) | None => unreachable!("the request has keys"),
-        };
-        outcome.unwrap_or_else(|refusal| reply.error(refusal));
-        reply.is_error()
-    }
-}
-
-/// Runs requests until the output should be sent. Gives how many ran, or `None` if the connection is to close.
+/// Runs requests until the output should be sent. Gives how many ran, and whether they were slow.
 pub(super) async fn run<'a>(
-    context: &Context,
+    session: &Session,
     batch: impl ExactSizeIterator<Item = Arguments<'a>>,
     output: &mut Vec<u8>,
-) -> Option<usize> {
-    let (mut batch, mut started) = (batch.peekable(), Instant::now());
-    let first = Request::new(*batch.peek().expect("a batch is not empty"));
-    let shift = match context.service.try_shift() {
-        Some(shift) => Ok(shift),
-        None if first.positions.is_none() => Err(Error::NotServing),
-        None => Box::pin(context.service.shift(started)).await,
-    };
-    let mut shift = match shift {
-        Ok(shift) => Some(shift),
-        Err(error) => {
-            let failed = match first.positions {
-                None => run_keyless(context, &first, &mut None, output).await?,
-                Some(_) => refuse(error, output),
-            };
-            record(context, &[first], failed.into(), started.elapsed());
-            return Some(1);
-        }
-    };
-    let (requests, mut keys) = resolve(shift.as_ref().expect("it was just taken"), batch);
-    let mut ran = 0;
-    // The keys are good for one shift only.
-    while let Some(worker) =
-        shift.as_ref().filter(|_| ran < requests.len() && output.len() < PAUSE_OUTPUT_BYTES)
+) -> (usize, bool) {
+    let mut batch = batch.map(Request::new).peekable();
+    let mut pipeline =
+        Pipeline { session, output, ran: 0, since: Instant::now(), elapsed: Duration::ZERO };
+    while let Some(first) =
+        batch.peek().filter(|_| !pipeline.should_pause() && !session.is_closing())
     {
-        let rest = &requests[ran..];
-        let (count, failed) = if rest[0].keys.is_empty() {
-            (1, u128::from(run_keyless(context, &rest[0], &mut shift, output).await?))
-        } else if let quick @ (1.., _) = run_at_once(worker, rest, &keys, output) {
-            quick
-        } else {
-            wave::run(&context.service, &mut shift, started, rest, &mut keys, output).await
-        };
-        let now = Instant::now();
-        record(context, &rest[..count], failed, now - started);
-        ran += count;
-        if now - std::mem::replace(&mut started, now) > SLOW_WAVE {
+        let is_queueing = session.transaction.borrow().queued().is_some();
+        if is_queueing
+            || !session.is_authenticated()
+            || !first.is_for_the_store(session.config().limits.key_bytes)
+        {
+            pipeline.run_alone(batch.next().expect("it was just seen"), is_queueing).await;
+        } else if !pipeline.run_with_keys(&mut batch).await {
             break;
         }
     }
-    Some(ran)
+    (pipeline.ran, pipeline.elapsed > SLOW)
 }
 
-#[inline]
-fn record(context: &Context, requests: &[Request<'_>], failed: u128, elapsed: Duration) {
-    let latency = elapsed.into();
-    for (index, request) in requests.iter().enumerate() {
-        if let Some(command) = request.command {
-            context.counts().record(command, latency, failed >> index & 1 == 1);
+impl Pipeline<'_> {
+    #[inline]
+    fn should_pause(&self) -> bool {
+        self.elapsed > SLOW || self.output.len() >= self.session.config().limits.output_bytes
+    }
+
+    #[inline]
+    fn record(&mut self, requests: &[Request<'_>], failed: u128) {
+        self.elapsed += self.session.record(requests, failed, &mut self.since);
+        self.ran += requests.len();
+    }
+
+    async fn run_alone(&mut self, request: Request<'_>, is_queueing: bool) {
+        // A web page can make a browser send its text to loopback. Redis hangs up on that too.
+        if request.command.is_none()
+            && [&b"post"[..], b"host:"]
+                .iter()
+                .any(|word| word.eq_ignore_ascii_case(&request.arguments[0]))
+        {
+            return self.session.close();
         }
+        self.session.begin(&request, self.since);
+        let queued = if is_queueing { request.enqueue(self.session, self.output) } else { None };
+        let failed = match queued {
+            Some(failed) => failed,
+            None => request.execute_alone(self.session, self.output).await,
+        };
+        self.record(&[request], failed.into());
+    }
+
+    /// Runs the commands with keys that come next. Gives whether all that it has taken have run.
+    async fn run_with_keys<'a>(
+        &mut self,
+        batch: &mut Peekable<impl ExactSizeIterator<Item = Request<'a>>>,
+    ) -> bool {
+        let (session, service) = (self.session, self.session.service());
+        let shift = match service.try_shift() {
+            Some(shift) => Ok(shift),
+            None => Box::pin(service.shift(self.since)).await,
+        };
+        let Ok(shift) = shift.map_err(|error| session.refuse(error, self.output)) else {
+            self.record(batch.next().as_slice(), 1);
+            return true;
+        };
+        let ((requests, mut keys), mut shift) = (resolve(session, &shift, batch), Some(shift));
+        let mut rest = &requests[..];
+        // The keys are good for one shift only.
+        while let Some(worker) = shift.as_ref().filter(|_| !rest.is_empty() && !self.should_pause())
+        {
+            let (count, failed) = match run_at_once(session, worker, rest, &keys, self.output) {
+                (0, _) => {
+                    wave::run(session, &mut shift, self.since, rest, &mut keys, self.output).await
+                }
+                quick => quick,
+            };
+            self.record(rest.split_off(..count).expect("no more can run"), failed);
+        }
+        rest.is_empty()
     }
 }
 
-/// Gives true, since the reply is an error.
-fn refuse(refusal: impl Into<Refusal>, output: &mut Vec<u8>) -> bool {
-    Reply::new(output).error(refusal.into());
-    true
-}
-
-/// Finds each request's command, and looks all their keys up.
+/// Takes the requests with keys that come next, up to one that is heavy, and looks their keys up.
 #[inline]
 fn resolve<'a>(
+    session: &Session,
     worker: &Worker,
-    batch: impl ExactSizeIterator<Item = Arguments<'a>>,
+    batch: &mut Peekable<impl ExactSizeIterator<Item = Request<'a>>>,
 ) -> (Vec<Request<'a>>, Vec<Key<'a>>) {
-    let mut keys = Vec::with_capacity(batch.len());
-    let with_keys = |arguments| {
-        let (mut request, first) = (Request::new(arguments), keys.len());
-        if let Some(positions) = request.positions {
-            positions.of(arguments).for_each(|bytes| keys.push(worker.key(bytes)));
-            request.keys = first..keys.len();
+    let (mut requests, mut keys) =
+        (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
+    let (selected, key_bytes) = (session.database(), session.config().limits.key_bytes);
+    while let Some(mut request) = batch.next_if(|request| request.is_for_the_store(key_bytes)) {
+        let first = keys.len();
+        request.for_each_key(selected, |database, bytes| keys.push(worker.key_in(database, bytes)));
+        request.keys = first..keys.len();
+        if requests.push_mut(request).is_heavy {
+            break;
         }
-        request
-    };
-    let requests: Vec<_> = batch.map(with_keys).collect();
+    }
     worker.prefetch(&mut keys);
     for request in requests.iter().filter(|request| request.writes) {
         keys[request.keys.clone()].iter().for_each(|key| worker.prefetch_for_write(key));
@@ -148,6 +138,7 @@ fn resolve<'a>(
 
 /// Runs requests until one would have to wait. Gives their number, and a bit for each that failed.
 fn run_at_once<'a>(
+    session: &Session,
     worker: &Worker,
     requests: &[Request<'a>],
     keys: &[Key<'a>],
@@ -155,11 +146,18 @@ fn run_at_once<'a>(
 ) -> (usize, u128) {
     // A write confirms the reads before it as well as its own.
     let (mut ran, mut failed, mut confirmed) = (0, 0, (0, output.len()));
+    let (mut bytes, most_output) = (0, session.config().limits.output_bytes);
     for request in requests {
         let (start, mut is_error) = (output.len(), false);
-        let ([key], ..PAUSE_OUTPUT_BYTES) = (&keys[request.keys.clone()], start) else { break };
-        let mut answer =
-            |entry: &mut Entry<'a>| is_error = request.execute(&mut Entries::one(entry), output);
+        let [key] = &keys[request.keys.clone()] else { break };
+        // What has to take the long way after all runs twice.
+        if request.is_heavy || start >= most_output || bytes >= UNTIMED_BYTES {
+            break;
+        }
+        bytes += key.size_hint();
+        let mut answer = |entry: &mut Entry<'a>| {
+            is_error = request.execute(session, Entries::one(entry), output)
+        };
         let outcome = match request.writes {
             true => worker.write_at_once(key, request.load, answer),
             false => {
@@ -172,11 +170,13 @@ fn run_at_once<'a>(
             // It must not run again, and it may have failed before it confirmed anything.
             if worker.confirm_reads().is_err() {
                 output.truncate(confirmed.1);
-                (confirmed.0..ran).for_each(|read| {
-                    failed |= u128::from(refuse(Error::NotServing, output)) << read
-                });
+                for read in confirmed.0..ran {
+                    session.refuse(Error::NotServing, output);
+                    failed |= 1 << read;
+                }
             }
-            is_error = refuse(error, output);
+            session.refuse(error, output);
+            is_error = true;
         }
         if is_error {
             failed |= 1 << ran;
@@ -191,55 +191,4 @@ fn run_at_once<'a>(
         ran = confirmed.0;
     }
     (ran, failed)
-}
-
-/// Gives whether the reply is an error, or `None` if the connection is to close.
-async fn run_keyless(
-    context: &Context,
-    request: &Request<'_>,
-    shift: &mut Option<Shift<'_>>,
-    output: &mut Vec<u8>,
-) -> Option<bool> {
-    let (arguments, mut reply) = (request.arguments, Reply::new(output));
-    let sequel = match request.command.map(CommandId::command) {
-        None => Err(Refusal::unknown_command(arguments)),
-        Some(command) => match command.action {
-            Action::Keyless(run) if command.accepts(arguments) => {
-                run(arguments, context, &mut reply)
-            }
-            _ => Err(Refusal::Arity(command.name)),
-        },
-    };
-    let outcome = match sequel {
-        Ok(Sequel::None) => Ok(()),
-        Ok(Sequel::Disconnect) => return None,
-        Ok(sequel) => {
-            *shift = None;
-            Box::pin(follow_up(context, sequel, &mut reply)).await
-        }
-        Err(refusal) => Err(refusal),
-    };
-    outcome.unwrap_or_else(|refusal| reply.error(refusal));
-    Some(reply.is_error())
-}
-
-async fn follow_up(
-    context: &Context,
-    sequel: Sequel,
-    reply: &mut Reply<'_>,
-) -> Result<(), Refusal> {
-    match sequel {
-        Sequel::FlushAll => context.service.run(Worker::flush_all).await.map(|()| reply.ok())?,
-        Sequel::CountKeys => {
-            let count = context.service.run(async |worker| Ok(worker.store().key_count())).await?;
-            reply.integer(count as i64);
-        }
-        Sequel::Save => {
-            let membership = context.shared.membership.clone();
-            let saving = tokio::task::spawn_blocking(move || membership.save(Coverage::Everything));
-            saving.await.expect("a save does not panic").map(|()| reply.ok())?
-        }
-        Sequel::None | Sequel::Disconnect => unreachable!("it needs no waiting"),
-    }
-    Ok(())
 }

@@ -78,7 +78,7 @@ impl Service {
         }
     }
 
-    /// Runs `operation`, and again in the next epoch if this one was its undoing.
+    /// Runs `operation`, and again if there is room to be made for it, or this epoch was its undoing.
     pub async fn run<T>(
         &self,
         mut operation: impl AsyncFnMut(&Worker) -> Result<T, Error>,
@@ -86,7 +86,13 @@ impl Service {
         let started = Instant::now();
         loop {
             let shift = self.shift(started).await?;
-            match operation(&shift).await {
+            let outcome = match operation(&shift).await {
+                Err(Error::Full(node)) => {
+                    Box::pin(shift.evicting(node, async || operation(&shift).await)).await
+                }
+                outcome => outcome,
+            };
+            match outcome {
                 Err(error) if error.is_passing() => drop(shift),
                 outcome => return outcome,
             }

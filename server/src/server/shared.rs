@@ -5,6 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
+use tokio::sync::watch;
+
+use super::Clients;
+use crate::commands::{Scripts, SlowLog};
 use crate::config::Config;
 use crate::membership::{Membership, Unready, unix_seconds};
 use crate::metrics::CommandCounts;
@@ -16,14 +20,28 @@ pub(crate) struct Shared {
     pub started_unix_seconds: u64,
     pub membership: Arc<Membership>,
     pub stopping: AtomicBool,
-    pub clients: AtomicU64,
-    pub connections: AtomicU64,
+    pub stop: watch::Sender<Option<Stop>>,
+    pub run_id: String,
+    pub clients: Arc<Clients>,
+    pub scripts: Arc<Scripts>,
+    pub slow_log: SlowLog,
     pub protocol_errors: AtomicU64,
     pub commands: CommandCounts,
 }
 
+/// How a client has asked the node to stop.
+#[derive(Clone, Copy)]
+pub(crate) enum Stop {
+    /// As on SIGTERM.
+    Orderly,
+    /// As on a second SIGTERM.
+    Hurried,
+    /// With no hand-over and no save.
+    AtOnce,
+}
+
 impl Shared {
-    pub fn new(config: Config, port: u16, membership: Arc<Membership>) -> Self {
+    pub fn new(config: Config, port: u16, membership: Arc<Membership>, clients: Clients) -> Self {
         Self {
             commands: CommandCounts::new(config.store.workers),
             config,
@@ -32,8 +50,11 @@ impl Shared {
             started_unix_seconds: unix_seconds(),
             membership,
             stopping: AtomicBool::new(false),
-            clients: AtomicU64::new(0),
-            connections: AtomicU64::new(0),
+            stop: watch::Sender::new(None),
+            run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
+            clients: Arc::new(clients),
+            scripts: Arc::default(),
+            slow_log: SlowLog::default(),
             protocol_errors: AtomicU64::new(0),
         }
     }

@@ -13,12 +13,11 @@ use std::time::Instant;
 
 use futures_util::future::join3;
 use hashbrown::HashTable;
-use loco_core::Window;
+use loco_core::{NodeId, Window};
 
-use super::pipeline::Request;
-use super::service::{Service, Shift};
-use crate::commands::{MAX_LOAD_BYTES, Refusal};
-use crate::resp::Reply;
+use super::Session;
+use super::service::Shift;
+use crate::commands::{MAX_LOAD_BYTES, Refusal, Request};
 use crate::store::{Entries, Entry, Error, Key, Load, Worker};
 
 /// A wave ends once its values come to about this much, which bounds its copies and replies.
@@ -36,6 +35,7 @@ struct Group {
 }
 
 struct Wave<'w, 'o, 'a> {
+    session: &'w Session,
     worker: &'w Worker,
     requests: &'w [Request<'a>],
     keys: &'w [Key<'a>],
@@ -56,7 +56,7 @@ struct Replies<'w> {
 /// Runs as many of `requests` as make a wave. Gives their number, and a bit for each that failed.
 /// If it has had to wait for another shift, it leaves none.
 pub(super) async fn run<'a>(
-    service: &Service,
+    session: &Session,
     shift: &mut Option<Shift<'_>>,
     started: Instant,
     requests: &[Request<'a>],
@@ -65,11 +65,20 @@ pub(super) async fn run<'a>(
 ) -> (usize, u128) {
     let (worker, mut next) =
         (shift.as_ref().expect("a wave starts on a shift"), [LAST; Window::SIZE]);
-    let (mut groups, count) = form_groups(worker, requests, keys, &mut next);
+    // A group that sets a key and deletes it again writes nothing, which the client's own WATCH would miss.
+    let combines = !session.transaction.borrow().is_watching();
+    let (mut groups, count) = form_groups(worker, requests, keys, &mut next, combines);
     let start = output.len();
     let replies = RefCell::new(Replies { output, spans: vec![0..0; count], failed: 0 });
-    let wave =
-        Wave { worker, requests, keys, next, replies: &replies, postponed: RefCell::default() };
+    let wave = Wave {
+        session,
+        worker,
+        requests,
+        keys,
+        next,
+        replies: &replies,
+        postponed: RefCell::default(),
+    };
     let reads =
         groups.extract_if(.., |group| !group.writes && wave.keys_of(*group).len() == 1).collect();
     let inserts = groups.extract_if(.., |group| wave.is_likely_insert(*group)).collect();
@@ -78,14 +87,23 @@ pub(super) async fn run<'a>(
     while !postponed.is_empty() {
         *shift = None;
         tokio::task::yield_now().await;
-        let Ok(worker) = &Box::pin(service.shift(started)).await else {
+        let Ok(worker) = &Box::pin(session.service().shift(started)).await else {
             let indices = postponed.iter().flat_map(|&group| members(&next, group));
-            indices.for_each(|index| replies.borrow_mut().refuse(index, Error::NotServing.into()));
+            indices.for_each(|index| {
+                replies.borrow_mut().refuse(session, index, Error::NotServing.into())
+            });
             break;
         };
-        keys.iter_mut().for_each(|key| *key = worker.key(key.bytes()));
-        let wave =
-            Wave { worker, requests, keys, next, replies: &replies, postponed: RefCell::default() };
+        keys.iter_mut().for_each(|key| *key = worker.key_in(key.database(), key.bytes()));
+        let wave = Wave {
+            session,
+            worker,
+            requests,
+            keys,
+            next,
+            replies: &replies,
+            postponed: RefCell::default(),
+        };
         Box::pin(wave.run_each(postponed)).await;
         postponed = wave.postponed.into_inner();
     }
@@ -104,6 +122,7 @@ fn form_groups(
     requests: &[Request<'_>],
     keys: &mut [Key<'_>],
     next: &mut [u8],
+    combines: bool,
 ) -> (Vec<Group>, usize) {
     let mut groups: Vec<Group> = Vec::with_capacity(requests.len());
     // For each hash so far, its group.
@@ -115,7 +134,7 @@ fn form_groups(
                 .find(spread(key.hash()), |&(hash, _)| hash == key.hash())
                 .map(|&(_, group)| usize::from(group))
         };
-        if request.keys.is_empty() || bytes > WAVE_BYTES || taken.len() >= Window::SIZE {
+        if bytes > WAVE_BYTES || taken.len() >= Window::SIZE {
             return (groups, index.into());
         }
         longest = request.arguments.wire_len().max(longest);
@@ -124,7 +143,7 @@ fn form_groups(
             let leader = &keys[requests[usize::from(group.first)].keys.clone()];
             match (leader, &keys[request.keys.clone()]) {
                 // It may return the stored value, or one that the wave has written.
-                ([theirs], [ours]) if theirs.bytes() == ours.bytes() => {
+                ([theirs], [ours]) if combines && theirs.bytes() == ours.bytes() => {
                     bytes += theirs.size_hint().max(longest)
                 }
                 _ => return (groups, index.into()),
@@ -161,7 +180,7 @@ fn form_groups(
 
 #[inline]
 fn spread(hash: u64) -> u64 {
-    hash << 32 | hash & 0xffff_ffff
+    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
 }
 
 impl<'a> Wave<'_, '_, 'a> {
@@ -225,10 +244,17 @@ impl<'a> Wave<'_, '_, 'a> {
         match self.try_group(group).await {
             Ok(()) => {}
             Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
+            Err(Error::Full(node)) => Box::pin(self.run_refused(group, node)).await,
+            Err(error) => self.fail(group, error),
+        }
+    }
+
+    async fn run_refused(&self, group: Group, full: NodeId) {
+        match self.worker.evicting(full, async || self.try_group(group).await).await {
+            Ok(()) => {}
+            Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
             // What was refused is the group's last value. Its other commands deserve their own answers.
-            Err(Error::Full(_)) if group.first != group.last => {
-                Box::pin(self.run_singly(group)).await
-            }
+            Err(Error::Full(_)) if group.first != group.last => self.run_singly(group).await,
             Err(error) => self.fail(group, error),
         }
     }
@@ -249,14 +275,16 @@ impl<'a> Wave<'_, '_, 'a> {
                 Ok(())
             }
             keys if group.writes => {
-                Box::pin(
-                    worker.write_many(keys, group.load, |entries| self.execute(first, entries)),
-                )
+                Box::pin(worker.write_many(keys, group.load, |entries| {
+                    self.execute(first, entries.part(0..keys.len()))
+                }))
                 .await
             }
             keys => {
-                Box::pin(worker.read_many(keys, group.load, |entries| self.execute(first, entries)))
-                    .await
+                Box::pin(worker.read_many(keys, group.load, |entries| {
+                    self.execute(first, entries.part(0..keys.len()))
+                }))
+                .await
             }
         }
     }
@@ -265,7 +293,13 @@ impl<'a> Wave<'_, '_, 'a> {
         for index in self.members(group) {
             let Request { load, writes, .. } = self.requests[index];
             let alone = Group { first: index as u8, last: index as u8, load, writes };
-            match self.try_group(alone).await {
+            let outcome = match self.try_group(alone).await {
+                Err(Error::Full(node)) => {
+                    self.worker.evicting(node, async || self.try_group(alone).await).await
+                }
+                outcome => outcome,
+            };
+            match outcome {
                 Ok(()) => {}
                 Err(error) if error.is_passing() => {
                     return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });
@@ -282,18 +316,18 @@ impl<'a> Wave<'_, '_, 'a> {
 
     #[inline]
     fn execute_all(&self, group: Group, entry: &mut Entry<'a>) {
-        self.members(group).for_each(|index| self.execute(index, &mut Entries::one(entry)));
+        self.members(group).for_each(|index| self.execute(index, Entries::one(entry)));
     }
 
     #[inline]
-    fn execute(&self, index: usize, entries: &mut Entries<'_, 'a>) {
+    fn execute(&self, index: usize, entries: Entries<'_, 'a>) {
         self.replies
             .borrow_mut()
-            .answer(index, |output| self.requests[index].execute(entries, output));
+            .answer(index, |output| self.requests[index].execute(self.session, entries, output));
     }
 
     fn refuse(&self, index: usize, refusal: Refusal) {
-        self.replies.borrow_mut().refuse(index, refusal);
+        self.replies.borrow_mut().refuse(self.session, index, refusal);
     }
 
     /// Replaces whatever the group's commands have answered.
@@ -323,9 +357,9 @@ impl Replies<'_> {
         self.spans[index] = start..self.output.len();
     }
 
-    fn refuse(&mut self, index: usize, refusal: Refusal) {
+    fn refuse(&mut self, session: &Session, index: usize, refusal: Refusal) {
         self.answer(index, |output| {
-            Reply::new(output).error(refusal);
+            session.refuse(refusal, output);
             true
         });
     }

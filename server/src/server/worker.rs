@@ -1,6 +1,6 @@
 //! Worker threads. Each runs its own connections and its own queues, and shares no task.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::net;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -11,9 +11,12 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::{LocalSet, spawn_local};
 
+use super::Session;
+use super::clients::Admission;
 use super::service::Service;
 use super::{Shared, connection, runtime};
 use crate::cli::Fatal;
+use crate::commands::{Engine, Refusal};
 use crate::membership::{Order, Orders, Receipt};
 use crate::metrics::WorkerCounts;
 
@@ -22,20 +25,32 @@ pub(crate) struct Context {
     pub service: Rc<Service>,
     pub shared: Arc<Shared>,
     index: usize,
+    engine: OnceCell<Engine>,
     /// Connections that are running commands or have replies to send.
     pub(super) busy: Cell<usize>,
 }
 
 pub(super) struct Workers {
     shared: Arc<Shared>,
-    /// The open-file limit bounds these.
-    inboxes: Vec<UnboundedSender<net::TcpStream>>,
+    /// `limits.connections` bounds these.
+    inboxes: Vec<UnboundedSender<(net::TcpStream, Admission)>>,
     /// Closes once no worker serves a client any more.
     serving: UnboundedReceiver<()>,
     assigned: usize,
 }
 
 impl Context {
+    /// The Lua interpreter, which starts at its first use.
+    pub fn engine(&self) -> Result<&Engine, Refusal> {
+        if let Some(engine) = self.engine.get() {
+            return Ok(engine);
+        }
+        let engine = Engine::new(self.shared.clone())
+            .map_err(|cause| Refusal::other(format_args!("cannot start Lua: {cause}")))?;
+        Ok(self.engine.get_or_init(|| engine))
+    }
+
+    #[inline]
     pub fn counts(&self) -> &WorkerCounts {
         self.shared.commands.of_worker(self.index)
     }
@@ -61,11 +76,13 @@ impl Workers {
         Ok((Self { shared: shared.clone(), inboxes, serving, assigned: 0 }, crew))
     }
 
-    pub fn assign(&mut self, stream: TcpStream) {
+    pub fn assign(&mut self, stream: TcpStream, admission: Admission) {
         self.assigned += 1;
         match stream.set_nodelay(true).and_then(|()| stream.into_std()) {
             // A worker that has failed is ending the process.
-            Ok(stream) => drop(self.inboxes[self.assigned % self.inboxes.len()].send(stream)),
+            Ok(stream) => {
+                drop(self.inboxes[self.assigned % self.inboxes.len()].send((stream, admission)))
+            }
             Err(error) => tracing::debug!("a client left at once: {error}"),
         }
     }
@@ -82,12 +99,18 @@ impl Workers {
 fn run(
     shared: Arc<Shared>,
     index: usize,
-    streams: UnboundedReceiver<net::TcpStream>,
+    streams: UnboundedReceiver<(net::TcpStream, Admission)>,
     orders: UnboundedReceiver<(Order, Receipt)>,
     is_serving: UnboundedSender<()>,
 ) -> Result<(), Fatal> {
     let service = Rc::new(Service::new(shared.config.store.timeout));
-    let context = Rc::new(Context { service: service.clone(), shared, index, busy: Cell::new(0) });
+    let context = Rc::new(Context {
+        service: service.clone(),
+        shared,
+        index,
+        engine: OnceCell::new(),
+        busy: Cell::new(0),
+    });
     LocalSet::new().block_on(&runtime()?, async {
         spawn_local(async {
             serve_clients(context, streams).await;
@@ -97,13 +120,18 @@ fn run(
     })
 }
 
-async fn serve_clients(context: Rc<Context>, mut streams: UnboundedReceiver<net::TcpStream>) {
+async fn serve_clients(
+    context: Rc<Context>,
+    mut streams: UnboundedReceiver<(net::TcpStream, Admission)>,
+) {
     let mut connections = tokio::task::JoinSet::new();
     loop {
         tokio::select! {
-            stream = streams.recv() => match stream.map(TcpStream::from_std) {
-                Some(Ok(stream)) => drop(connections.spawn_local(connection::serve(stream, context.clone()))),
-                Some(Err(error)) => tracing::warn!("cannot serve a client: {error}"),
+            next = streams.recv() => match next.map(|(stream, admission)| (TcpStream::from_std(stream), admission)) {
+                Some((Ok(stream), admission)) => {
+                    connections.spawn_local(connection::serve(stream, Session::new(context.clone(), admission)));
+                }
+                Some((Err(error), _)) => tracing::warn!("cannot serve a client: {error}"),
                 None => break,
             },
             Some(_) = connections.join_next() => {}

@@ -4,7 +4,8 @@
 //! a file:    | "LOCOKVSN" | format: u32 | header block | key blocks ... | end block |
 //! a block:   | kind: u16 | length: u32 | bytes | checksum: u64 |
 //! a header:  | cluster: u64 | save number: u64 | save nonce: u64 | node: u8 |
-//! a key:     | key length: u32 | value length: u32 | key | value |
+//! a key:     | key length: u32 | value length: u32 | flags: u8 | deadline: u64, if any | key | value |
+//! flags:     | zero: 1 bit | has a deadline: 1 | encoding: 2 | database: 4 |
 //! ```
 //!
 //! Numbers are little-endian. A key block's kind is its partition. A checksum is the XXH3 of the
@@ -27,6 +28,7 @@ const FORMAT: u32 = 1;
 const HEADER: u16 = 0xfffe;
 const END: u16 = 0xffff;
 const BLOCK_HEAD_BYTES: usize = 6;
+const HAS_DEADLINE: u8 = 1 << 6;
 
 /// Tells a cluster from others, even of the same name. It is drawn when the cluster first forms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,17 +70,27 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::Partition;
+    use crate::store::{Attributes, Database, Encoding, Item, Partition};
 
     type Keys = Vec<(usize, Vec<u8>, Vec<u8>)>;
 
     const SAMPLE: Header =
         Header { cluster: ClusterId(7), save: SaveId { number: 2, nonce: 3 }, node: NodeId(4) };
 
+    fn item<'a>(key: &'a [u8], value: &'a [u8]) -> Item<'a> {
+        let (bits, deadline) = (value.len() as u64, key.first().map(|&byte| u64::from(byte) << 55));
+        Item {
+            database: Database::wrapping(bits),
+            key,
+            value,
+            attributes: Attributes { deadline, encoding: Encoding::from_bits(bits % 3) },
+        }
+    }
+
     fn write(keys: &Keys) -> Vec<u8> {
         let mut writer = Writer::new(Vec::new(), SAMPLE).unwrap();
         for (partition, key, value) in keys {
-            writer.add(Partition::new(*partition), key, value).unwrap();
+            writer.add(Partition::new(*partition), item(key, value)).unwrap();
         }
         writer.finish().unwrap()
     }
@@ -87,11 +99,12 @@ mod tests {
         let (mut reader, mut keys) = (Reader::new(bytes)?, Keys::new());
         assert_eq!(reader.header(), SAMPLE);
         while let Some(block) = reader.next_block()? {
+            assert!(block.items.iter().all(|read| *read == item(read.key, read.value)));
             keys.extend(
                 block
-                    .keys
+                    .items
                     .iter()
-                    .map(|&(key, value)| (block.partition.index(), key.into(), value.into())),
+                    .map(|item| (block.partition.index(), item.key.into(), item.value.into())),
             );
         }
         Ok(keys)

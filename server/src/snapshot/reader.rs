@@ -5,8 +5,10 @@ use std::io::{self, Read};
 use loco_core::NodeId;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{BLOCK_HEAD_BYTES, ClusterId, END, FORMAT, HEADER, Header, MAGIC, SaveId};
-use crate::store::{PARTITIONS, Partition};
+use super::{
+    BLOCK_HEAD_BYTES, ClusterId, END, FORMAT, HAS_DEADLINE, HEADER, Header, MAGIC, SaveId,
+};
+use crate::store::{Attributes, Database, Encoding, Item, PARTITIONS, Partition};
 
 pub(crate) struct Reader<R> {
     blocks: Blocks<R>,
@@ -16,7 +18,7 @@ pub(crate) struct Reader<R> {
 /// Some keys of one partition, with their values.
 pub(crate) struct Block<'a> {
     pub partition: Partition,
-    pub keys: Vec<(&'a [u8], &'a [u8])>,
+    pub items: Vec<Item<'a>>,
 }
 
 struct Blocks<R> {
@@ -56,13 +58,26 @@ impl<R: Read> Reader<R> {
         if usize::from(kind) >= PARTITIONS {
             return Err(corrupt());
         }
-        let (mut bytes, mut keys) = (self.blocks.body(), Vec::new());
+        let (mut bytes, mut items) = (self.blocks.body(), Vec::new());
         while !bytes.is_empty() {
             let lengths = [take(&mut bytes)?, take(&mut bytes)?].map(u32::from_le_bytes);
-            let [key, value] = lengths.map(|len| bytes.split_off(..len as usize));
-            keys.push(key.zip(value).ok_or_else(corrupt)?);
+            let [flags] = take(&mut bytes)?;
+            let deadline = (flags & HAS_DEADLINE != 0)
+                .then(|| take(&mut bytes))
+                .transpose()?
+                .map(u64::from_le_bytes);
+            let attributes =
+                Attributes { deadline, encoding: Encoding::from_bits((flags >> 4).into()) };
+            let [key, value] =
+                lengths.map(|len| bytes.split_off(..len as usize).ok_or_else(corrupt));
+            items.push(Item {
+                database: Database::wrapping(flags.into()),
+                key: key?,
+                value: value?,
+                attributes,
+            });
         }
-        Ok(Some(Block { partition: Partition::new(kind.into()), keys }))
+        Ok(Some(Block { partition: Partition::new(kind.into()), items }))
     }
 }
 

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{BLOCK_HEAD_BYTES, END, FORMAT, HEADER, Header, MAGIC};
-use crate::store::Partition;
+use super::{BLOCK_HEAD_BYTES, END, FORMAT, HAS_DEADLINE, HEADER, Header, MAGIC};
+use crate::store::{Item, Partition};
 
 /// A block ends with the key that takes it past this.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -27,15 +27,22 @@ impl<W: Write> Writer<W> {
         Ok(Self { out, kind: HEADER, block, checksum: 0 })
     }
 
-    pub fn add(&mut self, partition: Partition, key: &[u8], value: &[u8]) -> io::Result<()> {
+    pub fn add(
+        &mut self,
+        partition: Partition,
+        Item { database, key, value, attributes }: Item<'_>,
+    ) -> io::Result<()> {
         let kind = partition.index() as u16;
         if kind != self.kind || self.block.len() > BLOCK_BYTES {
             self.start_block(kind)?;
         }
         let lengths = [key, value].map(|bytes| (bytes.len() as u32).to_le_bytes());
-        [lengths.as_flattened(), key, value]
-            .iter()
-            .for_each(|part| self.block.extend_from_slice(part));
+        let flags = database.index() as u8 | (attributes.encoding as u8) << 4;
+        self.block.extend_from_slice(lengths.as_flattened());
+        self.block.push(attributes.deadline.map_or(flags, |_| flags | HAS_DEADLINE));
+        self.block.extend(attributes.deadline.into_iter().flat_map(u64::to_le_bytes));
+        self.block.extend_from_slice(key);
+        self.block.extend_from_slice(value);
         Ok(())
     }
 

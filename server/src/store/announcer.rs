@@ -58,6 +58,14 @@ impl Worker {
         Announced(message.line(), position)
     }
 
+    /// Sends a message that may as well be lost, unless the ring is full.
+    pub(super) fn mention(&self, message: &Message) {
+        let announcer = &self.0.announcers[message.line() as usize];
+        if announcer.ring.append(&message.encode()).is_some() {
+            announcer.appended.notify_one();
+        }
+    }
+
     /// Waits until every tracker has applied the message and all before it. If one is lost, this still waits
     /// for the others before it fails.
     pub(super) fn applied(

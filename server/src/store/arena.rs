@@ -51,7 +51,7 @@ impl Extent {
 
 impl Arena {
     pub fn new(capacity: u64) -> Self {
-        Self::holding(capacity, std::iter::empty())
+        Self::holding(capacity, std::iter::empty(), 0)
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -91,12 +91,8 @@ impl Arena {
         self.record(offset, len);
     }
 
-    pub fn clear(&mut self) {
-        *self = Self { clears: self.clears + 1, ..Self::new(self.capacity) };
-    }
-
     /// An arena with all free but `used`, which is in rising order.
-    pub fn holding(capacity: u64, used: impl Iterator<Item = Extent>) -> Self {
+    pub fn holding(capacity: u64, used: impl Iterator<Item = Extent>, clears: u64) -> Self {
         let (mut gaps, mut end) = (Vec::new(), 0);
         for extent in used.chain([Extent { offset: capacity, len: 0 }]) {
             let len = extent.offset.checked_sub(end).expect("no two slots overlap");
@@ -108,7 +104,7 @@ impl Arena {
             free_bytes: gaps.iter().map(|(_, len)| len).sum(),
             by_len: gaps.iter().map(|&(offset, len)| (len, offset)).collect(),
             by_offset: gaps.into_iter().collect(),
-            clears: 0,
+            clears,
         }
     }
 
@@ -172,7 +168,7 @@ mod tests {
         let mut arena = Arena::new(1 << 20);
         let spare = arena.grant(&[64]).spare;
         assert!(spare.len > 0);
-        arena.clear();
+        arena = Arena::holding(1 << 20, std::iter::empty(), 1);
         arena.grant(&[1 << 20]);
         arena.take_back(spare, 0);
         assert_eq!(arena.used_bytes(), 1 << 20);

@@ -163,8 +163,10 @@ impl Commit {
                 }
             }
             let Some(refusal) = refused else {
-                step.reserved =
-                    Slots::from_columns(places.iter().map(|&(_, location)| Some(location)));
+                step.reserved = Slots::from_columns(
+                    places.iter().map(|&(_, location)| Some(location)),
+                    step.is_volatile(),
+                );
                 continue;
             };
             outcome = if step.needs_slot() { Err(refusal) } else { outcome };

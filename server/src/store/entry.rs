@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut, Range};
 
 use loco_core::Buffer;
 
-use super::slot::{Location, SealWord};
+use super::slot::{self, Attributes, Encoding, Location, SealWord};
 
 /// How much of a key an operation needs to know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +18,7 @@ pub enum Load {
 }
 
 /// One key as an operation found it, with the changes that the operation has made since.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Entry<'value> {
     pub(super) found: Option<Found>,
     pub(super) change: Change<'value>,
@@ -28,8 +28,8 @@ pub struct Entry<'value> {
 /// has one entry, in both places.
 #[derive(Debug)]
 pub struct Entries<'a, 'value> {
-    pub(super) distinct: &'a mut [Entry<'value>],
-    pub(super) places: &'a [usize],
+    pub(crate) distinct: &'a mut [Entry<'value>],
+    pub(crate) places: &'a [usize],
 }
 
 /// A live slot, and a validated copy of it.
@@ -40,16 +40,23 @@ pub(super) struct Found {
     pub value: Range<usize>,
 }
 
-#[derive(Debug)]
-pub(super) enum Change<'value> {
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Change<'value> {
+    #[default]
     None,
-    Set(Cow<'value, [u8]>),
+    Set(Cow<'value, [u8]>, Attributes),
     Delete,
 }
 
 impl Found {
+    #[inline]
     pub fn seal(&self) -> SealWord {
         SealWord::of(&self.copy)
+    }
+
+    #[inline]
+    pub fn attributes(&self) -> Attributes {
+        slot::attributes(&self.copy)
     }
 }
 
@@ -64,7 +71,7 @@ impl<'value> Entry<'value> {
     pub fn exists(&self) -> bool {
         match self.change {
             Change::None => self.found.is_some(),
-            Change::Set(_) => true,
+            Change::Set(..) => true,
             Change::Delete => false,
         }
     }
@@ -80,7 +87,7 @@ impl<'value> Entry<'value> {
                 .found
                 .as_ref()
                 .map(|found| found.copy.get(found.value.clone()).expect("the value was loaded")),
-            Change::Set(value) => Some(value),
+            Change::Set(value, _) => Some(value),
             Change::Delete => None,
         }
     }
@@ -88,7 +95,7 @@ impl<'value> Entry<'value> {
     /// Gives the key this value when the write commits.
     #[inline]
     pub fn set(&mut self, value: impl Into<Cow<'value, [u8]>>) {
-        self.change = Change::Set(value.into());
+        self.set_with(value, Attributes::default());
     }
 
     /// Removes the key when the write commits.
@@ -96,12 +103,86 @@ impl<'value> Entry<'value> {
     pub fn delete(&mut self) {
         self.change = if self.found.is_some() { Change::Delete } else { Change::None };
     }
+
+    #[inline]
+    pub(crate) fn set_with(&mut self, value: impl Into<Cow<'value, [u8]>>, attributes: Attributes) {
+        self.change = Change::Set(value.into(), attributes);
+    }
+
+    /// The value's length, which is known without loading it. Zero if the key does not exist.
+    pub(crate) fn len(&self) -> usize {
+        match &self.change {
+            Change::None => self.found.as_ref().map_or(0, |found| found.value.len()),
+            Change::Set(value, _) => value.len(),
+            Change::Delete => 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn attributes(&self) -> Attributes {
+        match &self.change {
+            Change::None => self.found.as_ref().map(Found::attributes).unwrap_or_default(),
+            Change::Set(_, attributes) => *attributes,
+            Change::Delete => Attributes::default(),
+        }
+    }
+
+    /// Takes the value out, to be [set](Entry::set_with) again. An absent key's is empty.
+    pub(crate) fn take_value(&mut self) -> Cow<'value, [u8]> {
+        match &mut self.change {
+            Change::Set(value, _) => std::mem::take(value),
+            _ => self.value().unwrap_or_default().to_vec().into(),
+        }
+    }
+
+    /// The value, to be changed in place. It keeps its deadline, and an absent key's starts empty.
+    pub(crate) fn edit(&mut self) -> &mut Vec<u8> {
+        let attributes = Attributes { encoding: Encoding::Raw, ..self.attributes() };
+        self.change = Change::Set(self.take_value(), attributes);
+        let Change::Set(value, _) = &mut self.change else { unreachable!("it was just set") };
+        value.to_mut()
+    }
+
+    /// A number that is another after each write of the key. `None` if it did not exist when it was read.
+    pub(crate) fn version(&self) -> Option<u64> {
+        self.found.as_ref().filter(|_| self.exists()).map(|found| slot::version(&found.copy))
+    }
+
+    /// What has been done to the entry so far. Putting an earlier one back undoes what came after.
+    pub(crate) fn change_mut(&mut self) -> &mut Change<'value> {
+        &mut self.change
+    }
+
+    /// The same entry, borrowing nothing.
+    pub(crate) fn into_owned(self) -> Entry<'static> {
+        let change = match self.change {
+            Change::None => Change::None,
+            Change::Set(value, attributes) => Change::Set(value.into_owned().into(), attributes),
+            Change::Delete => Change::Delete,
+        };
+        Entry { found: self.found, change }
+    }
 }
 
 impl<'a, 'value> Entries<'a, 'value> {
     #[inline]
     pub(crate) fn one(entry: &'a mut Entry<'value>) -> Self {
         Self { distinct: std::slice::from_mut(entry), places: &[0] }
+    }
+
+    pub(crate) fn none() -> Self {
+        Self { distinct: &mut [], places: &[] }
+    }
+
+    /// Some of the entries, by their places.
+    #[inline]
+    pub(crate) fn part(&mut self, range: Range<usize>) -> Entries<'_, 'value> {
+        Entries { distinct: self.distinct, places: &self.places[range] }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.places.len()
     }
 
     /// The entries in order.

@@ -14,7 +14,7 @@ use super::holdings::Holdings;
 use super::node::{self, Node};
 use super::placement::Partition;
 use super::tracker::GATE_POLL;
-use super::{Error, Options, Store, Worker, recovery, slot, tracker};
+use super::{Error, Item, Load, Options, Store, Worker, recovery, slot, tracker};
 
 /// Keeps this node from starting any write or flush, for as long as it lives.
 pub(crate) struct Hold(Store);
@@ -76,23 +76,21 @@ impl Hold {
         &self.0
     }
 
-    /// Shows `visit` each key and value of this node's copy of a partition. All members must be still.
+    /// Shows `visit` each item of this node's copy of a partition. All members must be still.
     pub fn for_each(
         &self,
         partition: Partition,
-        mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
+        mut visit: impl FnMut(Item<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
         let (node, me, mut locations) = (&self.0.node, self.0.manager().node(), Vec::new());
-        let rank = node.map.route(partition).nodes().iter().position(|&holder| holder == me);
-        let rank = rank.expect("this node has a copy");
+        let rank = node.map.route(partition).rank_of(me).expect("this node has a copy");
         node.holdings.index.for_each(partition, |_, slots| locations.push(slots.column(rank)));
         let damaged = || io::Error::other(Error::Damaged(me));
         for location in locations {
             let location = location.ok_or_else(damaged)?;
             let address = node.address(me, location);
             let copy = node.manager.read(address, location.capacity());
-            let (key, value) = slot::open(&copy, node.seal, address).ok_or_else(damaged)?;
-            visit(key, value)?;
+            visit(slot::open(&copy, Load::Value, node.seal, address).ok_or_else(damaged)?)?;
         }
         Ok(())
     }

@@ -22,6 +22,8 @@ pub enum Fault {
     NoLeaseCheck,
     /// A commit shows its changes before its redo record has landed.
     NoRedoFence,
+    /// A reader that finds a deadline passed answers nil and leaves the key.
+    NoReaping,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

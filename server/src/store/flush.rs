@@ -1,4 +1,4 @@
-//! Dropping all keys, atomically.
+//! Dropping all keys, or all of one database, atomically.
 //!
 //! Taking every lock would cost a round trip each. Instead the caller moves all nodes' gates, and
 //! waits for every tracker after each step:
@@ -22,11 +22,15 @@ use super::deadline::{Progress, Stage};
 use super::message::Message;
 use super::record::encode_flush;
 use super::tracker::GATE_POLL;
-use super::{Error, Worker};
+use super::{Database, Error, Worker};
 
 impl Worker {
     /// Removes every key, on all nodes, as one atomic step.
     pub async fn flush_all(&self) -> Result<(), Error> {
+        self.flush_database(None).await
+    }
+
+    pub(crate) async fn flush_database(&self, database: Option<Database>) -> Result<(), Error> {
         let progress = Progress::default();
         let flushing = pin!(async {
             self.thread().reach_all()?;
@@ -40,7 +44,7 @@ impl Worker {
             }
             let (worker, stage) = (self.clone(), progress.share());
             self.unstoppable(async move {
-                let outcome = worker.flush(guard, stage).await;
+                let outcome = worker.flush(guard, database, stage).await;
                 worker.node().gate.end_flush();
                 outcome
             })
@@ -49,12 +53,17 @@ impl Worker {
         self.limit_write(flushing, &progress).await
     }
 
-    async fn flush(&self, guard: LockGuard, stage: Rc<Cell<Stage>>) -> Result<(), Error> {
+    async fn flush(
+        &self,
+        guard: LockGuard,
+        database: Option<Database>,
+        stage: Rc<Cell<Stage>>,
+    ) -> Result<(), Error> {
         let round = guard.sequence() + 1;
         let mut outcome = self.hold_still(round, &stage).await;
         if outcome.is_ok() {
             stage.set(Stage::Committing);
-            match self.clear(round).await {
+            match self.clear(round, database).await {
                 Ok(()) => stage.set(Stage::Committed),
                 // Nobody may write a key that recovery would then clear.
                 Err(lost) if self.node().is_recoverable() => {
@@ -70,16 +79,20 @@ impl Worker {
         outcome
     }
 
-    async fn clear(&self, round: u64) -> Result<(), Unreachable> {
+    async fn clear(&self, round: u64, database: Option<Database>) -> Result<(), Unreachable> {
         let (node, thread) = (self.node(), self.thread());
         let mut logged = None;
         if let Some(charter) = &node.charter {
             // The gate is empty, so the logs are.
             let nodes = node.manager.nodes();
-            logged = Some(self.log().write(thread, nodes, &encode_flush(charter.epoch, round)));
+            logged = Some(self.log().write(
+                thread,
+                nodes,
+                &encode_flush(charter.epoch, round, database),
+            ));
             thread.global_fence(nodes.iter().copied()).await?;
         }
-        self.applied(self.announce(&Message::Clear { round }).await).await?;
+        self.applied(self.announce(&Message::Clear { round, database }).await).await?;
         logged.into_iter().for_each(|logged| self.log().finish(logged));
         self.counters().changes.add(1);
         Ok(())

@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use loco_core::Counter;
 use parking_lot::Mutex;
 
-use super::Options;
 use super::arena::Arena;
 use super::charter::{Epoch, Placement};
 use super::index::Index;
-use super::placement::PARTITIONS;
+use super::placement::{PARTITIONS, Partition};
 use super::recovery::Remains;
 use super::stats::Counters;
+use super::watch::Watches;
+use super::{Database, Options};
 
 /// Clones share everything.
 #[derive(Clone)]
@@ -21,6 +24,9 @@ pub(crate) struct Holdings {
     pub(super) arena: Arc<Mutex<Arena>>,
     /// By worker.
     pub(super) counters: Arc<[Counters]>,
+    pub(super) watches: Arc<Watches>,
+    /// By database, in milliseconds: a moving average over the keys that this node has swept.
+    average_ttls: Arc<[AtomicU64; Database::COUNT]>,
     pub(super) arena_bytes: u64,
     pub(super) torn_slots: Arc<Counter>,
     pub(super) backlog: Arc<Mutex<Backlog>>,
@@ -45,7 +51,9 @@ pub(super) struct Backlog {
 impl Holdings {
     pub fn new(options: &Options) -> Self {
         Self {
-            index: Index::new(),
+            index: Index::new(options.evicts),
+            watches: Arc::default(),
+            average_ttls: Arc::default(),
             arena: Arc::new(Mutex::new(Arena::new(options.arena_bytes & !7))),
             // One more for the keeper.
             counters: (0..=options.workers).map(|_| Counters::default()).collect(),
@@ -64,6 +72,23 @@ impl Holdings {
 
     pub fn arena_used_bytes(&self) -> u64 {
         self.arena.lock().used_bytes()
+    }
+
+    pub(super) fn note_ttl(&self, database: Database, ttl_ms: u64) {
+        let average = &self.average_ttls[database.index()];
+        let before = Some(average.load(Relaxed)).filter(|&before| before > 0).unwrap_or(ttl_ms);
+        average.store(before - before / 64 + ttl_ms / 64, Relaxed);
+    }
+
+    /// A database's keys, how many of those have a deadline, and about how far off those are.
+    pub fn census(&self, database: Database) -> (u64, u64, u64) {
+        let sizes = Partition::all().map(|partition| self.index.size_in(partition, database));
+        let (keys, volatile) = sizes.fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1));
+        (
+            keys,
+            volatile,
+            if volatile == 0 { 0 } else { self.average_ttls[database.index()].load(Relaxed) },
+        )
     }
 
     /// A count that rises with every write through this node.

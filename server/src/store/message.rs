@@ -2,9 +2,10 @@
 
 use loco_core::{Buffer, NodeId};
 
+use super::Database;
 use super::arena::{Extent, Grant};
 use super::placement::KeyHash;
-use super::record::encode_words as encode;
+use super::record::{encode_words as encode, scope_word};
 use super::slot::{Location, Slots};
 
 /// The most slots that one message asks for.
@@ -19,6 +20,8 @@ pub(super) enum Message {
     Copy(KeyHash, Slots),
     /// Forget this slot.
     Remove(KeyHash, Location),
+    /// These keys have been used.
+    Touch(Vec<KeyHash>),
     /// For `owner` alone: take back some memory, and answer with a [`Grant`] if any sizes are given.
     Supply {
         owner: NodeId,
@@ -31,9 +34,10 @@ pub(super) enum Message {
         round: u64,
     },
     Close,
-    /// Drop all keys.
+    /// Drop the keys of one database, or of all.
     Clear {
         round: u64,
+        database: Option<Database>,
     },
     Open,
 }
@@ -53,10 +57,9 @@ impl Line {
 impl Message {
     #[inline]
     pub fn line(&self) -> Line {
-        if matches!(self, Self::Add(..) | Self::Copy(..) | Self::Remove(..) | Self::Supply { .. }) {
-            Line::Slots
-        } else {
-            Line::Gates
+        match self {
+            Self::Pause { .. } | Self::Close | Self::Clear { .. } | Self::Open => Line::Gates,
+            _ => Line::Slots,
         }
     }
 
@@ -72,7 +75,10 @@ impl Message {
             }
             Self::Pause { round } => encode([3, round]),
             Self::Close => encode([4]),
-            Self::Clear { round } => encode([5, round]),
+            Self::Clear { round, database } => encode([5, round, scope_word(database)]),
+            Self::Touch(ref hashes) => {
+                encode([8].into_iter().chain(hashes.iter().map(|hash| hash.bits())))
+            }
             Self::Open => encode([6]),
         }
     }
@@ -85,7 +91,7 @@ impl Message {
         let first = next();
         match first as u8 {
             kind @ (0 | 7) => {
-                let mut slots = Slots::alone(Location::from_bits(next()));
+                let mut slots = Slots::alone(Location::from_bits(next()), first >> 63 == 1);
                 slots.backups.iter_mut().zip(words).for_each(|(backup, word)| *backup = word);
                 (if kind == 0 { Self::Add } else { Self::Copy })(
                     KeyHash::from_bits(first >> 8),
@@ -101,7 +107,8 @@ impl Message {
             },
             3 => Self::Pause { round: next() },
             4 => Self::Close,
-            5 => Self::Clear { round: next() },
+            5 => Self::Clear { round: next(), database: Database::new(next() as i64) },
+            8 => Self::Touch(words.map(KeyHash::from_bits).collect()),
             6 => Self::Open,
             kind => panic!("a tracker message is of the unknown kind {kind}"),
         }
@@ -123,10 +130,14 @@ impl Grant {
 }
 
 #[inline]
-fn encode_slots(head: u64, Slots { primary, backups }: Slots) -> Buffer {
+fn encode_slots(head: u64, Slots { primary, backups, is_volatile }: Slots) -> Buffer {
     let count =
         backups.iter().rposition(|&backup| backup != Slots::LACKING).map_or(0, |last| last + 1);
-    encode([head, primary.bits()].into_iter().chain(backups.into_iter().take(count)))
+    encode(
+        [head | u64::from(is_volatile) << 63, primary.bits()]
+            .into_iter()
+            .chain(backups.into_iter().take(count)),
+    )
 }
 
 #[inline]
@@ -147,12 +158,13 @@ mod tests {
         let flush = [
             Message::Pause { round: 9 },
             Message::Close,
-            Message::Clear { round: 9 },
+            Message::Clear { round: 9, database: None },
+            Message::Touch(vec![hash; 2]),
             Message::Open,
         ];
-        let copied = Slots { primary: location, backups: [Slots::LACKING, 5] };
+        let copied = Slots { primary: location, backups: [Slots::LACKING, 5], is_volatile: true };
         for message in [
-            Message::Add(hash, Slots::alone(location)),
+            Message::Add(hash, Slots::alone(location, false)),
             Message::Copy(hash, copied),
             Message::Remove(hash, location),
             supply,

@@ -26,6 +26,7 @@
 //! | `message`, `announcer`, `tracker` | how a writer changes all nodes' private state |
 //! | `supply` | how a writer comes by slots |
 //! | `read`, `write`, `commit`, `step`, `flush` | the protocols, each with its argument |
+//! | `expiry`, `eviction`, `scan`, `watch` | what a cache and its tools need besides |
 //! | `short_cuts` | their common cases, made cheaper |
 //! | `deadline` | how a caller stops waiting without stopping a protocol |
 //! | `charter`, `lease`, `holdings`, `epoch` | a series of stores, one for each membership |
@@ -40,7 +41,9 @@ mod commit;
 mod deadline;
 mod entry;
 mod epoch;
+mod eviction;
 mod exchange;
+mod expiry;
 mod fault;
 mod fill;
 mod flush;
@@ -55,6 +58,7 @@ mod read;
 mod record;
 mod recovery;
 mod redo_log;
+mod scan;
 mod short_cuts;
 #[cfg(test)]
 mod simulated;
@@ -63,26 +67,31 @@ mod stats;
 mod step;
 mod supply;
 mod tracker;
+mod watch;
 mod worker;
 mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use loco_core::{Config, Driver, Manager, NodeId, Peer, ThreadId, Unreachable};
+use loco_core::{Config, Driver, Manager, NodeId, Peer, Thread, ThreadId, Unreachable};
 
 pub(crate) use charter::{Charter, Condition, Epoch, Placement, Replica};
+pub(crate) use entry::Change;
 pub use entry::{Entries, Entry, Load};
 pub(crate) use epoch::Hold;
+pub(crate) use expiry::unix_ms;
 #[cfg(feature = "faults")]
 #[doc(hidden)]
 pub use fault::Fault;
 pub(crate) use holdings::Holdings;
 pub(crate) use lease::{Lease, lease_clock};
 use node::Node;
-pub(crate) use placement::{PARTITIONS, Partition};
+pub(crate) use placement::{Database, PARTITIONS, Partition};
+pub(crate) use slot::{Attributes, Encoding, Item, footprint};
 pub(crate) use stats::Stats;
 use tracker::Tracker;
+pub(crate) use watch::Watch;
 pub use worker::{Key, Worker};
 
 /// The longest key, in bytes.
@@ -109,6 +118,10 @@ pub struct Options {
     pub max_value_bytes: usize,
     /// How long an operation may wait for other nodes. 2.5 s by default.
     pub timeout: Duration,
+    /// Whether keys are deleted to make room.
+    pub(crate) evicts: bool,
+    /// Unix time in milliseconds. A simulation has its own.
+    pub(crate) wall_clock: fn(&Thread) -> u64,
     #[cfg(feature = "faults")]
     #[doc(hidden)]
     pub fault: Option<Fault>,
@@ -165,6 +178,8 @@ impl Options {
             workers: 1,
             max_value_bytes: 64 << 20,
             timeout: Duration::from_millis(2500),
+            evicts: false,
+            wall_clock: |_| unix_ms(),
             #[cfg(feature = "faults")]
             fault: None,
         }

@@ -5,15 +5,17 @@ use std::collections::BTreeMap;
 use loco_core::objects::{Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Address, Channel, Config, Manager, NodeId, Participant, Region};
 
+use super::arena::{Arena, Extent};
 use super::charter::{Charter, Epoch};
 use super::fault::Fault;
 use super::gate::{Gate, Setting};
 use super::holdings::Holdings;
+use super::index::Lookup;
 use super::message::Message;
-use super::placement::{KeyHash, LOCKS, PartitionMap};
+use super::placement::{KeyHash, LOCKS, Partition, PartitionMap};
 use super::recovery::Remains;
 use super::slot::Location;
-use super::{MAX_WORKERS, Options};
+use super::{Database, MAX_WORKERS, Options};
 
 /// The version of all that peers share: slots, messages, hashing and the objects built here.
 const LAYOUT_VERSION: u32 = 2;
@@ -71,6 +73,10 @@ pub(super) fn configure(config: &mut Config, options: &Options, has_keeper: bool
     config.region_bytes =
         options.arena_bytes + u64::from(LOCKS) * 8 + config.nodes().len() as u64 * for_each_node;
     config.settings.insert("store layout version".into(), LAYOUT_VERSION.to_string());
+    config.settings.insert(
+        "node.eviction".into(),
+        if options.evicts { "allkeys-lru" } else { "noeviction" }.into(),
+    );
     config.settings.insert("limits.value".into(), options.max_value_bytes.to_string());
 }
 
@@ -166,12 +172,39 @@ impl Node {
     }
 
     /// Empties the index for a flush, unless that flush or a later one has done so.
-    pub fn clear_once(&self, epoch: Epoch, round: u64) {
+    pub fn clear_once(&self, epoch: Epoch, round: u64, database: Option<Database>) {
+        let (index, watches) = (&self.holdings.index, &self.holdings.watches);
         let last_flush = &mut self.holdings.backlog.lock().last_flush;
         if *last_flush < (epoch, round) {
             *last_flush = (epoch, round);
-            self.holdings.index.clear();
+            let is_flushed =
+                |hash: KeyHash| database.is_none_or(|database| database == hash.database());
+            watches
+                .note_removals(|hash| is_flushed(hash) && !index.lookup(hash).locations.is_empty());
+            index.clear(database);
         }
+    }
+
+    /// Frees all of the arena that the index does not name, which voids the writers' spares.
+    pub fn free_the_rest(&self) {
+        let (me, holdings, mut used) = (self.manager.node(), &self.holdings, Vec::new());
+        for partition in Partition::all() {
+            if let Some(rank) = self.map.route(partition).rank_of(me) {
+                holdings.index.for_each(partition, |_, slots| used.extend(slots.column(rank)));
+            }
+        }
+        used.sort_unstable_by_key(|location| location.offset());
+        let arena = Arena::holding(
+            self.arena_bytes(me),
+            used.into_iter().map(Extent::from),
+            self.gate.clears(),
+        );
+        // Pings take this lock, so neither arena is built or dropped under it.
+        let _old = std::mem::replace(&mut *holdings.arena.lock(), arena);
+    }
+
+    pub fn arena_bytes(&self, node: NodeId) -> u64 {
+        self.slots.len(node)
     }
 
     pub fn tracker(&self) -> Participant {
@@ -179,8 +212,12 @@ impl Node {
     }
 
     #[inline]
-    pub fn hash(&self, key: &[u8]) -> KeyHash {
-        KeyHash::of(if self.options.has(Fault::OneHash) { b"" } else { key }, self.hash_seed)
+    pub fn hash(&self, database: Database, key: &[u8]) -> KeyHash {
+        KeyHash::of(
+            database,
+            if self.options.has(Fault::OneHash) { b"" } else { key },
+            self.hash_seed,
+        )
     }
 
     #[inline]
@@ -203,7 +240,13 @@ impl Node {
         match *message {
             Message::Add(hash, slots) => self.holdings.index.add(hash, slots),
             Message::Copy(hash, slots) => self.holdings.index.set_backups(hash, slots),
-            Message::Remove(hash, location) => self.holdings.index.remove(hash, location),
+            Message::Remove(hash, location) => {
+                self.holdings.index.remove(hash, location);
+                self.holdings.watches.note_removal(hash);
+            }
+            Message::Touch(ref hashes) => hashes.iter().for_each(|&hash| {
+                self.holdings.index.lookup_into(hash, true, &mut Lookup::default())
+            }),
             Message::Supply { owner, returned, clears, .. } => {
                 if owner == self.manager.node() {
                     self.holdings.arena.lock().take_back(returned, clears);
@@ -211,14 +254,15 @@ impl Node {
             }
             Message::Pause { .. } => self.gate.set(Setting::Paused),
             Message::Close => self.gate.set(Setting::Closed),
-            Message::Clear { round } => {
+            Message::Clear { round, database } => {
                 // First, so that a reader which meets the emptied index also sees the count.
                 self.gate.count_clear();
                 self.clear_once(
                     self.charter.as_ref().map_or(Epoch(0), |charter| charter.epoch),
                     round,
+                    database,
                 );
-                self.holdings.arena.lock().clear();
+                self.free_the_rest();
             }
             Message::Open => self.gate.set(Setting::Open),
         }

@@ -17,8 +17,19 @@ pub(super) const LOCKS: u32 = PARTITIONS as u32 * LOCKS_PER_PARTITION;
 )]
 pub(crate) struct Partition(u16);
 
-/// The 42 bits of a key's hash that the store uses. Keys that share them share a lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// The low bits of a [`KeyHash`], which are not of the hash.
+pub(super) const KIND_BITS: u32 = 5;
+
+/// One of the sixteen keyspaces that SELECT chooses from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Database(u8);
+
+/// What the store knows a key by. Keys that share it share a lock.
+///
+/// ```text
+/// | partition: 10 bits | more of the hash: 27 bits | database: 4 bits | zero: 1 bit |
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct KeyHash(u64);
 
 /// The nodes that hold each partition.
@@ -31,6 +42,28 @@ pub(super) struct Route {
     nodes: [NodeId; 1 + MAX_BACKUPS],
     count: u8,
     pub condition: Condition,
+}
+
+impl Database {
+    pub const COUNT: usize = 16;
+
+    pub fn new(index: i64) -> Option<Self> {
+        (0..Self::COUNT as i64).contains(&index).then_some(Self(index as u8))
+    }
+
+    #[inline]
+    pub fn wrapping(bits: u64) -> Self {
+        Self(bits as u8 % Self::COUNT as u8)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
 }
 
 impl Partition {
@@ -55,8 +88,14 @@ impl Partition {
 
 impl KeyHash {
     #[inline]
-    pub fn of(key: &[u8], seed: u64) -> Self {
-        Self::from_bits(cityhasher::hash_with_seed(key, seed))
+    pub fn of(database: Database, key: &[u8], seed: u64) -> Self {
+        let hash: u64 = cityhasher::hash_with_seed(key, seed ^ u64::from(database.0));
+        Self::from_bits(hash << KIND_BITS | u64::from(database.0) << 1)
+    }
+
+    #[inline]
+    pub fn database(self) -> Database {
+        Database::wrapping(self.0 >> 1)
     }
 
     #[inline]
@@ -140,6 +179,10 @@ impl Route {
     #[inline]
     pub fn nodes(&self) -> &[NodeId] {
         &self.nodes[..self.count.into()]
+    }
+
+    pub fn rank_of(&self, node: NodeId) -> Option<usize> {
+        self.nodes().iter().position(|&holder| holder == node)
     }
 
     #[inline]

@@ -14,11 +14,13 @@
 //! publishes any, so at that moment none is half done.
 //!
 //! A reader that keeps crossing writes queues for the lock like a writer, so it cannot starve.
+//! So does one that finds a deadline passed.
 
 use std::pin::pin;
 
 use loco_core::{Buffer, Work};
 
+use super::deadline::Progress;
 use super::entry::Found;
 use super::fault::Fault;
 use super::index::Lookup;
@@ -72,6 +74,7 @@ impl Worker {
         for _ in 0..ATTEMPTS {
             let lookup = self.lookup(key);
             match self.search(key, &lookup, load, self.fetch_first(key, &lookup, load)?).await? {
+                Verdict::Live(found) if self.has_expired(&found) => break,
                 Verdict::Live(found) => return Ok(Some(found)),
                 Verdict::Absent if self.node().holdings.index.is_current(key.hash, &lookup) => {
                     return Ok(None);
@@ -90,6 +93,13 @@ impl Worker {
             if let Some(entries) = self.collect_twice(keys, load).await?
                 && self.node().gate.clears() == clears
             {
+                if entries
+                    .iter()
+                    .flat_map(|entry| &entry.found)
+                    .any(|found| self.has_expired(found))
+                {
+                    break;
+                }
                 return Ok(entries);
             }
             self.counters().read_retries.add(1);
@@ -143,8 +153,22 @@ impl Worker {
         load: Load,
     ) -> Result<Vec<Entry<'static>>, Error> {
         self.counters().locked_reads.add(1);
-        let _pass = self.enter().await?;
-        Ok(self.lock_and_load(keys, load).await?.1)
+        let pass = self.enter().await?;
+        let (guards, mut entries) = self.lock_and_load(keys, load).await?;
+        if entries.iter().any(|entry| entry.found.is_some() && !entry.exists()) {
+            self.confirm_reads()?;
+            let reaped = if self.node().options.has(Fault::NoReaping) { &[][..] } else { &entries };
+            match self.commit_entries(pass, guards, keys, reaped, &Progress::default()).await {
+                // The key is gone or it is not. Either way, this read has changed nothing that it could report.
+                Err(Error::InDoubt) => return Err(Error::NotServing),
+                outcome => outcome?,
+            }
+            entries
+                .iter_mut()
+                .filter(|entry| !entry.exists())
+                .for_each(|entry| *entry = Entry::default());
+        }
+        Ok(entries)
     }
 
     #[inline]
@@ -190,7 +214,14 @@ impl Worker {
     ) -> Verdict {
         let node = self.node();
         let seal = Some(node.seal).filter(|_| !node.options.has(Fault::NoChecksum));
-        match slot::examine(&copy, key.bytes, load, seal, node.address(key.primary(), location)) {
+        match slot::examine(
+            &copy,
+            key.database(),
+            key.bytes,
+            load,
+            seal,
+            node.address(key.primary(), location),
+        ) {
             Reading::Whole { seal, value } => match seal.state() {
                 State::Live => Verdict::Live(Found { location, copy, value }),
                 State::Pending => Verdict::Unsettled,

@@ -4,7 +4,7 @@
 //! a commit:  | 0 | then for each key:
 //!            | hash: 42 bits, image words: 18, old places: 2, new places: 2 |
 //!            | version before | version after | old places | new places | image |
-//! a flush:   | 1 | epoch | round |
+//! a flush:   | 1 | epoch | round | the database, or all ones |
 //! a place:   | location: 48 bits, node: 8 bits |
 //! ```
 //!
@@ -15,6 +15,7 @@
 use loco_core::{Buffer, NodeId};
 use smallvec::SmallVec;
 
+use super::Database;
 use super::charter::{Epoch, MAX_BACKUPS};
 use super::placement::KeyHash;
 use super::slot::Location;
@@ -27,7 +28,7 @@ pub(super) type Places = SmallVec<[(NodeId, Location); 1 + MAX_BACKUPS]>;
 #[derive(Debug, PartialEq)]
 pub(super) enum Record<'a> {
     Commit(Vec<Redo<'a>>),
-    Flush(Epoch, u64),
+    Flush(Epoch, u64, Option<Database>),
 }
 
 /// The change to one key.
@@ -56,8 +57,12 @@ pub(super) fn encode_commit<'a>(changes: impl IntoIterator<Item = Redo<'a>>) -> 
     bytes
 }
 
-pub(super) fn encode_flush(epoch: Epoch, round: u64) -> Buffer {
-    encode_words([1, epoch.0, round])
+pub(super) fn encode_flush(epoch: Epoch, round: u64, database: Option<Database>) -> Buffer {
+    encode_words([1, epoch.0, round, scope_word(database)])
+}
+
+pub(super) fn scope_word(database: Option<Database>) -> u64 {
+    database.map_or(u64::MAX, |database| database.index() as u64)
 }
 
 impl<'a> Record<'a> {
@@ -65,7 +70,11 @@ impl<'a> Record<'a> {
     pub fn decode(mut bytes: &'a [u8]) -> Self {
         let bytes = &mut bytes;
         if take_word(bytes) == 1 {
-            return Self::Flush(Epoch(take_word(bytes)), take_word(bytes));
+            return Self::Flush(
+                Epoch(take_word(bytes)),
+                take_word(bytes),
+                Database::new(take_word(bytes) as i64),
+            );
         }
         let mut changes = Vec::new();
         while !bytes.is_empty() {
@@ -128,6 +137,9 @@ mod tests {
             vec![change(3, 0, &[9; MAX_IMAGE_BYTES][..]), change(0, 3, &[]), change(1, 2, &[])]
         };
         assert_eq!(Record::decode(&encode_commit(changes())), Record::Commit(changes()));
-        assert_eq!(Record::decode(&encode_flush(Epoch(3), 4)), Record::Flush(Epoch(3), 4));
+        assert_eq!(
+            Record::decode(&encode_flush(Epoch(3), 4, None)),
+            Record::Flush(Epoch(3), 4, None)
+        );
     }
 }

@@ -24,10 +24,10 @@ use std::time::Duration;
 use loco_core::objects::{Seal, TicketLocks};
 use loco_core::{Manager, NodeId, Region, Thread, Unreachable};
 
-use super::arena::{Arena, Extent};
 use super::charter::{Charter, Epoch, Placement};
 use super::exchange::Exchange;
 use super::holdings::{Backlog, Holdings};
+use super::message::Message;
 use super::node::Node;
 use super::placement::{KeyHash, Partition};
 use super::record::{Record, Redo, push_words, take_word};
@@ -72,7 +72,7 @@ pub(super) async fn recover(
     recovery.replay().await?;
     recovery.sweep();
     recovery.agree().await?;
-    recovery.free_the_rest();
+    node.free_the_rest();
     // A worker of any node may get a repaired slot as soon as it has heard from us.
     thread.memory_fence();
     while !(charter.has_outwaited_leases)() {
@@ -108,7 +108,10 @@ impl Recovery<'_> {
                     partition,
                     new.len().saturating_sub(1),
                     |_, slots| {
-                        Slots::from_columns(columns.iter().map(|&column| slots.column(column?)))
+                        Slots::from_columns(
+                            columns.iter().map(|&column| slots.column(column?)),
+                            slots.is_volatile,
+                        )
                     },
                 );
             }
@@ -139,7 +142,9 @@ impl Recovery<'_> {
         for record in &agreed {
             match Record::decode(record) {
                 Record::Commit(changes) => changes.iter().for_each(|change| self.redo(change)),
-                Record::Flush(epoch, round) => self.node.clear_once(epoch, round),
+                Record::Flush(epoch, round, database) => {
+                    self.node.clear_once(epoch, round, database)
+                }
             }
         }
         for record in earlier.keys().filter(|record| !agreed.contains(record.as_slice())) {
@@ -164,7 +169,7 @@ impl Recovery<'_> {
         let versions = [change.before, change.after];
         if let Some((primary, own, _)) = self.own_slot(change.hash, &change.old, &versions) {
             if change.image.is_empty() {
-                self.node.holdings.index.remove(change.hash, primary);
+                self.node.apply(&Message::Remove(change.hash, primary));
             } else {
                 let (mut image, address) = (Image::from_bytes(change.image), self.address(own));
                 self.thread.write(address, image.sealed(address, State::Live));
@@ -231,8 +236,9 @@ impl Recovery<'_> {
                         }
                         // With no backup, an overwrite has no record.
                         let read = || self.thread.read(address, slots.primary.capacity());
-                        let is_torn =
-                            was_taken && slot::open(&read(), self.node.seal, address).is_none();
+                        let is_torn = was_taken
+                            && slot::open(&read(), super::Load::Value, self.node.seal, address)
+                                .is_none();
                         if is_torn {
                             tracing::warn!(
                                 "a key was lost: its writer died while it overwrote the only copy"
@@ -287,23 +293,6 @@ impl Recovery<'_> {
             }
         }
         Ok(())
-    }
-
-    fn free_the_rest(&self) {
-        let mut used = Vec::new();
-        for partition in Partition::all() {
-            if let Some(rank) = self.placement(partition).rank_of(self.thread.node()) {
-                self.node
-                    .holdings
-                    .index
-                    .for_each(partition, |_, slots| used.extend(slots.column(rank)));
-            }
-        }
-        used.sort_unstable_by_key(|location| location.offset());
-        let holdings = &self.node.holdings;
-        let arena = Arena::holding(holdings.arena_bytes & !7, used.into_iter().map(Extent::from));
-        // Pings take this lock, so neither arena is built or dropped under it.
-        let _old = std::mem::replace(&mut *holdings.arena.lock(), arena);
     }
 
     /// Records stay for as long as a node that may need them is awaited.

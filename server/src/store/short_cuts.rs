@@ -157,7 +157,9 @@ impl Worker {
         load: Load,
         copy: Buffer,
     ) -> Option<Entry<'value>> {
-        if let Verdict::Live(found) = self.judge(key, location, load, copy) {
+        if let Verdict::Live(found) = self.judge(key, location, load, copy)
+            && !self.has_expired(&found)
+        {
             Some(Entry::new(Some(found)))
         } else {
             None

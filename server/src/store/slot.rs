@@ -3,12 +3,13 @@
 //! ```text
 //! | seal: 62 bits, state: 2 bits |
 //! | version: 64 bits             |   another for each write of the key: the epoch, then its lock's sequence
-//! | value length: 32 bits, key length: 24 bits, type: 8 bits |   the type is 0, a string
+//! | value length: 32 bits, key length: 17, database: 4, has a deadline: 1, encoding: 2, type: 8 |
+//! | deadline: 64 bits            |   only if it has one
 //! | value checksum: 64 bits      |   only in a long image
 //! | key | value | padding to a word |
 //! ```
 //!
-//! In a short image the seal covers all that follows it. In a long one it stops after the key and
+//! The type is 0, a string. In a short image the seal covers all that follows it. In a long one it stops after the key and
 //! covers the value through the value's checksum, so that the head can be trusted by itself: an
 //! overwrite or a delete need not fetch the old value. A key's copies differ only in their seals.
 
@@ -17,13 +18,17 @@ use std::ops::Range;
 use loco_core::objects::Seal;
 use loco_core::{Address, Buffer, NodeId};
 
-use super::Load;
 use super::charter::MAX_BACKUPS;
+use super::record::push_words;
+use super::{Database, Load};
 
 const WORD: usize = 8;
 pub(super) const HEADER_BYTES: usize = 3 * WORD;
 /// The longest short image.
 const SHORT_BYTES: usize = 512;
+const DATABASE_SHIFT: u32 = 49;
+const HAS_DEADLINE: u64 = 1 << 53;
+const ENCODING_SHIFT: u32 = 54;
 const OFFSET_BITS: u32 = 38;
 pub(super) const MAX_ARENA_BYTES: u64 = (WORD as u64) << OFFSET_BITS;
 
@@ -37,6 +42,34 @@ pub(super) enum State {
     Live = 2,
     /// The key was deleted or has moved.
     Retired = 3,
+}
+
+/// What a slot holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Item<'a> {
+    pub database: Database,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub attributes: Attributes,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Attributes {
+    /// In milliseconds of Unix time.
+    pub deadline: Option<u64>,
+    pub encoding: Encoding,
+}
+
+/// What OBJECT ENCODING says of a value. It changes nothing else.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    /// Whichever suits its bytes.
+    #[default]
+    Natural = 0,
+    /// It was changed in place.
+    Raw = 1,
+    /// It is text, even if it spells an integer.
+    Text = 2,
 }
 
 /// A slot's size: a floating-point number of words with a 5-bit fraction, so at most 3% is wasted.
@@ -53,6 +86,8 @@ pub(super) struct Slots {
     pub primary: Location,
     /// Offsets in words, or [`Slots::LACKING`]. All copies have one size.
     pub backups: [u64; MAX_BACKUPS],
+    /// Whether they hold a deadline. The index says so, and a key that gains or loses one moves.
+    pub is_volatile: bool,
 }
 
 /// A slot's first word.
@@ -79,6 +114,7 @@ pub(super) struct Image {
 /// Where the parts of an image are.
 #[derive(Clone, Copy)]
 struct Shape {
+    is_long: bool,
     key_start: usize,
     value_start: usize,
     end: usize,
@@ -138,7 +174,7 @@ impl Location {
             Load::Value => self.capacity(),
             Load::Presence => self
                 .capacity()
-                .min(SHORT_BYTES.max(HEADER_BYTES + WORD + key.len().next_multiple_of(WORD))),
+                .min(SHORT_BYTES.max(HEADER_BYTES + 2 * WORD + key.len().next_multiple_of(WORD))),
         }
     }
 }
@@ -148,13 +184,16 @@ impl Slots {
     pub const LACKING: u64 = (1 << 40) - 1;
 
     #[inline]
-    pub fn alone(primary: Location) -> Self {
-        Self { primary, backups: [Self::LACKING; MAX_BACKUPS] }
+    pub fn alone(primary: Location, is_volatile: bool) -> Self {
+        Self { primary, backups: [Self::LACKING; MAX_BACKUPS], is_volatile }
     }
 
     /// `None` if the first is lacking.
-    pub fn from_columns(mut columns: impl Iterator<Item = Option<Location>>) -> Option<Self> {
-        let mut slots = Self::alone(columns.next()??);
+    pub fn from_columns(
+        mut columns: impl Iterator<Item = Option<Location>>,
+        is_volatile: bool,
+    ) -> Option<Self> {
+        let mut slots = Self::alone(columns.next()??, is_volatile);
         for (rank, location) in (1..).zip(columns) {
             location.into_iter().for_each(|location| slots.set_column(rank, location));
         }
@@ -209,20 +248,23 @@ impl SealWord {
 
 impl Image {
     #[inline]
-    pub fn new(key: &[u8], value: &[u8], version: u64, seal: Seal) -> Self {
-        let shape = Shape::new(key.len(), value.len());
-        let mut bytes = Buffer::new();
+    pub fn new(
+        Item { database, key, value, attributes }: Item<'_>,
+        version: u64,
+        seal: Seal,
+    ) -> Self {
+        let form = name_bits(database, key)
+            | value.len() as u64
+            | attributes.deadline.map_or(0, |_| HAS_DEADLINE)
+            | (attributes.encoding as u64) << ENCODING_SHIFT;
+        let (shape, mut bytes) = (Shape::of(form), Buffer::new());
         bytes.reserve(shape.end + WORD);
-        let header = [0, version, value.len() as u64 | (key.len() as u64) << 32];
-        bytes.extend_from_slice(header.map(u64::to_ne_bytes).as_flattened());
-        bytes.resize(shape.key_start, 0);
+        bytes.extend_from_slice([0, version, form].map(u64::to_ne_bytes).as_flattened());
+        push_words(&mut bytes, attributes.deadline);
+        push_words(&mut bytes, shape.is_long.then(|| seal.checksum(value)));
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
         bytes.resize(shape.end.next_multiple_of(WORD), 0);
-        if shape.is_long() {
-            bytes[HEADER_BYTES..shape.key_start]
-                .copy_from_slice(&seal.checksum(value).to_ne_bytes());
-        }
         let checksum = seal.checksum(&bytes[shape.sealed()]);
         Self { bytes, checksum }
     }
@@ -237,6 +279,11 @@ impl Image {
     #[inline]
     pub fn len(&self) -> usize {
         self.bytes.len()
+    }
+
+    #[inline]
+    pub fn is_volatile(&self) -> bool {
+        word(&self.bytes, 2) & HAS_DEADLINE != 0
     }
 
     /// The bytes, with the bare checksum for a seal.
@@ -265,31 +312,68 @@ pub(super) fn version(copy: &[u8]) -> u64 {
     word(copy, 1)
 }
 
-/// The key and the value in a copy of the whole slot at `place`, if it is live and not torn.
-pub(super) fn open(copy: &[u8], seal: Seal, place: Address) -> Option<(&[u8], &[u8])> {
-    let lengths = word(copy, 2);
-    let shape = Shape::new((lengths >> 32) as usize, lengths as u32 as usize);
-    let key = copy.get(shape.key_start..shape.value_start)?;
-    match examine(copy, key, Load::Value, Some(seal), place) {
-        Reading::Whole { seal, value } if seal.state() == State::Live => Some((key, &copy[value])),
-        _ => None,
+#[inline]
+pub(super) fn attributes(copy: &[u8]) -> Attributes {
+    let form = word(copy, 2);
+    Attributes {
+        deadline: (form & HAS_DEADLINE != 0).then(|| word(copy, 3)),
+        encoding: Encoding::from_bits(form >> ENCODING_SHIFT),
     }
+}
+
+/// What a copy of the slot at `place` holds, if it is live and not torn. Without its value, that is empty.
+pub(super) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Option<Item<'_>> {
+    let (shape, database) =
+        (Shape::of(word(copy, 2)), Database::wrapping(word(copy, 2) >> DATABASE_SHIFT));
+    let key = copy.get(shape.key_start..shape.value_start)?;
+    let Reading::Whole { seal, value } = examine(copy, database, key, load, Some(seal), place)
+    else {
+        return None;
+    };
+    let value = if load == Load::Value { &copy[value] } else { &[] };
+    (seal.state() == State::Live).then(|| Item {
+        database,
+        key,
+        value,
+        attributes: attributes(copy),
+    })
+}
+
+/// How much of an arena one copy of an item takes.
+pub(crate) fn footprint(key_len: usize, value_len: usize, attributes: Attributes) -> usize {
+    let form =
+        (key_len as u64) << 32 | value_len as u64 | attributes.deadline.map_or(0, |_| HAS_DEADLINE);
+    Size::holding(Shape::of(form).end).bytes()
+}
+
+impl Encoding {
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        [Self::Natural, Self::Raw, Self::Text, Self::Raw][bits as usize % 4]
+    }
+}
+
+/// The bits of the third word that do not change while a key lives.
+#[inline]
+fn name_bits(database: Database, key: &[u8]) -> u64 {
+    (key.len() as u64) << 32 | (database.index() as u64) << DATABASE_SHIFT
 }
 
 /// Validates a copy of the slot at `place` for a reader of `key`. With no `seal`, it trusts the copy.
 #[inline]
 pub(super) fn examine(
     copy: &[u8],
+    database: Database,
     key: &[u8],
     load: Load,
     seal: Option<Seal>,
     place: Address,
 ) -> Reading {
-    let lengths = word(copy, 2);
-    if lengths >> 32 != key.len() as u64 {
+    let form = word(copy, 2);
+    if (form % HAS_DEADLINE) >> 32 << 32 != name_bits(database, key) {
         return Reading::Foreign;
     }
-    let shape = Shape::new(key.len(), lengths as u32 as usize);
+    let shape = Shape::of(form);
     let vouches = |word: u64, range| {
         let matches = |seal: Seal, bytes| word & !Seal::TAG_MASK == seal.checksum(bytes);
         copy.get(range).is_some_and(|bytes| seal.is_none_or(|seal| matches(seal, bytes)))
@@ -303,7 +387,10 @@ pub(super) fn examine(
         return Reading::Foreign;
     }
     let value = shape.value_start..shape.end;
-    if shape.is_long() && load == Load::Value && !vouches(word(copy, 3), value.clone()) {
+    if shape.is_long
+        && load == Load::Value
+        && !vouches(word(copy, shape.key_start / WORD - 1), value.clone())
+    {
         return Reading::Torn;
     }
     Reading::Whole { seal: SealWord::of(copy), value }
@@ -311,20 +398,23 @@ pub(super) fn examine(
 
 impl Shape {
     #[inline]
-    fn new(key_len: usize, value_len: usize) -> Self {
-        let key_start =
-            HEADER_BYTES + if HEADER_BYTES + key_len + value_len > SHORT_BYTES { WORD } else { 0 };
-        Self { key_start, value_start: key_start + key_len, end: key_start + key_len + value_len }
-    }
-
-    #[inline]
-    fn is_long(self) -> bool {
-        self.key_start > HEADER_BYTES
+    fn of(form: u64) -> Self {
+        let (key_len, value_len) =
+            (((form % (1 << DATABASE_SHIFT)) >> 32) as usize, form as u32 as usize);
+        let head = HEADER_BYTES + if form & HAS_DEADLINE == 0 { 0 } else { WORD };
+        let is_long = head + key_len + value_len > SHORT_BYTES;
+        let key_start = head + if is_long { WORD } else { 0 };
+        Self {
+            is_long,
+            key_start,
+            value_start: key_start + key_len,
+            end: key_start + key_len + value_len,
+        }
     }
 
     #[inline]
     fn sealed(self) -> Range<usize> {
-        WORD..if self.is_long() { self.value_start } else { self.end }
+        WORD..if self.is_long { self.value_start } else { self.end }
     }
 }
 
@@ -341,6 +431,13 @@ mod tests {
 
     use super::*;
 
+    /// Every other length has a deadline, so that an update shifts the key in every way.
+    fn item<'a>(key: &'a [u8], value: &'a [u8]) -> Item<'a> {
+        let attributes =
+            Attributes { deadline: (value.len() % 2 == 1).then_some(7), ..Attributes::default() };
+        Item { database: Database::default(), key, value, attributes }
+    }
+
     fn seal_and_places() -> (Seal, Address, Address) {
         let manager = Manager::start(Config::alone(NodeId(1)), |_| {}).unwrap();
         let channel = manager.channel("test", manager.nodes());
@@ -351,7 +448,8 @@ mod tests {
     #[test]
     fn a_key_and_value_of_16_bytes_take_56() {
         assert_eq!(
-            Size::holding(Image::new(&[0; 16], &[0; 16], 1, seal_and_places().0).len()).bytes(),
+            Size::holding(Image::new(item(&[0; 16], &[0; 16]), 1, seal_and_places().0).len())
+                .bytes(),
             56
         );
     }
@@ -373,15 +471,16 @@ mod tests {
         crate::testing::check(
             (bytes(40), bytes(700), bytes(700), vec(prop::bool::weighted(0.97), 100)),
             |(key, old, new, landed)| {
-                let mut copy = Image::new(&key, &old, 1, seal).sealed(place, State::Live).to_vec();
+                let mut copy =
+                    Image::new(item(&key, &old), 1, seal).sealed(place, State::Live).to_vec();
                 copy.resize(800, 0);
-                let mut update = Image::new(&key, &new, 2, seal);
+                let mut update = Image::new(item(&key, &new), 2, seal);
                 for (index, word) in update.sealed(place, State::Live).chunks(WORD).enumerate() {
                     if landed[index] {
                         copy[index * WORD..][..WORD].copy_from_slice(word);
                     }
                 }
-                match examine(&copy, &key, Load::Value, Some(seal), place) {
+                match examine(&copy, Database::default(), &key, Load::Value, Some(seal), place) {
                     Reading::Whole { value, .. } => {
                         assert!(copy[value.clone()] == old || copy[value] == new)
                     }
@@ -397,15 +496,24 @@ mod tests {
     fn an_image_is_good_only_for_its_key_in_its_place() {
         let (seal, place, elsewhere) = seal_and_places();
         for value in [&[7; 10][..], &[7; 5000]] {
-            let copy = Image::new(b"key", value, 1, seal).sealed(place, State::Live).to_vec();
+            let copy = Image::new(item(b"key", value), 1, seal).sealed(place, State::Live).to_vec();
             let head = &copy[..copy.len().min(SHORT_BYTES)];
             assert!(matches!(
-                examine(head, b"key", Load::Presence, Some(seal), place),
+                examine(head, Database::default(), b"key", Load::Presence, Some(seal), place),
                 Reading::Whole { .. }
             ));
-            assert_eq!(examine(head, b"kez", Load::Presence, Some(seal), place), Reading::Foreign);
-            assert_eq!(examine(head, b"keys", Load::Presence, Some(seal), place), Reading::Foreign);
-            assert_eq!(examine(head, b"key", Load::Presence, Some(seal), elsewhere), Reading::Torn);
+            assert_eq!(
+                examine(head, Database::default(), b"kez", Load::Presence, Some(seal), place),
+                Reading::Foreign
+            );
+            assert_eq!(
+                examine(head, Database::default(), b"keys", Load::Presence, Some(seal), place),
+                Reading::Foreign
+            );
+            assert_eq!(
+                examine(head, Database::default(), b"key", Load::Presence, Some(seal), elsewhere),
+                Reading::Torn
+            );
         }
     }
 }

@@ -54,6 +54,8 @@ counters!(
     tracker_lag_ns,
     timeouts,
     changes,
+    expired_keys,
+    evicted_keys,
     redo_records,
     copied_keys
 );

@@ -82,9 +82,15 @@ impl Step {
     #[inline]
     pub fn needs_slot(&self) -> bool {
         self.image.as_ref().map(Image::len).is_some_and(|len| {
-            self.old.is_none_or(|old| old.slots.primary.capacity() < len)
-                || (self.is_recorded && len > MAX_IMAGE_BYTES)
+            self.old.is_none_or(|old| {
+                old.slots.primary.capacity() < len || old.slots.is_volatile != self.is_volatile()
+            }) || (self.is_recorded && len > MAX_IMAGE_BYTES)
         })
+    }
+
+    #[inline]
+    pub fn is_volatile(&self) -> bool {
+        self.image.as_ref().is_some_and(Image::is_volatile)
     }
 
     pub fn introduced(&self) -> Option<Slots> {

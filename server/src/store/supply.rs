@@ -13,7 +13,7 @@ use futures_channel::oneshot;
 use futures_util::future::{Either, select};
 use loco_core::objects::RingReader;
 use loco_core::{NodeId, Unreachable};
-use tokio::sync::Notify;
+use tokio::sync::{Mutex, Notify};
 
 use super::arena::{Extent, Grant};
 use super::message::{MAX_SIZES, Message};
@@ -30,6 +30,10 @@ pub(super) struct Supply {
     clears: Cell<u64>,
     requests: RefCell<VecDeque<(Size, Answer)>>,
     requested: Notify,
+    /// The longest slot that the node refused in its last answer with a refusal.
+    pub refused_bytes: Cell<u64>,
+    /// Held while this worker evicts keys from the node.
+    pub eviction: Mutex<()>,
 }
 
 type Answer = oneshot::Sender<Result<Location, Error>>;
@@ -106,6 +110,11 @@ impl Worker {
             let batch: Vec<_> = supply.requests.borrow_mut().drain(..count).collect();
             let sizes = batch.iter().map(|(size, _)| size.bytes() as u64).collect();
             let offsets = self.renew(owner, grants.as_mut(), sizes).await;
+            let granted = batch.iter().zip(offsets.iter().flatten());
+            let refused = granted
+                .filter(|(_, offset)| offset.is_none())
+                .map(|((size, _), _)| size.bytes() as u64);
+            supply.refused_bytes.set(refused.max().unwrap_or(supply.refused_bytes.get()));
             for (index, (size, answer)) in batch.into_iter().enumerate() {
                 let offset = offsets
                     .as_ref()

@@ -18,7 +18,7 @@ use super::redo_log::RedoLog;
 use super::stats::Counters;
 use super::supply::Supply;
 use super::tracker::GATE_POLL;
-use super::{Error, MAX_KEY_BYTES, Store};
+use super::{Database, Error, MAX_KEY_BYTES, Store};
 
 /// Reads and writes keys on one thread. Clones are cheap, and stay on the thread.
 ///
@@ -68,6 +68,19 @@ impl<'a> Key<'a> {
         self.hash.bits()
     }
 
+    #[inline]
+    pub(crate) fn database(&self) -> Database {
+        self.hash.database()
+    }
+
+    /// The sum of [`Key::size_hint`], counting each key once.
+    pub(crate) fn distinct_size_hint(keys: &[Self]) -> usize {
+        let mut sizes: Vec<_> = keys.iter().map(|key| (key.hash, key.size_hint())).collect();
+        sizes.sort_unstable();
+        sizes.dedup();
+        sizes.iter().map(|(_, size)| size).sum()
+    }
+
     /// About how many bytes the key's value had when it was last looked up.
     #[inline]
     pub(crate) fn size_hint(&self) -> usize {
@@ -103,7 +116,7 @@ impl<'a> Key<'a> {
 }
 
 #[inline]
-fn admit(condition: Condition) -> Result<(), Error> {
+pub(super) fn admit(condition: Condition) -> Result<(), Error> {
     match condition {
         Condition::Serving => Ok(()),
         Condition::Loading => Err(Error::Loading),
@@ -115,7 +128,12 @@ impl Worker {
     /// Hashes a key, for any of this store's workers.
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.node().hash(bytes);
+        self.key_in(Database::default(), bytes)
+    }
+
+    #[inline]
+    pub(crate) fn key_in<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
+        let hash = self.node().hash(database, bytes);
         Key {
             bytes,
             hash,
@@ -131,7 +149,12 @@ impl Worker {
         let node = self.node();
         keys.iter().for_each(|key| node.holdings.index.prefetch_shard(key.hash));
         keys.iter().for_each(|key| node.holdings.index.prefetch(key.hash));
-        keys.iter_mut().for_each(|key| node.holdings.index.lookup_into(key.hash, &mut key.lookup));
+        let is_use = node.options.evicts;
+        keys.iter_mut()
+            .for_each(|key| node.holdings.index.lookup_into(key.hash, is_use, &mut key.lookup));
+        if is_use {
+            self.report_use(keys);
+        }
         for key in keys {
             if let Some(&location) = key.lookup.locations.first() {
                 self.thread().prefetch(node.address(key.primary(), location), location.capacity());
@@ -144,7 +167,7 @@ impl Worker {
     pub(crate) fn refresh(&self, key: &mut Key<'_>) {
         let index = &self.node().holdings.index;
         if !index.is_current(key.hash, &key.lookup) {
-            index.lookup_into(key.hash, &mut key.lookup);
+            index.lookup_into(key.hash, false, &mut key.lookup);
         }
     }
 
@@ -169,10 +192,6 @@ impl Worker {
     /// Fails unless every partition serves.
     pub(crate) fn check_all_partitions(&self) -> Result<(), Error> {
         Partition::all().try_for_each(|partition| admit(self.node().map.route(partition).condition))
-    }
-
-    pub(crate) fn store(&self) -> &Store {
-        &self.0.store
     }
 
     pub(super) fn new(store: &Store, thread: &Thread) -> Self {
@@ -277,7 +296,11 @@ impl<'a> KeySet<'a> {
         let mut set =
             Self { distinct: Vec::with_capacity(keys.len()), places: vec![0; keys.len()] };
         for index in order {
-            if set.distinct.last().is_none_or(|last| last.bytes != keys[index].bytes) {
+            if set
+                .distinct
+                .last()
+                .is_none_or(|last| (last.hash, last.bytes) != (keys[index].hash, keys[index].bytes))
+            {
                 set.distinct.push(&keys[index]);
             }
             set.places[index] = set.distinct.len() - 1;

@@ -16,7 +16,7 @@ use super::deadline::{Progress, Stage};
 use super::entry::{Change, Found};
 use super::fault::Fault;
 use super::read::{Fetch, Verdict};
-use super::slot::{Image, Slots};
+use super::slot::{Image, Item, Slots};
 use super::step::Step;
 use super::tracker::GATE_POLL;
 use super::worker::{KeySet, Pass};
@@ -107,8 +107,8 @@ impl Worker {
         let pass = self.enter().await?;
         let (request, early) = self.request_lock(key, load);
         let guard = self.adopt(request.await?);
-        let mut entry =
-            Entry::new(self.load_locked(key, load, early.filter(|_| guard.was_free())).await?);
+        let mut entry = self
+            .locked_entry(self.load_locked(key, load, early.filter(|_| guard.was_free())).await?);
         self.confirm_reads()?;
         decide(&mut entry);
         let Some(mut step) = self.plan(key, &entry, guard.sequence())? else { return Ok(()) };
@@ -147,10 +147,22 @@ impl Worker {
         let (guards, mut entries) = self.lock_and_load(&keys.distinct, load).await?;
         self.confirm_reads()?;
         decide(&mut Entries { distinct: &mut entries, places: &keys.places });
-        let (mut steps, mut rest) = (Vec::new(), entries.into_iter());
-        for (sharers, guard) in by_lock(&keys.distinct).zip(&guards) {
+        self.commit_entries(pass, guards, &keys.distinct, &entries, progress).await
+    }
+
+    /// Commits what [`Worker::lock_and_load`] gave, as it is now.
+    pub(super) async fn commit_entries(
+        &self,
+        pass: Pass,
+        guards: Vec<LockGuard>,
+        keys: &[&Key<'_>],
+        entries: &[Entry<'_>],
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        let (mut steps, mut rest) = (Vec::new(), entries.iter());
+        for (sharers, guard) in by_lock(keys).zip(&guards) {
             for (key, entry) in sharers.iter().zip(&mut rest) {
-                steps.extend(self.plan(key, &entry, guard.sequence())?);
+                steps.extend(self.plan(key, entry, guard.sequence())?);
             }
         }
         self.commit(Commit::new(pass, guards, steps, progress)).await
@@ -185,7 +197,7 @@ impl Worker {
         let fetches: Vec<_> = keys.iter().map(|key| self.fetch_likeliest(key, load)).collect();
         let mut entries = Vec::with_capacity(keys.len());
         for (key, fetch) in keys.iter().zip(fetches) {
-            entries.push(Entry::new(self.load_locked(key, load, fetch).await?));
+            entries.push(self.locked_entry(self.load_locked(key, load, fetch).await?));
         }
         Ok((guards, entries))
     }
@@ -239,13 +251,17 @@ impl Worker {
         let image = match &entry.change {
             Change::None => return Ok(None),
             Change::Delete => None,
-            Change::Set(value) if value.len() > self.node().options.max_value_bytes => {
+            Change::Set(value, _) if value.len() > self.node().options.max_value_bytes => {
                 return Err(Error::ValueTooLong);
             }
-            Change::Set(value) => Some(Image::new(key.bytes, value, version, node.seal)),
+            &Change::Set(ref value, attributes) => Some(Image::new(
+                Item { database: key.database(), key: key.bytes, value, attributes },
+                version,
+                node.seal,
+            )),
         };
         let slots_of = |found: &Found| match key.route.backups() {
-            [] => Some(Slots::alone(found.location)),
+            [] => Some(Slots::alone(found.location, found.attributes().deadline.is_some())),
             _ => node.holdings.index.slots(key.hash, found.location),
         };
         let old = entry

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reply {
     Nil,
     Status(String),
@@ -12,6 +12,12 @@ pub enum Reply {
     Integer(i64),
     Bulk(Vec<u8>),
     Array(Vec<Reply>),
+    /// Keys and values by turns.
+    Map(Vec<Reply>),
+    Set(Vec<Reply>),
+    Verbatim(Vec<u8>),
+    /// Any other reply of one line, as it came.
+    Line(String),
 }
 
 pub struct Client(BufReader<TcpStream>);
@@ -32,7 +38,48 @@ pub fn encode(command: &[impl AsRef<[u8]>]) -> Vec<u8> {
     bytes
 }
 
+pub fn error(text: &str) -> Reply {
+    Reply::Error(text.into())
+}
+
+impl std::fmt::Debug for Reply {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Nil => write!(out, "nil"),
+            Self::Status(text) => write!(out, "+{text}"),
+            Self::Error(text) => write!(out, "-{text}"),
+            Self::Integer(number) => write!(out, ":{number}"),
+            Self::Bulk(bytes) => write!(out, "\"{}\"", bytes.escape_ascii()),
+            Self::Verbatim(bytes) => write!(out, "=\"{}\"", bytes.escape_ascii()),
+            Self::Array(parts) => write!(out, "{parts:?}"),
+            Self::Map(parts) => write!(out, "%{parts:?}"),
+            Self::Set(parts) => write!(out, "~{parts:?}"),
+            Self::Line(text) => write!(out, "{text}"),
+        }
+    }
+}
+
 impl Reply {
+    pub fn text(&self) -> String {
+        match self {
+            Self::Bulk(bytes) => String::from_utf8_lossy(bytes).into(),
+            Self::Error(text) => text.clone(),
+            other => panic!("{other:?} is no text"),
+        }
+    }
+
+    pub fn integer(&self) -> i64 {
+        if let Self::Integer(number) = self { *number } else { panic!("{self:?} is no integer") }
+    }
+
+    pub fn parts(self) -> Vec<Reply> {
+        if let Self::Array(parts) | Self::Map(parts) = self {
+            parts
+        } else {
+            panic!("{self:?} has no parts")
+        }
+    }
+
     /// The first word of an error.
     pub fn code(&self) -> Option<&str> {
         if let Self::Error(text) = self { text.split(' ').next() } else { None }
@@ -82,30 +129,48 @@ impl Client {
 
     /// `None` if the connection fails.
     pub fn try_run(&mut self, line: &str) -> Option<Reply> {
-        self.0.get_mut().write_all(&encode(&line.split(' ').collect::<Vec<_>>())).ok()?;
+        self.try_call(&line.split(' ').collect::<Vec<_>>())
+    }
+
+    pub fn try_call(&mut self, command: &[impl AsRef<[u8]>]) -> Option<Reply> {
+        self.0.get_mut().write_all(&encode(command)).ok()?;
         self.try_receive()
     }
 
     fn try_receive(&mut self) -> Option<Reply> {
-        let mut line = String::new();
-        self.0.read_line(&mut line).ok()?;
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line).ok()?;
+        let line = String::from_utf8_lossy(&line);
         let (kind, rest) = line.strip_suffix("\r\n")?.split_at(1);
         Some(match kind {
             "+" => Reply::Status(rest.into()),
             "-" => Reply::Error(rest.into()),
             ":" => Reply::Integer(rest.parse().unwrap()),
             "$" if rest == "-1" => Reply::Nil,
-            "$" => {
+            "*" if rest == "-1" => Reply::Line("*-1".into()),
+            "_" | "," | "#" | "(" => Reply::Line(format!("{kind}{rest}")),
+            "$" | "=" => {
                 let mut bytes = vec![0; rest.parse::<usize>().unwrap() + 2];
                 self.0.read_exact(&mut bytes).ok()?;
                 assert_eq!(bytes.split_off(bytes.len() - 2), b"\r\n");
-                Reply::Bulk(bytes)
+                if kind == "$" { Reply::Bulk(bytes) } else { Reply::Verbatim(bytes) }
             }
-            "*" => Reply::Array(
-                (0..rest.parse().unwrap()).map(|_| self.try_receive()).collect::<Option<_>>()?,
-            ),
+            "*" => Reply::Array(self.try_receive_many(rest.parse().unwrap())?),
+            "~" => Reply::Set(self.try_receive_many(rest.parse().unwrap())?),
+            "%" => Reply::Map(self.try_receive_many(2 * rest.parse::<usize>().unwrap())?),
             _ => panic!("{line:?} is no reply"),
         })
+    }
+
+    fn try_receive_many(&mut self, count: usize) -> Option<Vec<Reply>> {
+        (0..count).map(|_| self.try_receive()).collect()
+    }
+
+    /// Pipelines commands that are separated by semicolons, and shows their replies.
+    pub fn tell(&mut self, lines: &str) -> String {
+        let replies =
+            self.pipeline(lines.split("; ").map(|line| line.split(' ').collect::<Vec<_>>()));
+        replies.iter().map(|reply| format!("{reply:?}")).collect::<Vec<_>>().join("; ")
     }
 
     pub fn stop_sending(&mut self) {

@@ -1,80 +1,7 @@
 //! What commands answer.
 
-use std::process::Command;
-
-use rand::Rng;
-use rand::rngs::SmallRng;
-use rand::seq::IndexedRandom;
-
-use crate::client::{Client, Reply, bulk, ok};
+use crate::client::{Reply, bulk, ok};
 use crate::harness::*;
-
-fn random_command(random: &mut SmallRng) -> Vec<String> {
-    const NAMES: [&str; 18] = [
-        "GET", "get", "SET", "SET", "Set", "DEL", "EXISTS", "INCR", "DECR", "INCRBY", "DECRBY",
-        "MGET", "MSET", "DBSIZE", "PING", "ECHO", "FLUSHALL", "NOSUCH",
-    ];
-    const WORDS: [&str; 14] = [
-        "",
-        "0",
-        "7",
-        "-1",
-        "007",
-        "+1",
-        " 1",
-        "9223372036854775807",
-        "-9223372036854775808",
-        "a\r\nb",
-        "NX",
-        "xx",
-        "GET",
-        "async",
-    ];
-    let name = *NAMES.choose(random).unwrap();
-    let usual = match name {
-        "SET" | "MSET" | "INCRBY" | "DECRBY" => 2,
-        "Set" => 3,
-        "DBSIZE" | "PING" => 0,
-        _ => 1,
-    };
-    let count = if random.random_bool(0.7) { usual } else { random.random_range(0..7) };
-    let argument = |index: usize| match random.random_range(0..10) {
-        _ if index == 0 && name != "FLUSHALL" => format!("k{}", random.random_range(0..6)),
-        0..3 => format!("k{}", random.random_range(0..6)),
-        3 => "v".repeat(random.random_range(0..2000)),
-        _ => WORDS.choose(random).unwrap().to_string(),
-    };
-    [name.to_owned()].into_iter().chain((0..count).map(argument)).collect()
-}
-
-fn agree_with_redis(cluster: &Cluster) {
-    let arguments =
-        ["--bind", &cluster.host, "--port", "16399", "--save", "", "--protected-mode", "no"];
-    let _redis = Process::spawn(Command::new("redis-server").args(arguments));
-    let mut redis = eventually("redis-server listens", || {
-        Client::connect(&format!("{}:16399", cluster.host)).ok()
-    });
-    let (mut random, mut clients) = (seeded(), cluster.clients());
-    for round in 0..scaled(300) {
-        let commands: Vec<_> =
-            (0..random.random_range(1..200)).map(|_| random_command(&mut random)).collect();
-        let replies =
-            clients[round % 3].pipeline(&commands).into_iter().zip(redis.pipeline(&commands));
-        for (command, (ours, theirs)) in commands.iter().zip(replies) {
-            assert_eq!(ours, theirs, "{command:?} in round {round}");
-        }
-    }
-}
-
-#[test]
-fn random_pipelines_get_the_replies_of_redis() {
-    agree_with_redis(&Cluster::start());
-}
-
-#[test]
-fn keys_with_one_hash_get_the_replies_of_redis() {
-    agree_with_redis(&Cluster::plan().with_fault("one-hash").launch());
-}
 
 #[test]
 fn a_command_may_name_thousands_of_keys() {
@@ -101,16 +28,6 @@ fn the_longest_key_works_and_a_longer_one_is_refused() {
     assert_eq!(first.set(&longer, b"value").code(), Some("ERR"));
     assert_eq!(first.call(&["MSET", "a", "1", &longer, "2"]).code(), Some("ERR"));
     assert_eq!(second.run("DBSIZE"), Reply::Integer(1));
-}
-
-#[test]
-fn expiry_is_refused_and_not_ignored() {
-    let cluster = Cluster::start();
-    let replies = cluster.client(1).pipeline([&["SET", "k", "v", "EX", "10"][..], &["GET", "k"]]);
-    assert_eq!(
-        replies,
-        [Reply::Error("ERR this release of LocoKV has no expiry".into()), Reply::Nil]
-    );
 }
 
 #[test]
@@ -146,14 +63,148 @@ fn naming_a_long_value_many_times_is_refused() {
 }
 
 #[test]
-fn no_part_of_a_refused_transaction_runs() {
+fn what_other_servers_once_got_wrong_is_right() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
-    client.send(b"MULTI\r\nSET k v\r\nEXEC\r\n");
-    let replies = client.rest();
-    assert!(
-        replies.starts_with("-ERR this release of LocoKV has no transactions")
-            && replies.lines().count() == 1
+    assert_eq!(client.tell("SET k a; SET k b GET"), r#"+OK; "a""#);
+    assert_eq!(client.tell("SETRANGE missing 1 ; EXISTS missing"), ":0; :0");
+    assert_eq!(client.run("SET k 5 PX 1"), ok());
+    std::thread::sleep(std::time::Duration::from_millis(3));
+    assert_eq!(client.tell("INCRBY k 0; TTL k"), ":0; :-1");
+    assert_eq!(
+        client.tell("MULTI; SET a v EX 60; RENAME a b; TTL b; EXEC; DEL k"),
+        "+OK; +QUEUED; +QUEUED; +QUEUED; [+OK, +OK, :60]; :1"
     );
-    assert_eq!(cluster.client(1).run("GET k"), Reply::Nil);
+    let deadline = client.run("PEXPIRETIME b");
+    assert_eq!([client.run("RENAME b a"), client.run("PEXPIRETIME a")], [ok(), deadline]);
+    assert!(
+        client
+            .tell("MULTI; NOSUCH; SET k 1; EXEC; EXISTS k")
+            .ends_with("+QUEUED; -EXECABORT Transaction discarded because of previous errors.; :0")
+    );
+    assert!(client.tell("HELLO 3; GET k").ends_with(
+        r#""proto", :3, "id", :2, "mode", "standalone", "role", "master", "modules", []]; _"#
+    ));
+    client.send(b"SET a 1\nSET b 2\n\r\n\nPING\n");
+    assert_eq!([(); 3].map(|()| client.receive()), [ok(), ok(), Reply::Status("PONG".into())]);
+}
+
+#[test]
+fn valkeys_conditional_writes_work() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client(1);
+    assert_eq!(
+        client.tell("SET k b IFEQ a; SET k a; SET k b IFEQ x; SET k b IFEQ a GET"),
+        r#"nil; +OK; nil; "a""#
+    );
+    assert_eq!(
+        client.tell("SET k c IFEQ b NX; DELIFEQ k a; DELIFEQ k b; DELIFEQ k b"),
+        "-ERR syntax error; :0; :1; :0"
+    );
+}
+
+#[test]
+fn other_types_get_a_clear_error() {
+    let cluster = Cluster::start();
+    assert_eq!(
+        cluster.client(1).tell("hset k f v"),
+        "-ERR unknown command 'hset': LocoKV stores strings only, and has no hashes"
+    );
+}
+
+#[test]
+fn a_scan_finds_every_lasting_key_while_values_move_and_the_index_grows() {
+    let (cluster, count) = (Cluster::start(), scaled(3000));
+    let ([mut writer, second, third], mut seen) =
+        (cluster.clients(), std::collections::BTreeSet::new());
+    let mut scanners = [second, third];
+    let lasting = |key: usize| format!("lasting:{}", key % count);
+    writer.pipeline((0..count).map(|key| ["SET".into(), lasting(key), "v".into()]));
+    let is_done = std::sync::atomic::AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for round in
+                (0..400).take_while(|_| !is_done.load(std::sync::atomic::Ordering::Relaxed))
+            {
+                let keys = round * 100..(round + 1) * 100;
+                writer.pipeline(
+                    keys.clone().map(|key| ["APPEND".into(), lasting(key), "v".repeat(40)]),
+                );
+                writer.pipeline(keys.map(|key| ["SET".into(), format!("new:{key}"), "v".into()]));
+            }
+        });
+        let mut cursor = "0".to_owned();
+        for step in 0.. {
+            // A cursor is good on any node.
+            let reply = scanners[step % 2].run(&format!("SCAN {cursor} MATCH lasting:* COUNT 30"));
+            let [next, keys] = reply.parts().try_into().unwrap();
+            seen.extend(keys.parts());
+            cursor = next.text();
+            if cursor == "0" {
+                break;
+            }
+        }
+        is_done.store(true, std::sync::atomic::Ordering::Relaxed);
+    });
+    assert!(seen == (0..count).map(|key| bulk(lasting(key))).collect());
+    assert_eq!(scanners[0].run("KEYS lasting:*").parts().len(), count);
+}
+
+#[test]
+fn databases_are_counted_drawn_from_and_flushed_apart() {
+    let cluster = Cluster::start();
+    let [mut first, mut second, _] = cluster.clients();
+    first.tell("MSET a 0 b 0; SELECT 15; SET a 15");
+    assert_eq!(
+        second.tell("DBSIZE; SELECT 15; DBSIZE; RANDOMKEY; SELECT 1; RANDOMKEY"),
+        r#":2; +OK; :1; "a"; +OK; nil"#
+    );
+    assert_eq!(
+        second.tell("SELECT 0; FLUSHDB; DBSIZE; SELECT 15; GET a; MEMORY USAGE b"),
+        r#"+OK; +OK; :0; +OK; "15"; nil"#
+    );
+    assert!((30..100).contains(&second.run("MEMORY USAGE a").integer()));
+}
+
+#[test]
+fn statistics_clients_and_the_slow_log_follow_what_happened() {
+    let cluster = Cluster::plan().with_settings("[limits]\nslowlog_us = 0").launch();
+    let (mut client, mut other) = (cluster.client(1), cluster.client(1));
+    let id =
+        other.pipeline([&["CLIENT", "SETNAME", "other"][..], &["SELECT", "3"], &["CLIENT", "ID"]])
+            [2]
+        .integer();
+    client.tell("SLOWLOG RESET; SET a x; GET a; MGET b c; INCR a; AUTH default hunter2");
+    let log = client.tell("SLOWLOG GET 2");
+    assert!(
+        log.contains(r#"["AUTH", "(redacted)", "(redacted)"]"#) && log.contains(r#"["INCR", "a"]"#),
+        "{log}"
+    );
+    assert_eq!(
+        ["keyspace_hits", "keyspace_misses", "total_error_replies"].map(|field| client.info(field)),
+        [1, 2, 1]
+    );
+    assert!(client.run("INFO commandstats").text().contains("cmdstat_mget:calls=1,"));
+    let line = client.run(&format!("CLIENT LIST ID {id}")).text();
+    assert!(
+        ["name=other", "db=3", "cmd=client|id"]
+            .iter()
+            .all(|field| line.split(' ').any(|found| found == *field)),
+        "{line}"
+    );
+    assert_eq!(
+        client.tell(&format!("CLIENT KILL ID {id}; WAIT 1 0; READONLY; FUNCTION FLUSH")),
+        ":1; :1; +OK; +OK"
+    );
+    assert_eq!(other.rest(), "");
+    assert!(cluster.http(1, "/metrics").contains("locokv_commands_total{command=\"client\"} 4\n"));
+}
+
+#[test]
+fn shutdown_hands_a_nodes_keys_over() {
+    let mut cluster = Cluster::plan().with_copies(1).launch();
+    let (key, mut client) = (cluster.key_on(2, "key"), cluster.client(2));
+    assert_eq!(client.try_run("SHUTDOWN"), None);
+    assert!(cluster.nodes[1].exit().success());
+    assert_eq!(cluster.client(1).call(&["GET", &key]), bulk("value"));
 }

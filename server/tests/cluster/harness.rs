@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::thread::sleep;
@@ -56,6 +56,27 @@ pub fn fresh_host() -> String {
     static HOSTS: AtomicU8 = AtomicU8::new(1);
     let [low, high, ..] = std::process::id().to_le_bytes();
     format!("127.{}.{low}.{}", 128 + high % 64, HOSTS.fetch_add(1, Ordering::Relaxed))
+}
+
+/// Runs a program, which must succeed and print no complaint, and gives its output.
+pub fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
+    let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let mut child =
+        child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}. Use scripts/test"));
+    child.stdin.take().unwrap().write_all(input).unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    output.stdout
+}
+
+pub fn aimed(program: impl AsRef<Path>, cluster: &Cluster, node: usize) -> Command {
+    let mut command = Command::new(program.as_ref());
+    command.args(["-h", &cluster.host, "-p", &format!("1630{node}")]);
+    command
 }
 
 /// A child process, which is killed when this is dropped.
@@ -134,6 +155,8 @@ pub struct Cluster {
     pub fault: Option<&'static str>,
     pub copies: u64,
     pub has_data_dirs: bool,
+    /// More keys for `[node]`, and then more tables.
+    settings: String,
     directory: TempDir,
 }
 
@@ -152,6 +175,7 @@ impl Cluster {
             fault: None,
             copies: 2,
             has_data_dirs: false,
+            settings: String::new(),
             directory,
         }
     }
@@ -166,6 +190,19 @@ impl Cluster {
 
     pub fn with_copies(self, copies: u64) -> Self {
         Self { copies, ..self }
+    }
+
+    pub fn with_settings(self, settings: &str) -> Self {
+        Self { settings: settings.into(), ..self }
+    }
+
+    /// A redis-server beside the cluster, and its address.
+    pub fn start_redis(&self, options: &[&str]) -> (Process, String) {
+        let arguments =
+            ["--bind", &self.host, "--port", "16399", "--save", "", "--protected-mode", "no"];
+        let redis = Process::spawn(Command::new("redis-server").args(arguments).args(options));
+        redis.await_log("Ready to accept connections");
+        (redis, format!("{}:16399", self.host))
     }
 
     pub fn with_data_dirs(self) -> Self {
@@ -244,9 +281,10 @@ impl Cluster {
         let copies = if self.copies == 2 { "" } else { "copies = 1" };
         format!(
             "[node]\nid = {node}\nresp = \"{}\"\nmetrics = \"{host}:1910{node}\"\nthreads = {threads}\nmemory = \"{memory}\"\n\
-             protected_mode = false\n{data_dir}\n\
+             protected_mode = false\n{data_dir}\n{}\n\
              [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\npeers = [{}]\n",
             self.address(node),
+            self.settings,
             fabric(),
             peers.join(", ")
         )

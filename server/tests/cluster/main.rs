@@ -4,8 +4,12 @@
 //! `guest_only` need the Soft-RoCE guest, and those in `namespaces_only` need `scripts/in-namespaces`.
 //! `scripts/test` runs each where it belongs.
 
+mod applications;
 mod client;
 mod commands;
+mod differential;
+mod eviction;
+mod expiry;
 mod failover;
 mod failure;
 mod harness;
@@ -17,6 +21,9 @@ mod metrics;
 mod partitions;
 mod protocol;
 mod reads;
+mod safety;
+mod scripts;
 mod snapshots;
 mod startup;
 mod tools;
+mod transactions;

@@ -97,7 +97,7 @@ fn a_value_that_shrinks_gives_its_memory_back() {
         assert_eq!(client.set("key", &vec![7; len]), ok());
         let expected = 2 * len as u64..2 * (len as u64 * 104 / 100 + 64);
         eventually("one slot is in use on each of two nodes", || {
-            expected.contains(&used(&cluster).iter().sum()).then_some(())
+            expected.contains(&used(&cluster).iter().sum::<u64>()).then_some(())
         });
     }
 }

@@ -64,16 +64,15 @@ fn an_idle_node_sleeps() {
     for mut client in cluster.clients() {
         client.pipeline((0..100).map(|key| ["INCR".into(), format!("key{key}")]));
     }
-    // How often the threads of the data path have been given a core, and for how long. Only pings go on.
+    // How often the threads of the data path have been given a core, and for how long. Only pings and the sweep go on.
     let on_data_path = |node: &Process| {
-        let is_ours = |name: &str| {
-            ["worker", "tracker", "keeper", "loco-"].iter().any(|kind| name.starts_with(kind))
-        };
+        let is_ours =
+            |name: &str| ["worker", "tracker", "loco-"].iter().any(|kind| name.starts_with(kind));
         let threads = node.of_threads("comm").zip(node.of_threads("schedstat"));
         threads.filter(|(name, _)| is_ours(name)).collect::<Vec<_>>()
     };
     let activity = || cluster.nodes.iter().flat_map(on_data_path).collect::<Vec<_>>();
-    assert!(activity().len() > 9);
+    assert!(activity().len() > 6);
     eventually("none of them runs for a whole second", || {
         let before = activity();
         std::thread::sleep(Duration::from_secs(1));

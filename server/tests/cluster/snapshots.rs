@@ -45,6 +45,27 @@ fn stopping_them_one_after_another_loses_none_either() {
 mod host_only {
     use super::*;
 
+    /// `tests/formats` has the directories of a cluster for each format that has been released.
+    #[test]
+    fn directories_of_format_1_open_whole() {
+        let cluster = Cluster::plan().with_data_dirs();
+        for node in 1..=3 {
+            fs::create_dir(cluster.data_dir(node)).unwrap();
+            for (path, bytes) in files(Path::new(&format!(
+                "{}/tests/formats/1/node{node}",
+                env!("CARGO_MANIFEST_DIR")
+            ))) {
+                fs::write(cluster.data_dir(node).join(path.file_name().unwrap()), bytes).unwrap();
+            }
+        }
+        assert_eq!(
+            cluster.launch().client(1).tell(
+                "DBSIZE; MGET a b c d e f; OBJECT ENCODING f; SELECT 15; GET a; PEXPIRETIME a"
+            ),
+            r#":6; ["1", "2", "3", "4", "", "67"]; "raw"; +OK; "other"; :4000000000000"#
+        );
+    }
+
     #[test]
     fn with_one_copy_stopping_loses_nothing() {
         stop_and_start(1, &[&[1, 2, 3]]);

@@ -1,34 +1,12 @@
 //! The programs that people point at a cluster.
 
-use std::io::Write;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use rand::Rng;
 
 use crate::client::{Reply, bulk};
 use crate::harness::*;
-
-/// Runs a program, which must succeed and print no complaint, and gives its output.
-fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
-    let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    let mut child =
-        child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}. Use scripts/test"));
-    child.stdin.take().unwrap().write_all(input).unwrap();
-    let output = child.wait_with_output().unwrap();
-    assert!(
-        output.status.success() && output.stderr.is_empty(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    output.stdout
-}
-
-fn aimed(program: impl AsRef<Path>, cluster: &Cluster, node: usize) -> Command {
-    let mut command = Command::new(program.as_ref());
-    command.args(["-h", &cluster.host, "-p", &format!("1630{node}")]);
-    command
-}
 
 fn round_trip(cluster: &Cluster, len: usize) {
     let mut value = vec![0; len];

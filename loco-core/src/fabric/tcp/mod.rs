@@ -23,6 +23,8 @@ use crate::memory::Memory;
 use crate::{Error, NodeId, ThreadId};
 use port::TcpPort;
 use responder::Responder;
+#[cfg(fuzzing)]
+pub use responder::trial::check_responder;
 
 #[derive(Clone)]
 pub(super) struct TcpMedium {

@@ -106,33 +106,46 @@ impl Responder<'_> {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use std::os::unix::net::UnixStream;
-
+#[cfg(any(test, fuzzing))]
+pub mod trial {
     use super::*;
-    use crate::fabric::Atomic;
     use crate::memory::Memory;
 
-    const REGIONS: u64 = 1 << 16;
+    pub(super) const REGIONS: u64 = 1 << 16;
 
-    /// How serving `requests` ends, its answers, and whether the private memory is still untouched.
-    fn serve(requests: &[u8]) -> (Result<(), String>, Vec<u8>, bool) {
-        let doorbells = Doorbells::new(Memory::private(1).unwrap(), 1).unwrap();
-        let (mut peer, ours) = UnixStream::pair().unwrap();
-        peer.write_all(requests).unwrap();
-        peer.shutdown(std::net::Shutdown::Write).unwrap();
-        let outcome = Responder { doorbells: &doorbells, regions: REGIONS }
-            .serve(ours)
-            .map_err(|error| error.to_string());
-        let mut answers = Vec::new();
-        peer.read_to_end(&mut answers).unwrap();
-        (
-            outcome,
-            answers,
-            (0..REGIONS).step_by(WORD).all(|offset| doorbells.memory.load(offset) == 0),
-        )
+    struct Stream<'a>(&'a [u8], Vec<u8>);
+
+    impl Read for Stream<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            self.0.read(buffer)
+        }
     }
+
+    impl Write for Stream<'_> {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.1.write(bytes)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    /// How serving `requests` ends, and its answers. Panics if they touch private memory.
+    pub fn check_responder(requests: &[u8]) -> (Result<(), String>, Vec<u8>) {
+        let (doorbells, mut stream) =
+            (Doorbells::new(Memory::private(1).unwrap(), 1).unwrap(), Stream(requests, Vec::new()));
+        let outcome = Responder { doorbells: &doorbells, regions: REGIONS }.serve(&mut stream);
+        assert!((0..REGIONS).step_by(WORD).all(|offset| doorbells.memory.load(offset) == 0));
+        (outcome.map_err(|error| error.to_string()), stream.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::trial::{REGIONS, check_responder};
+    use super::*;
+    use crate::fabric::Atomic;
 
     #[test]
     fn an_operation_outside_the_regions_ends_the_stream_and_does_nothing() {
@@ -145,8 +158,8 @@ mod tests {
             wire::push_atomic(&mut atomic, offset, Atomic::FetchAdd(1));
             for request in [put, get, atomic] {
                 assert_eq!(
-                    serve(&request),
-                    (Err(Violation::OutOfBounds.to_string()), Vec::new(), true)
+                    check_responder(&request),
+                    (Err(Violation::OutOfBounds.to_string()), Vec::new())
                 );
             }
         }
@@ -154,10 +167,7 @@ mod tests {
 
     #[test]
     fn no_bytes_make_it_panic_or_touch_private_memory() {
-        let seed = std::env::var("LOCO_SEED")
-            .map_or_else(|_| fastrand::u64(..), |seed| seed.parse().unwrap());
-        println!("LOCO_SEED={seed}");
-        let mut random = fastrand::Rng::with_seed(seed);
+        let mut random = crate::testing::seeded();
         for _ in 0..300 {
             let mut requests = Vec::new();
             for _ in 0..random.usize(..8) {
@@ -168,7 +178,7 @@ mod tests {
                 requests.extend([kind | len << 32, offset].map(u64::to_le_bytes).as_flattened());
                 requests.extend(std::iter::repeat_n(1, random.choice([0, 8, 16]).unwrap()));
             }
-            assert!(serve(&requests).2);
+            drop(check_responder(&requests));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The store on the simulated fabric, against the linearizability checker.
 
+mod expiry;
 mod failover;
 #[path = "../../../tests/cluster/history.rs"]
 mod history;

@@ -368,12 +368,15 @@ impl Series {
             self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
         let mut indexed_bytes = 0;
         for key in KEYS {
-            let partition = stores[0].node.hash(key).partition();
+            let partition = stores[0].node.hash(Default::default(), key).partition();
             let copy_on = |store: &Store| {
                 let mut keys = BTreeMap::new();
-                let outcome = store.hold().for_each(partition, |key, value| {
-                    Ok(assert!(keys.insert(key.to_vec(), value.to_vec()).is_none()))
-                });
+                let outcome = store.hold().for_each(
+                    partition,
+                    |crate::store::Item { key, value, .. }| {
+                        Ok(assert!(keys.insert(key.to_vec(), value.to_vec()).is_none()))
+                    },
+                );
                 outcome.map(|()| keys).map_err(|error| error.to_string())
             };
             let holders = stores[0].node.map.route(partition).nodes().to_vec();

@@ -19,7 +19,7 @@ const CLIENTS: [usize; 5] = [0, 0, 1, 2, 3];
 const OPERATIONS: usize = 12;
 
 #[derive(Clone, Copy, Debug)]
-enum Mishap {
+pub(super) enum Mishap {
     None,
     Crash,
     /// For longer than the timeout.
@@ -27,14 +27,14 @@ enum Mishap {
     Cut,
 }
 
-struct Cluster {
-    simulation: Simulation,
+pub(super) struct Cluster {
+    pub simulation: Simulation,
     stores: Vec<Store>,
-    workers: Vec<Worker>,
+    pub workers: Vec<Worker>,
 }
 
 impl Cluster {
-    fn start(seed: u64, fault: Option<Fault>, mishap: Mishap) -> Self {
+    pub fn start(seed: u64, fault: Option<Fault>, mishap: Mishap) -> Self {
         // A short timeout saves steps where some are expected. It would not do elsewhere: beside
         // tasks that poll a gate, the simulation's slowest NIC takes a millisecond a step.
         let timeout_ms = if matches!(mishap, Mishap::None) { 2500 } else { 100 };
@@ -42,6 +42,7 @@ impl Cluster {
             workers: WORKERS[node.index() - 1],
             timeout: Duration::from_millis(timeout_ms),
             fault,
+            wall_clock: super::expiry::skewed_clock,
             ..Options::new(1 << 20)
         };
         let mut configs = sim::configs(&WORKERS);

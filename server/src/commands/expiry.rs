@@ -1,0 +1,139 @@
+//! Commands on deadlines.
+
+use super::{Call, Outcome, Refusal, excerpt, integer, word};
+use crate::store::{Attributes, Entry, unix_ms};
+
+/// How a command gives or wants a time.
+#[derive(Clone, Copy)]
+pub(super) enum Time {
+    Seconds,
+    Milliseconds,
+    UnixSeconds,
+    UnixMilliseconds,
+}
+
+impl Time {
+    /// The milliseconds in its unit, and the moment that it counts from.
+    fn scale(self) -> (i64, i64) {
+        match self {
+            Self::Seconds => (1000, unix_ms() as i64),
+            Self::Milliseconds => (1, unix_ms() as i64),
+            Self::UnixSeconds => (1000, 0),
+            Self::UnixMilliseconds => (1, 0),
+        }
+    }
+
+    fn deadline(self, amount: Option<i64>, command: &str) -> Result<i64, Refusal> {
+        let (unit, origin) = self.scale();
+        let deadline = amount.and_then(|amount| amount.checked_mul(unit)?.checked_add(origin));
+        deadline.ok_or_else(|| {
+            Refusal::other(format_args!("invalid expire time in '{command}' command"))
+        })
+    }
+
+    pub fn positive_deadline(self, text: &[u8], command: &str) -> Result<u64, Refusal> {
+        Ok(self.deadline(Some(integer(text)?).filter(|&amount| amount > 0), command)? as u64)
+    }
+}
+
+/// Gives an existing key another deadline, or none. One that has come deletes it.
+pub(super) fn retime(entry: &mut Entry<'_>, deadline: Option<u64>) {
+    if deadline.is_some_and(|deadline| deadline <= unix_ms()) {
+        return entry.delete();
+    }
+    let (attributes, value) = (Attributes { deadline, ..entry.attributes() }, entry.take_value());
+    entry.set_with(value, attributes);
+}
+
+pub(super) fn expire(call: Call<'_, '_>) -> Outcome {
+    set_deadline(call, Time::Seconds, "expire")
+}
+
+pub(super) fn pexpire(call: Call<'_, '_>) -> Outcome {
+    set_deadline(call, Time::Milliseconds, "pexpire")
+}
+
+pub(super) fn expireat(call: Call<'_, '_>) -> Outcome {
+    set_deadline(call, Time::UnixSeconds, "expireat")
+}
+
+pub(super) fn pexpireat(call: Call<'_, '_>) -> Outcome {
+    set_deadline(call, Time::UnixMilliseconds, "pexpireat")
+}
+
+fn set_deadline(
+    Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>,
+    time: Time,
+    command: &str,
+) -> Outcome {
+    let [mut if_none, mut if_any, mut if_later, mut if_sooner] = [false; 4];
+    for option in arguments.from(3) {
+        *match &word(option)[..] {
+            b"nx" => &mut if_none,
+            b"xx" => &mut if_any,
+            b"gt" => &mut if_later,
+            b"lt" => &mut if_sooner,
+            _ => {
+                return Err(Refusal::other(format_args!(
+                    "Unsupported option {}",
+                    excerpt(option, 4096).trim_end_matches(['\r', '\n'])
+                )));
+            }
+        } = true;
+    }
+    if if_none && (if_any || if_later || if_sooner) {
+        return Err(Refusal::other(
+            "NX and XX, GT or LT options at the same time are not compatible",
+        ));
+    } else if if_later && if_sooner {
+        return Err(Refusal::other("GT and LT options at the same time are not compatible"));
+    }
+    let (new, entry) = (time.deadline(Some(integer(&arguments[2])?), command)?, &mut entries[0]);
+    let is_barred = match entry.attributes().deadline {
+        None => if_any || if_later,
+        Some(old) => if_none || (if_later && new <= old as i64) || (if_sooner && new >= old as i64),
+    };
+    let applies = entry.exists() && !is_barred;
+    if applies {
+        retime(entry, Some(new.max(0) as u64));
+    }
+    reply.flag(applies);
+    Ok(())
+}
+
+pub(super) fn persist(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+    let has_deadline = entries[0].attributes().deadline.is_some();
+    if has_deadline {
+        retime(&mut entries[0], None);
+    }
+    reply.flag(has_deadline);
+    Ok(())
+}
+
+pub(super) fn ttl(call: Call<'_, '_>) -> Outcome {
+    show_deadline(call, Time::Seconds)
+}
+
+pub(super) fn pttl(call: Call<'_, '_>) -> Outcome {
+    show_deadline(call, Time::Milliseconds)
+}
+
+pub(super) fn expiretime(call: Call<'_, '_>) -> Outcome {
+    show_deadline(call, Time::UnixSeconds)
+}
+
+pub(super) fn pexpiretime(call: Call<'_, '_>) -> Outcome {
+    show_deadline(call, Time::UnixMilliseconds)
+}
+
+fn show_deadline(Call { entries, mut reply, .. }: Call<'_, '_>, time: Time) -> Outcome {
+    let (unit, origin) = time.scale();
+    reply.integer(match entries[0].attributes().deadline {
+        None if entries[0].exists() => -1,
+        None => -2,
+        Some(deadline) => {
+            ((deadline.saturating_sub(origin as u64) + unit as u64 / 2) / unit as u64) as i64
+        }
+    });
+    Ok(())
+}

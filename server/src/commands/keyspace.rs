@@ -1,0 +1,141 @@
+//! Commands on a whole database.
+
+use super::{Call, MAX_LOAD_BYTES, Outcome, Refusal, glob, integer, word};
+use crate::resp::{Arguments, Reply};
+use crate::store::Database;
+
+/// The most keys of one step, so that each ends well within the timeout.
+const MAX_STEP_KEYS: usize = 16 << 10;
+
+pub(super) async fn dbsize(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    reply.count(
+        session.service().run(async |worker| worker.count_keys(session.database())).await? as usize,
+    );
+    Ok(())
+}
+
+pub(super) async fn randomkey(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    reply.value(
+        session
+            .service()
+            .run(async |worker| worker.random_key(session.database()).await)
+            .await?
+            .as_deref(),
+    );
+    Ok(())
+}
+
+pub(super) async fn flushall(call: Call<'_, '_>) -> Outcome {
+    flush(call, None).await
+}
+
+pub(super) async fn flushdb(call: Call<'_, '_>) -> Outcome {
+    let database = call.session.database();
+    flush(call, Some(database)).await
+}
+
+/// A flush frees no key singly, so it is as quick as ASYNC asks and as complete as SYNC does.
+async fn flush(
+    Call { arguments, mut reply, session, .. }: Call<'_, '_>,
+    database: Option<Database>,
+) -> Outcome {
+    if !is_flush_mode(arguments, 1) {
+        return Err(Refusal::Syntax);
+    }
+    session.service().run(async |worker| worker.flush_database(database).await).await?;
+    reply.ok();
+    Ok(())
+}
+
+/// Whether the arguments from `place` on are SYNC, ASYNC or nothing.
+pub(super) fn is_flush_mode(arguments: Arguments<'_>, place: usize) -> bool {
+    arguments.len() <= place + 1
+        && arguments.from(place).all(|mode| matches!(&word(mode)[..], b"sync" | b"async"))
+}
+
+pub(super) async fn keys(mut call: Call<'_, '_>) -> Outcome {
+    let (pattern, mut all, mut bytes, mut cursor) =
+        (glob::checked(call.arguments.get(1))?, Vec::new(), 0, 0);
+    loop {
+        let (next, keys) = step(&call, cursor, MAX_STEP_KEYS / 16, pattern).await?;
+        bytes += keys.iter().map(|key| key.len() + size_of_val(key)).sum::<usize>();
+        if bytes > MAX_LOAD_BYTES {
+            return Err(Refusal::other("the keys come to more than 1 GiB. Use SCAN"));
+        }
+        all.extend(keys);
+        cursor = next;
+        if cursor == 0 {
+            return Ok(reply_keys(&mut call.reply, all));
+        }
+    }
+}
+
+pub(super) async fn scan(mut call: Call<'_, '_>) -> Outcome {
+    let cursor =
+        parse_cursor(&call.arguments[1]).ok_or_else(|| Refusal::other("invalid cursor"))?;
+    let (mut pattern, mut count, mut wants_strings, mut options) =
+        (&b"*"[..], 10, true, call.arguments.from(2));
+    while let Some(option) = options.next() {
+        match (&word(option)[..], options.next().ok_or(Refusal::Syntax)?) {
+            (b"match", given) => pattern = glob::checked(given)?,
+            (b"type", given) => wants_strings = given.eq_ignore_ascii_case(b"string"),
+            (b"count", given) => {
+                count = usize::try_from(integer(given)?)
+                    .ok()
+                    .filter(|&count| count > 0)
+                    .ok_or(Refusal::Syntax)?
+            }
+            _ => return Err(Refusal::Syntax),
+        }
+    }
+    let (next, keys) = if wants_strings {
+        step(&call, cursor, count.min(MAX_STEP_KEYS), pattern).await?
+    } else {
+        (0, Vec::new())
+    };
+    call.reply.array(2);
+    call.reply.bulk(next.to_string());
+    reply_keys(&mut call.reply, keys);
+    Ok(())
+}
+
+/// As C's `strtoul`, which takes a sign, and takes nothing for zero.
+fn parse_cursor(text: &[u8]) -> Option<u64> {
+    match str::from_utf8(text).ok()? {
+        "" => Some(0),
+        text => text
+            .strip_prefix('-')
+            .map_or(text.parse(), |digits| digits.parse().map(u64::wrapping_neg))
+            .ok(),
+    }
+}
+
+async fn step(
+    call: &Call<'_, '_>,
+    cursor: u64,
+    count: usize,
+    pattern: &[u8],
+) -> Result<(u64, Vec<Vec<u8>>), Refusal> {
+    let database = call.session.database();
+    let (next, keys) = call
+        .session
+        .service()
+        .run(async |worker| worker.scan(database, cursor, count).await)
+        .await?;
+    let (mut matching, mut work) = (Vec::with_capacity(keys.len()), 0);
+    for key in keys {
+        work += (key.len() + 1) * pattern.len();
+        matching.extend(glob::matches(pattern, &key).then_some(key));
+        if work > 1 << 16 {
+            work = 0;
+            tokio::task::yield_now().await;
+        }
+    }
+    tokio::task::yield_now().await;
+    Ok((next, matching))
+}
+
+fn reply_keys(reply: &mut Reply<'_>, keys: Vec<Vec<u8>>) {
+    reply.array(keys.len());
+    keys.into_iter().for_each(|key| reply.bulk(key));
+}

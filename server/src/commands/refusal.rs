@@ -1,0 +1,102 @@
+//! Error replies. The words are Redis's, where it has any.
+
+use std::fmt;
+
+use super::excerpt;
+use crate::membership::SaveError;
+use crate::resp::Arguments;
+use crate::store;
+
+/// The commands of Redis's other types and of its messaging, so that they get a better answer than a typo.
+#[rustfmt::skip]
+const UNSUPPORTED: [(&str, &str); 8] = [
+    ("lists", "blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro"),
+    ("hashes", "hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset hsetnx hstrlen hvals"),
+    ("sets", "sadd scard sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop srandmember srem sscan sunion sunionstore"),
+    ("sorted sets", "bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan zscore zunion zunionstore"),
+    ("streams", "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim"),
+    ("pub/sub", "psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe"),
+    ("geospatial indexes", "geoadd geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore"),
+    ("HyperLogLogs", "pfadd pfcount pfmerge"),
+];
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR value is not an integer or out of range")]
+    NotAnInteger,
+    #[error("ERR the values come to more than 1 GiB. Ask for fewer keys at once")]
+    TooMuchAtOnce,
+    #[error("ERR {0}")]
+    Other(Box<str>),
+    /// It starts with its own code.
+    #[error("{0}")]
+    Coded(Box<str>),
+    #[error("{}", StoreReply(*.0))]
+    Store(#[from] store::Error),
+    #[error("{} cannot save: {}", if matches!(.0, SaveError::Failed(_)) { "ERR" } else { "CLUSTERDOWN" }, .0)]
+    Save(#[from] SaveError),
+}
+
+impl Refusal {
+    pub fn other(message: impl fmt::Display) -> Self {
+        Self::Other(message.to_string().into())
+    }
+
+    pub fn coded(message: impl fmt::Display) -> Self {
+        Self::Coded(message.to_string().into())
+    }
+
+    pub(super) fn unknown_command(arguments: Arguments<'_>) -> Self {
+        let name = excerpt(&arguments[0], 128);
+        let is_named =
+            |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(&name));
+        if let Some((feature, _)) = UNSUPPORTED.iter().find(|(_, names)| is_named(names)) {
+            return Self::other(format_args!(
+                "unknown command '{name}': LocoKV stores strings only, and has no {feature}"
+            ));
+        }
+        let mut shown = String::new();
+        for argument in arguments.from(1) {
+            let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
+            shown += &format!("'{}' ", excerpt(argument, room));
+        }
+        Self::other(format_args!("unknown command '{name}', with args beginning with: {shown}"))
+    }
+
+    pub(super) fn unknown_subcommand(arguments: Arguments<'_>) -> Self {
+        Self::about_subcommand("unknown subcommand", arguments)
+    }
+
+    pub(super) fn misused_subcommand(arguments: Arguments<'_>) -> Self {
+        Self::about_subcommand("unknown subcommand or wrong number of arguments for", arguments)
+    }
+
+    fn about_subcommand(problem: &str, arguments: Arguments<'_>) -> Self {
+        let (container, name) =
+            (excerpt(&arguments[0], 128).to_uppercase(), excerpt(&arguments[1], 128));
+        Self::other(format_args!("{problem} '{name}'. Try {container} HELP."))
+    }
+}
+
+struct StoreReply(store::Error);
+
+impl fmt::Display for StoreReply {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use store::Error;
+        let code = match self.0 {
+            Error::Full(_) => {
+                return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
+            }
+            Error::Unreachable(_) | Error::Down(_) | Error::NotServing => "CLUSTERDOWN",
+            Error::Loading => "LOADING",
+            Error::TimedOut => "TRYAGAIN",
+            Error::InDoubt => "INDOUBT",
+            Error::KeyTooLong | Error::ValueTooLong | Error::Damaged(_) => "ERR",
+        };
+        write!(out, "{code} {}", self.0)
+    }
+}

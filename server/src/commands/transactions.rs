@@ -1,0 +1,283 @@
+//! MULTI, EXEC and WATCH. EXEC is one operation of the store, on the keys of all its commands and
+//! the watched ones: one write, or one read if nothing writes.
+
+use futures_util::FutureExt;
+use hashbrown::HashMap;
+
+use super::{
+    BRIEF_IN_MULTI, Call, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal, Request, UNQUEUED, keys,
+};
+use crate::resp::{OwnedArguments, Reply};
+use crate::server::Session;
+use crate::store::{Database, Entries, Error, Key, Load, Watch, Worker};
+
+/// About what it costs to keep a command or a watch, beyond its bytes.
+const OVERHEAD_BYTES: usize = 128;
+
+#[derive(Default)]
+pub(crate) struct Transaction {
+    /// `None` before MULTI.
+    queue: Option<Vec<OwnedArguments>>,
+    /// Whether a command could not be queued, or a key not watched.
+    is_doomed: bool,
+    watches: HashMap<(Database, Vec<u8>), Watch>,
+    bytes: usize,
+}
+
+/// How a transaction has ended, if the store let it run.
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Ran,
+    WatchBroken,
+    TooMuch,
+}
+
+impl Transaction {
+    #[inline]
+    pub fn queued(&self) -> Option<usize> {
+        self.queue.as_ref().map(Vec::len)
+    }
+
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        !self.watches.is_empty()
+    }
+
+    fn charge(&mut self, bytes: usize, session: &Session) -> Outcome {
+        let limit = session.config().limits.transaction_bytes;
+        if self.bytes + bytes + OVERHEAD_BYTES > limit {
+            return Err(Refusal::other(format_args!(
+                "the transaction is larger than {limit} bytes (limits.transaction)"
+            )));
+        }
+        self.bytes += bytes + OVERHEAD_BYTES;
+        Ok(())
+    }
+}
+
+impl Request<'_> {
+    /// Queues or refuses a request that comes after MULTI, and gives whether it was refused. `None`
+    /// if it is to run now.
+    pub fn enqueue(&self, session: &Session, output: &mut Vec<u8>) -> Option<bool> {
+        let transaction = &mut *session.transaction.borrow_mut();
+        let checked = match self.check(session) {
+            Ok(_) if self.has(UNQUEUED) => return None,
+            Ok(_) if self.has(NOT_IN_MULTI) => {
+                Err(Refusal::other("Command not allowed inside a transaction"))
+            }
+            Ok(_) => {
+                transaction.charge(self.arguments.wire_len() + 16 * self.arguments.len(), session)
+            }
+            Err(refusal) => Err(refusal),
+        };
+        let is_refused = checked.is_err();
+        transaction.is_doomed |= is_refused;
+        match checked {
+            Ok(()) => {
+                let queue = transaction.queue.as_mut().filter(|_| !transaction.is_doomed);
+                queue.into_iter().for_each(|queue| queue.push(self.arguments.to_owned()));
+                session.reply(output).status("QUEUED");
+            }
+            Err(refusal)
+                if self.command.is_some_and(|command| command.command().name == "exec") =>
+            {
+                *transaction = Transaction::default();
+                session.refuse(discarded(&refusal), output);
+            }
+            Err(refusal) => session.refuse(refusal, output),
+        }
+        Some(is_refused)
+    }
+}
+
+pub(super) fn discarded(refusal: &Refusal) -> Refusal {
+    let reason = refusal.to_string();
+    Refusal::coded(format_args!(
+        "EXECABORT Transaction discarded because of: {}",
+        reason.strip_prefix("ERR ").unwrap_or(&reason)
+    ))
+}
+
+pub(super) fn multi(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let queue = &mut session.transaction.borrow_mut().queue;
+    if queue.is_some() {
+        return Err(Refusal::other("MULTI calls can not be nested"));
+    }
+    *queue = Some(Vec::new());
+    reply.ok();
+    Ok(())
+}
+
+pub(super) fn discard(call: Call<'_, '_>) -> Outcome {
+    call.session
+        .transaction
+        .borrow()
+        .queued()
+        .ok_or_else(|| Refusal::other("DISCARD without MULTI"))?;
+    unwatch(call)
+}
+
+pub(super) fn unwatch(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    session.transaction.take();
+    reply.ok();
+    Ok(())
+}
+
+pub(super) async fn watch(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    if session.transaction.borrow().queue.is_some() {
+        return Err(Refusal::other("WATCH inside MULTI is not allowed"));
+    }
+    let (database, mut transaction) = (session.database(), session.transaction.take());
+    let mut names: Vec<_> = arguments
+        .from(1)
+        .filter(|name| !transaction.watches.contains_key(&(database, name.to_vec())))
+        .collect();
+    names.sort_unstable();
+    names.dedup();
+    let watching = async |worker: &Worker| {
+        let keys: Vec<_> = names.iter().map(|name| worker.key_in(database, name)).collect();
+        // This deletes those that have expired, which is then no change to them.
+        worker.read_many(&keys, Load::Presence, |_| {}).await?;
+        let mut watches: Vec<_> = keys.iter().map(|key| worker.watch(key)).collect();
+        let start = |entries: &mut Entries<'_, '_>| {
+            watches
+                .iter_mut()
+                .zip(entries.iter())
+                .for_each(|(watch, entry)| watch.start_from(entry))
+        };
+        worker.read_many(&keys, Load::Presence, start).await.map(|()| watches)
+    };
+    let watched = async {
+        names.iter().try_for_each(|name| transaction.charge(name.len(), session))?;
+        let watches = session.service().run(watching).await?;
+        transaction.watches.extend(names.iter().map(|name| (database, name.to_vec())).zip(watches));
+        Ok(reply.ok())
+    };
+    let outcome: Outcome = watched.await;
+    // A client that has sent MULTI and EXEC already must not commit unguarded.
+    transaction.is_doomed |= outcome.is_err();
+    session.transaction.replace(transaction);
+    outcome
+}
+
+pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    session.transaction.borrow().queued().ok_or_else(|| Refusal::other("EXEC without MULTI"))?;
+    let Transaction { queue, is_doomed, watches, .. } = session.transaction.take();
+    if is_doomed {
+        return Err(Refusal::coded("EXECABORT Transaction discarded because of previous errors."));
+    }
+    let queue = queue.expect("it was checked");
+    let mut requests: Vec<_> = queue.iter().map(|queued| Request::new(queued.borrow())).collect();
+    let (mut database, mut names) = (session.database(), Vec::new());
+    names.extend(watches.keys().map(|(database, name)| (*database, name.as_slice())));
+    for request in &mut requests {
+        let first = names.len();
+        request.for_each_key(database, |database, name| names.push((database, name)));
+        request.keys = first..names.len();
+        if request.command.is_some_and(|command| command.command().name == "select") {
+            database = keys::database(&request.arguments[1]).unwrap_or(database);
+        }
+    }
+    let waiting = requests.iter().find(|request| request.waits() && !request.has(BRIEF_IN_MULTI));
+    if let Some(command) = waiting.and_then(|request| request.command).filter(|_| !names.is_empty())
+    {
+        let name = command.command().name;
+        return Err(discarded(&Refusal::other(format_args!(
+            "'{name}' cannot be in a transaction that has keys"
+        ))));
+    }
+    session.is_in_exec.set(true);
+    let verdict = match names.is_empty() {
+        true => Ok(run_keyless(session, &requests, &mut reply).await),
+        false => run(session, &requests, &names, watches.values().collect(), &mut reply).await,
+    };
+    session.is_in_exec.set(false);
+    match verdict? {
+        Verdict::Ran => Ok(()),
+        Verdict::WatchBroken => Ok(reply.null_array()),
+        Verdict::TooMuch => Err(Refusal::TooMuchAtOnce),
+    }
+}
+
+async fn run_keyless(
+    session: &Session,
+    requests: &[Request<'_>],
+    reply: &mut Reply<'_>,
+) -> Verdict {
+    let start = reply.output.len();
+    reply.array(requests.len());
+    for request in requests {
+        if reply.output.len() - start > MAX_LOAD_BYTES {
+            reply.error(Refusal::TooMuchAtOnce);
+        } else {
+            request.execute_alone(session, reply.output).await;
+        }
+    }
+    Verdict::Ran
+}
+
+/// `names` are the keys of the watches, and then those of the requests.
+async fn run<'a>(
+    session: &Session,
+    requests: &[Request<'a>],
+    names: &[(Database, &'a [u8])],
+    watches: Vec<&Watch>,
+    reply: &mut Reply<'_>,
+) -> Result<Verdict, Error> {
+    let (start, database) = (reply.output.len(), session.database());
+    let load = requests.iter().map(|request| request.load).max().unwrap_or(Load::Presence);
+    let mut decide = |entries: &mut Entries<'_, 'a>| {
+        reply.output.truncate(start);
+        session.select(database);
+        if !watches.iter().zip(entries.iter()).all(|(watch, entry)| watch.is_unchanged(entry)) {
+            return Verdict::WatchBroken;
+        }
+        // Only deletes of expired keys so far.
+        let untouched: Vec<_> =
+            entries.distinct.iter_mut().map(|entry| entry.change_mut().clone()).collect();
+        let mut held = 0;
+        reply.array(requests.len());
+        for request in requests {
+            let size = |entries: &mut Entries<'_, '_>| {
+                entries.part(request.keys.clone()).iter().map(|entry| entry.len()).sum::<usize>()
+            };
+            let before = size(entries);
+            if request.keys.is_empty() {
+                request
+                    .execute_alone(session, reply.output)
+                    .now_or_never()
+                    .expect("it does not wait in a transaction");
+            } else {
+                request.execute(session, entries.part(request.keys.clone()), reply.output);
+            }
+            held += size(entries).saturating_sub(before);
+            if held + reply.output.len() - start > MAX_LOAD_BYTES {
+                entries
+                    .distinct
+                    .iter_mut()
+                    .zip(untouched)
+                    .for_each(|(entry, change)| *entry.change_mut() = change);
+                return Verdict::TooMuch;
+            }
+        }
+        Verdict::Ran
+    };
+    let attempt = async |worker: &Worker| {
+        let mut keys: Vec<_> =
+            names.iter().map(|&(database, name)| worker.key_in(database, name)).collect();
+        worker.prefetch(&mut keys);
+        if load == Load::Value && Key::distinct_size_hint(&keys) > MAX_LOAD_BYTES {
+            Ok(Verdict::TooMuch)
+        } else if requests.iter().any(|request| request.writes) {
+            worker.write_many(&keys, load, &mut decide).await
+        } else {
+            worker.read_many(&keys, load, &mut decide).await
+        }
+    };
+    let verdict = session.service().run(attempt).await;
+    if verdict != Ok(Verdict::Ran) {
+        reply.output.truncate(start);
+        session.select(database);
+    }
+    verdict
+}

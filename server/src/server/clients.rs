@@ -1,0 +1,158 @@
+//! The node's open connections, as other threads see them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::Deref;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+
+use crate::commands::CommandId;
+use crate::config::Config;
+use crate::resp::Protocol;
+use crate::store::Database;
+
+pub(crate) struct Clients {
+    open: Mutex<BTreeMap<u64, Arc<Client>>>,
+    pub most: usize,
+    pub accepted: AtomicU64,
+    pub rejected: AtomicU64,
+}
+
+pub(crate) struct Client {
+    pub id: u64,
+    pub address: String,
+    pub local_address: String,
+    pub labels: Mutex<Labels>,
+    pub killed: Notify,
+    pub(super) activity: Mutex<Activity>,
+    file: RawFd,
+    connected: Instant,
+}
+
+#[derive(Default)]
+pub(crate) struct Labels {
+    pub name: String,
+    pub library: String,
+    pub library_version: String,
+}
+
+/// A connection's state after its last batch of commands.
+#[derive(Clone, Copy)]
+pub(super) struct Activity {
+    pub at: Instant,
+    pub command: Option<CommandId>,
+    pub database: Database,
+    pub protocol: Protocol,
+    pub queued: Option<usize>,
+    pub input_bytes: usize,
+    pub output_bytes: usize,
+}
+
+/// A client's place among those that a node takes.
+pub(crate) struct Admission(Arc<Client>, Arc<Clients>);
+
+impl Clients {
+    /// Also raises the limit on open files.
+    pub fn new(config: &Config) -> Self {
+        let mut limit = getrlimit(Resource::Nofile);
+        limit.current = limit.maximum;
+        let _ = setrlimit(Resource::Nofile, limit);
+        let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize);
+        // Clients must not take the files that links to peers, a new epoch or a save will need.
+        let reserved = 256 + 16 * config.cluster.nodes().len() * (config.store.workers + 4);
+        let most = config.limits.connections.min(files.saturating_sub(reserved).max(files / 4));
+        Self {
+            open: Mutex::default(),
+            most,
+            accepted: AtomicU64::new(0),
+            rejected: AtomicU64::new(0),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.open.lock().len()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.open.lock().values().cloned().collect()
+    }
+
+    /// `None` if there are too many.
+    pub(super) fn admit(self: &Arc<Self>, stream: &TcpStream) -> Option<Admission> {
+        let (mut open, now) = (self.open.lock(), Instant::now());
+        if open.len() >= self.most {
+            self.rejected.fetch_add(1, Relaxed);
+            return None;
+        }
+        let [address, local_address] = [stream.peer_addr(), stream.local_addr()]
+            .map(|address| address.map(|address| address.to_string()).unwrap_or_default());
+        let activity = Activity {
+            at: now,
+            command: None,
+            database: Database::default(),
+            protocol: Protocol::Resp2,
+            queued: None,
+            input_bytes: 0,
+            output_bytes: 0,
+        };
+        let client = Arc::new(Client {
+            id: self.accepted.fetch_add(1, Relaxed) + 1,
+            address,
+            local_address,
+            labels: Mutex::default(),
+            killed: Notify::new(),
+            activity: Mutex::new(activity),
+            file: stream.as_raw_fd(),
+            connected: now,
+        });
+        open.insert(client.id, client.clone());
+        Some(Admission(client, self.clone()))
+    }
+}
+
+impl Deref for Admission {
+    type Target = Arc<Client>;
+
+    fn deref(&self) -> &Arc<Client> {
+        &self.0
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        self.1.open.lock().remove(&self.0.id);
+    }
+}
+
+/// A line of CLIENT LIST.
+impl fmt::Display for Client {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { id, address, local_address, file, .. } = self;
+        let Activity { at, command, database, protocol, queued, input_bytes, output_bytes } =
+            *self.activity.lock();
+        let Labels { name, library, library_version } = &*self.labels.lock();
+        let (age, idle) = (self.connected.elapsed().as_secs(), at.elapsed().as_secs());
+        let (flags, multi) = queued.map_or(('N', -1), |queued| ('x', queued as i64));
+        let (command, total) =
+            (command.map_or("NULL", |command| command.command().name), input_bytes + output_bytes);
+        write!(
+            out,
+            "id={id} addr={address} laddr={local_address} fd={file} name={name} age={age} idle={idle} flags={flags} "
+        )?;
+        write!(
+            out,
+            "db={} sub=0 psub=0 ssub=0 multi={multi} qbuf={input_bytes} qbuf-free=0 argv-mem=0 ",
+            database.index()
+        )?;
+        write!(out, "obl=0 oll=0 omem={output_bytes} tot-mem={total} cmd={command} user=default ")?;
+        write!(out, "resp={} lib-name={library} lib-ver={library_version}", protocol as u8)
+    }
+}

@@ -1,0 +1,85 @@
+//! `allkeys-lru`.
+
+use crate::client::{Reply, bulk, ok};
+use crate::harness::*;
+
+fn evicting(memory: &'static str) -> Cluster {
+    Cluster::plan().with_memory(memory).with_settings("eviction = 'allkeys-lru'").launch()
+}
+
+#[test]
+fn a_full_cluster_takes_every_write_that_could_fit() {
+    let cluster = evicting("1MiB");
+    let mut clients = cluster.clients();
+    for round in 0..30 {
+        let commands =
+            (0..100).map(|key| ["SET".into(), format!("key{round}:{key}"), "v".repeat(1000)]);
+        assert_eq!(
+            clients[round % 3].pipeline(commands).into_iter().find(|reply| *reply != ok()),
+            None
+        );
+    }
+    let [first, second, third] = &mut clients;
+    assert!(first.info("evicted_keys") > 0);
+    assert_eq!(first.set("large", &[7; 400_000]), ok());
+    assert_eq!(second.run("GET large"), bulk([7; 400_000]));
+    let value = "v".repeat(20_000);
+    for round in 0..20 {
+        assert_eq!(
+            third.tell(&format!("MULTI; MSET a{round} {value} b{round} {value}; EXEC")),
+            "+OK; +QUEUED; [+OK]"
+        );
+    }
+    assert_eq!(first.set("too large", &[7; 2 << 20]).code(), Some("OOM"));
+    assert!(matches!(second.run("GET a19"), Reply::Bulk(_)));
+}
+
+mod host_only {
+    use rand::distr::Distribution;
+    use rand::distr::weighted::WeightedIndex;
+
+    use super::*;
+    use crate::client::Client;
+
+    const KEYS: usize = 50_000;
+
+    /// Uses `clients` as a cache, and gives the percentage of hits in the second half of `trace`.
+    fn hit_ratio(clients: &mut [Client], trace: &[usize]) -> f64 {
+        let mut hits = 0;
+        for (round, keys) in trace.chunks(100).enumerate() {
+            let client = &mut clients[round % clients.len()];
+            let replies =
+                client.pipeline(keys.iter().map(|key| ["GET".into(), format!("{key:016}")]));
+            let misses: Vec<_> =
+                keys.iter().zip(replies).filter(|(_, reply)| *reply == Reply::Nil).collect();
+            hits += if round * 200 >= trace.len() { keys.len() - misses.len() } else { 0 };
+            let replies = client.pipeline(
+                misses.iter().map(|(key, _)| ["SET".into(), format!("{key:016}"), "v".repeat(256)]),
+            );
+            assert_eq!(replies.into_iter().find(|reply| *reply != ok()), None);
+        }
+        200.0 * hits as f64 / trace.len() as f64
+    }
+
+    /// It prints the figures.
+    #[test]
+    fn the_zipfian_hit_ratio_is_within_five_points_of_rediss() {
+        let cluster = evicting("1MiB");
+        let zipfian = WeightedIndex::new((1..=KEYS).map(|rank| (rank as f64).powf(-0.99))).unwrap();
+        let trace: Vec<_> = zipfian.sample_iter(seeded()).take(200_000).collect();
+        let ours = hit_ratio(&mut cluster.clients(), &trace);
+        let resident = cluster.client(1).run("DBSIZE").integer();
+
+        let (_redis, address) = cluster.start_redis(&["--maxmemory-policy", "allkeys-lru"]);
+        let mut redis = [Client::connect(&address).unwrap()];
+        hit_ratio(&mut redis, &(KEYS..KEYS + resident as usize).collect::<Vec<_>>());
+        let memory = redis[0].info("used_memory");
+        assert_eq!(redis[0].tell(&format!("FLUSHALL; CONFIG SET maxmemory {memory}")), "+OK; +OK");
+        let theirs = hit_ratio(&mut redis, &trace);
+        let their_resident = redis[0].run("DBSIZE").integer();
+        println!(
+            "LocoKV: {ours:.1}% with {resident} keys. Redis: {theirs:.1}% with {their_resident} keys"
+        );
+        assert!(resident.abs_diff(their_resident) < resident as u64 / 10 && ours > theirs - 5.0);
+    }
+}

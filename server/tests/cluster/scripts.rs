@@ -1,0 +1,93 @@
+//! The bounds on scripts. What they answer, `differential` checks.
+
+use crate::client::{Reply, bulk, error};
+use crate::harness::*;
+
+#[test]
+fn a_script_that_is_loaded_on_one_node_runs_on_all_until_it_is_flushed() {
+    let cluster = Cluster::start();
+    let [mut first, mut second, mut third] = cluster.clients();
+    let digest = first.call(&["SCRIPT", "LOAD", "return redis.call('INCR', KEYS[1])"]).text();
+    assert_eq!(second.tell(&format!("EVALSHA {digest} 1 k; SCRIPT FLUSH")), ":1; +OK");
+    assert_eq!(third.run(&format!("EVALSHA {digest} 1 k")).code(), Some("NOSCRIPT"));
+}
+
+#[test]
+fn a_script_reaches_only_its_declared_keys_and_leaves_no_trace() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client(1);
+    let mut eval = |script: &str| client.call(&["EVAL", script, "1", "k"]);
+    for name in "os io require dofile loadfile load loadstring debug package print getfenv setfenv newproxy coroutine collectgarbage".split(' ') {
+        assert!(eval(&format!("return {name}")).text().contains("nonexistent global variable"), "{name}");
+    }
+    assert!(eval("return redis.call('GET', 'other')").text().contains("did not declare: 'other'"));
+    assert!(eval("return redis.call('FLUSHALL')").text().contains("not allowed from script"));
+    assert!(eval("\x1bLua").text().starts_with("ERR Error compiling"));
+    for vandal in [
+        "redis.call = nil",
+        "rawset(redis, 'call', 1)",
+        "rawset(_G, 'redis', 1)",
+        "getmetatable('').__index.len = nil",
+        "setmetatable(_G, nil)",
+    ] {
+        eval(vandal);
+        assert_eq!(
+            eval("return redis.call('STRLEN', KEYS[1]) + ('ab'):len()"),
+            Reply::Integer(2),
+            "{vandal}"
+        );
+    }
+}
+
+mod host_only {
+    use super::*;
+
+    #[test]
+    fn a_script_that_is_stopped_at_a_bound_changes_nothing() {
+        let cluster = Cluster::plan()
+            .with_settings("[limits]\nscript_ms = 300\nscript_memory = '4MiB'")
+            .launch();
+        let [mut client, mut other, _] = cluster.clients();
+        client.run("SET kept before");
+        let (time, memory) =
+            ("ran for longer than limits.script_ms", "needed more than limits.script_memory");
+        for (script, bound) in [
+            ("while true do end", time),
+            ("while true do pcall(function() while true do end end) end", time),
+            ("xpcall(function() while true do end end, function() while true do end end)", time),
+            ("string.find(('a'):rep(200), ('a*'):rep(20) .. 'b')", time),
+            ("local text = 'a' while true do text = text .. text end", memory),
+            ("pcall(string.rep, 'a', 1e9) return 1", memory),
+            (
+                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return tree",
+                memory,
+            ),
+            (
+                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return cjson.encode(tree)",
+                memory,
+            ),
+            ("redis.call('SETRANGE', KEYS[2], 9000000, 'a')", memory),
+        ] {
+            let script =
+                format!("redis.call('DEL', KEYS[1]) redis.call('SET', KEYS[2], 'after') {script}");
+            assert_eq!(
+                client.call(&["EVAL", &script, "2", "kept", "new"]),
+                error(&format!("ERR the script {bound}. It has changed nothing")),
+                "{script}"
+            );
+            assert_eq!(other.run("MGET kept new"), Reply::Array(vec![bulk("before"), Reply::Nil]));
+        }
+        for deep in [
+            "local function deeper() return 1 + deeper() end return deeper()",
+            "local function deeper() ('a'):gsub('.', deeper) end deeper()",
+            "local function deeper() table.sort({1, 2}, deeper) end deeper()",
+            "return cjson.decode(('['):rep(100000))",
+            "local loop = {} loop[1] = loop return cjson.encode(loop)",
+            "return string.find(('a'):rep(100000), ('a?'):rep(100000))",
+            &format!("return {}", "(".repeat(100_000)),
+        ] {
+            assert_eq!(client.call(&["EVAL", deep, "0"]).code(), Some("ERR"), "{deep:.80}");
+        }
+        assert_eq!(client.call(&["EVAL", "return 1", "0"]), Reply::Integer(1));
+    }
+}
