@@ -159,7 +159,7 @@ fn a_stranger_at_the_peer_port_of_a_tcp_cluster_gets_a_nonce_and_nothing_else() 
     let address = configs[0].peers[0].address.clone();
     let managers = together(configs, |config| Manager::start(config, |_| {}).unwrap());
     let mut stranger = TcpStream::connect(address).unwrap();
-    stranger.write_all(&[&b"LOCO"[..], &1u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
+    stranger.write_all(&[&b"LOCO"[..], &2u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
     let mut answer = Vec::new();
     std::io::Read::read_to_end(&mut stranger, &mut answer).unwrap();
     assert_eq!((answer.len(), &answer[40..]), (72, &[0; 32][..]));

@@ -27,7 +27,10 @@ pub(super) fn setbit(mut call: Call<'_, '_>) -> Outcome {
 }
 
 pub(super) fn bitcount(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let Some(value) = entries[0].value() else { return Ok(reply.count(0)) };
+    let Some(value) = entries[0].value() else {
+        reply.count(0);
+        return Ok(());
+    };
     let (start, end) = match arguments.len() {
         2 => (0, -1),
         4 | 5 => (integer(&arguments[2])?, integer(&arguments[3])?),
@@ -48,7 +51,10 @@ pub(super) fn bitpos(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -
     let wanted @ (0 | 1) = integer(&arguments[2])? else {
         return Err(Refusal::other("The bit argument must be 1 or 0."));
     };
-    let Some(value) = entries[0].value() else { return Ok(reply.integer(-wanted)) };
+    let Some(value) = entries[0].value() else {
+        reply.integer(-wanted);
+        return Ok(());
+    };
     if arguments.len() > 6 {
         return Err(Refusal::Syntax);
     }

@@ -65,7 +65,8 @@ pub(super) async fn keys(mut call: Call<'_, '_>) -> Outcome {
         all.extend(keys);
         cursor = next;
         if cursor == 0 {
-            return Ok(reply_keys(&mut call.reply, all));
+            reply_keys(&mut call.reply, all);
+            return Ok(());
         }
     }
 }

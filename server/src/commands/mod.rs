@@ -96,6 +96,8 @@ const SECRET: Traits = 64;
 const HEAVY: Traits = 128;
 /// It pads a value out to an offset that it is given.
 const PADS: Traits = 256;
+/// It is keyless, and has an effect that a refused transaction could not take back.
+const LASTING: Traits = 512;
 
 /// One run of a command. A function that refuses must have written no reply.
 struct Call<'c, 'a> {

@@ -88,7 +88,7 @@ impl fmt::Display for StoreReply {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         use store::Error;
         let code = match self.0 {
-            Error::Full(_) => {
+            Error::Full(_) | Error::TooLarge(_) => {
                 return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
             }
             Error::Unreachable(_) | Error::Down(_) | Error::NotServing => "CLUSTERDOWN",

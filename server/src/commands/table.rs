@@ -3,8 +3,8 @@
 use super::Action::{self, Container, Keyless, Read, Waiting, Write};
 use super::Keys::{self, Counted, Span};
 use super::{
-    BRIEF_IN_MULTI, Command, Group, HEAVY, NOT_IN_MULTI, NOT_IN_SCRIPTS, OPEN, PADS, PURE, SECRET,
-    Traits, UNQUEUED,
+    BRIEF_IN_MULTI, Command, Group, HEAVY, LASTING, NOT_IN_MULTI, NOT_IN_SCRIPTS, OPEN, PADS, PURE,
+    SECRET, Traits, UNQUEUED,
 };
 use super::{
     bitfield, bitmaps, catalogue, clients, connection, expiry, info, keys, keyspace, saves,
@@ -98,24 +98,24 @@ pub(super) const GROUPS: &[Group] = &[
         row("function|help", 2, Keyless(catalogue::help), "", "Lists the subcommands."),
         row("script", -2, Container, "", "Manages loaded scripts."),
         row("script|exists", -3, Keyless(scripts::exists), "sha1 ...", "Tells which scripts are loaded."),
-        row("script|flush", -2, Waiting(|call| Box::pin(scripts::flush(call))), "[ASYNC | SYNC]", "Forgets all scripts, on every node.").with(BRIEF_IN_MULTI),
+        row("script|flush", -2, Waiting(|call| Box::pin(scripts::flush(call))), "[ASYNC | SYNC]", "Forgets all scripts, on every node.").with(BRIEF_IN_MULTI | LASTING),
         row("script|help", 2, Keyless(catalogue::help), "", "Lists the subcommands."),
-        row("script|kill", 2, Keyless(scripts::kill), "", "Stops the scripts that are running on this node's other workers."),
+        row("script|kill", 2, Keyless(scripts::kill), "", "Stops the scripts that are running on this node's other workers.").with(LASTING),
         row("script|load", 3, Waiting(|call| Box::pin(scripts::load(call))), "script", "Loads a script on every node.").with(BRIEF_IN_MULTI),
     ]),
     ("connection", &[
-        row("auth", -2, Keyless(connection::auth), "[username] password", "Gives the password.").with(OPEN | SECRET),
+        row("auth", -2, Keyless(connection::auth), "[username] password", "Gives the password.").with(OPEN | SECRET | LASTING),
         row("client", -2, Container, "", "Manages this node's connections."),
         row("client|getname", 2, Keyless(clients::getname), "", "Gives this connection's name."),
         row("client|help", 2, Keyless(catalogue::help), "", "Lists the subcommands."),
         row("client|id", 2, Keyless(clients::id), "", "Gives this connection's number."),
         row("client|info", 2, Keyless(clients::info), "", "Describes this connection."),
-        row("client|kill", -3, Keyless(clients::kill), "[ID id] [TYPE type] [USER name] [ADDR address] [LADDR address] [SKIPME yes-or-no]", "Closes connections."),
+        row("client|kill", -3, Keyless(clients::kill), "[ID id] [TYPE type] [USER name] [ADDR address] [LADDR address] [SKIPME yes-or-no]", "Closes connections.").with(LASTING),
         row("client|list", -2, Keyless(clients::list), "[TYPE type | ID id ...]", "Describes connections."),
-        row("client|setinfo", 4, Keyless(clients::setinfo), "attribute value", "Notes this connection's LIB-NAME or LIB-VER."),
-        row("client|setname", 3, Keyless(clients::setname), "name", "Names this connection."),
+        row("client|setinfo", 4, Keyless(clients::setinfo), "attribute value", "Notes this connection's LIB-NAME or LIB-VER.").with(LASTING),
+        row("client|setname", 3, Keyless(clients::setname), "name", "Names this connection.").with(LASTING),
         row("echo", 2, Keyless(connection::echo), "message", "Gives its argument back.").with(PURE),
-        row("hello", -1, Keyless(connection::hello), "[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3.").with(OPEN | SECRET),
+        row("hello", -1, Keyless(connection::hello), "[protover [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3.").with(OPEN | SECRET | LASTING),
         row("ping", -1, Keyless(connection::ping), "[message]", "Gives PONG.").with(PURE),
         row("quit", -1, Keyless(connection::quit), "", "Closes the connection.").with(OPEN | UNQUEUED),
         row("readonly", 1, Keyless(connection::any_node_serves), "", "Allows reads on any node, as they always are."),
@@ -124,7 +124,7 @@ pub(super) const GROUPS: &[Group] = &[
         row("select", 2, Keyless(connection::select), "index", "Chooses one of the sixteen databases."),
     ]),
     ("server", &[
-        row("bgsave", -1, Keyless(saves::bgsave), "[SCHEDULE]", "Starts saving the cluster."),
+        row("bgsave", -1, Keyless(saves::bgsave), "[SCHEDULE]", "Starts saving the cluster.").with(LASTING),
         row("command", -1, Container, "", "Describes the commands."),
         row("command|count", 2, Keyless(catalogue::count), "", "Counts the commands."),
         row("command|docs", -2, Keyless(catalogue::docs), "[command-name ...]", "Gives commands' summaries and arguments."),
@@ -149,7 +149,7 @@ pub(super) const GROUPS: &[Group] = &[
         row("slowlog|get", -2, Keyless(slowlog::get), "[count]", "Gives the latest slow commands."),
         row("slowlog|help", 2, Keyless(catalogue::help), "", "Lists the subcommands."),
         row("slowlog|len", 2, Keyless(slowlog::len), "", "Counts the slow commands that are kept."),
-        row("slowlog|reset", 2, Keyless(slowlog::reset), "", "Forgets the slow commands."),
+        row("slowlog|reset", 2, Keyless(slowlog::reset), "", "Forgets the slow commands.").with(LASTING),
         row("time", 1, Keyless(server::time), "", "Gives this node's clock.").with(PURE),
     ]),
 ];

@@ -1,11 +1,16 @@
 //! MULTI, EXEC and WATCH. EXEC is one operation of the store, on the keys of all its commands and
 //! the watched ones: one write, or one read if nothing writes.
 
+use std::time::Instant;
+
 use futures_util::FutureExt;
 use hashbrown::HashMap;
+use tokio::task::coop::consume_budget;
+use tokio::task::yield_now;
 
 use super::{
-    BRIEF_IN_MULTI, Call, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal, Request, UNQUEUED, keys,
+    BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal, Request,
+    UNQUEUED, keys,
 };
 use crate::resp::{OwnedArguments, Reply};
 use crate::server::Session;
@@ -30,6 +35,7 @@ enum Verdict {
     Ran,
     WatchBroken,
     TooMuch,
+    TooLong,
 }
 
 impl Transaction {
@@ -151,7 +157,8 @@ pub(super) async fn watch(Call { arguments, mut reply, session, .. }: Call<'_, '
         names.iter().try_for_each(|name| transaction.charge(name.len(), session))?;
         let watches = session.service().run(watching).await?;
         transaction.watches.extend(names.iter().map(|name| (database, name.to_vec())).zip(watches));
-        Ok(reply.ok())
+        reply.ok();
+        Ok(())
     };
     let outcome: Outcome = watched.await;
     // A client that has sent MULTI and EXEC already must not commit unguarded.
@@ -178,9 +185,11 @@ pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outco
             database = keys::database(&request.arguments[1]).unwrap_or(database);
         }
     }
-    let waiting = requests.iter().find(|request| request.waits() && !request.has(BRIEF_IN_MULTI));
-    if let Some(command) = waiting.and_then(|request| request.command).filter(|_| !names.is_empty())
-    {
+    let is_apart = |request: &&Request<'_>| {
+        request.has(LASTING) || (request.waits() && !request.has(BRIEF_IN_MULTI))
+    };
+    let apart = requests.iter().find(is_apart);
+    if let Some(command) = apart.and_then(|request| request.command).filter(|_| !names.is_empty()) {
         let name = command.command().name;
         return Err(discarded(&Refusal::other(format_args!(
             "'{name}' cannot be in a transaction that has keys"
@@ -194,8 +203,14 @@ pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outco
     session.is_in_exec.set(false);
     match verdict? {
         Verdict::Ran => Ok(()),
-        Verdict::WatchBroken => Ok(reply.null_array()),
+        Verdict::WatchBroken => {
+            reply.null_array();
+            Ok(())
+        }
         Verdict::TooMuch => Err(Refusal::TooMuchAtOnce),
+        Verdict::TooLong => Err(Refusal::other(
+            "the transaction ran for longer than limits.timeout_ms. It has changed nothing",
+        )),
     }
 }
 
@@ -212,6 +227,8 @@ async fn run_keyless(
         } else {
             request.execute_alone(session, reply.output).await;
         }
+        // With no keys, nobody can tell what came between.
+        if request.is_heavy { yield_now().await } else { consume_budget().await }
     }
     Verdict::Ran
 }
@@ -235,7 +252,7 @@ async fn run<'a>(
         // Only deletes of expired keys so far.
         let untouched: Vec<_> =
             entries.distinct.iter_mut().map(|entry| entry.change_mut().clone()).collect();
-        let mut held = 0;
+        let (mut held, deadline) = (0, Instant::now() + session.config().store.timeout);
         reply.array(requests.len());
         for request in requests {
             let size = |entries: &mut Entries<'_, '_>| {
@@ -251,13 +268,14 @@ async fn run<'a>(
                 request.execute(session, entries.part(request.keys.clone()), reply.output);
             }
             held += size(entries).saturating_sub(before);
-            if held + reply.output.len() - start > MAX_LOAD_BYTES {
+            let is_too_much = held + reply.output.len() - start > MAX_LOAD_BYTES;
+            if is_too_much || Instant::now() > deadline {
                 entries
                     .distinct
                     .iter_mut()
                     .zip(untouched)
                     .for_each(|(entry, change)| *entry.change_mut() = change);
-                return Verdict::TooMuch;
+                return if is_too_much { Verdict::TooMuch } else { Verdict::TooLong };
             }
         }
         Verdict::Ran

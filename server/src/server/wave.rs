@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use futures_util::future::join3;
 use hashbrown::HashTable;
-use loco_core::{NodeId, Window};
+use loco_core::Window;
 
 use super::Session;
 use super::service::Shift;
@@ -241,22 +241,27 @@ impl<'a> Wave<'_, '_, 'a> {
     }
 
     async fn run_group(&self, group: Group) {
-        match self.try_group(group).await {
+        if let Err(error) = self.try_group(group).await {
+            Box::pin(self.run_refused(group, error)).await;
+        }
+    }
+
+    async fn run_refused(&self, group: Group, error: Error) {
+        match self.with_room(group, Err(error)).await {
             Ok(()) => {}
             Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
-            Err(Error::Full(node)) => Box::pin(self.run_refused(group, node)).await,
+            // What was refused is the group's last value. Its other commands deserve their own answers.
+            Err(Error::Full(_) | Error::TooLarge(_)) if group.first != group.last => {
+                self.run_singly(group).await
+            }
             Err(error) => self.fail(group, error),
         }
     }
 
-    async fn run_refused(&self, group: Group, full: NodeId) {
-        match self.worker.evicting(full, async || self.try_group(group).await).await {
-            Ok(()) => {}
-            Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
-            // What was refused is the group's last value. Its other commands deserve their own answers.
-            Err(Error::Full(_)) if group.first != group.last => self.run_singly(group).await,
-            Err(error) => self.fail(group, error),
-        }
+    /// Tries a group again if `outcome` is a lack of room, and keys can be evicted.
+    async fn with_room(&self, group: Group, outcome: Result<(), Error>) -> Result<(), Error> {
+        let Err(Error::Full(node)) = outcome else { return outcome };
+        self.worker.evicting(node, async || self.try_group(group).await).await
     }
 
     #[inline]
@@ -293,13 +298,7 @@ impl<'a> Wave<'_, '_, 'a> {
         for index in self.members(group) {
             let Request { load, writes, .. } = self.requests[index];
             let alone = Group { first: index as u8, last: index as u8, load, writes };
-            let outcome = match self.try_group(alone).await {
-                Err(Error::Full(node)) => {
-                    self.worker.evicting(node, async || self.try_group(alone).await).await
-                }
-                outcome => outcome,
-            };
-            match outcome {
+            match self.with_room(alone, self.try_group(alone).await).await {
                 Ok(()) => {}
                 Err(error) if error.is_passing() => {
                     return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });

@@ -146,6 +146,9 @@ impl Commit {
         if let Err(lost) = worker.thread().reach_all() {
             return if self.steps.iter().any(Step::needs_slot) { Err(lost.into()) } else { Ok(()) };
         }
+        if worker.node().options.evicts {
+            self.check_could_fit()?;
+        }
         let reserve = |step: &Step| -> SmallVec<[_; 2]> {
             let on_each = |size| {
                 step.route.nodes().iter().map(move |&node| (node, worker.reserve(node, size)))
@@ -173,6 +176,22 @@ impl Commit {
             Box::pin(worker.give_back(places)).await;
         }
         outcome
+    }
+
+    /// Evicting for a write that is refused in the end would empty the node for nothing.
+    fn check_could_fit(&self) -> Result<(), Error> {
+        let wanted_on = |node| {
+            let steps = self
+                .steps
+                .iter()
+                .filter(|step| step.needs_slot() && step.route.nodes().contains(&node));
+            steps.filter_map(Step::wants_slot).map(|size| size.bytes() as u64).sum::<u64>()
+        };
+        let short = self
+            .nodes
+            .iter()
+            .find(|&&node| wanted_on(node) > self.worker().node().arena_bytes(node));
+        short.map_or(Ok(()), |&node| Err(Error::TooLarge(node)))
     }
 
     async fn introduce(&mut self) -> Result<(), Unreachable> {

@@ -58,8 +58,8 @@ impl Worker {
     /// [`Error::Full`] if trying again is no use.
     async fn make_room(&self, node: NodeId, refusals: usize) -> Result<(), Error> {
         let (supply, arena_bytes) = (&self.0.supplies[node.index()], self.node().arena_bytes(node));
-        let needed = supply.refused_bytes.get();
-        if !self.node().options.evicts || needed > arena_bytes {
+        let needed = supply.refused_bytes.get().min(arena_bytes);
+        if !self.node().options.evicts {
             return Err(Error::Full(node));
         }
         // The writes of a window are refused together, and one eviction serves many of them.

@@ -134,6 +134,9 @@ pub enum Error {
     /// The arena of the node that would hold a value has no room for it.
     #[error("node {0} has no room for the value")]
     Full(NodeId),
+    /// Keys are evicted, but the node would have no room for the values even if it were empty.
+    #[error("the values are larger than node {0}'s memory")]
+    TooLarge(NodeId),
     /// A node that the operation needs is lost.
     #[error(transparent)]
     Unreachable(#[from] Unreachable),

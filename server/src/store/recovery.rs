@@ -68,6 +68,8 @@ pub(super) async fn recover(
     thread: &Thread,
 ) -> Result<(), Unreachable> {
     let mut recovery = Recovery { node, charter, thread, exchange: Exchange::new(node, thread) };
+    // Keys may have come and gone with no word to this node.
+    node.holdings.watches.note_removals(|_| true);
     recovery.reshape();
     recovery.replay().await?;
     recovery.sweep();

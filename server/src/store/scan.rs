@@ -41,7 +41,7 @@ impl Worker {
         while cursor < end && hashes.len() < count {
             let (partition, mut rest) = (KeyHash::from_bits(cursor).partition(), Vec::new());
             admit(self.node().map.route(partition).condition)?;
-            let size = index.count_in(partition, database) as usize;
+            let size = index.count_exactly(partition, database) as usize;
             if size > 0 {
                 index.for_each(partition, |hash, _| {
                     rest.extend(

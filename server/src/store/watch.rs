@@ -66,8 +66,13 @@ impl Watch {
     }
 
     pub fn is_unchanged(&self, entry: &Entry<'_>) -> bool {
-        entry.version() == self.version
-            && (self.version.is_some() || self.watches.hashes.lock()[&self.hash].1 == self.removals)
+        match self.version {
+            Some(_) => entry.version() == self.version,
+            // One that has come and expired has not been removed yet.
+            None => {
+                entry.found.is_none() && self.watches.hashes.lock()[&self.hash].1 == self.removals
+            }
+        }
     }
 }
 

@@ -31,6 +31,10 @@ fn a_full_cluster_takes_every_write_that_could_fit() {
         );
     }
     assert_eq!(first.set("too large", &[7; 2 << 20]).code(), Some("OOM"));
+    let before = first.run("DBSIZE");
+    let half = "v".repeat(700_000);
+    assert_eq!(first.run(&format!("MSET x {half} y {half}")).code(), Some("OOM"));
+    assert_eq!(first.run("DBSIZE"), before);
     assert!(matches!(second.run("GET a19"), Reply::Bulk(_)));
 }
 

@@ -115,11 +115,10 @@ impl Writer {
     fn run(mut self, address: &str, shared: &Shared) -> Self {
         while !shared.stop.load(Relaxed) {
             let (mut client, mut last_write) = (Client::connect(address).ok(), Instant::now());
-            while !shared.stop.load(Relaxed)
-                && client
-                    .as_mut()
-                    .is_some_and(|client| self.round(client, shared, &mut last_write).is_some())
-            {
+            while let Some(open) = client.as_mut().filter(|_| !shared.stop.load(Relaxed)) {
+                if self.round(open, shared, &mut last_write).is_none() {
+                    client = None;
+                }
             }
             sleep(Duration::from_millis(10));
         }

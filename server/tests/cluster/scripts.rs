@@ -43,6 +43,41 @@ mod host_only {
     use super::*;
 
     #[test]
+    fn scripts_and_their_arguments_may_be_many() {
+        let cluster = Cluster::start();
+        let mut client = cluster.client(1);
+        let replies = client.pipeline(
+            (0..9000).map(|number| ["EVAL".into(), format!("return {number}"), "0".into()]),
+        );
+        assert!(replies.into_iter().eq((0..9000).map(Reply::Integer)));
+        assert_eq!(
+            client.run(&format!("EVAL return#ARGV 0{}", " a".repeat(20_000))),
+            Reply::Integer(20_000)
+        );
+    }
+
+    #[test]
+    fn a_transaction_of_slow_scripts_is_stopped_too() {
+        let cluster =
+            Cluster::plan().with_settings("[limits]\nscript_ms = 100\ntimeout_ms = 500").launch();
+        let spin = ["EVAL", "while true do end", "0"];
+        let commands = [&["MULTI"][..], &["SET", "k", "v"]]
+            .into_iter()
+            .chain([&spin[..]; 5000])
+            .chain([&["EXEC"][..]]);
+        assert!(
+            cluster
+                .client(1)
+                .pipeline(commands)
+                .pop()
+                .unwrap()
+                .text()
+                .contains("ran for longer than limits.timeout_ms")
+        );
+        assert_eq!(cluster.client(2).run("GET k"), Reply::Nil);
+    }
+
+    #[test]
     fn a_script_that_is_stopped_at_a_bound_changes_nothing() {
         let cluster = Cluster::plan()
             .with_settings("[limits]\nscript_ms = 300\nscript_memory = '4MiB'")
@@ -56,6 +91,12 @@ mod host_only {
             ("while true do pcall(function() while true do end end) end", time),
             ("xpcall(function() while true do end end, function() while true do end end)", time),
             ("string.find(('a'):rep(200), ('a*'):rep(20) .. 'b')", time),
+            ("local s, t = ('a'):rep(2^20), {} for i = 1, 1e5 do t[i] = s end table.sort(t)", time),
+            ("table.insert({}, -1e9, 1)", time),
+            (
+                "local t = {} for i = 29, 0, -1 do t[2^i] = 1 end while true do table.remove(t, 1) end",
+                time,
+            ),
             ("local text = 'a' while true do text = text .. text end", memory),
             ("pcall(string.rep, 'a', 1e9) return 1", memory),
             (
@@ -81,6 +122,8 @@ mod host_only {
             "local function deeper() return 1 + deeper() end return deeper()",
             "local function deeper() ('a'):gsub('.', deeper) end deeper()",
             "local function deeper() table.sort({1, 2}, deeper) end deeper()",
+            "return unpack({1}, 2^32, 2^31 - 1)",
+            "return unpack({1}, 0/0, 2^31 - 1)",
             "return cjson.decode(('['):rep(100000))",
             "local loop = {} loop[1] = loop return cjson.encode(loop)",
             "return string.find(('a'):rep(100000), ('a?'):rep(100000))",

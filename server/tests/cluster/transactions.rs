@@ -40,13 +40,33 @@ fn a_watch_notices_any_write_through_any_node_and_nothing_else() {
 }
 
 #[test]
-fn a_command_on_the_whole_keyspace_does_not_join_a_transaction_on_keys() {
+fn a_watch_notices_a_key_that_came_and_expired_or_that_its_node_may_have_missed() {
+    let mut cluster = Cluster::start();
+    let mut watcher = cluster.client(1);
+    for _ in 0..5 {
+        assert_eq!([watcher.run("WATCH k"), cluster.client(2).run("SET k v PX 10")], [ok(), ok()]);
+        std::thread::sleep(Duration::from_millis(12));
+        assert_eq!(watcher.tell("MULTI; EXEC"), "+OK; *-1");
+    }
+    assert_eq!(watcher.run("WATCH absent"), ok());
+    cluster.kill(3);
+    cluster.await_members(&[1, 2]);
+    assert_eq!(watcher.tell("MULTI; EXEC"), "+OK; *-1");
+}
+
+#[test]
+fn a_command_that_could_not_be_taken_back_does_not_join_a_transaction_on_keys() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
     assert!(
         client
             .tell("MULTI; SET k v; DBSIZE; EXEC; EXISTS k")
             .ends_with("'dbsize' cannot be in a transaction that has keys; :0")
+    );
+    assert!(
+        client
+            .tell("MULTI; SET k v; CLIENT SETNAME n; EXEC; CLIENT GETNAME")
+            .ends_with("that has keys; nil")
     );
     assert_eq!(client.tell("MULTI; DBSIZE; EXEC"), "+OK; +QUEUED; [:0]");
 }
@@ -104,7 +124,11 @@ fn transfers_keep_their_total_through_a_nodes_death() {
                 done[id].fetch_add(has_happened.into(), Relaxed);
                 client.try_run(&format!("MGET {ACCOUNTS}")).map(audit)
             };
-            while !stop.load(Relaxed) && client.as_mut().and_then(&mut round).is_some() {}
+            while let Some(open) = client.as_mut().filter(|_| !stop.load(Relaxed)) {
+                if round(open).is_none() {
+                    client = None;
+                }
+            }
             std::thread::sleep(Duration::from_millis(10));
         }
     };

@@ -12,7 +12,8 @@ const FOLDING: [(&str, Binary); 3] = [
     ("bor", |left, right| left | right),
     ("bxor", |left, right| left ^ right),
 ];
-const SHIFTS: [(&str, fn(i32, u32) -> i32); 5] = [
+type Shift = fn(i32, u32) -> i32;
+const SHIFTS: [(&str, Shift); 5] = [
     ("lshift", i32::wrapping_shl),
     ("rshift", |bits, by| (bits as u32).wrapping_shr(by) as i32),
     ("arshift", i32::wrapping_shr),

@@ -10,8 +10,8 @@ use parking_lot::RwLock;
 
 use crate::commands::{Refusal, excerpt};
 
-/// Compiling cannot be interrupted, so this bounds its time.
-const MAX_SOURCE_BYTES: usize = 1 << 20;
+/// Compiling cannot be interrupted and can take quadratic time, which this bounds to about a second.
+const MAX_SOURCE_BYTES: usize = 128 << 10;
 /// Beyond this the oldest scripts are forgotten. Clients load a script again when they get NOSCRIPT.
 const CACHE_BYTES: usize = 64 << 20;
 const OVERHEAD_BYTES: usize = 256;
@@ -53,7 +53,7 @@ pub(super) fn digest(bytes: &[u8]) -> Digest {
 impl Script {
     pub fn new(source: &[u8]) -> Result<Self, Refusal> {
         if source.len() > MAX_SOURCE_BYTES {
-            return Err(Refusal::other("the script is longer than 1 MiB"));
+            return Err(Refusal::other("the script is longer than 128 KiB"));
         }
         let (mut code, mut declares_writes) = (source, None);
         if source.starts_with(b"#!") {

@@ -1,19 +1,18 @@
 //! One worker's Lua interpreter, and the bounds on a script's time and memory.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use hashbrown::HashMap;
 use mlua::chunk::ChunkMode;
 use mlua::{
     Function, HookTriggers, Lua, LuaOptions, LuaString, MultiValue, StdLib, Table, Value, Variadic,
     VmState,
 };
 
-use super::cache::{self, Digest, Script};
+use super::cache::{self, Script};
 use super::calls::Calls;
 use super::{bits, convert, json, patterns};
 use crate::commands::{Call, Outcome, Refusal, excerpt};
@@ -29,7 +28,8 @@ const SOURCE_NAME: &str = "@user_script";
 pub(crate) struct Engine {
     lua: Lua,
     runner: Function,
-    compiled: RefCell<HashMap<Digest, Function>>,
+    /// Functions by digest. Rust can hold only a few thousand Lua values at once.
+    compiled: Table,
     bounds: Rc<Bounds>,
 }
 
@@ -133,12 +133,13 @@ impl Engine {
             HookTriggers::new().every_nth_instruction(INSTRUCTIONS_A_CHECK),
             move |_, _| watched.check().map(|()| VmState::Continue),
         )?;
-        Ok(Self { lua, runner, compiled: RefCell::default(), bounds })
+        Ok(Self { compiled: lua.create_table()?, lua, runner, bounds })
     }
 
     pub(super) fn compile(&self, script: &Script) -> Result<Function, Refusal> {
-        if let Some(known) = self.compiled.borrow().get(&script.digest) {
-            return Ok(known.clone());
+        let name = || self.lua.create_string(script.digest);
+        if let Ok(Some(known)) = name().and_then(|name| self.compiled.raw_get(name)) {
+            return Ok(known);
         }
         self.tidy();
         // Lua 5.1's parser does not keep the chunk's name alive through a collection. And as text
@@ -151,14 +152,13 @@ impl Engine {
             .set_mode(ChunkMode::Text)
             .into_function();
         self.lua.gc_restart();
-        let function = compiled.map_err(|error| {
+        let keep = |function| self.compiled.raw_set(name()?, &function).map(|()| function);
+        compiled.and_then(keep).map_err(|error| {
             Refusal::other(format_args!(
                 "Error compiling script (new function): {}",
                 self.bounds.describe(&error)
             ))
-        })?;
-        self.compiled.borrow_mut().insert(script.digest, function.clone());
-        Ok(function)
+        })
     }
 
     pub(super) fn run(
@@ -178,12 +178,11 @@ impl Engine {
             .set_memory_limit(lua.used_memory() + shared.config.limits.script_bytes)
             .and_then(|_| {
                 let list = |first: usize, count: usize| {
-                    let strings: Vec<_> = arguments
-                        .from(first)
-                        .take(count)
-                        .map(|bytes| lua.create_string(bytes))
-                        .collect::<Result<_, _>>()?;
-                    lua.create_sequence_from(strings)
+                    let list = lua.create_table()?;
+                    let mut words = arguments.from(first).take(count);
+                    words
+                        .try_for_each(|bytes| list.raw_push(lua.create_string(bytes)?))
+                        .map(|()| list)
                 };
                 let (succeeded, result): (bool, Value) = lua.scope(|scope| {
                     let call = scope.create_function_mut(|lua, arguments: MultiValue| {
@@ -219,7 +218,7 @@ impl Engine {
     fn tidy(&self) {
         let collect = || self.lua.used_memory() > IDLE_BYTES && self.lua.gc_collect().is_ok();
         if collect() && self.lua.used_memory() > IDLE_BYTES / 2 {
-            self.compiled.borrow_mut().clear();
+            let _ = self.compiled.clear();
             collect();
         }
     }
@@ -273,13 +272,14 @@ fn host(lua: &Lua, bounds: &Rc<Bounds>) -> mlua::Result<Table> {
         located.raw_set("line", (0..32).map_while(line_at).flatten().next())?;
         Ok(Value::Table(located))
     };
-    let setresp = move |_: &Lua, version: u8| match version {
-        2 | 3 => Ok(for_setresp.protocol.set(if version == 2 {
-            Protocol::Resp2
-        } else {
-            Protocol::Resp3
-        })),
-        _ => Err(mlua::Error::runtime("RESP version must be 2 or 3.")),
+    let setresp = move |_: &Lua, version: u8| {
+        let protocol = [Protocol::Resp2, Protocol::Resp3]
+            .into_iter()
+            .find(|&protocol| protocol as u8 == version);
+        for_setresp
+            .protocol
+            .set(protocol.ok_or_else(|| mlua::Error::runtime("RESP version must be 2 or 3."))?);
+        Ok(())
     };
     let log = |_: &Lua, (level, words): (u8, Variadic<LuaString>)| {
         let line = words
@@ -289,10 +289,11 @@ fn host(lua: &Lua, bounds: &Rc<Bounds>) -> mlua::Result<Table> {
             .collect::<Vec<_>>()
             .join(" ");
         match level {
-            0 | 1 => Ok(tracing::debug!("a script says {line:?}")),
-            2 | 3 => Ok(tracing::info!("a script says {line:?}")),
-            _ => Err(mlua::Error::runtime("Invalid debug level.")),
+            0 | 1 => tracing::debug!("a script says {line:?}"),
+            2 | 3 => tracing::info!("a script says {line:?}"),
+            _ => return Err(mlua::Error::runtime("Invalid debug level.")),
         }
+        Ok(())
     };
     // A tail call of a function in Lua would take the script's line off the stack.
     let raising = |lua: &Lua, call: Function| {

@@ -97,6 +97,40 @@ function string.rep(text, count)
   return text == "" and "" or rep(text, count)
 end
 
+-- Lua's own table functions count in a C `int`, and nothing interrupts their loops. A table with few
+-- elements can have any length, so long loops are run here.
+local insert, remove, sort, floor, rawget, rawset = table.insert, table.remove, table.sort, math.floor, rawget, rawset
+
+local function checked_index(index)
+  index = tonumber(index)
+  if not (index and index > -2 ^ 30 and index < 2 ^ 30) then error("index out of range", 3) end
+  return index < 0 and -floor(-index) or floor(index)
+end
+
+function table.insert(list, ...)
+  if select("#", ...) ~= 2 then return insert(list, ...) end
+  local place, value = checked_index((...)), select(2, ...)
+  for index = #list, place, -1 do rawset(list, index + 1, rawget(list, index)) end
+  rawset(list, place, value)
+end
+
+function table.remove(list, place)
+  if place == nil then return remove(list) end
+  local place, last = checked_index(place), #list
+  if place < 1 or place > last then return end
+  local removed = rawget(list, place)
+  for index = place, last - 1 do rawset(list, index, rawget(list, index + 1)) end
+  rawset(list, last, nil)
+  return removed
+end
+
+function table.sort(list, is_less)
+  checked_index(#list)
+  if is_less == nil then return sort(list, function(left, right) return left < right end) end
+  return sort(list, function(left, right) return (is_less(left, right)) end)
+end
+
+table.foreach, table.foreachi = nil, nil
 string.gfind, string.dump = string.gmatch, nil
 getmetatable("").__metatable = false
 
@@ -140,7 +174,8 @@ local globals = {
     return handle(caught(pcall(body)))
   end,
   unpack = function(list, first, last)
-    if (last or #list) - (first or 1) >= 7900 then error("too many results to unpack", 2) end
+    first, last = checked_index(first or 1), checked_index(last or #list)
+    if last - first >= 7900 then error("too many results to unpack", 2) end
     return unpack(list, first, last)
   end,
 }

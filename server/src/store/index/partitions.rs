@@ -120,6 +120,12 @@ impl Index {
         self.size_in(partition, database).0
     }
 
+    /// Unlike [`Index::count_in`], this cannot miss a key that gains or loses its deadline meanwhile.
+    pub fn count_exactly(&self, partition: Partition, database: Database) -> u64 {
+        let _unchanging = self.0.shards[partition.index()].table.read();
+        self.count_in(partition, database)
+    }
+
     /// The hash of a random entry of `database`.
     pub fn any_in(&self, database: Database) -> Option<KeyHash> {
         let counts: Vec<_> =

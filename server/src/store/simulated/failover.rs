@@ -144,7 +144,7 @@ fn conclude(series: &mut Series) -> Finding {
     // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
     let is_torn = series.processes.values().any(|process| process.holdings.stats().torn_slots > 0);
     let may_tear = series.ledger.view.placements[0].replicas.len() == 1;
-    if !(is_torn && may_tear) && !series.log.is_linearizable() {
+    if !((is_torn && may_tear) || series.log.is_linearizable()) {
         return Finding::NotLinearizable;
     }
     at_rest.err().map_or(Finding::Linearizable, Finding::Other)

@@ -246,8 +246,8 @@ impl Series {
                 .iter()
                 .filter(is_out)
                 .for_each(|&node| store.manager().expel(node));
-            for worker in workers.iter().cloned() {
-                let is_running = finishing.clone();
+            for worker in workers.iter() {
+                let (worker, is_running) = (worker.clone(), finishing.clone());
                 self.simulation.spawn(&worker.thread().clone(), async move |_| {
                     worker.finish().await;
                     drop(is_running);
@@ -374,7 +374,8 @@ impl Series {
                 let outcome = store.hold().for_each(
                     partition,
                     |crate::store::Item { key, value, .. }| {
-                        Ok(assert!(keys.insert(key.to_vec(), value.to_vec()).is_none()))
+                        assert!(keys.insert(key.to_vec(), value.to_vec()).is_none());
+                        Ok(())
                     },
                 );
                 outcome.map(|()| keys).map_err(|error| error.to_string())
