@@ -24,6 +24,11 @@ pub enum Fault {
     NoRedoFence,
     /// A reader that finds a deadline passed answers nil and leaves the key.
     NoReaping,
+    /// A backup counts as filled once its primary's own index says so.
+    HastyFill,
+    /// A node replays the members' records before it knows that all have them, and one that
+    /// returns discards its own.
+    HastyReplay,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

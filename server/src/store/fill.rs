@@ -8,6 +8,7 @@ use std::pin::pin;
 
 use loco_core::objects::{LockGuard, LockId, Seal};
 
+use super::fault::Fault;
 use super::message::Message;
 use super::placement::{KeyHash, Partition};
 use super::slot::{SealWord, Slots};
@@ -42,6 +43,10 @@ impl Worker {
                 self.may_commit()?;
                 self.unstoppable(copy(pass, guards, batch.clone(), rank)).await?;
             }
+        }
+        // An earlier attempt that lost a node has noted its copies in this node's index alone.
+        if !self.node().options.has(Fault::HastyFill) {
+            self.thread().reach_all()?;
         }
         Ok(())
     }

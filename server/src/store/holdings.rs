@@ -40,6 +40,8 @@ pub(super) struct Backlog {
     pub remains: Option<Remains>,
     /// Redo records, each with the last epoch in which this node received it.
     pub records: BTreeMap<Vec<u8>, Epoch>,
+    /// The last epoch whose recovery has told this node which records count. Zero in a new process.
+    pub last_agreed: Epoch,
     /// Locks whose holders may have left their work half done.
     pub taken_locks: Vec<u32>,
     /// By partition: whether its primary has changed, so that any key may be half done.
@@ -63,6 +65,7 @@ impl Holdings {
                 placements: vec![Placement::default(); PARTITIONS].into(),
                 remains: None,
                 records: BTreeMap::new(),
+                last_agreed: Epoch(0),
                 taken_locks: Vec::new(),
                 is_promoted: vec![false; PARTITIONS],
                 last_flush: Default::default(),

@@ -6,8 +6,8 @@
 //! 1. **Harvest** its redo logs, and note which of its locks were taken.
 //! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
 //!    promoting a backup only swaps two columns.
-//! 3. **Replay** on its own copies the records of *all* members. A record goes ahead of its commit
-//!    in each queue, and lands on every backup before a reader can see the change. So a commit that
+//! 3. **Replay** on its own copies the records of *all* members, once all hold them. A record goes
+//!    ahead of its commit in each queue, and lands on every backup before a reader can see the change. So a commit that
 //!    touched a surviving copy, or that anyone saw, has a surviving record and is finished everywhere.
 //! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
 //!    never committed, or were given up.
@@ -26,6 +26,7 @@ use loco_core::{Manager, NodeId, Region, Thread, Unreachable};
 
 use super::charter::{Charter, Epoch, Placement};
 use super::exchange::Exchange;
+use super::fault::Fault;
 use super::holdings::{Backlog, Holdings};
 use super::message::Message;
 use super::node::Node;
@@ -122,25 +123,21 @@ impl Recovery<'_> {
     }
 
     async fn replay(&mut self) -> Result<(), Unreachable> {
-        let mut ours = Vec::new();
-        self.with_backlog(|backlog| {
-            for (record, _) in
-                backlog.records.iter().filter(|&(record, &epoch)| self.counts(record, epoch))
-            {
-                push_words(&mut ours, [record.len() as u64]);
-                ours.extend_from_slice(record);
-            }
+        let agreed = self.gather_records().await?;
+        let kept = agreed.iter().map(|record| (record.clone(), self.charter.epoch)).collect();
+        let earlier = self.with_backlog(|backlog| {
+            backlog.last_agreed = self.charter.epoch;
+            std::mem::replace(&mut backlog.records, kept)
         });
-        let (all, mut agreed) = (self.exchange.all_say(ours).await?, BTreeSet::new());
-        for mut bytes in all.values().map(Vec::as_slice) {
-            while !bytes.is_empty() {
-                let len = take_word(&mut bytes) as usize;
-                agreed.insert(bytes.split_off(..len).expect("a whole record"));
+        for record in earlier.keys().filter(|&record| !agreed.contains(record)) {
+            if let Record::Commit(changes) = Record::decode(record) {
+                changes.iter().for_each(|change| self.undo(change));
             }
         }
-        // Whoever acts on a record keeps it, in case it is the only one left to tell the next recovery.
-        let kept = agreed.iter().map(|record| (record.to_vec(), self.charter.epoch)).collect();
-        let earlier = self.with_backlog(|backlog| std::mem::replace(&mut backlog.records, kept));
+        // Without this, we could finish our part of a commit that a later majority never hears of.
+        if !self.node.options.has(Fault::HastyReplay) {
+            self.exchange.all_say(Vec::new()).await?;
+        }
         for record in &agreed {
             match Record::decode(record) {
                 Record::Commit(changes) => changes.iter().for_each(|change| self.redo(change)),
@@ -149,15 +146,43 @@ impl Recovery<'_> {
                 }
             }
         }
-        for record in earlier.keys().filter(|record| !agreed.contains(record.as_slice())) {
-            if let Record::Commit(changes) = Record::decode(record) {
-                changes.iter().for_each(|change| self.undo(change));
-            }
-        }
         Ok(())
     }
 
-    /// Whether no epoch can have served the record's keys without having heard of it.
+    /// The records of all members that count. Each member finds the same.
+    async fn gather_records(&mut self) -> Result<BTreeSet<Vec<u8>>, Unreachable> {
+        let mut ours = Vec::new();
+        self.with_backlog(|backlog| {
+            push_words(&mut ours, [backlog.last_agreed.0]);
+            for (record, &received) in &backlog.records {
+                push_words(
+                    &mut ours,
+                    [record.len() as u64, received.0, self.counts(record, received).into()],
+                );
+                ours.extend_from_slice(record);
+            }
+        });
+        let all = self.exchange.all_say(ours).await?;
+        let mut said: Vec<_> = all.values().map(Vec::as_slice).collect();
+        let last_agreed: Vec<_> = said.iter_mut().map(take_word).collect();
+        // A recovery that went on without a record has told a majority so, and thus one of us, unless
+        // that one is a new process.
+        let is_latest = |received| {
+            !self.node.options.has(Fault::HastyReplay)
+                && last_agreed.iter().all(|epoch| (1..=received).contains(epoch))
+        };
+        let mut agreed = BTreeSet::new();
+        for mut bytes in said {
+            while !bytes.is_empty() {
+                let [len, received, counts] = [(); 3].map(|()| take_word(&mut bytes));
+                let record = bytes.split_off(..len as usize).expect("a whole record");
+                agreed.extend((counts == 1 || is_latest(received)).then(|| record.to_vec()));
+            }
+        }
+        Ok(agreed)
+    }
+
+    /// Whether this node knows by itself that no epoch can have served the record's keys without having heard of it.
     fn counts(&self, record: &[u8], received: Epoch) -> bool {
         let has_waited_here = |change: &Redo<'_>| {
             let replicas = self.placement(change.hash.partition()).in_use();

@@ -44,6 +44,16 @@ fn killing_each_node_in_turn_loses_no_acknowledged_write() {
 }
 
 #[test]
+fn killing_the_leader_loses_no_acknowledged_write() {
+    let mut cluster = Cluster::start();
+    let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+    load.await_progress(&[1, 2, 3]);
+    cluster.kill(leader);
+    load.await_progress(&others(leader));
+    load.stop()(&cluster, others(leader)[0]);
+}
+
+#[test]
 fn a_node_that_is_back_before_it_is_missed_owns_nothing_of_its_old_self() {
     let mut cluster = Cluster::start();
     let load = Load::start(&cluster);

@@ -91,7 +91,7 @@ mod host_only {
             ("while true do pcall(function() while true do end end) end", time),
             ("xpcall(function() while true do end end, function() while true do end end)", time),
             ("string.find(('a'):rep(200), ('a*'):rep(20) .. 'b')", time),
-            ("local s, t = ('a'):rep(2^20), {} for i = 1, 1e5 do t[i] = s end table.sort(t)", time),
+            ("local s, t = ('a'):rep(2^19), {} for i = 1, 3e4 do t[i] = s end table.sort(t)", time),
             ("table.insert({}, -1e9, 1)", time),
             (
                 "local t = {} for i = 29, 0, -1 do t[2^i] = 1 end while true do table.remove(t, 1) end",

@@ -2,7 +2,7 @@
 
 use loco_core::NodeId;
 use rand::Rng;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::history::{self, Input, Mix, Output, Value};
 use super::series::{Health, NODES, Series};
@@ -208,38 +208,76 @@ fn with_one_copy_a_node_that_was_silent_or_hands_over_loses_nothing() {
     check_seeds(150, 1, &[Mishap::Pause, Mishap::Isolation, Mishap::HalfCut, Mishap::Leave], None);
 }
 
-/// The second goes before it has passed on what it knew, and the first is back before it.
+/// With one copy, the nodes of a joint commit are away in turn, and recoveries are cut short.
+fn examine_absences(seed: u64, fault: Option<Fault>) -> Finding {
+    let mut series = Series::start(seed, 1, fault);
+    let [first, second] = (1..history::KEYS)
+        .map(|key| [0, key])
+        .map(|keys| keys.map(|key| (key, series.holders(key)[0])))
+        .find(|[one, other]| one.1 != other.1)
+        .unwrap();
+    series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(1, 40))]);
+    series.await_clients();
+    series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(2, 40))]);
+    let others = |but: NodeId| NODES.into_iter().filter(move |&node| node != but);
+    // Mostly, the third node never gets the record.
+    let third = others(first.1).find(|&node| node != second.1).unwrap();
+    series.simulation.set_cut(first.1, third, series.random.random_bool(0.8));
+    let steps = series.random.random_range(10..120);
+    series.run_for(steps);
+    let mut away = first.1;
+    for _ in 0..series.random.random_range(2..5) {
+        others(away).for_each(|node| series.simulation.set_cut(away, node, true));
+        series.run_for(100);
+        series.process(away).health = Health::Silent;
+        series.plan(false);
+        series.close(false);
+        let steps = series.random.random_range(0..40);
+        let is_cut_short = series.random.random_bool(0.7);
+        series.recover(is_cut_short.then_some(steps));
+        series.revive(away);
+        away = others(away).choose(&mut series.random).unwrap();
+    }
+    series.plan(false);
+    series.close(true);
+    series.recover(None);
+    conclude(&mut series)
+}
+
 #[test]
 fn with_one_copy_a_joint_commit_stays_whole_when_its_nodes_are_away_in_turn() {
-    for seed in seeds(150) {
-        let mut series = Series::start(seed, 1, None);
-        let [first, second] = (1..history::KEYS)
-            .map(|key| [0, key])
-            .map(|keys| keys.map(|key| (key, series.holders(key)[0])))
-            .find(|[one, other]| one.1 != other.1)
-            .unwrap();
-        series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(1, 40))]);
-        series.await_clients();
-        series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(2, 40))]);
-        series.run_for(60 + seed as usize % 150);
-        NODES
-            .into_iter()
-            .filter(|&node| node != first.1)
-            .for_each(|node| series.simulation.set_cut(first.1, node, true));
-        series.run_for(100);
-        for (away, back) in [(first.1, None), (second.1, Some(first.1))] {
-            series.process(away).health = Health::Silent;
-            back.into_iter().for_each(|node| series.revive(node));
-            series.plan(false);
-            series.close(false);
-            series.recover(back.is_none().then_some(0));
-        }
-        series.revive(second.1);
-        series.plan(false);
-        series.close(true);
-        series.recover(None);
-        assert_eq!(conclude(&mut series), Finding::Linearizable, "LOCO_SEED={seed}");
+    for seed in seeds(300) {
+        assert_eq!(examine_absences(seed, None), Finding::Linearizable, "LOCO_SEED={seed}");
     }
+}
+
+#[test]
+fn a_replay_before_all_hold_the_records_is_caught() {
+    assert_caught(|seed| examine_absences(seed, Some(Fault::HastyReplay)));
+}
+
+/// A primary is cut off from the backup that it is filling.
+fn examine_fill(seed: u64, fault: Option<Fault>) -> Finding {
+    let mut series = Series::start(seed, 2, fault);
+    series.start_client(NODES[0], vec![Input::Set(vec![0], blob(1, 40))]);
+    series.await_clients();
+    series.crash(series.holders(0)[1]);
+    series.plan(false);
+    series.close(true);
+    series.recover(None);
+    let (holders, steps) = (series.holders(0), series.random.random_range(0..200));
+    series.run_for(steps);
+    series.simulation.set_cut(holders[0], holders[1], true);
+    series.run_for(1000);
+    if series.has_misreported(0) { Finding::NotLinearizable } else { Finding::Linearizable }
+}
+
+#[test]
+fn a_fill_that_is_cut_short_is_not_reported_as_done() {
+    seeds(50).for_each(|seed| {
+        assert_eq!(examine_fill(seed, None), Finding::Linearizable, "LOCO_SEED={seed}")
+    });
+    assert_caught(|seed| examine_fill(seed, Some(Fault::HastyFill)));
 }
 
 #[test]

@@ -125,6 +125,14 @@ impl Series {
         process.workers[0].key(KEYS[key]).route.nodes().to_vec()
     }
 
+    /// Whether a key's primary has reported its backups as filled, with an index unlike theirs.
+    pub fn has_misreported(&self, key: usize) -> bool {
+        let holders: Vec<_> = self.holders(key).iter().map(|node| &self.processes[node]).collect();
+        let partition = holders[0].workers[0].key(KEYS[key]).hash.partition();
+        let digest = |process: &Process| process.holdings.index.digest(partition);
+        holders[0].report.get().done.contains(partition) && digest(holders[0]) != digest(holders[1])
+    }
+
     pub fn step(&mut self) -> bool {
         let now = self.simulation.now();
         let mut has_outwaited = true;
