@@ -1,5 +1,6 @@
 //! One connection, which sends a window of commands and checks their replies.
 
+use std::cell::RefCell;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use tokio::time::timeout;
 
 use crate::record::{Values, is_genuine, push_get};
 use crate::report::Tally;
-use crate::workload::{Operation, Source};
+use crate::workload::{Kind, Operation, Source};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(60);
@@ -21,11 +22,16 @@ pub struct Connection {
     pub address: String,
     lane: usize,
     stream: TcpStream,
-    window: Vec<Operation>,
+    window: Vec<Sent>,
+    /// The updates that follow the last window's reads.
+    sequels: Vec<Sent>,
     output: Vec<u8>,
     input: Vec<u8>,
     pub tally: Tally,
 }
+
+/// An operation, and the moment that its latency counts from.
+type Sent = (Operation, Instant);
 
 impl Connection {
     pub async fn open(address: &str, lane: usize) -> io::Result<Self> {
@@ -37,44 +43,72 @@ impl Connection {
             lane,
             stream,
             window,
+            sequels: Vec::new(),
             output,
             input,
             tally: Tally::default(),
         })
     }
 
-    /// Prepares up to `size` operations, and gives their number.
-    pub fn fill(&mut self, source: &mut Source<'_>, values: &Values, size: usize) -> usize {
+    pub fn has_sequels(&self) -> bool {
+        !self.sequels.is_empty()
+    }
+
+    /// Prepares up to `size` commands, for as many new operations as `moments` has. Gives their number.
+    pub fn fill(
+        &mut self,
+        source: &mut Source<'_>,
+        values: &Values,
+        size: usize,
+        moments: impl Iterator<Item = Instant>,
+    ) -> usize {
         self.window.clear();
         self.output.clear();
-        for (operation, nonce) in std::iter::from_fn(|| source.next(self.lane)).take(size) {
-            match operation {
-                Operation::Get(key) => push_get(&mut self.output, key),
-                Operation::Set(key) => values.push_set(&mut self.output, key, nonce),
+        self.window.append(&mut self.sequels);
+        let room = size - self.window.len();
+        self.window
+            .extend(moments.take(room).map_while(|moment| Some((source.next(self.lane)?, moment))));
+        for &(Operation { kind, key }, _) in &self.window {
+            match kind {
+                Kind::Read | Kind::Modify => push_get(&mut self.output, key),
+                Kind::Update | Kind::Insert => {
+                    values.push_set(&mut self.output, key, source.nonce())
+                }
             }
-            self.window.push(operation);
         }
         self.window.len()
     }
 
-    /// Sends the prepared operations and takes all their replies.
-    pub async fn exchange(&mut self, values: &Values) -> io::Result<()> {
+    /// Sends the prepared commands and takes all their replies.
+    pub async fn exchange(
+        &mut self,
+        source: &RefCell<Source<'_>>,
+        values: &Values,
+    ) -> io::Result<()> {
         let (reader, mut writer) = self.stream.split();
-        let receiving =
-            receive(reader, &mut self.input, &self.window, values, &mut self.tally, Instant::now());
+        let receiving = receive(reader, &mut self.input, &self.window, values, &mut self.tally);
         // At once, or a server with full buffers and we could each wait for the other to read.
         let both = futures_util::future::try_join(writer.write_all(&self.output), receiving);
-        timeout(WINDOW_TIMEOUT, both).await?.map(drop)
+        timeout(WINDOW_TIMEOUT, both).await??;
+        for &(Operation { kind, key }, since) in &self.window {
+            match kind {
+                Kind::Modify => self.sequels.push((Operation { kind: Kind::Update, key }, since)),
+                Kind::Insert if self.tally.first_problem.is_none() => {
+                    source.borrow_mut().note_inserted(key)
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
 async fn receive(
     mut reader: ReadHalf<'_>,
     input: &mut Vec<u8>,
-    mut due: &[Operation],
+    mut due: &[Sent],
     values: &Values,
     tally: &mut Tally,
-    sent: Instant,
 ) -> io::Result<()> {
     while !due.is_empty() {
         input.reserve(4096);
@@ -84,14 +118,20 @@ async fn receive(
                 "the server closed the connection",
             ));
         }
-        let (latency, mut checked, mut answered) = (sent.elapsed(), 0, 0);
-        while let Some(&operation) = due.get(answered)
+        let (now, mut checked, mut answered) = (Instant::now(), 0, 0);
+        while let Some(&(operation, _)) = due.get(answered)
             && let Some(len) = check(&input[checked..], operation, values, tally)?
         {
             checked += len;
             answered += 1;
         }
-        tally.count(due.split_off(..answered).expect("no more than were due"), latency);
+        for together in due
+            .split_off(..answered)
+            .expect("no more than were due")
+            .chunk_by(|one, next| one.1 == next.1)
+        {
+            tally.count(together.iter().map(|(operation, _)| operation.kind), now - together[0].1);
+        }
         input.drain(..checked);
     }
     Ok(())
@@ -100,34 +140,32 @@ async fn receive(
 /// Checks the first reply of `input`, and gives its length. `None` if it is not whole yet.
 fn check(
     input: &[u8],
-    operation: Operation,
+    Operation { kind, key }: Operation,
     values: &Values,
     tally: &mut Tally,
 ) -> io::Result<Option<usize>> {
     // The expected replies are recognised without the decoder, which would be the bottleneck.
-    match operation {
-        Operation::Set(_) if input.starts_with(b"+OK\r\n") => return Ok(Some(5)),
-        Operation::Get(key) => {
-            if let Some(rest) = input.strip_prefix(&values.header[..])
-                && let Some(value) =
-                    rest.get(..values.len() + 2).and_then(|value| value.strip_suffix(b"\r\n"))
-                && is_genuine(key, value)
-            {
-                return Ok(Some(values.header.len() + value.len() + 2));
-            }
+    let is_get = matches!(kind, Kind::Read | Kind::Modify);
+    if !is_get && input.starts_with(b"+OK\r\n") {
+        return Ok(Some(5));
+    }
+    if let Some(rest) = input.strip_prefix(&values.header[..]).filter(|_| is_get) {
+        // The decoder would also go through a long value again each time that more of it comes.
+        let Some(value) = rest.get(..values.len() + 2) else { return Ok(None) };
+        if value.strip_suffix(b"\r\n").is_some_and(|value| is_genuine(key, value)) {
+            return Ok(Some(values.header.len() + value.len()));
         }
-        Operation::Set(_) => {}
     }
     let Some((frame, len)) =
         decode(input).map_err(|_| io::Error::other("the answer is not in the Redis protocol"))?
     else {
         return Ok(None);
     };
-    match (operation, frame) {
-        (Operation::Get(key), OwnedFrame::BulkString(value)) if is_genuine(key, &value) => {}
-        (Operation::Get(key), OwnedFrame::Null) => tally.missing(key),
-        (_, OwnedFrame::Error(text)) => tally.refused(&text),
-        (Operation::Get(key) | Operation::Set(key), _) => tally.wrong(key),
+    match frame {
+        OwnedFrame::BulkString(value) if is_get && is_genuine(key, &value) => {}
+        OwnedFrame::Null if is_get => tally.missing(key),
+        OwnedFrame::Error(text) => tally.refused(&text),
+        _ => tally.wrong(key),
     }
     Ok(Some(len))
 }

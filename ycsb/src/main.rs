@@ -7,15 +7,19 @@
 //! | `workload` | which key comes next, and what is done to it |
 //! | `routing` | which nodes may be asked for which keys |
 //! | `connection` | one pipelined connection |
+//! | `schedule` | when a connection's operations are due, at a fixed rate |
+//! | `native` | the paper's experiment, on the store itself |
 //! | `run` | threads, phases and the progress bar |
 //! | `report` | counts, latencies and their printing |
 
 mod connection;
+mod native;
 mod options;
 mod record;
 mod report;
 mod routing;
 mod run;
+mod schedule;
 mod workload;
 
 use std::io::{self, Write};
@@ -39,7 +43,8 @@ fn main() -> ExitCode {
 }
 
 fn measure(options: &Options) -> Result<(), Fatal> {
-    let report = run::run(options)?;
+    options.check()?;
+    let report = if options.native { native::run(options) } else { run::run(options) }?;
     if options.json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
     } else {

@@ -1,6 +1,7 @@
 //! The command line.
 
 use clap::{Parser, ValueEnum, value_parser};
+use loco_core::{FabricKind, Window};
 use serde::Serialize;
 
 use crate::record::MIN_VALUE_BYTES;
@@ -8,33 +9,38 @@ use crate::record::MIN_VALUE_BYTES;
 const EXAMPLES: &str = "Examples:
   locokv-ycsb --workload mixed
   locokv-ycsb --workload read --distribution uniform --nodes host1:6379,host2:6379 --json
+  locokv-ycsb --workload b --rate 200000           latency at a fixed rate
+  locokv-ycsb --native --fabric tcp --window 3     the store itself, with no server
 
 It writes only keys that start with \"ycsb:\", and leaves them in place.
 The exit status is 1 if any command failed or any value was missing or wrong.";
 
+const NATIVE: &str = "Options of --native";
+const LOCAL_CLUSTER: [&str; 3] = ["127.0.0.1:6379", "127.0.0.1:6380", "127.0.0.1:6381"];
+
 /// Loads LocoKV, Redis or Redis Cluster, checks every value read, and reports speed and latency.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(name = "locokv-ycsb", version, after_help = EXAMPLES)]
 pub struct Options {
-    /// The mix of reads and updates
+    /// The mix of operations
     #[arg(long, value_enum, ignore_case = true, default_value_t = Workload::Mixed)]
     pub workload: Workload,
     /// How keys are chosen
-    #[arg(long, value_enum, ignore_case = true, default_value_t = Distribution::Zipfian)]
+    #[arg(long, value_enum, ignore_case = true, default_value_t = Distribution::Zipfian, default_value_ifs = [("workload", "d", "latest"), ("workload", "D", "latest")])]
     pub distribution: Distribution,
     /// The servers. One node of a Redis Cluster stands for all its primaries
     #[arg(
         long,
         value_name = "HOST:PORT,...",
         value_delimiter = ',', value_parser = parse_node,
-        default_value = "127.0.0.1:6379,127.0.0.1:6380,127.0.0.1:6381"
+        default_values = LOCAL_CLUSTER
     )]
     pub nodes: Vec<String>,
     /// How long to measure
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..))]
     pub seconds: u32,
     /// How many keys there are. Each is 16 bytes long
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 100_000, default_value_if("native", "true", "524288"), value_parser = value_parser!(u32).range(1..))]
     pub keys: u32,
     /// The length of each value, in bytes
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(MIN_VALUE_BYTES as i64..=512 << 20))]
@@ -48,6 +54,9 @@ pub struct Options {
     /// Threads that share the connections
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..))]
     pub threads: u8,
+    /// Offer this many operations a second, and count latency from when each was due
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub rate: Option<u32>,
     /// Use the keys of an earlier run instead of writing them all first
     #[arg(long)]
     pub no_prefill: bool,
@@ -57,6 +66,19 @@ pub struct Options {
     /// Print the report as one line of JSON
     #[arg(long)]
     pub json: bool,
+    /// Be the nodes of a store, and load it with no RESP: 8-byte keys and values, 524288 keys by
+    /// default. --threads is for each node, and --window for each thread
+    #[arg(long, conflicts_with_all = ["value_size", "connections", "rate", "no_prefill"])]
+    pub native: bool,
+    /// shm, tcp, or verbs in a build with the rdma feature
+    #[arg(long, default_value_t, requires = "native", help_heading = NATIVE)]
+    pub fabric: FabricKind,
+    /// How many nodes this process runs
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=64), requires = "native", help_heading = NATIVE)]
+    pub local_nodes: u8,
+    /// Run only the Nth of the peers in --nodes, with the secret in LOCOKV_SECRET
+    #[arg(long, value_name = "N", requires_all = ["native", "nodes"], conflicts_with = "local_nodes", help_heading = NATIVE)]
+    pub node_id: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -68,6 +90,18 @@ pub enum Workload {
     Mixed,
     /// Only SET, of keys that exist
     Write,
+    /// YCSB's A: half reads, half updates
+    A,
+    /// YCSB's B: 95% reads, 5% updates
+    B,
+    /// YCSB's C: only reads
+    C,
+    /// YCSB's D: 95% reads of the latest keys, 5% inserts
+    D,
+    #[value(hide = true)]
+    E,
+    /// YCSB's F: half reads, half reads that are followed by an update
+    F,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -77,6 +111,26 @@ pub enum Distribution {
     Uniform,
     /// Theta 0.99, with the popular keys scattered
     Zipfian,
+    /// Theta 0.99, with the newest key the most popular
+    Latest,
+}
+
+impl Options {
+    pub fn check(&self) -> Result<(), &'static str> {
+        if self.workload == Workload::E {
+            Err(
+                "workload E scans keys in order, and LocoKV keeps them in no order. Choose A, B, C, D or F",
+            )
+        } else if self.native && usize::from(self.window) > Window::SIZE {
+            Err("with --native, --window is at most 128")
+        } else if self.native && self.node_id.is_none() && self.nodes != LOCAL_CLUSTER {
+            Err(
+                "with --native, --nodes lists peers and needs --node-id. For one host, use --local-nodes",
+            )
+        } else {
+            Ok(())
+        }
+    }
 }
 
 fn parse_node(text: &str) -> Result<String, &'static str> {

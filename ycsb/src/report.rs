@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::Fatal;
 use crate::options::{Distribution, Options, Workload};
 use crate::record::key_name;
-use crate::workload::Operation;
+use crate::workload::Kind;
 
 pub struct Tally {
     reads: u64,
@@ -17,6 +17,7 @@ pub struct Tally {
     errors: u64,
     missing: u64,
     wrong: u64,
+    unsent: u64,
     pub first_problem: Option<String>,
     latency_ns: Histogram<u64>,
 }
@@ -28,7 +29,13 @@ pub struct Report {
     keys: u32,
     value_size: u32,
     window: u16,
+    /// With `--native`, the threads of the nodes in this process.
     connections: u16,
+    /// `None` without `--native`.
+    fabric: Option<String>,
+    /// `None` without `--rate`.
+    offered_ops_per_second: Option<u32>,
+    unsent: u64,
     seed: u32,
     /// `None` if there was no prefill.
     prefill_ops_per_second: Option<f64>,
@@ -63,6 +70,7 @@ impl Default for Tally {
             errors: 0,
             missing: 0,
             wrong: 0,
+            unsent: 0,
             first_problem: None,
             latency_ns,
         }
@@ -70,16 +78,28 @@ impl Default for Tally {
 }
 
 impl Tally {
-    /// Counts operations whose replies came together.
-    pub fn count(&mut self, operations: &[Operation], latency: Duration) {
-        let reads =
-            operations.iter().filter(|operation| matches!(operation, Operation::Get(_))).count()
-                as u64;
-        self.reads += reads;
-        self.writes += operations.len() as u64 - reads;
-        if !operations.is_empty() {
+    /// Counts operations that have taken equally long. A read that an update will follow counts with that.
+    #[inline]
+    pub fn count(&mut self, kinds: impl Iterator<Item = Kind>, latency: Duration) {
+        let before = self.reads + self.writes;
+        for kind in kinds {
+            self.reads += u64::from(kind == Kind::Read);
+            self.writes += u64::from(matches!(kind, Kind::Update | Kind::Insert));
+        }
+        self.record(latency, self.reads + self.writes - before);
+    }
+
+    /// Counts an operation that was due, and had waited for so long when the run ended.
+    pub fn unsent(&mut self, waited: Duration) {
+        self.unsent += 1;
+        self.record(waited, 1);
+    }
+
+    #[inline]
+    fn record(&mut self, latency: Duration, count: u64) {
+        if count > 0 {
             self.latency_ns
-                .record_n(latency.as_nanos() as u64, operations.len() as u64)
+                .record_n(latency.as_nanos() as u64, count)
                 .expect("the histogram grows");
         }
     }
@@ -108,6 +128,7 @@ impl Tally {
         self.errors += other.errors;
         self.missing += other.missing;
         self.wrong += other.wrong;
+        self.unsent += other.unsent;
         self.first_problem = self.first_problem.or(other.first_problem);
         self.latency_ns += other.latency_ns;
         self
@@ -124,7 +145,12 @@ impl Report {
     ) -> Self {
         let Options { workload, distribution, keys, value_size, window, connections, .. } =
             *options;
-        let Tally { reads, writes, errors, missing, wrong, first_problem, latency_ns } = tally;
+        let Tally { reads, writes, errors, missing, wrong, unsent, first_problem, latency_ns } =
+            tally;
+        let threads = u16::from(options.threads)
+            * if options.node_id.is_some() { 1 } else { options.local_nodes.into() };
+        let (value_size, connections) =
+            if options.native { (8, threads) } else { (value_size, connections) };
         let at = |quantile| latency_ns.value_at_quantile(quantile) as f64 / 1e3;
         let (seconds, operations) = (elapsed.as_secs_f64(), reads + writes);
         Self {
@@ -134,6 +160,9 @@ impl Report {
             value_size,
             window,
             connections,
+            fabric: options.native.then(|| options.fabric.to_string()),
+            offered_ops_per_second: options.rate,
+            unsent,
             seed,
             prefill_ops_per_second: prefill
                 .map(|elapsed| (f64::from(keys) / elapsed.as_secs_f64()).round()),
@@ -187,7 +216,18 @@ impl fmt::Display for Report {
             out,
             "workload    {workload}, {keys} keys, {value_size}-byte values, seed {seed}"
         )?;
-        writeln!(out, "clients     {connections} connections, window {window}")?;
+        let what = self
+            .fabric
+            .as_ref()
+            .map_or("connections".into(), |fabric| format!("threads on {fabric}"));
+        writeln!(out, "clients     {connections} {what}, window {window}")?;
+        if let Some(rate) = self.offered_ops_per_second {
+            writeln!(
+                out,
+                "offered     {rate} ops/s, with {} operations still waiting at the end",
+                self.unsent
+            )?;
+        }
         if let Some(rate) = self.prefill_ops_per_second {
             writeln!(out, "prefill     {rate} ops/s")?;
         }

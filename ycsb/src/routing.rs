@@ -14,23 +14,25 @@ const SLOTS: usize = 16384;
 
 pub struct Routing {
     pub nodes: Vec<String>,
-    /// For each key, its node. Empty if any node serves any key.
+    /// For each slot, its node. Empty if any node serves any key.
+    by_slot: Vec<u8>,
+    /// Likewise for each key of the prefill, which spares hashing it.
     owners: Vec<u8>,
     owns_keys: Vec<bool>,
 }
 
 impl Routing {
+    pub fn anywhere(nodes: Vec<String>) -> Self {
+        Self { nodes, by_slot: Vec::new(), owners: Vec::new(), owns_keys: vec![true] }
+    }
+
     pub async fn discover(options: &Options) -> Result<Self, Fatal> {
         let first = options.nodes.first().ok_or("give at least one node")?;
         // A server that is no Redis Cluster refuses the command.
         let Reply::Array(ranges) =
             Connection::open(first).await?.call(&["CLUSTER", "SLOTS"]).await?
         else {
-            return Ok(Self {
-                nodes: options.nodes.clone(),
-                owners: Vec::new(),
-                owns_keys: vec![true],
-            });
+            return Ok(Self::anywhere(options.nodes.clone()));
         };
         let (mut nodes, mut by_slot) = (Vec::new(), vec![None; SLOTS]);
         for range in &ranges {
@@ -42,12 +44,13 @@ impl Routing {
             nodes.extend(known.is_none().then_some(address));
             by_slot[slots].fill(Some(node));
         }
-        let owners = (0..options.keys)
-            .map(|key| by_slot[usize::from(redis_keyslot(&key_name(key)))])
-            .collect::<Option<Vec<_>>>();
-        let owners = owners.ok_or("some slots of the Redis Cluster have no node")?;
+        let by_slot: Vec<_> = by_slot
+            .into_iter()
+            .collect::<Option<_>>()
+            .ok_or("some slots of the Redis Cluster have no node")?;
+        let owners: Vec<_> = (0..options.keys).map(|key| by_slot[slot_of(key)]).collect();
         let owns_keys = (0..nodes.len()).map(|node| owners.contains(&(node as u8))).collect();
-        Ok(Self { nodes, owners, owns_keys })
+        Ok(Self { nodes, by_slot, owners, owns_keys })
     }
 
     pub fn lanes(&self) -> usize {
@@ -59,13 +62,20 @@ impl Routing {
     }
 
     pub fn lane_of(&self, key: u32) -> usize {
-        self.owners.get(key as usize).map_or(0, |&node| node.into())
+        if self.by_slot.is_empty() {
+            return 0;
+        }
+        self.owners.get(key as usize).copied().unwrap_or_else(|| self.by_slot[slot_of(key)]).into()
     }
 
     /// The node and the lane of the connection with this number.
     pub fn place(&self, connection: usize) -> (&str, usize) {
         (&self.nodes[connection % self.nodes.len()], connection % self.lanes())
     }
+}
+
+fn slot_of(key: u32) -> usize {
+    redis_keyslot(&key_name(key)).into()
 }
 
 fn read_range(range: &Reply, asked: &str) -> Option<(std::ops::RangeInclusive<usize>, String)> {

@@ -17,7 +17,8 @@ use crate::options::Options;
 use crate::record::Values;
 use crate::report::{Report, Tally};
 use crate::routing::Routing;
-use crate::workload::Source;
+use crate::schedule::Schedule;
+use crate::workload::{Share, Source};
 
 const REDRAW: Duration = Duration::from_millis(200);
 
@@ -90,9 +91,9 @@ impl Phase<'_> {
         let share = |thread: usize| {
             usize::from(options.connections) * thread / usize::from(options.threads)
         };
-        let mut connections = Vec::new();
-        for (address, lane) in (share(thread.into())..share(usize::from(thread) + 1))
-            .map(|number| routing.place(number))
+        let (mut connections, first) = (Vec::new(), share(thread.into()));
+        for (address, lane) in
+            (first..share(usize::from(thread) + 1)).map(|number| routing.place(number))
         {
             let opened = Connection::open(address, lane).await;
             connections.push(
@@ -101,15 +102,16 @@ impl Phase<'_> {
                 })?,
             );
         }
-        let seed = u64::from(self.seed) << 8 | u64::from(thread);
+        let own = Share { index: thread.into(), of: options.threads.into() };
         let source = RefCell::new(match self.duration {
-            Some(_) => Source::measured(options, routing, seed),
-            None => Source::prefill(options, routing, thread, !seed),
+            Some(_) => Source::measured(options, routing, own, self.seed),
+            None => Source::prefill(options, routing, own, self.seed),
         });
         let (values, started) = (Values::new(options.value_size as usize), Instant::now());
         let running: FuturesUnordered<_> = connections
             .into_iter()
-            .map(|connection| self.drive(connection, &source, &values, started))
+            .zip(first..)
+            .map(|(connection, number)| self.drive(connection, number, &source, &values, started))
             .collect();
         let tallies: Vec<_> = running.try_collect().await?;
         let elapsed = started.elapsed();
@@ -119,23 +121,48 @@ impl Phase<'_> {
     async fn drive(
         &self,
         mut connection: Connection,
+        number: usize,
         source: &RefCell<Source<'_>>,
         values: &Values,
         started: Instant,
     ) -> Result<Tally, Fatal> {
-        while self.duration.map_or(connection.tally.first_problem.is_none(), |duration| {
-            started.elapsed() < duration
-        }) {
-            let count =
-                connection.fill(&mut source.borrow_mut(), values, self.options.window.into());
+        let Options { rate, connections, window, .. } = *self.options;
+        let end = self.duration.map(|duration| started + duration);
+        let mut paced = rate
+            .zip(end)
+            .map(|(rate, end)| (Schedule::new(started, rate, number, connections), end));
+        loop {
+            if let Some((schedule, end)) = paced.as_ref().filter(|_| !connection.has_sequels()) {
+                schedule.wait(*end).await;
+            }
+            let now = Instant::now();
+            let is_open = end.map_or(connection.tally.first_problem.is_none(), |end| now < end);
+            let moment = || {
+                paced
+                    .as_mut()
+                    .filter(|_| is_open)
+                    .map_or(is_open.then_some(now), |(schedule, _)| schedule.take_due(now))
+            };
+            let count = connection.fill(
+                &mut source.borrow_mut(),
+                values,
+                window.into(),
+                std::iter::from_fn(moment),
+            );
             if count == 0 {
                 break;
             }
             connection
-                .exchange(values)
+                .exchange(source, values)
                 .await
                 .map_err(|cause| format!("lost {}: {cause}", connection.address))?;
             self.done.fetch_add(count as u64, Relaxed);
+        }
+        // A connection that has stopped early has a lane with no keys.
+        if let Some((mut schedule, end)) = paced.filter(|&(_, end)| Instant::now() >= end) {
+            let now = Instant::now();
+            std::iter::from_fn(|| schedule.take_due(end - Duration::from_nanos(1)))
+                .for_each(|due| connection.tally.unsent(now - due));
         }
         Ok(connection.tally)
     }

@@ -1,11 +1,17 @@
-//! The load generator against servers that answer wrongly.
+//! The load generator against servers that answer wrongly or late, and on the store itself.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Command, Output};
+use std::time::Duration;
 
 /// A server that gives every GET the same reply, and refuses all else.
 fn server_answering(reply: &'static str) -> String {
+    server_stalling(reply, Duration::ZERO)
+}
+
+/// Likewise, but it takes `stall` over the first GET.
+fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
@@ -14,7 +20,10 @@ fn server_answering(reply: &'static str) -> String {
                 BufReader::new(stream.try_clone().unwrap()).split(b'\n').map_while(Result::ok)
             {
                 let answer = match &line[..] {
-                    b"GET\r" => reply,
+                    b"GET\r" => {
+                        std::thread::sleep(std::mem::take(&mut stall));
+                        reply
+                    }
                     b"SET\r" | b"CLUSTER\r" => "-OOM no\r\n",
                     _ => "",
                 };
@@ -74,6 +83,61 @@ fn a_refused_prefill_or_an_absent_server_ends_the_run_with_one_message() {
                 && message.contains(complaint)
                 && message.lines().count() == 1,
             "{message}"
+        );
+    }
+}
+
+#[test]
+fn at_a_fixed_rate_a_stall_is_charged_to_every_operation_that_was_due() {
+    let output = run(
+        &server_stalling("$-1\r\n", Duration::from_millis(600)),
+        &["--no-prefill", "--rate", "1000", "--window", "1"],
+    );
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let figure = |name: &str| report[name].as_u64().unwrap();
+    assert_eq!(figure("operations") + figure("unsent"), 1000);
+    // A slow machine only raises it.
+    assert!(report["latency_us"]["p90"].as_f64() > Some(490_000.0), "{report}");
+}
+
+#[test]
+fn options_that_cannot_work_are_refused() {
+    for (options, complaint) in [
+        ("--workload e", "scans keys in order"),
+        ("--fabric tcp", "--native"),
+        ("--native --rate 5", "cannot be used with"),
+        ("--native --nodes 127.0.0.1:1", "needs --node-id"),
+    ] {
+        let output = Command::new(env!("CARGO_BIN_EXE_locokv-ycsb"))
+            .args(options.split(' '))
+            .output()
+            .unwrap();
+        assert!(
+            !output.status.success()
+                && String::from_utf8(output.stderr).unwrap().contains(complaint),
+            "{options}"
+        );
+    }
+}
+
+#[test]
+fn the_store_itself_takes_each_kind_of_operation() {
+    for options in [
+        "--workload a --window 3 --threads 2",
+        "--workload d --fabric tcp",
+        "--workload f --local-nodes 1",
+    ] {
+        let usual = ["--native", "--keys", "2000", "--seconds", "1", "--json"];
+        let output = Command::new(env!("CARGO_BIN_EXE_locokv-ycsb"))
+            .args(usual)
+            .args(options.split(' '))
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{options}: {}", String::from_utf8_lossy(&output.stderr));
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert!(
+            report["reads"].as_u64() > Some(0) && report["writes"].as_u64() > Some(0),
+            "{report}"
         );
     }
 }
