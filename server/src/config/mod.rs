@@ -142,6 +142,9 @@ impl Config {
             )
             .into());
         }
+        if let Some(path) = self.data_dir.as_ref().filter(|path| path.exists() && !path.is_dir()) {
+            return Err(format!("`data_dir` {path:?} is not a directory").into());
+        }
         if !LEASE_MS.contains(&self.lease.as_millis()) {
             return Err(format!("`lease_ms` is {} to {}", LEASE_MS.start(), LEASE_MS.end()).into());
         }
@@ -322,6 +325,7 @@ mod tests {
             problem("[tls]\ncertificate = '/dev/null'\nkey = '/dev/null'")
                 .contains("no certificate")
         );
+        assert!(problem("[node]\ndata_dir = '/dev/null'").contains("not a directory"));
         assert!(problem("[snapshots]\nevery_seconds = 5").contains("without `data_dir`"));
     }
 

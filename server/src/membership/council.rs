@@ -142,7 +142,7 @@ impl Council {
         let is_given = std::fs::remove_file(&consent).is_ok();
         if !is_given && !self.has_asked_consent.swap(true, Relaxed) {
             tracing::error!(
-                "most nodes have lost their `data_dir`, and this node's may be out of date. Put theirs back, or to go on from this one, create the file {}",
+                "most nodes have lost their `data_dir`, and this node's may be out of date. Put theirs back, or to go on from this one and lose the keys that only they held, create the file {}",
                 consent.display()
             );
         }

@@ -97,7 +97,8 @@ impl Membership {
 
     /// Brings those parts of this node's status up to date that change without notice.
     pub(super) fn refresh(&self, state: &mut State) {
-        state.own.used_bytes = self.holdings.arena_used_bytes();
+        state.own.used_bytes =
+            if self.config.store.evicts { 0 } else { self.holdings.arena_used_bytes() };
         state.own.unsaved_changes = self.unsaved_changes(&state.ledger);
         let is_broken = state.running.as_ref().is_some_and(|(_, store)| !store.is_intact());
         state.own.report.iter_mut().for_each(|report| report.is_broken |= is_broken);

@@ -95,7 +95,13 @@ impl Keeper<'_> {
 
     async fn fill(&self, partitions: Vec<Partition>) {
         for partition in partitions {
-            while let Err(error) = self.worker.fill(partition).await {
+            let fill = async || match self.worker.fill(partition).await {
+                Err(Error::Full(node)) => {
+                    self.worker.evicting(node, async || self.worker.fill(partition).await).await
+                }
+                outcome => outcome,
+            };
+            while let Err(error) = fill().await {
                 if let Error::Full(node) = error {
                     self.report(|report| {
                         if !report.is_out_of_room {

@@ -16,8 +16,8 @@ pub(super) fn open(path: &Path) -> io::Result<Reader<BufReader<File>>> {
 
 pub(super) fn refusal(path: &Path, problem: impl Display) -> Fatal {
     format!(
-        "cannot use {}: {problem}. Nothing was changed. Put the right file back, or move the whole \
-         `data_dir` aside and start this node with an empty one",
+        "cannot use {}: {problem}. Nothing was changed. Check the configuration, put the right file \
+         back, or move the whole `data_dir` aside and start this node with an empty one",
         path.display()
     )
     .into()

@@ -18,6 +18,7 @@ pub(super) struct Status {
     pub disk: DiskId,
     pub has_data_dir: bool,
     pub arena_bytes: u64,
+    /// Zero if keys are evicted, since room for a copy can then always be made.
     pub used_bytes: u64,
     pub unsaved_changes: u64,
     pub hears: Vec<NodeId>,

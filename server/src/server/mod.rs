@@ -47,6 +47,8 @@ pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> 
     let clients = Clients::new(&config);
     runtime()?.block_on(async {
         let mut signals = Signals::new()?;
+        // As Redis does, it outlives its terminal.
+        let _ignored = signal(SignalKind::hangup())?;
         let (membership, mut failures) = Membership::open(&config)?;
         let listener = listen(&config.resp, "clients", "resp").await?;
         let shared = Arc::new(Shared::new(

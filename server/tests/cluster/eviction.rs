@@ -65,6 +65,19 @@ mod host_only {
         200.0 * hits as f64 / trace.len() as f64
     }
 
+    #[test]
+    fn a_full_cache_makes_room_for_its_second_copies() {
+        let mut cluster = evicting("2MiB");
+        (0..600).for_each(|key| {
+            assert_eq!(cluster.client(1).set(&format!("key{key}"), &[7; 10_000]), ok())
+        });
+        cluster.kill(3);
+        cluster.await_members(&[1, 2]);
+        cluster.restart(3);
+        cluster.await_whole();
+        assert!(cluster.client(1).run("DBSIZE").integer() > 100);
+    }
+
     /// It prints the figures.
     #[test]
     fn the_zipfian_hit_ratio_is_within_five_points_of_rediss() {

@@ -180,6 +180,13 @@ mod host_only {
     }
 
     #[test]
+    fn a_node_outlives_its_terminal() {
+        let (cluster, node) = lone_node("");
+        node.signal(rustix::process::Signal::HUP);
+        assert_eq!(cluster.client(1).run("SET k v"), ok());
+    }
+
+    #[test]
     fn a_browser_that_is_sent_here_is_hung_up_on() {
         let (cluster, _node) = lone_node("");
         let mut browser = cluster.client(1);

@@ -75,6 +75,8 @@ impl Journal {
             directory.remove_drafts().map_err(unusable)?;
             // A node whose disk is full must still be able to serve what it has.
             if stored.group.is_none() {
+                let path = std::path::absolute(directory.path())?;
+                tracing::info!("node {node} starts with nothing stored in {path:?}");
                 write(directory, &encode(&stored)).map_err(unusable)?;
             }
         }
