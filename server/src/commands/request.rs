@@ -147,7 +147,9 @@ impl<'a> Request<'a> {
     /// Whether it has keys, and none that is longer than `key_bytes`.
     #[inline]
     pub fn is_for_the_store(&self, key_bytes: usize) -> bool {
-        self.longest_key().is_some_and(|longest| longest <= key_bytes)
+        let is_plainly_so = matches!(self.positions, Some(Keys::Span(..)))
+            && self.arguments.wire_len() <= key_bytes;
+        is_plainly_so || self.longest_key().is_some_and(|longest| longest <= key_bytes)
     }
 
     pub(super) fn waits(&self) -> bool {

@@ -1,4 +1,4 @@
-//! SLOWLOG. Pipelined commands that ran together all count as having taken the time of the group.
+//! SLOWLOG. Pipelined commands that ran together are shown with the time of the group.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -130,7 +130,10 @@ impl Session {
         counts.record_calls(requests.len(), now);
         self.last.set((now, requests.last().and_then(|request| request.command)));
         if elapsed >= self.config().limits.slow && self.is_authenticated() {
-            let known = requests.iter().filter(|request| request.command.is_some());
+            // The first stands for a group that is slow only in sum.
+            let is_each_slow = elapsed / requests.len() as u32 >= self.config().limits.slow;
+            let logged = if is_each_slow { requests } else { &requests[..1] };
+            let known = logged.iter().filter(|request| request.command.is_some());
             known.for_each(|request| self.shared().slow_log.add(request, elapsed, &self.client));
         }
         elapsed

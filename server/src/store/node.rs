@@ -230,6 +230,7 @@ impl Node {
         if let Message::Add(hash, _) | Message::Copy(hash, _) | Message::Remove(hash, _) = *message
         {
             self.holdings.index.prefetch(hash);
+            self.holdings.index.prefetch_count(hash);
         }
     }
 

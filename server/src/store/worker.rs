@@ -174,6 +174,9 @@ impl Worker {
     #[inline]
     pub(crate) fn prefetch_for_write(&self, key: &Key<'_>) {
         self.0.locker.prefetch(key.lock());
+        if key.lookup.locations.is_empty() {
+            self.node().holdings.index.prefetch_count(key.hash);
+        }
         if key.route.backups().iter().any(|&backup| self.thread().is_at_hand(backup))
             && let Some(&location) = key.lookup.locations.first()
             && let Some(slots) = self.node().holdings.index.slots(key.hash, location)

@@ -81,6 +81,13 @@ impl Index {
         table::prefetch(self.shard(hash).layout.load(Relaxed), hash.tag());
     }
 
+    /// Starts loading the count that adding or removing `hash` will change.
+    #[inline]
+    pub fn prefetch_count(&self, hash: KeyHash) {
+        let count = &self.0.counts[hash.partition().index()][2 * hash.database().index()];
+        loco_core::prefetch(std::ptr::from_ref(count).addr());
+    }
+
     #[inline]
     pub fn prefetch_shard(&self, hash: KeyHash) {
         loco_core::prefetch(std::ptr::from_ref(self.shard(hash)).addr());
