@@ -12,7 +12,10 @@ first, second = (redis.Redis.from_url(url) for url in urls)
 
 assert first.set("session", b"\xff\0", ex=100)
 assert (second.get("session"), second.get("absent")) == (b"\xff\0", None)
-assert first.pipeline().incr("rate").expire("rate", 100, nx=True).execute() == [1, True]
+limiter = first.pipeline()
+limiter.incr("rate")
+limiter.expire("rate", 100, nx=True)
+assert limiter.execute() == [1, True]
 assert sorted(second.scan_iter()) == [b"rate", b"session"]
 assert first.info()["db0"]["expires"] == 2
 assert first.client_info()["db"] == 0
