@@ -2,9 +2,9 @@
 # Tables that compare two systems. A machine's speed drifts, so they take turns.
 # The caller defines `ours` and `theirs`, which each print operations a second.
 
-# table_head OUR_NAME THEIR_NAME
+# table_head OUR_NAME THEIR_NAME [UNIT]
 table_head() {
-  echo "| workload | $1, M ops/s | $2, M ops/s | median ratio | range |"
+  echo "| workload | $1, ${3:-M} ops/s | $2, ${3:-M} ops/s | median ratio | range |"
   echo '|---|---|---|---|---|'
 }
 
@@ -16,11 +16,16 @@ table_row() {
     second=$(theirs "${@:3}")
     results+=("[$first, $second]")
   done
-  jq --slurp --raw-output --arg name "$2" '
+  summarize "$2" 1e6 <<<"${results[*]}"
+}
+
+# summarize NAME UNIT, with [OURS, THEIRS] for each pair on standard input
+summarize() {
+  jq --slurp --raw-output --arg name "$1" --argjson unit "$2" '
     def median: sort | .[length / 2 | floor];
     def hundredths: . * 100 | round / 100;
     map(.[0] / .[1]) as $ratios
-    | "| \($name) | \(map(.[0]) | median / 1e6 | hundredths) | \(map(.[1]) | median / 1e6 | hundredths) "
+    | "| \($name) | \(map(.[0]) | median / $unit | hundredths) | \(map(.[1]) | median / $unit | hundredths) "
     + "| \($ratios | median | hundredths)x | \($ratios | min | hundredths) to \($ratios | max | hundredths) |"
-  ' <<<"${results[*]}"
+  '
 }

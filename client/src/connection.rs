@@ -1,93 +1,169 @@
 //! One connection to one node.
 
+use std::fmt::Debug;
+use std::future::poll_fn;
 use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use redis_protocol::resp2::decode::decode;
-use redis_protocol::resp2::encode::encode_borrowed;
-use redis_protocol::resp2::types::BorrowedFrame;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_rustls::client::TlsStream;
 
-use crate::Reply;
+use crate::decoder::Decoder;
+use crate::{Command, Error, Options, Reply};
 
-/// For connecting, and for each silence while a reply is due.
-const TIMEOUT: Duration = Duration::from_secs(10);
+const READ_BYTES: usize = 16 << 10;
 
 /// A connection to one node. It never sends a command twice.
 #[derive(Debug)]
 pub struct Connection {
     /// Absent during a call, so that a call that fails or is dropped leaves no stray reply behind.
-    stream: Option<TcpStream>,
+    stream: Option<Box<dyn Stream>>,
+    timeout: Duration,
 }
 
-/// A failure to talk to a server. A command that the server refuses is a [`Reply::Error`] instead.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// No connection could be made.
-    #[error("cannot connect to {address}: {cause}. Is the server running?")]
-    #[non_exhaustive]
-    Connect {
-        /// What was tried.
-        address: String,
-        /// Why it failed.
-        cause: io::Error,
-    },
-    /// The command may or may not have run.
-    #[error("no reply came, so the command may or may not have run: {0}")]
-    NoReply(io::Error),
-    /// An earlier call failed or was dropped, so this one was not sent.
-    #[error("the connection is closed")]
-    Closed,
+trait Stream: AsyncRead + AsyncWrite + Debug + Send + Sync + Unpin {
+    fn socket(&self) -> &TcpStream;
+}
+
+/// Commands on their way out, and their replies on the way in.
+struct Exchange<'a> {
+    stream: &'a mut Box<dyn Stream>,
+    unsent: &'a [u8],
+    input: Vec<u8>,
 }
 
 impl Connection {
-    /// Connects to `host:port`.
+    /// Connects to `host:port` with the default [`Options`].
     pub async fn open(address: &str) -> Result<Self, Error> {
-        let connect = async {
-            let stream = timeout(TIMEOUT, TcpStream::connect(address)).await??;
-            stream.set_nodelay(true)?;
-            Ok(Self { stream: Some(stream) })
-        };
-        connect.await.map_err(|cause| Error::Connect { address: address.into(), cause })
+        Self::open_with(address, &Options::default()).await
+    }
+
+    /// Connects to `host:port`, gives the password and selects the database.
+    pub async fn open_with(address: &str, options: &Options) -> Result<Self, Error> {
+        Self::open_greeting(address, options, None).await
     }
 
     /// Sends a command, given as its name and arguments, and waits for its reply.
     pub async fn call(&mut self, command: &[impl AsRef<[u8]>]) -> Result<Reply, Error> {
+        Ok(self.pipeline(&[command.iter().collect()]).await?.remove(0))
+    }
+
+    /// Sends commands without waiting in between, and gives a reply for each.
+    pub async fn pipeline(&mut self, commands: &[Command]) -> Result<Vec<Reply>, Error> {
+        if let Some(flaw) = commands.iter().find_map(Command::flaw) {
+            return Err(Error::Invalid(flaw.into()));
+        }
         let mut stream = self.stream.take().ok_or(Error::Closed)?;
-        let reply = exchange(&mut stream, &encode(command)).await.map_err(Error::NoReply)?;
+        let replies =
+            exchange(&mut stream, commands, self.timeout).await.map_err(Error::NoReply)?;
         self.stream = Some(stream);
-        Ok(reply)
+        Ok(replies)
+    }
+
+    /// `probe` is sent after the greeting. Its reply does not matter, unless the node is not serving.
+    pub(crate) async fn open_greeting(
+        address: &str,
+        options: &Options,
+        probe: Option<Command>,
+    ) -> Result<Self, Error> {
+        let select = (options.database != 0)
+            .then(|| Command::new("SELECT").arg(options.database.to_string()));
+        let mut greeting: Vec<_> = options.login.iter().cloned().chain(select).collect();
+        let required = greeting.len();
+        greeting.extend(probe);
+        let connect = async {
+            let socket = TcpStream::connect(address).await?;
+            socket.set_nodelay(true)?;
+            let mut stream: Box<dyn Stream> = match &options.tls {
+                Some(tls) => Box::new(tls.wrap(address, socket).await?),
+                None => Box::new(socket),
+            };
+            for (place, reply) in
+                exchange(&mut stream, &greeting, options.timeout).await?.iter().enumerate()
+            {
+                if let Reply::Error(text) = reply
+                    && (place < required || reply.is_about_the_node())
+                {
+                    return Err(io::Error::new(io::ErrorKind::PermissionDenied, text.clone()));
+                }
+            }
+            Ok(Self { stream: Some(stream), timeout: options.timeout })
+        };
+        let connected = timeout(options.timeout, connect)
+            .await
+            .unwrap_or_else(|_| Err(silence(options.timeout)));
+        connected.map_err(|cause| Error::Connect { address: address.into(), cause })
+    }
+
+    /// Whether the node has kept the connection open, and silent, since the last reply.
+    pub(crate) fn is_usable(&self) -> bool {
+        let peek = |socket| recv(socket, &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT).err();
+        self.stream.as_ref().is_some_and(|stream| peek(stream.socket()) == Some(Errno::AGAIN))
     }
 }
 
-fn encode(command: &[impl AsRef<[u8]>]) -> Vec<u8> {
-    let arguments: Vec<_> =
-        command.iter().map(|argument| BorrowedFrame::BulkString(argument.as_ref())).collect();
-    let frame = BorrowedFrame::Array(&arguments);
-    let mut bytes = vec![0; frame.encode_len(false)];
-    encode_borrowed(&mut bytes, &frame, false).expect("there is room");
-    bytes
+async fn exchange(
+    stream: &mut Box<dyn Stream>,
+    commands: &[Command],
+    patience: Duration,
+) -> io::Result<Vec<Reply>> {
+    let (mut output, mut decoder) = (Vec::new(), Decoder::default());
+    commands.iter().for_each(|command| command.encode(&mut output));
+    let mut exchange = Exchange { stream, unsent: &output, input: Vec::new() };
+    while decoder.replies.len() < commands.len() {
+        let progress = poll_fn(|context| exchange.poll_progress(context));
+        timeout(patience, progress).await.map_err(|_| silence(patience))??;
+        decoder.feed(&mut exchange.input, commands.len())?;
+    }
+    // A server that refuses a request early closes the connection. It must not pass for usable.
+    if !exchange.unsent.is_empty() || !exchange.input.is_empty() {
+        let _ = rustix::net::shutdown(stream.socket(), rustix::net::Shutdown::Both);
+    }
+    Ok(decoder.replies)
 }
 
-async fn exchange(stream: &mut TcpStream, mut request: &[u8]) -> io::Result<Reply> {
-    while !request.is_empty() {
-        timeout(TIMEOUT, stream.write_buf(&mut request)).await??;
+impl Exchange<'_> {
+    /// Reads while it writes, or a server with full buffers and we could each wait for the other.
+    fn poll_progress(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.input.reserve(READ_BYTES);
+        match pin!(self.stream.read_buf(&mut self.input)).poll(context)? {
+            Poll::Ready(0) => {
+                return Poll::Ready(Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "the server closed the connection",
+                )));
+            }
+            Poll::Ready(_) => return Poll::Ready(Ok(())),
+            Poll::Pending => {}
+        }
+        if self.unsent.is_empty() {
+            let _flushed = Pin::new(&mut self.stream).poll_flush(context)?;
+            return Poll::Pending;
+        }
+        Pin::new(&mut self.stream)
+            .poll_write(context, self.unsent)
+            .map_ok(|sent| self.unsent = &self.unsent[sent..])
     }
-    let mut input = Vec::with_capacity(4096);
-    loop {
-        if timeout(TIMEOUT, stream.read_buf(&mut input)).await?? == 0 {
-            return Err(io::Error::new(
-                io::ErrorKind::UnexpectedEof,
-                "the server closed the connection",
-            ));
-        }
-        if let Some((frame, _)) = decode(&input)
-            .map_err(|_| io::Error::other("the answer is not in the Redis protocol"))?
-        {
-            return Ok(Reply::from_frame(frame));
-        }
+}
+
+fn silence(patience: Duration) -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, format!("the server was silent for {patience:?}"))
+}
+
+impl Stream for TcpStream {
+    fn socket(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Stream for TlsStream<TcpStream> {
+    fn socket(&self) -> &TcpStream {
+        self.get_ref().0
     }
 }

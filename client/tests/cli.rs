@@ -1,35 +1,65 @@
-//! `locokv-cli` against a server that says what it is told to.
+//! `locokv-cli` against servers that say what they are told to.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::process::Command;
+use std::thread::JoinHandle;
 
-/// The exit status, output and complaint of `GET k`, when the server gives `reply` and hangs up.
-fn get_answered_by(reply: &'static str) -> (i32, String, String) {
+const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+
+/// A server that answers one command with `reply` and hangs up. It tells whether it got the command.
+fn server(reply: &'static str) -> (String, JoinHandle<bool>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let port = listener.local_addr().unwrap().port().to_string();
-    let server = std::thread::spawn(move || {
-        let (mut stream, mut request) = (listener.accept().unwrap().0, [0; 20]);
-        stream.read_exact(&mut request).unwrap();
-        assert_eq!(&request, b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\n");
-        stream.write_all(reply.as_bytes()).unwrap();
-    });
+    let address = listener.local_addr().unwrap().to_string();
+    let serve = move || {
+        let (mut stream, mut request) = (listener.accept().unwrap().0, [0; 64]);
+        let mut len = stream.read(&mut request).unwrap();
+        if request[..len] == *PING {
+            stream.write_all(b"+PONG\r\n").unwrap();
+            len = stream.read(&mut request).unwrap();
+        }
+        len > 0 && stream.write_all(reply.as_bytes()).is_ok()
+    };
+    (address, std::thread::spawn(serve))
+}
+
+/// The exit status, output and complaint of `NAME k`, and how many of the servers it was sent to.
+fn answered_by(name: &str, replies: &[&'static str]) -> (i32, String, String, usize) {
+    let (addresses, servers): (Vec<_>, Vec<_>) = replies.iter().copied().map(server).unzip();
     let output = Command::new(env!("CARGO_BIN_EXE_locokv-cli"))
-        .args(["-p", &port, "GET", "k"])
+        .args(["--nodes", &addresses.join(","), name, "k"])
         .output()
         .unwrap();
-    server.join().unwrap();
-    (
-        output.status.code().unwrap(),
-        String::from_utf8(output.stdout).unwrap(),
-        String::from_utf8(output.stderr).unwrap(),
-    )
+    // Ends those that are still waiting.
+    addresses.iter().for_each(|address| drop(std::net::TcpStream::connect(address)));
+    let asked = servers.into_iter().map(|server| usize::from(server.join().unwrap())).sum();
+    let [printed, complaint] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    (output.status.code().unwrap(), printed, complaint, asked)
 }
 
 #[test]
 fn the_exit_status_tells_a_value_from_a_refusal_or_a_lost_reply() {
-    assert_eq!(get_answered_by("$2\r\nhi\r\n"), (0, "hi\n".into(), String::new()));
-    assert_eq!(get_answered_by("-ERR no\r\n"), (1, String::new(), "(error) ERR no\n".into()));
-    let (status, _, complaint) = get_answered_by("$2\r\nh");
+    assert_eq!(answered_by("GET", &["$2\r\nhi\r\n"]), (0, "hi\n".into(), String::new(), 1));
+    assert_eq!(
+        answered_by("GET", &["-ERR no\r\n"]),
+        (1, String::new(), "(error) ERR no\n".into(), 1)
+    );
+    let (status, _, complaint, _) = answered_by("GET", &["$2\r\nh"]);
     assert!(status == 1 && complaint.contains("may or may not have run"));
+}
+
+#[test]
+fn only_what_has_changed_nothing_goes_to_the_next_node() {
+    for (name, first, expected) in [
+        ("GET", "", (0, 2)),
+        ("INCR", "-CLUSTERDOWN no majority\r\n", (0, 2)),
+        ("INCR", "", (3, 1)),
+        ("INCR", "-INDOUBT lost\r\n", (3, 1)),
+        ("INCR", "-OOM full\r\n", (1, 1)),
+        ("EVAL", "-CLUSTERDOWN says a script\r\n", (1, 1)),
+    ] {
+        let (status, _, _, asked) = answered_by(name, &[first, ":1\r\n"]);
+        assert_eq!((status, asked), expected, "{name} answered by {first:?}");
+    }
 }

@@ -49,6 +49,8 @@ pub use cluster::demonstrate;
 pub use counters::{Counter, FabricCounts};
 pub use error::{Error, Unreachable};
 pub use fabric::{FabricKind, VerbsOptions};
+#[doc(hidden)]
+pub use fabric::{PortSurvey, survey_ports};
 pub use ids::{Address, NodeId, Participant, ThreadId};
 pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]

@@ -13,7 +13,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{
-    AtomicU64,
+    AtomicBool, AtomicU64,
     Ordering::{Acquire, Relaxed},
 };
 
@@ -30,6 +30,8 @@ pub(crate) const HEADER_BYTES: u64 = (MAX_THREADS as u64 + 1) * CACHE_LINE;
 pub(crate) const FENCE_WORD: u64 = 0;
 
 const HUGE_PAGE: usize = 2 << 20;
+/// Linux 6.1's advice to make huge pages now, which rustix lacks.
+const MADV_COLLAPSE: libc::c_int = 25;
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
 /// The word that is non-zero while `thread` sleeps.
@@ -58,6 +60,8 @@ pub fn prefetch(address: usize) {
 pub(crate) struct Memory {
     base: NonNull<u8>,
     len: usize,
+    /// For each huge page's worth of a file of ours, whether [`Memory::expect_use`] has seen to it.
+    gathered: Box<[AtomicBool]>,
 }
 
 // SAFETY: the mapping belongs to no thread, and every access to it is atomic.
@@ -94,7 +98,11 @@ impl Memory {
             fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
             Ok((Self::map(&file)?, file))
         };
-        create(MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB).or_else(|_| create(MemfdFlags::empty()))
+        create(MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB).or_else(|_| {
+            let (mut memory, file) = create(MemfdFlags::empty())?;
+            memory.gathered = (0..memory.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
+            Ok((memory, file))
+        })
     }
 
     /// Maps a file that [`Memory::shared`] made.
@@ -104,10 +112,39 @@ impl Memory {
             return Err(io::Error::other("the memory file is not sealed"));
         }
         let len = fs::fstat(&file)?.st_size as usize;
-        // SAFETY: a null address lets the kernel choose a range that nothing else uses.
-        let base =
-            unsafe { mm::mmap(ptr::null_mut(), len, READ_WRITE, MapFlags::SHARED, file, 0) }?;
+        // A huge page can be mapped only at an address that is a multiple of its size.
+        // SAFETY: the kernel chooses a spare range that nothing else uses. The file replaces a part
+        // of it, and the parts before and after that are given back.
+        let base = unsafe {
+            let (room, none) = (len + HUGE_PAGE, ProtFlags::empty());
+            let spare = mm::mmap_anonymous(ptr::null_mut(), room, none, MapFlags::PRIVATE)?;
+            let before = spare.addr().next_multiple_of(HUGE_PAGE) - spare.addr();
+            let (start, flags) = (spare.byte_add(before), MapFlags::SHARED | MapFlags::FIXED);
+            let mapped = mm::mmap(start, len, READ_WRITE, flags, file, 0);
+            // A failure may have left a hole in the middle, which is then no longer ours to unmap.
+            if before > 0 {
+                mm::munmap(spare, before)?;
+            }
+            mm::munmap(start.byte_add(len), HUGE_PAGE - before)?;
+            mapped?
+        };
         Ok(Self::adopt(base.cast(), len, Advice::LinuxHugepage))
+    }
+
+    /// Puts a range of shared memory on huge pages, which by default Linux gives to private memory
+    /// only. That spares every process that maps it 511 of 512 page faults, and most TLB misses.
+    pub fn expect_use(&self, offset: u64, len: u64) {
+        let pages = offset as usize / HUGE_PAGE..((offset + len) as usize).div_ceil(HUGE_PAGE);
+        for (page, is_gathered) in pages.clone().zip(self.gathered.get(pages).unwrap_or_default()) {
+            if !is_gathered.swap(true, Relaxed) {
+                // The kernel gathers only a range of which some page exists.
+                let first = std::hint::black_box(self.word((page * HUGE_PAGE) as u64));
+                std::hint::black_box(first.load(Relaxed));
+                // SAFETY: the range is inside the mapping, and the advice changes none of its
+                // contents. If the kernel refuses, ordinary pages serve.
+                unsafe { libc::madvise(first.as_ptr().cast(), HUGE_PAGE, MADV_COLLAPSE) };
+            }
+        }
     }
 
     fn adopt(base: *mut u8, len: usize, pages: Advice) -> Self {
@@ -115,7 +152,7 @@ impl Memory {
         // without transparent huge pages refuses, and ordinary pages serve.
         let _ = unsafe { mm::madvise(base.cast(), len, pages) };
         let base = NonNull::new(base).expect("mmap does not map address zero");
-        Self { base, len }
+        Self { base, len, gathered: Box::default() }
     }
 
     #[cfg_attr(not(feature = "rdma"), expect(dead_code))]

@@ -6,6 +6,7 @@
 //! | module | job |
 //! |---|---|
 //! | `cli`, `config`, `local_cluster` | the command line and the configuration file |
+//! | `doctor`, `logging` | what an operator is told |
 //! | `server` | a node's threads and sockets, and each connection's pipeline |
 //! | `resp` | requests and replies as bytes |
 //! | `commands` | the command table, and what each command does to its keys |
@@ -18,10 +19,12 @@ mod cli;
 mod commands;
 mod config;
 mod data_dir;
+mod doctor;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 mod local_cluster;
+mod logging;
 mod membership;
 mod metrics;
 mod resp;

@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 
 use crate::cli::Fatal;
 use crate::config::{Config, DEFAULT_MEMORY, Size, cores, default_copies};
+use crate::logging::Logging;
 use crate::server::{self, Signals};
 use crate::store::MAX_WORKERS;
 
@@ -55,7 +56,7 @@ struct Node {
     peer: SocketAddr,
 }
 
-pub(crate) fn run(count: u8, options: &Options) -> Result<(), Fatal> {
+pub(crate) fn run(count: u8, options: &Options, logging: Logging) -> Result<(), Fatal> {
     let nodes = choose_ports(count, options.port)?;
     let secret = format!("{:032x}", rand::random::<u128>());
     let files: Vec<_> =
@@ -65,7 +66,7 @@ pub(crate) fn run(count: u8, options: &Options) -> Result<(), Fatal> {
         let mut signals = Signals::new()?;
         let (mut children, mut logs) = (Vec::new(), JoinSet::new());
         let outcome = tokio::select! {
-            outcome = supervise(&nodes, &files, options, &mut children, &mut logs) => outcome,
+            outcome = supervise(&nodes, &files, options, logging, &mut children, &mut logs) => outcome,
             () = signals.received() => Ok(()),
         };
         let stopped = tokio::select! {
@@ -148,6 +149,7 @@ async fn supervise(
     nodes: &[Node],
     files: &[String],
     options: &Options,
+    logging: Logging,
     children: &mut Vec<Child>,
     logs: &mut JoinSet<io::Result<()>>,
 ) -> Result<(), Fatal> {
@@ -157,6 +159,7 @@ async fn supervise(
         // In a group of its own, a node hears of Ctrl-C only from us.
         command
             .arg("--supervised")
+            .envs(logging.as_environment())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
@@ -177,7 +180,7 @@ async fn supervise(
         .collect();
     while !running.is_empty() {
         let ((id, status), _, rest) = select_all(running).await;
-        tracing::warn!("node {id} has ended ({})", status?);
+        tracing::warn!(node = id, "node {id} has ended ({})", status?);
         running = rest;
     }
     Err("all nodes have ended".into())
@@ -210,7 +213,8 @@ fn print_directions(nodes: &[Node], children: &[Child], options: &Options) -> io
         )?;
     }
     let addresses: Vec<_> = nodes.iter().map(|node| node.resp.to_string()).collect();
-    writeln!(out, "\n  load     locokv-ycsb --nodes {}", addresses.join(","))?;
+    writeln!(out, "\n  status   locokv-cli -p {} status", options.port)?;
+    writeln!(out, "  load     locokv-ycsb --nodes {}", addresses.join(","))?;
     match &options.data_dir {
         Some(path) => {
             writeln!(out, "\nCtrl-C saves the keys in {} and stops the cluster.", path.display())

@@ -25,21 +25,31 @@ mod workload;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
-
-use options::Options;
+use clap::{CommandFactory, Parser};
+use options::{Action, Options};
 
 /// A failure that ends the run, in words for the person who started it.
 type Fatal = Box<dyn std::error::Error + Send + Sync>;
 
 fn main() -> ExitCode {
-    match measure(&Options::parse()) {
+    let options = Options::parse();
+    let outcome = match options.action {
+        Some(Action::Completions { shell }) => complete(shell),
+        None => measure(&options),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             eprintln!("locokv-ycsb: {failure}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn complete(shell: clap_complete::Shell) -> Result<(), Fatal> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Options::command(), "locokv-ycsb", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }
 
 fn measure(options: &Options) -> Result<(), Fatal> {

@@ -1,6 +1,7 @@
 //! The command line.
 
-use clap::{Parser, ValueEnum, value_parser};
+use clap::{Parser, Subcommand, ValueEnum, value_parser};
+use clap_complete::Shell;
 use loco_core::{FabricKind, Window};
 use serde::Serialize;
 
@@ -21,6 +22,7 @@ const LOCAL_CLUSTER: [&str; 3] = ["127.0.0.1:6379", "127.0.0.1:6380", "127.0.0.1
 /// Loads LocoKV, Redis or Redis Cluster, checks every value read, and reports speed and latency.
 #[derive(Clone, Parser)]
 #[command(name = "locokv-ycsb", version, after_help = EXAMPLES)]
+#[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 pub struct Options {
     /// The mix of operations
     #[arg(long, value_enum, ignore_case = true, default_value_t = Workload::Mixed)]
@@ -79,6 +81,14 @@ pub struct Options {
     /// Run only the Nth of the peers in --nodes, with the secret in LOCOKV_SECRET
     #[arg(long, value_name = "N", requires_all = ["native", "nodes"], conflicts_with = "local_nodes", help_heading = NATIVE)]
     pub node_id: Option<u8>,
+    #[command(subcommand)]
+    pub action: Option<Action>,
+}
+
+#[derive(Clone, Subcommand)]
+pub enum Action {
+    /// Print a script that completes this program's options
+    Completions { shell: Shell },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -90,6 +100,8 @@ pub enum Workload {
     Mixed,
     /// Only SET, of keys that exist
     Write,
+    /// Only SET, of new keys
+    Insert,
     /// YCSB's A: half reads, half updates
     A,
     /// YCSB's B: 95% reads, 5% updates

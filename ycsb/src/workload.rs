@@ -119,6 +119,7 @@ impl<'a> Source<'a> {
             Workload::Read | Workload::C => (100, Kind::Update),
             Workload::Mixed | Workload::A => (50, Kind::Update),
             Workload::Write => (0, Kind::Update),
+            Workload::Insert => (0, Kind::Insert),
             Workload::B => (95, Kind::Update),
             Workload::D => (95, Kind::Insert),
             Workload::F => (50, Kind::Modify),

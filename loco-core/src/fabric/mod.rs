@@ -2,6 +2,7 @@
 
 mod doorbell;
 mod shm;
+mod survey;
 mod tcp;
 #[cfg(feature = "rdma")]
 mod verbs;
@@ -15,14 +16,14 @@ use std::os::fd::BorrowedFd;
 use std::str::FromStr;
 use std::sync::Arc;
 
-pub(crate) use doorbell::Doorbells;
-
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
 
 use crate::manager::Streams;
 use crate::memory::Memory;
 use crate::{Error, NodeId, ThreadId};
+pub(crate) use doorbell::Doorbells;
+pub use survey::{PortSurvey, survey_ports};
 
 /// The most operations that may be posted to one queue and not yet complete.
 pub(crate) const QUEUE_DEPTH: usize = 512;

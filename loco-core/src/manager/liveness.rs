@@ -58,7 +58,12 @@ impl Liveness {
     /// Marks `node` as lost and wakes every thread, so that none waits for it any longer.
     pub fn lose(&self, node: NodeId, cause: &str) {
         if self.check(node).is_ok() && !self.is_quiet.load(Acquire) {
-            tracing::warn!("node {} has lost node {node}: {cause}", self.me);
+            tracing::warn!(
+                node = self.me.0,
+                peer = node.0,
+                "node {} has lost node {node}: {cause}",
+                self.me
+            );
         }
         self.lose_quietly(node);
     }

@@ -7,23 +7,22 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::net::{IpAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use serde::{Deserialize, Serialize};
 
+use super::hello::{Dialed, Hello, Incarnation, Wish};
 use super::link::{Closer, HandshakeError, Link, Role};
-use super::{Config, OFFER_TIMEOUT, Peer, Streams, random_bytes};
+use super::{Config, OFFER_TIMEOUT, Peer, Streams};
 use crate::error::During;
 use crate::{Error, NodeId};
 
 const TICK: Duration = Duration::from_millis(20);
 const REDIAL: Duration = Duration::from_millis(100);
-const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a disagreement stands before a node acts on it, so that the others see it as well.
 const GRACE: Duration = Duration::from_secs(1);
 const MAX_HANDSHAKES: usize = 128;
@@ -84,51 +83,15 @@ struct Disagreement {
     logged: bool,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Hello {
-    node: NodeId,
-    incarnation: Incarnation,
-    threads: usize,
-    settings: BTreeMap<String, String>,
-}
-
-/// Tells one start of a process from the next.
-type Incarnation = [u8; 16];
-
-/// What a dialer wants, in which generation.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Wish {
-    Link(u64),
-    Stream(u64),
-    Call,
-}
-
-enum Dialed {
-    Linked(Box<(Hello, Link)>),
-    Disagrees(String),
-    Refused,
-    Silent(io::Error),
-}
-
 impl Mesh {
     pub fn listen(config: &Config, address: &str) -> Result<Self, Error> {
         let listener = TcpListener::bind(address).during_with(
             format!("listen for peers on {address:?}"),
             "Give this node a free port on one of its own addresses",
         )?;
-        let mut settings = config.settings.clone();
-        settings.insert("fabric".into(), config.fabric.to_string());
-        let ids: Vec<_> = config.nodes().iter().map(NodeId::to_string).collect();
-        settings.insert("peer ids".into(), ids.join(", "));
-        let hello = Hello {
-            node: config.node,
-            incarnation: random_bytes(),
-            threads: config.threads,
-            settings,
-        };
         Ok(Self(Arc::new(Shared {
             config: config.clone(),
-            hello,
+            hello: Hello::new(config),
             listener,
             handshakes: AtomicUsize::new(0),
             state: Mutex::default(),
@@ -203,12 +166,7 @@ impl Mesh {
     }
 
     pub fn call(&self, peer: NodeId) -> Result<Link, Error> {
-        match self.0.dial(peer, Wish::Call) {
-            Dialed::Linked(linked) => Ok(linked.1),
-            Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
-            Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during(format!("call node {peer}")),
-            Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
-        }
+        self.0.hello.call(&self.0.config, peer)
     }
 
     pub fn answer(&self) -> (NodeId, Link) {
@@ -224,7 +182,7 @@ impl Streams for Option<Arc<Mesh>> {
         let generation = shared.state.lock().latest.number;
         loop {
             self.check()?;
-            match shared.dial(peer, Wish::Stream(generation)) {
+            match shared.hello.dial(&shared.config, peer, Wish::Stream(generation)) {
                 Dialed::Linked(linked) => return linked.1.into_stream(),
                 Dialed::Refused => return Err(io::ErrorKind::PermissionDenied.into()),
                 Dialed::Disagrees(reason) => return Err(io::Error::other(reason)),
@@ -337,44 +295,15 @@ impl Shared {
         let mut state = self.state.lock();
         while state.open_from == generation {
             if !state.latest.outbound.contains_key(&peer) {
-                let dialed =
-                    MutexGuard::unlocked(&mut state, || self.dial(peer, Wish::Link(generation)));
+                let dialed = MutexGuard::unlocked(&mut state, || {
+                    self.hello.dial(&self.config, peer, Wish::Link(generation))
+                });
                 if state.open_from == generation {
                     state.latest.record(peer, dialed);
                     self.changed.notify_all();
                 }
             }
             MutexGuard::unlocked(&mut state, || thread::sleep(REDIAL));
-        }
-    }
-
-    /// Gives the hello of whoever answers, and whether it grants the wish.
-    fn ask(&self, peer: &Peer, wish: Wish) -> Result<(Hello, bool, Link), HandshakeError> {
-        let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &self.config.secret)?;
-        link.send(&(&self.hello, peer.id, wish))?;
-        // The peer may have counted a stream whose welcome was lost, so that is not dialed again.
-        let is_stream = matches!(wish, Wish::Stream(_));
-        let is_final = |cause| {
-            if is_stream { io::Error::new(io::ErrorKind::ConnectionRefused, cause) } else { cause }
-        };
-        let (hello, welcome) = link.receive().map_err(is_final)?;
-        Ok((hello, welcome, link))
-    }
-
-    fn dial(&self, peer: NodeId, wish: Wish) -> Dialed {
-        let peer = self.config.others().find(|other| other.id == peer).expect("it is a peer");
-        match self.ask(peer, wish) {
-            Err(HandshakeError::Io(cause)) => Dialed::Silent(cause),
-            Err(refusal) => Dialed::Disagrees(refusal.to_string()),
-            Ok((hello, _, _)) if hello.node != peer.id => Dialed::Disagrees(format!(
-                "node {} answers at its address, {:?}. Give all nodes the same list of peers",
-                hello.node, peer.address
-            )),
-            Ok((hello, welcome, link)) => match self.hello.difference(&hello) {
-                Some(reason) => Dialed::Disagrees(reason),
-                None if welcome => Dialed::Linked(Box::new((hello, link))),
-                None => Dialed::Refused,
-            },
         }
     }
 
@@ -446,37 +375,6 @@ impl Shared {
         self.changed.notify_all();
         Ok(())
     }
-}
-
-impl Hello {
-    fn difference(&self, theirs: &Hello) -> Option<String> {
-        let mut names = self.settings.keys().chain(theirs.settings.keys());
-        let name = names.find(|&name| self.settings.get(name) != theirs.settings.get(name))?;
-        let show = |hello: &Hello| {
-            hello.settings.get(name).map_or("unset".into(), |value| format!("{value:?}"))
-        };
-        Some(format!(
-            "the setting {name:?} is {} there and {} here. Give all nodes the same cluster settings",
-            show(theirs),
-            show(self)
-        ))
-    }
-}
-
-fn connect(address: &str) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
-    for candidate in address.to_socket_addrs()? {
-        outcome = TcpStream::connect_timeout(&candidate, DIAL_TIMEOUT);
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    let stream = outcome?;
-    // Dialing a local port on which nobody listens can pick that very port as its source.
-    if stream.local_addr()? == stream.peer_addr()? {
-        return Err(io::ErrorKind::ConnectionRefused.into());
-    }
-    Ok(stream)
 }
 
 pub(super) fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 mod channel;
 mod config;
+mod hello;
 mod host;
 mod link;
 mod liveness;
@@ -180,6 +181,16 @@ impl Manager {
     pub fn read(&self, address: Address, len: usize) -> Buffer {
         assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
         copy_out(&self.fabric.doorbells().memory, address.offset, len)
+    }
+
+    /// Hints that `len` bytes of this node's memory are about to be used, all over. It may take
+    /// a millisecond for each 2 MiB that are new.
+    ///
+    /// # Panics
+    /// On another node's address.
+    pub fn expect_use(&self, address: Address, len: u64) {
+        assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
+        self.fabric.doorbells().memory.expect_use(address.offset, len);
     }
 
     /// Loses `node` now, as if it had died.

@@ -92,6 +92,24 @@ fn a_busy_thread_lets_other_threads_have_their_turn() {
 }
 
 #[test]
+fn slow_tasks_do_not_keep_a_lock_among_themselves() {
+    run(
+        &[1],
+        |channel| TicketLocks::new(channel, 4),
+        async |actor, locks| {
+            let (locker, lock) = (locks.locker(&actor.thread), LockId { node: ONE, index: 0 });
+            let slow = async || {
+                let guard = locker.lock(lock).await.unwrap();
+                actor.thread.sleep(Duration::from_millis(25)).await;
+                guard.sequence()
+            };
+            // Sixteen sequences make a ticket, and between two tickets other threads have their turn.
+            assert_eq!(join_all((0..5).map(|_| slow())).await, [0, 1, 16, 32, 48]);
+        },
+    );
+}
+
+#[test]
 fn sets_of_locks_that_overlap_never_deadlock() {
     let objects = |channel: &loco_core::Channel| {
         Ok((TicketLocks::new(channel, 4)?, channel.region("counts", 32)?))

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use rustix::param::{clock_ticks_per_second, page_size};
 
 use super::{Call, Outcome, saves};
-use crate::membership::Outlook;
+use crate::membership::{Fellow, Outlook, Traffic};
 use crate::metrics::SERIES;
 use crate::server::Shared;
 use crate::store::Database;
@@ -156,12 +156,31 @@ fn locokv(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     let members: Vec<_> = outlook.members.iter().map(|node| node.to_string()).collect();
     fields.add("member_ids", members.join(","));
     fields.add("leader_id", outlook.leader.map_or(String::new(), |node| node.to_string()));
+    shared.membership.roll().iter().for_each(|fellow| fellow_node(fields, shared, fellow));
     let own = SERIES
         .iter()
         .filter(|series| !["expired_keys_total", "evicted_keys_total"].contains(&series.name));
     own.for_each(|series| {
         fields.add(series.name.trim_end_matches("_total"), (series.value)(outlook))
     });
+}
+
+fn fellow_node(
+    fields: &mut Fields,
+    shared: &Shared,
+    &Fellow { id, state, primaries, backups, load }: &Fellow,
+) {
+    let peer = shared.config.cluster.peers.iter().find(|peer| peer.id == id);
+    let address = peer.map_or("", |peer| &peer.address);
+    let load = load.map_or(String::new(), |(used, arena, Traffic { clients, ops_per_second })| {
+        format!(",arena_used_bytes={used},arena_bytes={arena},clients={clients},ops_per_sec={ops_per_second}")
+    });
+    fields.add(
+        &format!("node{id}"),
+        format_args!(
+            "address={address},state={state},primaries={primaries},backups={backups}{load}"
+        ),
+    );
 }
 
 fn keyspace(fields: &mut Fields, shared: &Shared, _: &Outlook) {

@@ -8,8 +8,12 @@ use std::str::FromStr;
 use loco_core::FabricKind;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
 use super::Size;
+use super::environment::Variable;
+use super::keys::with_suggestion;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -107,14 +111,48 @@ pub(super) struct Endpoint(pub String);
 pub(super) struct SecretText(pub String);
 
 impl File {
-    /// An error starts with the number of the line at fault. It never quotes the line, which may
-    /// hold the secret.
-    pub fn parse(text: &str) -> Result<Self, String> {
-        toml::from_str(text).map_err(|error| {
+    /// An error starts with the line or the variable at fault. It never quotes that, which may hold
+    /// the secret.
+    pub fn parse(text: &str, variables: &[Variable]) -> Result<Self, String> {
+        // Each variable's document is padded to start after the one before, so a place tells its source.
+        let (mut documents, mut end) = (Vec::new(), text.len());
+        for variable in variables {
+            end = documents.push_mut(" ".repeat(end + 1) + &variable.document).len();
+        }
+        let explain = |error: toml::de::Error| {
             let start = error.span().map_or(0, |span| span.start);
             let line = 1 + text.bytes().take(start).filter(|&byte| byte == b'\n').count();
-            format!("line {line}: {}", error.message().trim().replace(char::is_control, " "))
-        })
+            let source = documents
+                .iter()
+                .position(|document| (text.len() + 1..document.len()).contains(&start));
+            let source =
+                source.map_or(format!("line {line}"), |place| variables[place].name.clone());
+            format!(
+                "{source}: {}",
+                with_suggestion(error.message().trim()).replace(char::is_control, " ")
+            )
+        };
+        let mut file = DeTable::parse(text).map_err(explain)?;
+        for document in &documents {
+            overlay(file.get_mut(), DeTable::parse(document).map_err(explain)?.into_inner());
+        }
+        Self::deserialize(toml::Deserializer::from(file)).map_err(explain)
+    }
+}
+
+fn overlay<'a>(base: &mut DeTable<'a>, top: DeTable<'a>) {
+    for (name, value) in top {
+        let (key, span) = (name.get_ref().to_string(), value.span());
+        match (base.get_mut(&*key).map(Spanned::get_mut), value.into_inner()) {
+            (Some(DeValue::Table(base)), DeValue::Table(top)) => overlay(base, top),
+            (_, value) => {
+                // A secret also replaces the file that would have held it, and the other way round.
+                base.remove(
+                    &*key.strip_suffix("_file").map_or(format!("{key}_file"), String::from),
+                );
+                base.insert(name, Spanned::new(span, value));
+            }
+        }
     }
 }
 

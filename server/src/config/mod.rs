@@ -1,11 +1,13 @@
 //! A node's settings, checked and with their defaults filled in.
 
+mod environment;
 mod file;
+mod keys;
 mod limits;
+mod printing;
 mod secrets;
 mod size;
 
-use std::fmt;
 use std::net::ToSocketAddrs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -15,6 +17,7 @@ use loco_core::{FabricKind, NodeId, Peer, Secret};
 
 use crate::cli::Fatal;
 use crate::store::{MAX_WORKERS, Options};
+use environment::Variable;
 use file::{Cluster, File, read_text};
 use limits::Limits;
 use secrets::{Password, Tls};
@@ -44,14 +47,21 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// The file, with what the environment says on top.
     pub fn load(path: &Path) -> Result<Self, Fatal> {
         let text =
             read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
-        Self::parse(&text).map_err(|problem| format!("{}: {problem}", path.display()).into())
+        let variables = environment::settings(std::env::vars_os())?;
+        Self::parse_with(&text, &variables)
+            .map_err(|problem| format!("{}: {problem}", path.display()).into())
     }
 
     pub fn parse(text: &str) -> Result<Self, Fatal> {
-        let File { node, cluster, verbs, snapshots, tls, limits } = File::parse(text)?;
+        Self::parse_with(text, &[])
+    }
+
+    fn parse_with(text: &str, variables: &[Variable]) -> Result<Self, Fatal> {
+        let File { node, cluster, verbs, snapshots, tls, limits } = File::parse(text, variables)?;
         let copies = cluster.as_ref().map_or(1, |cluster| {
             cluster.copies.map_or(default_copies(cluster.peers.len()), usize::from)
         });
@@ -208,69 +218,6 @@ fn join(id: u8, cluster: Cluster) -> Result<loco_core::Config, Fatal> {
     Ok(config)
 }
 
-/// The settings as TOML, without the secret.
-impl fmt::Display for Config {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let quoted = |text: &str| toml::Value::from(text).to_string();
-        let optional = |key: &str, value: Option<String>| {
-            value.map_or_else(String::new, |value| format!("{key} = {value}\n"))
-        };
-        let Self { cluster, store, .. } = self;
-        writeln!(out, "[node]\nid = {}\nresp = {}", cluster.node, quoted(&self.resp))?;
-        write!(out, "{}", optional("metrics", self.metrics.as_deref().map(quoted)))?;
-        writeln!(out, "threads = {}\nmemory = \"{}\"", store.workers, Size(store.arena_bytes))?;
-        write!(
-            out,
-            "{}",
-            optional(
-                "data_dir",
-                self.data_dir.as_ref().map(|path| quoted(&path.to_string_lossy()))
-            )
-        )?;
-        writeln!(out, "protected_mode = {}", self.protected_mode)?;
-        writeln!(out, "eviction = \"{}\"", self.eviction())?;
-        if self.password.is_some() {
-            writeln!(out, "# The password is not shown.")?;
-        }
-        if let Some(Tls { certificate, key, .. }) = &self.tls {
-            let [certificate, key] = [certificate, key].map(|path| quoted(&path.to_string_lossy()));
-            writeln!(out, "\n[tls]\ncertificate = {certificate}\nkey = {key}")?;
-        }
-        if !cluster.peers.is_empty() {
-            writeln!(
-                out,
-                "\n[cluster]\nname = {}\nfabric = \"{}\"",
-                quoted(&self.cluster_name),
-                cluster.fabric
-            )?;
-            writeln!(out, "copies = {}\nlease_ms = {}", self.copies, self.lease.as_millis())?;
-            writeln!(out, "# The secret is not shown.\npeers = [")?;
-            cluster.peers.iter().try_for_each(|peer| {
-                writeln!(out, "  {{ id = {}, addr = {} }},", peer.id, quoted(&peer.address))
-            })?;
-            writeln!(out, "]")?;
-        }
-        if cluster.fabric == FabricKind::Verbs {
-            write!(
-                out,
-                "\n[verbs]\n{}",
-                optional("device", cluster.verbs.device.as_deref().map(quoted))
-            )?;
-            write!(out, "{}", optional("port", cluster.verbs.port.map(|port| port.to_string())))?;
-            write!(
-                out,
-                "{}",
-                optional("gid_index", cluster.verbs.gid_index.map(|index| index.to_string()))
-            )?;
-        }
-        if self.data_dir.is_some() {
-            writeln!(out, "\n[snapshots]\nevery_seconds = {}", self.save_every.as_secs())?;
-        }
-        writeln!(out, "\n[limits]\nvalue = \"{}\"", Size(store.max_value_bytes as u64))?;
-        write!(out, "timeout_ms = {}\n{}", store.timeout.as_millis(), self.limits)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -302,6 +249,63 @@ mod tests {
             problem(&format!("{CLUSTER}fabric = \"pigeon\""))
                 .starts_with("line 5: there is no fabric")
         );
+    }
+
+    #[test]
+    fn a_near_miss_gets_a_suggestion() {
+        for (text, meant) in [
+            ("[node]\nmemroy = 1", "`memory`"),
+            ("[node]\nData-Dir = 1", "`data_dir`"),
+            ("[limits]\ntimeout = 1", "`timeout_ms`"),
+            ("[Nodes]", "`node`"),
+            ("memory = 1", "`memory` under [node]"),
+            ("[node]\ncopies = 1", "`copies` under [cluster]"),
+            ("[node]\nrequirepass = 1", "`password`"),
+        ] {
+            assert!(
+                problem(text).ends_with(&format!(". Did you mean {meant}?")),
+                "{}",
+                problem(text)
+            );
+        }
+        assert!(problem("[node]\ncolour = 1").contains("expected one of `id`"));
+    }
+
+    #[test]
+    fn the_environment_overrides_the_file_and_answers_for_its_own_mistakes() {
+        let with = |variables: &[(&str, &str)]| {
+            let variables = variables
+                .iter()
+                .map(|(name, value)| (format!("LOCOKV_{name}").into(), value.into()));
+            let text = "[node]\nid = 1\nthreads = 3\n[cluster]\nsecret_file = '/absent'";
+            Config::parse_with(text, &environment::settings(variables)?)
+                .map_err(|problem| problem.to_string())
+        };
+        let given = [
+            ("NODE_ID", "2"),
+            ("NODE_PASSWORD", "007"),
+            ("NODE_MEMORY", "1 GiB"),
+            ("CLUSTER_SECRET", "'\"\n"),
+            ("CLUSTER_FABRIC", "TCP"),
+            ("CLUSTER_PEERS", "1=a:1, 2=[::1]:2"),
+            ("CLUSTER_SERVICE_HOST", "from Kubernetes"),
+            ("LIMITS_TIMEOUT_MS", "7"),
+        ];
+        let Config { cluster, store, password, .. } = with(&given).unwrap();
+        assert_eq!(
+            (cluster.node, cluster.fabric, &*cluster.peers[1].address),
+            (NodeId(2), FabricKind::Tcp, "[::1]:2")
+        );
+        assert_eq!((store.workers, store.arena_bytes, store.timeout.as_millis()), (3, 1 << 30, 7));
+        assert!(password.unwrap().is(b"007"));
+        for (variable, expected) in [
+            (("NODE_THREADS", "many"), "LOCOKV_NODE_THREADS: invalid type"),
+            (("NODE_MEMROY", "1"), "Did you mean LOCOKV_NODE_MEMORY?"),
+            (("CLUSTER_PEERS", "a:1"), "LOCOKV_CLUSTER_PEERS: write the peers as"),
+        ] {
+            let problem = with(&[&given[..], &[variable]].concat()).err().unwrap();
+            assert!(problem.contains(expected), "{problem}");
+        }
     }
 
     #[test]

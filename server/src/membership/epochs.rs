@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use loco_core::Error;
+use loco_core::{Error, NodeId};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::Membership;
@@ -81,7 +81,7 @@ impl Epochs {
             membership.announce(&mut state);
             drop(state);
             if has_served || charter.is_some() {
-                log_change(&last.view, view);
+                log_change(self.membership.config.cluster.node, &last.view, view);
             }
             running = charter.and_then(|charter| self.begin(&ledger, charter));
             last = ledger;
@@ -125,8 +125,16 @@ impl Epochs {
                     {
                         membership.fail(error.into())
                     }
-                    true => tracing::warn!("cannot start epoch {}: {error}", view.epoch),
-                    false => tracing::info!("epoch {} did not start: {error}", view.epoch),
+                    true => tracing::warn!(
+                        epoch = view.epoch.0,
+                        "cannot start epoch {}: {error}",
+                        view.epoch
+                    ),
+                    false => tracing::info!(
+                        epoch = view.epoch.0,
+                        "epoch {} did not start: {error}",
+                        view.epoch
+                    ),
                 }
                 membership.announce(&mut membership.state.lock());
                 return None;
@@ -205,21 +213,29 @@ fn is_our_own(error: &Error) -> bool {
     }
 }
 
-fn log_change(old: &View, new: &View) {
+fn log_change(me: NodeId, old: &View, new: &View) {
     for node in
         old.members().filter(|node| matches!(new.seats[node].standing, Standing::Removed(_)))
     {
-        tracing::warn!("node {node} was removed from the cluster, since it did not answer");
+        tracing::warn!(
+            node = me.0,
+            peer = node.0,
+            "node {node} was removed from the cluster, since it did not answer"
+        );
     }
     let (reloaded, emptied) =
         (new.reloaded.saturating_sub(old.reloaded), new.emptied.saturating_sub(old.emptied));
     if reloaded > 0 && !old.seats.is_empty() {
         tracing::warn!(
+            node = me.0,
+            reloaded,
             "{reloaded} partitions were in no node's memory, and come back as they were last saved"
         );
     }
     if emptied > 0 && !old.seats.is_empty() {
         tracing::warn!(
+            node = me.0,
+            emptied,
             "{emptied} partitions were in no node's memory and no snapshot, and come back empty"
         );
     }
@@ -233,5 +249,11 @@ fn log_change(old: &View, new: &View) {
         (None, 0) => String::new(),
         (None, count) => format!("; copying {count} partitions"),
     };
-    tracing::info!("epoch {}: the members are {}{doing}", new.epoch, members.join(", "));
+    tracing::info!(
+        node = me.0,
+        epoch = new.epoch.0,
+        "epoch {}: the members are {}{doing}",
+        new.epoch,
+        members.join(", ")
+    );
 }

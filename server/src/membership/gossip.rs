@@ -97,8 +97,8 @@ impl Membership {
 
     /// Brings those parts of this node's status up to date that change without notice.
     pub(super) fn refresh(&self, state: &mut State) {
-        state.own.used_bytes =
-            if self.config.store.evicts { 0 } else { self.holdings.arena_used_bytes() };
+        state.own.used_bytes = self.holdings.arena_used_bytes();
+        state.own.traffic = self.traffic.get().map(|gauge| gauge()).unwrap_or_default();
         state.own.unsaved_changes = self.unsaved_changes(&state.ledger);
         let is_broken = state.running.as_ref().is_some_and(|(_, store)| !store.is_intact());
         state.own.report.iter_mut().for_each(|report| report.is_broken |= is_broken);
@@ -153,7 +153,7 @@ impl Membership {
                 });
                 return Err(format!("cannot join node {node}{place}: {reason}"));
             } else if *ticks == TICKS_A_LEASE + 1 {
-                tracing::warn!("cannot join node {node}: {reason}");
+                tracing::warn!(peer = node.0, "cannot join node {node}: {reason}");
             }
         }
         self.review_hearing(&mut state);

@@ -157,7 +157,10 @@ impl Leader {
         Some(Evidence {
             nodes,
             copies: membership.config.copies,
-            present: present.into_iter().map(|(node, status)| (node, witness(status))).collect(),
+            present: present
+                .into_iter()
+                .map(|(node, status)| (node, witness(status, membership.config.store.evicts)))
+                .collect(),
             is_broken: is_broken && !is_fresh && is_calm && all_answer,
             is_convenient: is_calm && all_answer && is_settled && !state.own.is_saving,
             reports,
@@ -186,10 +189,10 @@ fn in_touch<'a>(state: &'a State, voters: &[BTreeSet<DiskId>]) -> BTreeMap<NodeI
     chosen
 }
 
-fn witness(status: &Status) -> Witness {
+fn witness(status: &Status, evicts: bool) -> Witness {
     let &Status { incarnation, disk, arena_bytes, used_bytes, has_data_dir, intent, .. } = status;
-    // Coarse, so that the evidence stays the same while keys come and go.
-    let used_bytes = used_bytes - used_bytes % (arena_bytes / 256);
+    // Coarse, so that the evidence stays the same while keys come and go. A cache can always make room.
+    let used_bytes = if evicts { 0 } else { used_bytes - used_bytes % (arena_bytes / 256) };
     Witness { incarnation, disk, arena_bytes, used_bytes, has_data_dir, intent }
 }
 

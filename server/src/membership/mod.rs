@@ -49,10 +49,11 @@ pub(crate) use calls::reencode;
 use epochs::Epochs;
 pub(crate) use epochs::{Order, Orders, Receipt};
 use ledger::{GroupId, Incarnation, Ledger};
-pub(crate) use outlook::{Outlook, Unready};
+pub(crate) use outlook::{Fellow, Outlook, Unready};
 use raft::{Journal, Raft};
 pub(crate) use saves::{Coverage, SaveError, unix_seconds};
 use state::{Peer, State, TICKS_A_LEASE};
+pub(crate) use status::Traffic;
 use status::{Intent, RaftStatus, Status};
 
 /// This node's membership. Its threads run until the process exits.
@@ -72,6 +73,7 @@ pub(crate) struct Membership {
     failures: UnboundedSender<Fatal>,
     on_notice: OnceLock<Box<dyn Fn(Vec<u8>) + Send + Sync>>,
 
+    traffic: OnceLock<Box<dyn Fn() -> Traffic + Send + Sync>>,
     leading_save: Mutex<()>,
     /// How many saves this node is waiting for.
     saves_asked: AtomicUsize,
@@ -104,6 +106,7 @@ impl Membership {
             save_pause_us: AtomicU64::new(0),
             changes_saved: Mutex::default(),
             on_notice: OnceLock::new(),
+            traffic: OnceLock::new(),
             host,
             directory,
             journal,
@@ -194,6 +197,7 @@ fn first_state(config: &Config, journal: &Journal) -> State {
             has_data_dir: config.data_dir.is_some(),
             arena_bytes: config.store.arena_bytes,
             used_bytes: 0,
+            traffic: Traffic::default(),
             unsaved_changes: 0,
             hears: Vec::new(),
             group: group.as_ref().map(|group| group.id),

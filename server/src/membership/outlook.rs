@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use loco_core::{FabricCounts, NodeId};
 
 use super::Membership;
-use super::status::Intent;
+use super::status::{Intent, Traffic};
 use crate::store::{Condition, Database, Error, Placement, Stats, lease_clock};
 
 /// `metrics` says what each figure means.
@@ -34,6 +34,16 @@ pub(crate) struct Outlook {
     pub has_save_failed: bool,
     pub save_pause_us: u64,
     pub unsaved_changes: u64,
+}
+
+pub(crate) struct Fellow {
+    pub id: NodeId,
+    pub state: &'static str,
+    /// Partitions.
+    pub primaries: usize,
+    pub backups: usize,
+    /// Its arena's bytes in use and in all, and its traffic. `None` if it is silent.
+    pub load: Option<(u64, u64, Traffic)>,
 }
 
 /// Why a node cannot serve every key.
@@ -91,6 +101,35 @@ impl Membership {
             save_pause_us: self.save_pause_us.load(Relaxed),
             unsaved_changes: self.unsaved_changes(ledger),
         }
+    }
+
+    /// Has `gauge` asked before each ping, so that any node can show all nodes' traffic.
+    pub fn gauge_traffic(&self, gauge: impl Fn() -> Traffic + Send + Sync + 'static) {
+        self.traffic.get_or_init(|| Box::new(gauge));
+    }
+
+    /// Every node of the cluster, as of its last ping.
+    pub fn roll(&self) -> Vec<Fellow> {
+        let mut state = self.state.lock();
+        self.refresh(&mut state);
+        let view = &state.ledger.view;
+        let fellow = |id: NodeId| {
+            let status = state.heard().find_map(|(node, status)| (node == id).then_some(status));
+            let ranks = || view.placements.iter().filter_map(|placement| placement.rank_of(id));
+            Fellow {
+                id,
+                state: match status {
+                    None => "silent",
+                    Some(status) if status.intent != Intent::Stay => "leaving",
+                    Some(status) if view.admitted(id, status.incarnation).is_none() => "joining",
+                    Some(_) => "member",
+                },
+                primaries: ranks().filter(|&rank| rank == 0).count(),
+                backups: ranks().filter(|&rank| rank > 0).count(),
+                load: status.map(|status| (status.used_bytes, status.arena_bytes, status.traffic)),
+            }
+        };
+        self.config.cluster.nodes().into_iter().map(fellow).collect()
     }
 
     pub fn census(&self, database: Database) -> (u64, u64, u64) {

@@ -18,8 +18,8 @@ pub(super) struct Status {
     pub disk: DiskId,
     pub has_data_dir: bool,
     pub arena_bytes: u64,
-    /// Zero if keys are evicted, since room for a copy can then always be made.
     pub used_bytes: u64,
+    pub traffic: Traffic,
     pub unsaved_changes: u64,
     pub hears: Vec<NodeId>,
     pub group: Option<GroupId>,
@@ -35,6 +35,13 @@ pub(super) struct Status {
     pub is_saving: bool,
     /// The epoch in which it last led a save, if that failed.
     pub failed_save: Option<Epoch>,
+}
+
+/// What a node's clients ask of it. It is only shown.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Traffic {
+    pub clients: u64,
+    pub ops_per_second: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -22,7 +22,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::cli::Fatal;
 use crate::commands::Refusal;
 use crate::config::Config;
-use crate::membership::{Membership, Unready};
+use crate::membership::{Membership, Traffic, Unready};
 use crate::metrics;
 use crate::store::Error;
 pub(crate) use clients::Client;
@@ -59,6 +59,11 @@ pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> 
         ));
         let scripts = shared.scripts.clone();
         membership.on_notice(move |notice| scripts.heed(notice));
+        let own = shared.clone();
+        membership.gauge_traffic(move || Traffic {
+            clients: own.clients.count() as u64,
+            ops_per_second: own.commands.rate(),
+        });
         if let Some(address) = &shared.config.metrics {
             tokio::spawn(metrics::serve(
                 listen(address, "metrics", "metrics").await?,
@@ -85,7 +90,11 @@ pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> 
             outcome = life => outcome?,
             Some(failure) = failures.recv() => return Err(failure),
         }
-        tracing::info!("node {} has stopped", shared.config.cluster.node);
+        tracing::info!(
+            node = shared.config.cluster.node.0,
+            "node {} has stopped",
+            shared.config.cluster.node
+        );
         Ok(())
     })
 }
@@ -98,7 +107,8 @@ async fn serve(
 ) {
     let mut refusals = Refusals::default();
     let mut early = await_start(&listener, shared, &mut refusals).await.into_iter();
-    tracing::info!("node {} is serving on {}", shared.config.cluster.node, shared.config.resp);
+    let node = shared.config.cluster.node;
+    tracing::info!(node = node.0, "node {node} is serving on {}", shared.config.resp);
     on_ready();
     loop {
         let stream = match early.next() {
@@ -144,7 +154,8 @@ async fn await_start(
         }
         let is_early = shared.started.elapsed() < QUIET_START;
         if !is_early && logged.as_ref() != Some(&reason) {
-            tracing::info!("node {} is {}", shared.config.cluster.node, logged.insert(reason));
+            let node = shared.config.cluster.node;
+            tracing::info!(node = node.0, "node {node} is {}", logged.insert(reason));
         }
         tokio::select! {
             stream = accept(listener), if early.len() < shared.clients.most => early.push((stream, Instant::now())),

@@ -11,7 +11,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::time::Instant;
 
-use futures_util::future::join3;
+use futures_util::future::{join_all, join3};
 use hashbrown::HashTable;
 use loco_core::Window;
 
@@ -22,6 +22,8 @@ use crate::store::{Entries, Entry, Error, Key, Load, Worker};
 
 /// A wave ends once its values come to about this much, which bounds its copies and replies.
 const WAVE_BYTES: usize = 1 << 20;
+/// Longer values gain little from sharing round trips, and would hold each other up.
+const MAX_BATCHED_BYTES: usize = 2 << 10;
 const LAST: u8 = u8::MAX;
 
 const _: () = assert!(Window::SIZE <= u128::BITS as usize);
@@ -81,8 +83,10 @@ pub(super) async fn run<'a>(
     };
     let reads =
         groups.extract_if(.., |group| !group.writes && wave.keys_of(*group).len() == 1).collect();
-    let inserts = groups.extract_if(.., |group| wave.is_likely_insert(*group)).collect();
-    join3(wave.run_reads(reads), wave.run_inserts(inserts), wave.run_each(groups)).await;
+    groups.retain(|&group| !wave.write_at_once(group));
+    let batches = wave.take_batches(&mut groups).into_iter().map(|batch| wave.run_batch(batch));
+    join3(wave.run_reads(reads), join_all(batches), wave.run_each(groups)).await;
+
     let mut postponed = wave.postponed.into_inner();
     while !postponed.is_empty() {
         *shift = None;
@@ -191,21 +195,50 @@ impl<'a> Wave<'_, '_, 'a> {
     }
 
     async fn run_reads(&self, groups: Vec<Group>) {
-        let keys: Vec<_> =
-            groups.iter().map(|&group| (&self.keys_of(group)[0], group.load)).collect();
-        let mut done = 0;
+        let (keys, mut done) = (self.sole_keys(&groups), 0);
         let outcome = self.worker.read_each(&keys, self.executing(&groups, &mut done)).await;
         self.run_the_rest(groups, done, outcome).await;
     }
 
-    async fn run_inserts(&self, groups: Vec<Group>) {
-        let (mut done, mut outcome) = (0, Ok(()));
-        if groups.len() > 1 {
-            let keys: Vec<_> = groups.iter().map(|&group| &self.keys_of(group)[0]).collect();
-            outcome =
-                Box::pin(self.worker.write_absent(&keys, self.executing(&groups, &mut done))).await;
-        }
+    /// Gives whether the group is settled.
+    fn write_at_once(&self, group: Group) -> bool {
+        let Some(key) = self.sole_light_write(group) else { return false };
+        let outcome =
+            self.worker.write_at_once(key, group.load, |entry| self.execute_all(group, entry));
+        outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
+    }
+
+    /// Takes out the writes that are best made together: all new keys, which need every node anyway,
+    /// and the others by their nodes, so that a stalled node holds up only its own.
+    fn take_batches(&self, groups: &mut Vec<Group>) -> Vec<Vec<Group>> {
+        let key_of = |group: &Group| &self.keys_of(*group)[0];
+        let is_batched = |group: &mut Group| {
+            self.sole_light_write(*group).is_some_and(|key| {
+                key.size_hint() <= MAX_BATCHED_BYTES && !self.worker.is_contended(key)
+            })
+        };
+        let mut updates: Vec<_> = groups.extract_if(.., is_batched).collect();
+        let inserts = updates.extract_if(.., |group| key_of(group).size_hint() == 0).collect();
+        updates.sort_unstable_by_key(|group| key_of(group).nodes());
+        let longest = updates.iter().map(|group| key_of(group).size_hint()).max().unwrap_or(0);
+        let mut batches: Vec<_> = updates
+            .chunk_by(|one, other| key_of(one).nodes() == key_of(other).nodes())
+            .flat_map(|alike| alike.chunks(self.worker.most_together(longest)))
+            .map(<[Group]>::to_vec)
+            .chain([inserts])
+            .collect();
+        groups.extend(batches.extract_if(.., |batch| batch.len() < 2).flatten());
+        batches
+    }
+
+    async fn run_batch(&self, groups: Vec<Group>) {
+        let (keys, mut done) = (self.sole_keys(&groups), 0);
+        let outcome = self.worker.write_each(&keys, self.executing(&groups, &mut done)).await;
         self.run_the_rest(groups, done, outcome).await;
+    }
+
+    fn sole_keys(&self, groups: &[Group]) -> Vec<(&Key<'a>, Load)> {
+        groups.iter().map(|&group| (&self.keys_of(group)[0], group.load)).collect()
     }
 
     /// Runs a group's commands when a short cut offers its entry, and sets the group's bit in `done`.
@@ -231,8 +264,11 @@ impl<'a> Wave<'_, '_, 'a> {
         self.run_each(rest).await;
     }
 
-    fn is_likely_insert(&self, group: Group) -> bool {
-        group.writes && matches!(self.keys_of(group), [key] if key.size_hint() == 0)
+    /// The key of a group that writes just one, and is cheap to run again. Only its last request can be heavy.
+    #[inline]
+    fn sole_light_write(&self, group: Group) -> Option<&Key<'a>> {
+        let [key] = self.keys_of(group) else { return None };
+        (group.writes && !self.requests[usize::from(group.last)].is_heavy).then_some(key)
     }
 
     #[inline]

@@ -199,6 +199,9 @@ impl Commit {
         // Without this a reader could find the slot as its last tenant left it.
         self.fence().await?;
         let (worker, mut last) = (&self.pass.0, None);
+        self.steps
+            .iter()
+            .for_each(|step| worker.node().holdings.index.prefetch_for_change(step.hash));
         for step in &mut self.steps {
             let Some(slots) = step.reserved else { continue };
             step.is_introduced = true;
@@ -259,6 +262,7 @@ impl Commit {
     }
 
     async fn settle(&mut self) -> Result<(), Unreachable> {
+        self.steps.iter().for_each(|step| self.pass.0.0.locker.prefetch(step.lock()));
         // No lock may go before all puts have landed: its next holder could otherwise finish, and
         // a reader then still find one of our old values.
         let landed = self.fence().await;

@@ -9,6 +9,8 @@ use super::Options;
 pub enum Fault {
     /// Readers accept a slot without testing its checksums.
     NoChecksum,
+    /// The next holder of a lock answers from a write that has not landed.
+    NoHeirFence,
     /// An insert goes live without waiting for the trackers. Nothing is freed either, so that the
     /// stale entries which this leaves give wrong answers and not a crash.
     NoTrackerWait,

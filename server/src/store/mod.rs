@@ -27,7 +27,7 @@
 //! | `supply` | how a writer comes by slots |
 //! | `read`, `write`, `commit`, `step`, `flush` | the protocols, each with its argument |
 //! | `expiry`, `eviction`, `scan`, `watch` | what a cache and its tools need besides |
-//! | `short_cuts` | their common cases, made cheaper |
+//! | `short_cuts`, `handover` | their common cases, made cheaper |
 //! | `deadline` | how a caller stops waiting without stopping a protocol |
 //! | `charter`, `lease`, `holdings`, `epoch` | a series of stores, one for each membership |
 //! | `record`, `redo_log`, `recovery`, `exchange`, `fill` | how that series survives a node |
@@ -48,6 +48,7 @@ mod fault;
 mod fill;
 mod flush;
 mod gate;
+mod handover;
 mod holdings;
 mod index;
 mod lease;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use loco_core::objects::{Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Address, Channel, Config, Manager, NodeId, Participant, Region};
 
-use super::arena::{Arena, Extent};
+use super::arena::{Arena, Extent, Grant};
 use super::charter::{Charter, Epoch};
 use super::fault::Fault;
 use super::gate::{Gate, Setting};
@@ -203,6 +203,20 @@ impl Node {
         let _old = std::mem::replace(&mut *holdings.arena.lock(), arena);
     }
 
+    /// Takes slots of `sizes` and a spare from this node's arena.
+    pub fn grant(&self, sizes: &[u64]) -> Grant {
+        let grant = self.holdings.arena.lock().grant(sizes);
+        let slots = grant
+            .offsets
+            .iter()
+            .zip(sizes)
+            .filter_map(|(&offset, &len)| Some(Extent { offset: offset?, len }));
+        for Extent { offset, len } in slots.chain([grant.spare]).filter(|extent| extent.len > 0) {
+            self.manager.expect_use(self.slots.at(self.manager.node(), offset), len);
+        }
+        grant
+    }
+
     pub fn arena_bytes(&self, node: NodeId) -> u64 {
         self.slots.len(node)
     }
@@ -229,8 +243,7 @@ impl Node {
     pub fn prefetch(&self, message: &Message) {
         if let Message::Add(hash, _) | Message::Copy(hash, _) | Message::Remove(hash, _) = *message
         {
-            self.holdings.index.prefetch(hash);
-            self.holdings.index.prefetch_count(hash);
+            self.holdings.index.prefetch_for_change(hash);
         }
     }
 

@@ -23,6 +23,9 @@ use super::slot::Location;
 /// The longest image that a record carries. A longer value moves, which is no dearer by then.
 pub(super) const MAX_IMAGE_BYTES: usize = 16 << 10;
 
+/// The most that a record takes for an overwrite, besides its image.
+pub(super) const MAX_HEAD_BYTES: usize = 8 * (5 + MAX_BACKUPS);
+
 pub(super) type Places = SmallVec<[(NodeId, Location); 1 + MAX_BACKUPS]>;
 
 #[derive(Debug, PartialEq)]

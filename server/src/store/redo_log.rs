@@ -72,7 +72,12 @@ impl RedoLog {
 
     #[inline]
     pub fn fits(&self, record: &[u8]) -> bool {
-        record.len() as u64 <= self.capacity / 4
+        record.len() <= self.longest_record()
+    }
+
+    #[inline]
+    pub fn longest_record(&self) -> usize {
+        self.capacity as usize / 4
     }
 
     #[inline]

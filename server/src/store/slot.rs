@@ -298,6 +298,10 @@ impl Image {
         SealWord(Seal::at(place, self.checksum))
     }
 
+    pub fn as_last_sealed(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The bytes to put at `place`.
     #[inline]
     pub fn sealed(&mut self, place: Address, state: State) -> &[u8] {

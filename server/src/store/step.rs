@@ -1,6 +1,7 @@
 //! The change to one key, on all its copies.
 
 use loco_core::NodeId;
+use loco_core::objects::LockId;
 
 use super::entry::Found;
 use super::placement::{KeyHash, Route};
@@ -69,6 +70,22 @@ impl Step {
     #[inline]
     pub fn is_overwrite(&self) -> bool {
         self.image.is_some() && self.wants_slot().is_none()
+    }
+
+    /// Whether one put makes the change.
+    #[inline]
+    pub fn is_sole_overwrite(&self) -> bool {
+        self.is_overwrite() && self.route.backups().is_empty()
+    }
+
+    #[inline]
+    pub fn lock(&self) -> LockId {
+        LockId { node: self.route.primary(), index: self.hash.lock() }
+    }
+
+    /// The primary's slot and its bytes, once it has been overwritten.
+    pub fn overwritten(&self) -> Option<(Location, &[u8])> {
+        Some((self.old?.slots.primary, self.image.as_ref()?.as_last_sealed()))
     }
 
     #[inline]

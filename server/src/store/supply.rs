@@ -44,6 +44,25 @@ pub(super) enum Reservation {
     Requested(oneshot::Receiver<Result<Location, Error>>),
 }
 
+impl Supply {
+    #[inline]
+    fn cut(&self, size: Size, clears: u64) -> Option<Location> {
+        let mut spare = Some(self.spare.get()).filter(|_| self.clears.get() == clears)?;
+        let offset = spare.cut(size.bytes() as u64)?;
+        self.spare.set(spare);
+        Some(Location::new(offset, size))
+    }
+
+    /// Answers the requests that came while the spare was on its way, as far as it goes.
+    fn serve_from_spare(&self, clears: u64) {
+        let mut requests = self.requests.borrow_mut();
+        while let Some(location) = requests.front().and_then(|&(size, _)| self.cut(size, clears)) {
+            let (_, answer) = requests.pop_front().expect("there is one");
+            let _ = answer.send(Ok(location));
+        }
+    }
+}
+
 impl Reservation {
     pub async fn slot(self) -> Result<Location, Error> {
         match self {
@@ -57,12 +76,8 @@ impl Worker {
     /// Reserves a slot on `owner`. The caller must be inside the gate, and await the slot.
     pub(super) fn reserve(&self, owner: NodeId, size: Size) -> Reservation {
         let supply = &self.0.supplies[owner.index()];
-        let mut spare = supply.spare.get();
-        if supply.clears.get() == self.node().gate.clears()
-            && let Some(offset) = spare.cut(size.bytes() as u64)
-        {
-            supply.spare.set(spare);
-            return Reservation::Made(Location::new(offset, size));
+        if let Some(location) = supply.cut(size, self.node().gate.clears()) {
+            return Reservation::Made(location);
         }
         let (sender, answer) = oneshot::channel();
         supply.requests.borrow_mut().push_back((size, sender));
@@ -95,6 +110,7 @@ impl Worker {
             .get(&(owner, self.thread().id()))
             .map(|ring| ring.reader(self.thread()));
         loop {
+            supply.serve_from_spare(self.node().gate.clears());
             if supply.requests.borrow().is_empty() {
                 let requested = pin!(supply.requested.notified());
                 if supply.spare.get().len == 0 {
@@ -146,9 +162,8 @@ impl Worker {
             grants.acknowledge();
             grant
         } else {
-            let mut arena = self.node().holdings.arena.lock();
-            arena.take_back(returned, clears);
-            arena.grant(&sizes)
+            self.node().holdings.arena.lock().take_back(returned, clears);
+            self.node().grant(&sizes)
         };
         // Whoever asked is inside the gate, so no clear can have come between.
         supply.clears.set(self.node().gate.clears());

@@ -124,7 +124,7 @@ async fn follow(node: Arc<Node>, thread: Thread, writer: Participant, line: Line
                 Message::Supply { owner, sizes, .. }
                     if owner == thread.node() && !sizes.is_empty() =>
                 {
-                    let grant = node.holdings.arena.lock().grant(&sizes).encode();
+                    let grant = node.grant(&sizes).encode();
                     grants.as_ref().expect("requests come on this line").send(&grant).await;
                 }
                 Message::Pause { round } => {

@@ -10,6 +10,7 @@ use loco_core::{NodeId, Thread};
 use super::announcer::Announcer;
 use super::charter::Condition;
 use super::gate::Setting;
+use super::handover::Handovers;
 use super::index::Lookup;
 use super::message::Line;
 use super::node::Node;
@@ -36,6 +37,7 @@ pub(super) struct Inner {
     /// By [`Line`].
     pub announcers: [Announcer; 2],
     log: RedoLog,
+    pub handovers: Handovers,
     /// How many protocols are running that cannot be stopped, and how many of those have no caller.
     pub protocols: Cell<usize>,
     pub orphans: Cell<usize>,
@@ -85,6 +87,12 @@ impl<'a> Key<'a> {
     #[inline]
     pub(crate) fn size_hint(&self) -> usize {
         self.lookup.locations.first().map_or(0, |location| location.capacity())
+    }
+
+    /// The primary, then the backups.
+    #[inline]
+    pub(crate) fn nodes(&self) -> &[NodeId] {
+        self.route.nodes()
     }
 
     #[inline]
@@ -174,9 +182,6 @@ impl Worker {
     #[inline]
     pub(crate) fn prefetch_for_write(&self, key: &Key<'_>) {
         self.0.locker.prefetch(key.lock());
-        if key.lookup.locations.is_empty() {
-            self.node().holdings.index.prefetch_count(key.hash);
-        }
         if key.route.backups().iter().any(|&backup| self.thread().is_at_hand(backup))
             && let Some(&location) = key.lookup.locations.first()
             && let Some(slots) = self.node().holdings.index.slots(key.hash, location)
@@ -185,6 +190,12 @@ impl Worker {
                 self.thread().prefetch(self.node().address(node, location), location.capacity());
             }
         }
+    }
+
+    /// Whether another operation of this worker holds the key's lock or waits for it.
+    #[inline]
+    pub(crate) fn is_contended(&self, key: &Key<'_>) -> bool {
+        self.0.locker.is_claimed(key.lock())
     }
 
     /// The same worker, whose operations give up after `timeout`.
@@ -210,6 +221,7 @@ impl Worker {
                     .each_ref()
                     .map(|ring| Announcer::new(ring.writer(thread))),
                 log: RedoLog::new(node.logs[&thread.id()].clone(), node.seal),
+                handovers: Handovers::new(),
                 protocols: Cell::new(0),
                 orphans: Cell::new(0),
                 is_finishing: Cell::new(false),

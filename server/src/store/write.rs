@@ -9,6 +9,7 @@
 use std::pin::pin;
 
 use futures_util::FutureExt;
+use loco_core::Unreachable;
 use loco_core::objects::{LockGuard, LockRequest};
 
 use super::commit::Commit;
@@ -16,11 +17,17 @@ use super::deadline::{Progress, Stage};
 use super::entry::{Change, Found};
 use super::fault::Fault;
 use super::read::{Fetch, Verdict};
+use super::record::MAX_HEAD_BYTES;
 use super::slot::{Image, Item, Slots};
 use super::step::Step;
 use super::tracker::GATE_POLL;
 use super::worker::{KeySet, Pass};
 use super::{Entries, Entry, Error, Key, Load, Worker};
+
+/// Tells when some puts have landed.
+trait Landing: Future<Output = Result<(), Unreachable>> + Unpin + 'static {}
+
+impl<T: Future<Output = Result<(), Unreachable>> + Unpin + 'static> Landing for T {}
 
 impl Worker {
     /// Shows one key to `decide` under its lock, and commits what `decide` does to it.
@@ -62,38 +69,52 @@ impl Worker {
         Ok(decision.expect("a write that succeeds has decided"))
     }
 
-    /// Writes those of `keys` that are absent and whose locks are free, and shows no others to
-    /// `decide`. They share one commit, but each takes effect by itself. After an error other than
-    /// [`Error::InDoubt`], none has.
-    pub(crate) async fn write_absent<'value>(
+    /// Writes those of `keys` whose locks are free, and shows no others to `decide`. They share their
+    /// round trips, but each takes effect by itself. After an error other than [`Error::InDoubt`],
+    /// none has.
+    pub(crate) async fn write_each<'value>(
         &self,
-        keys: &[&Key<'_>],
+        keys: &[(&Key<'_>, Load)],
         mut decide: impl FnMut(usize, &mut Entry<'value>),
     ) -> Result<(), Error> {
         let progress = Progress::default();
         let writing = pin!(async {
-            keys.iter().try_for_each(|key| key.check())?;
+            keys.iter().try_for_each(|(key, _)| key.check())?;
             let pass = self.enter().await?;
-            let requests: Vec<_> = keys.iter().map(|key| self.0.locker.lock(key.lock())).collect();
+            let requests: Vec<_> =
+                keys.iter().map(|&(key, load)| self.request_lock(key, load)).collect();
             let (mut guards, mut steps) =
                 (Vec::with_capacity(keys.len()), Vec::with_capacity(keys.len()));
-            for (index, (key, request)) in keys.iter().zip(requests).enumerate() {
+            for (index, (&(key, load), (request, early))) in keys.iter().zip(requests).enumerate() {
                 let Some(guard) = request.if_free().await.map(|guard| self.adopt(guard)) else {
                     continue;
                 };
-                if self.lookup(key).locations.is_empty() {
-                    let mut entry = Entry::new(None);
-                    decide(index, &mut entry);
-                    if let Some(step) = self.plan(key, &entry, guard.sequence())? {
-                        steps.push(step);
-                        guards.push(guard);
-                    }
+                let mut entry = self.locked_entry(self.load_locked(key, load, early).await?);
+                decide(index, &mut entry);
+                if let Some(step) = self.plan(key, &entry, guard.sequence())? {
+                    steps.push(step);
+                    guards.push(guard);
                 }
             }
             self.confirm_reads()?;
-            self.commit(Commit::new(pass, guards, steps, &progress).piecemeal()).await
+            if !steps.iter().all(Step::is_sole_overwrite) {
+                return self.commit(Commit::new(pass, guards, steps, &progress).piecemeal()).await;
+            }
+            self.may_commit()?;
+            let releases: Vec<_> = steps
+                .iter_mut()
+                .zip(guards)
+                .map(|(step, guard)| self.overwrite(step, guard))
+                .collect();
+            drop(steps);
+            self.await_landing(Box::pin(all_landed(releases)), pass, &progress).await
         });
         self.limit_write(writing, &progress).await
+    }
+
+    /// How many overwrites of so many bytes each [`Worker::write_each`] can record with no staging.
+    pub(crate) fn most_together(&self, slot_bytes: usize) -> usize {
+        (self.log().longest_record() / (slot_bytes + MAX_HEAD_BYTES)).max(1)
     }
 
     async fn write_one<'value>(
@@ -107,27 +128,51 @@ impl Worker {
         let pass = self.enter().await?;
         let (request, early) = self.request_lock(key, load);
         let guard = self.adopt(request.await?);
-        let mut entry = self
-            .locked_entry(self.load_locked(key, load, early.filter(|_| guard.was_free())).await?);
+        let legacy =
+            if guard.was_free() { None } else { self.0.handovers.take(key.lock(), &guard) };
+        let (options, is_heir) = (&self.node().options, legacy.is_some());
+        let early = early.filter(|_| guard.was_free()).or(legacy);
+        let mut entry = self.locked_entry(self.load_locked(key, load, early).await?);
         self.confirm_reads()?;
         decide(&mut entry);
-        let Some(mut step) = self.plan(key, &entry, guard.sequence())? else { return Ok(()) };
+        let planned = self.plan(key, &entry, guard.sequence());
         drop(entry);
-        if !step.is_overwrite() || !key.route.backups().is_empty() {
+        let Ok(Some(mut step)) = planned else {
+            // Without this we could answer from a write that a later reader does not find yet.
+            if is_heir && !options.has(Fault::NoHeirFence) {
+                self.thread().fence(key.primary()).await?;
+            }
+            return planned.map(drop);
+        };
+        if !step.is_sole_overwrite() {
             return self.commit(Commit::new(pass, [guard], [step], progress)).await;
         }
         self.may_commit()?;
-        let options = &self.node().options;
         if options.has(Fault::UnlockBeforeWrite) {
             drop(guard);
             step.overwrite_primary(self);
             return self.thread().fence(key.primary()).await.map_err(|_| Error::InDoubt);
         }
+        self.await_landing(self.overwrite(&mut step, guard), pass, progress).await
+    }
+
+    /// Puts the image on the key's only copy, and unlocks right behind it.
+    #[inline]
+    fn overwrite(&self, step: &mut Step, guard: LockGuard) -> impl Landing + use<> {
         step.overwrite_primary(self);
-        let mut landed = guard.release_behind_puts();
+        self.0.handovers.leave(&guard, step);
+        guard.release_behind_puts()
+    }
+
+    async fn await_landing(
+        &self,
+        mut landed: impl Landing,
+        pass: Pass,
+        progress: &Progress,
+    ) -> Result<(), Error> {
         let outcome = match (&mut landed).now_or_never() {
             Some(outcome) => outcome,
-            None if options.has(Fault::ReplyBeforeLanding) => Ok(()),
+            None if self.node().options.has(Fault::ReplyBeforeLanding) => Ok(()),
             None => {
                 progress.share().set(Stage::Committing);
                 self.unstoppable(keep_pass_until(landed, pass)).await
@@ -205,7 +250,11 @@ impl Worker {
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
     #[inline]
     fn request_lock(&self, key: &Key<'_>, load: Load) -> (LockRequest, Option<Fetch>) {
-        (self.0.locker.lock(key.lock()), self.fetch_likeliest(key, load))
+        let may_be_free = !self.is_contended(key);
+        (
+            self.0.locker.lock(key.lock()),
+            may_be_free.then(|| self.fetch_likeliest(key, load)).flatten(),
+        )
     }
 
     #[inline]
@@ -275,6 +324,15 @@ impl Worker {
 
 fn by_lock<'a, 'key>(keys: &'a [&'a Key<'key>]) -> impl Iterator<Item = &'a [&'a Key<'key>]> {
     keys.chunk_by(|left, right| left.lock() == right.lock())
+}
+
+/// After a failure it still waits for the rest, since the pass must outlive them.
+async fn all_landed(landings: Vec<impl Landing>) -> Result<(), Unreachable> {
+    let mut outcome = Ok(());
+    for landed in landings {
+        outcome = outcome.and(landed.await);
+    }
+    outcome
 }
 
 async fn keep_pass_until<T>(landed: impl Future<Output = T>, _pass: Pass) -> T {

@@ -9,6 +9,7 @@ mod host_only {
 
     use crate::client::{Reply, bulk, encode};
     use crate::harness::*;
+    use crate::terminal::Terminal;
 
     const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients");
 
@@ -86,31 +87,19 @@ mod host_only {
             4
         );
 
-        let directory = tempfile::tempdir().unwrap();
-        let tmux = |arguments: &[&str]| {
-            let mut tmux = Command::new("tmux");
-            tmux.env("REDISCLI_HISTFILE", "/dev/null")
-                .args(["-f", "/dev/null", "-S"])
-                .arg(directory.path().join("socket"));
-            String::from_utf8(output_of(tmux.args(arguments), b"")).unwrap()
-        };
-        let await_text = |text: &str| {
-            eventually(&format!("it shows {text}"), || {
-                tmux(&["capture-pane", "-p"]).contains(text).then_some(())
-            })
-        };
         let program = format!("timeout --foreground 120 redis-cli -h {} -p 16302", cluster.host);
-        tmux(&["new-session", "-d", "-x", "160", &format!("{program}; {program} --stat")]);
-        await_text("16302>");
-        tmux(&["send-keys", "SETRANGE "]);
-        await_text("key offset value");
-        tmux(&["send-keys", "key1 0 typed", "Enter"]);
-        await_text("(integer) 10");
-        tmux(&["send-keys", "help getdel", "Enter"]);
-        await_text("Gives a value and deletes its key.");
-        tmux(&["send-keys", "quit", "Enter"]);
-        await_text("\n500    ");
-        tmux(&["send-keys", "C-c"]);
+        let terminal = Terminal::run(&format!("{program}; {program} --stat"));
+        for (keys, shown) in [
+            (&[][..], "16302>"),
+            (&["SETRANGE "], "key offset value"),
+            (&["key1 0 typed", "Enter"], "(integer) 10"),
+            (&["help getdel", "Enter"], "Gives a value and deletes its key."),
+            (&["quit", "Enter"], "\n500    "),
+        ] {
+            terminal.press(keys);
+            terminal.await_text(shown);
+        }
+        terminal.press(&["C-c"]);
         assert_eq!(cluster.client(3).run("GET key1"), bulk("typedvvvvv"));
     }
 

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -58,19 +58,47 @@ pub fn fresh_host() -> String {
     format!("127.{}.{low}.{}", 128 + high % 64, HOSTS.fetch_add(1, Ordering::Relaxed))
 }
 
-/// Runs a program, which must succeed and print no complaint, and gives its output.
-pub fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
+/// One of the workspace's programs.
+pub fn program(name: &str) -> PathBuf {
+    Path::new(SERVER).with_file_name(name)
+}
+
+fn run(command: &mut Command, input: &[u8]) -> Output {
     let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child =
         child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}. Use scripts/test"));
     child.stdin.take().unwrap().write_all(input).unwrap();
-    let output = child.wait_with_output().unwrap();
+    child.wait_with_output().unwrap()
+}
+
+/// Runs a program, which must succeed and print no complaint, and gives its output.
+pub fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
+    let Output { status, stdout, stderr } = run(command, input);
     assert!(
-        output.status.success() && output.stderr.is_empty(),
+        status.success() && stderr.is_empty(),
         "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
+        String::from_utf8_lossy(&stderr)
     );
-    output.stdout
+    stdout
+}
+
+/// A program's exit status, output and complaint.
+pub fn outcome_of(command: &mut Command, input: &[u8]) -> (i32, String, String) {
+    let Output { status, stdout, stderr } = run(command, input);
+    (status.code().unwrap(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+/// A new certificate for `host` that vouches for itself, and its key.
+pub fn certify(directory: &Path, host: &str) -> (PathBuf, PathBuf) {
+    let request = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN={host} -out certificate.pem \
+         -keyout key.pem -addext subjectAltName=IP:{host} -addext basicConstraints=CA:FALSE"
+    );
+    assert_eq!(
+        outcome_of(Command::new("openssl").args(request.split(' ')).current_dir(directory), b"").0,
+        0
+    );
+    (directory.join("certificate.pem"), directory.join("key.pem"))
 }
 
 pub fn aimed(program: impl AsRef<Path>, cluster: &Cluster, node: usize) -> Command {

@@ -16,6 +16,8 @@ use crate::history::*;
 
 const CLIENTS: usize = 6;
 const OPERATIONS: usize = 100;
+/// Where each instruction is emulated, a long write takes 70 ms.
+const EMULATED_OPERATIONS: usize = 25;
 /// With two copies, the first is overwritten in place and the second moves.
 const LONG: [u32; 2] = [16_000, 64 << 10];
 
@@ -66,7 +68,9 @@ fn is_linearizable(cluster: &Cluster, mix: Mix, random: &mut SmallRng) -> Result
                 metadata: None,
             })
         };
-        (0..OPERATIONS).map(operation).collect::<Result<Vec<_>, String>>()
+        (0..if fabric() == "verbs" { EMULATED_OPERATIONS } else { OPERATIONS })
+            .map(operation)
+            .collect::<Result<Vec<_>, String>>()
     };
     let histories: Result<Vec<_>, _> = scope(|scope| {
         let seeds = (0..CLIENTS).map(|number| (number, SmallRng::from_rng(random)));

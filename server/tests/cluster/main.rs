@@ -5,15 +5,19 @@
 //! `scripts/test` runs each where it belongs.
 
 mod applications;
+mod cli;
 mod client;
 mod commands;
+mod deployment;
 mod differential;
+mod doctor;
 mod eviction;
 mod expiry;
 mod failover;
 mod failure;
 mod harness;
 mod history;
+mod library;
 mod linearizability;
 mod load;
 mod memory;
@@ -25,5 +29,6 @@ mod safety;
 mod scripts;
 mod snapshots;
 mod startup;
+mod terminal;
 mod tools;
 mod transactions;

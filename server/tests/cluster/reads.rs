@@ -116,6 +116,23 @@ mod guest_only {
             |name: &'static str| (0..128).map(move |key| [name.into(), format!("key{key}")]);
         client.pipeline(window("INCR"));
         let gets = cost(&mut client, &counters, |client| drop(client.pipeline(window("GET"))));
-        assert!(gets[0] > 50 && gets[1] == 2, "{gets:?}");
+        let updates = cost(&mut client, &counters, |client| drop(client.pipeline(window("INCR"))));
+        println!(
+            "work requests and doorbells for 128 GETs: {gets:?}, and for 128 INCRs: {updates:?}"
+        );
+        assert!(gets[0] > 50 && gets[1] == 2 && updates[0] == 4 * 128 && updates[1] <= 16);
+    }
+
+    /// The second round trip rings two doorbells: the primary's log, and the backup's log, slot and fence.
+    #[test]
+    #[ignore = "needs an RDMA device"]
+    fn an_update_of_two_copies_takes_three_round_trips() {
+        let cluster = Cluster::start();
+        let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
+        let counters = ["fabric_work_requests", "fabric_doorbells", "fabric_fences"];
+        assert_eq!(
+            cost(&mut client, &counters, |client| drop(client.set(&key, b"other"))),
+            [8, 4, 1]
+        );
     }
 }

@@ -1,7 +1,6 @@
 //! Passwords, TLS, and limits on what one client may do.
 
 mod host_only {
-    use std::process::Command;
 
     use crate::client::{Client, Reply, encode, error, ok};
     use crate::harness::*;
@@ -55,24 +54,7 @@ mod host_only {
     #[test]
     fn redis_cli_speaks_tls_and_plain_text_gets_nothing_done() {
         let (directory, host) = (tempfile::tempdir().unwrap(), Cluster::plan().host);
-        let [certificate, key] =
-            ["certificate.pem", "key.pem"].map(|name| directory.path().join(name));
-        let request = format!(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN={host}"
-        );
-        let mut openssl = Command::new("openssl");
-        assert!(
-            openssl
-                .args(request.split(' '))
-                .arg("-out")
-                .arg(&certificate)
-                .arg("-keyout")
-                .arg(&key)
-                .output()
-                .unwrap()
-                .status
-                .success()
-        );
+        let (certificate, key) = certify(directory.path(), &host);
         let (cluster, _node) =
             lone_node(&format!("[tls]\ncertificate = {certificate:?}\nkey = {key:?}"));
         let cli = |arguments: &[&str], input: &[u8]| {

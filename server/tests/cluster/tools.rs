@@ -1,6 +1,5 @@
 //! The programs that people point at a cluster.
 
-use std::path::Path;
 use std::process::Command;
 
 use rand::Rng;
@@ -63,7 +62,7 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
     let cluster = Cluster::start();
     cluster.client(1).run("SET mine kept");
     let (nodes, keys) = ([1, 2, 3].map(|node| cluster.address(node)).join(","), scaled(50_000));
-    let mut ycsb = Command::new(Path::new(SERVER).with_file_name("locokv-ycsb"));
+    let mut ycsb = Command::new(program("locokv-ycsb"));
     ycsb.args([
         "--workload",
         "mixed",
@@ -79,7 +78,7 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
     assert!(report["reads"].as_u64() > Some(0) && report["writes"].as_u64() > Some(0), "{report}");
     assert_eq!(cluster.client(2).run("DBSIZE"), Reply::Integer(keys as i64 + 1));
     for workload in ["d", "f"] {
-        let mut ycsb = Command::new(Path::new(SERVER).with_file_name("locokv-ycsb"));
+        let mut ycsb = Command::new(program("locokv-ycsb"));
         output_of(
             ycsb.args([
                 "--workload",
@@ -101,7 +100,7 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
 
 #[test]
 fn our_own_cli_sets_and_gets() {
-    let (cluster, cli) = (Cluster::start(), Path::new(SERVER).with_file_name("locokv-cli"));
+    let (cluster, cli) = (Cluster::start(), program("locokv-cli"));
     assert_eq!(output_of(aimed(&cli, &cluster, 1).args(["SET", "k", "-1"]), b""), b"OK\n");
     assert_eq!(output_of(aimed(&cli, &cluster, 2).args(["MGET", "k", "absent"]), b""), b"-1\n\n");
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ibverbs_sys as ffi;
 
 use super::sys::{Device, Gid};
-use crate::{Error, VerbsOptions};
+use crate::{Error, PortSurvey, VerbsOptions};
 
 pub(super) struct Choice {
     pub name: String,
@@ -19,6 +19,35 @@ pub(super) struct Choice {
 
 /// The usable port with the best GID, as far as `options` leave a choice.
 pub(super) fn choose(options: &VerbsOptions, address: Option<IpAddr>) -> Result<Choice, Error> {
+    let mut problems = Vec::new();
+    let best = candidates(options, address)?
+        .into_iter()
+        .find_map(|port| port.map_err(|problem| problems.push(problem)).ok());
+    best.ok_or_else(|| Error::Config(format!("no RDMA port is usable: {}", problems.join("; "))))
+}
+
+pub(in crate::fabric) fn survey(
+    options: &VerbsOptions,
+    address: Option<IpAddr>,
+) -> Result<Vec<Result<PortSurvey, String>>, Error> {
+    let describe = |Choice { name, port, attributes, gid, .. }| PortSurvey {
+        device: name,
+        port,
+        gid: gid.address,
+        gid_index: gid.index,
+        is_ethernet: u32::from(attributes.link_layer) == ffi::IBV_LINK_LAYER_ETHERNET,
+        is_roce_v2: gid.is_roce_v2,
+        mtu_bytes: 128 << attributes.active_mtu,
+        max_mtu_bytes: 128 << attributes.max_mtu,
+    };
+    Ok(candidates(options, address)?.into_iter().map(|port| port.map(describe)).collect())
+}
+
+/// The usable ports, the best first, and then why each of the others is not.
+fn candidates(
+    options: &VerbsOptions,
+    address: Option<IpAddr>,
+) -> Result<Vec<Result<Choice, String>>, Error> {
     let names = device_names();
     if names.is_empty() {
         return Err(Error::Config(
@@ -31,19 +60,17 @@ pub(super) fn choose(options: &VerbsOptions, address: Option<IpAddr>) -> Result<
             names.join(", ")
         )));
     }
-    let (mut usable, mut problems) = (Vec::new(), Vec::new());
+    let mut all = Vec::new();
     for name in
         names.iter().filter(|&name| options.device.as_ref().is_none_or(|wanted| wanted == name))
     {
-        for port in ports(name, options, address).unwrap_or_else(|problem| vec![Err(problem)]) {
-            match port {
-                Ok(choice) => usable.push(choice),
-                Err(problem) => problems.push(format!("{name} {problem}")),
-            }
-        }
+        let ports = ports(name, options, address).unwrap_or_else(|problem| vec![Err(problem)]);
+        all.extend(
+            ports.into_iter().map(|port| port.map_err(|problem| format!("{name} {problem}"))),
+        );
     }
-    let best = usable.into_iter().min_by_key(|choice| rank(&choice.gid, address));
-    best.ok_or_else(|| Error::Config(format!("no RDMA port is usable: {}", problems.join("; "))))
+    all.sort_by_key(|port| port.as_ref().map(|choice| rank(&choice.gid, address)).map_err(drop));
+    Ok(all)
 }
 
 fn device_names() -> Vec<String> {
@@ -67,11 +94,15 @@ fn ports(
     let device = Device::open(name).map_err(unopened)?;
     let limits = device.attributes().map_err(unopened)?;
     if limits.atomic_cap == ffi::IBV_ATOMIC_NONE {
-        return Err("has no atomic operations, which locks need".into());
+        return Err(
+            "has no atomic operations, which locks need: use another device, or the tcp fabric"
+                .into(),
+        );
     }
     let reads = limits.max_qp_rd_atom.min(limits.max_qp_init_rd_atom).clamp(1, 128) as u8;
     let examine = |port: u8| {
-        let attributes = device.port(port).map_err(|_| format!("has no port {port}"))?;
+        let attributes =
+            device.port(port).map_err(|_| format!("has no port {port}: leave the port unset"))?;
         if attributes.state != ffi::ibv_port_state::IBV_PORT_ACTIVE {
             return Err(format!(
                 "port {port} is not active: check its link, and on InfiniBand the subnet manager"

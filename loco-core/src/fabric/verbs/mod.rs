@@ -30,6 +30,7 @@ use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
 use crate::memory::{MAX_THREADS, Memory};
 use crate::{Error, NodeId, ThreadId};
+pub(super) use choice::survey;
 use device_memory::DeviceMemory;
 use port::VerbsPort;
 use queue_pair::{QueuePair, Route, Unconnected};

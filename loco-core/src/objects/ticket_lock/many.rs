@@ -39,13 +39,17 @@ impl Locker {
         );
         let is_contended = locks
             .iter()
-            .any(|lock| self.is_claimed(lock) || self.0.turns.borrow().contains_key(lock));
+            .any(|lock| self.is_claimed(*lock) || self.0.turns.borrow().contains_key(lock));
         let _turn = if is_contended { Some(self.await_own_turn(locks).await) } else { None };
         let (mut guards, mut at_once) = (Vec::with_capacity(locks.len()), Window::SIZE);
         while guards.len() < locks.len() {
             let rest = &locks[guards.len()..];
-            let count =
-                rest.iter().take(at_once).take_while(|lock| !self.is_claimed(lock)).count().max(1);
+            let count = rest
+                .iter()
+                .take(at_once)
+                .take_while(|&&lock| !self.is_claimed(lock))
+                .count()
+                .max(1);
             let mut requests: VecDeque<_> =
                 rest[..count].iter().map(|&lock| self.lock(lock)).collect();
             while let Some(mut request) = requests.pop_front() {
@@ -61,10 +65,6 @@ impl Locker {
             }
         }
         Ok(guards.into_iter().map(LockGuard::handed_out).collect())
-    }
-
-    fn is_claimed(&self, lock: &LockId) -> bool {
-        self.0.tickets.borrow().contains_key(lock)
     }
 
     async fn await_own_turn<'a>(&'a self, locks: &'a [LockId]) -> Turn<'a> {

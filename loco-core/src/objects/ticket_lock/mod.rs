@@ -10,18 +10,18 @@
 //! retires one's own. Neither field can carry into the other, and `served` wraps off the top.
 //!
 //! A thread holds at most one ticket for a lock, however many of its tasks want it. They queue
-//! locally and pass the lock among themselves, up to [`MAX_HANDOVERS`] times, without the fabric.
+//! locally and pass the lock among themselves, without the fabric, up to [`MAX_HANDOVERS`] times
+//! and for up to [`MAX_TENURE`].
 //! The ticket belongs to the thread and not to a task, so a task that gives up wedges nothing: the
 //! thread still waits its turn, and then passes the lock on.
 
+mod guard;
 mod many;
+mod request;
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::collections::VecDeque;
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_channel::oneshot;
@@ -31,12 +31,19 @@ use hashbrown::hash_map::Entry;
 
 use crate::memory::WORD;
 use crate::{Address, Channel, Error, Manager, NodeId, Region, Thread, Unreachable, Work};
+pub use guard::LockGuard;
+pub use request::LockRequest;
+use request::Stage;
 
 const TAKE: u64 = 1;
 const RELEASE: u64 = (1 << 16) - 1;
 const TICKET_MASK: u64 = (1 << 48) - 1;
 /// How often one ticket passes between a thread's tasks before other threads get their turn.
 const MAX_HANDOVERS: u64 = 15;
+/// And for how long. Slow tasks would otherwise keep other threads waiting past their deadlines.
+const MAX_TENURE: Duration = Duration::from_millis(20);
+/// From this size on, a node's locks are worth a huge page.
+const MANY_BYTES: u64 = 1 << 20;
 /// A waiter looks again after a round trip for each waiter ahead of it, plus an eighth of the time
 /// for which the queue has stood still. Its own wait must not count: a lock is idle while the next
 /// in line sleeps, which would make every wait longer, and so on.
@@ -83,46 +90,30 @@ pub struct Locker(Rc<Shared>);
 struct Shared {
     thread: Thread,
     words: Region,
-    /// The locks for which this thread has a ticket, with the tasks that wait for each.
-    tickets: RefCell<HashMap<LockId, VecDeque<Waiter>>>,
+    tickets: RefCell<HashMap<LockId, Ticket>>,
     /// For each lock, the last task that is waiting to take it along with others.
     turns: RefCell<HashMap<LockId, many::TurnOver>>,
 }
 
+/// This thread's claim on one lock.
+#[derive(Default)]
+struct Ticket {
+    waiters: VecDeque<Waiter>,
+    /// When handovers end. An uncontended lock has none, which spares reading the clock.
+    tenure_ends: Option<Duration>,
+}
+
 type Waiter = oneshot::Sender<Result<LockGuard, Unreachable>>;
-
-/// A place in a lock's queue. Dropping it gives the place up.
-#[must_use = "the lock is not held until this is awaited"]
-pub struct LockRequest {
-    lock: LockId,
-    stage: Stage,
-}
-
-enum Stage {
-    Taking(Locker, Work<u64>),
-    Queued(oneshot::Receiver<Result<LockGuard, Unreachable>>),
-    Finished,
-}
-
-/// The proof that a lock is held. Dropping it releases the lock once all of the thread's
-/// operations so far have taken effect.
-///
-/// A lock protects data on its own node even when nodes are cut off from each other. A put to any
-/// other node that is then lost may still land after the release.
-#[must_use = "dropping the guard releases the lock"]
-pub struct LockGuard {
-    /// `None` once the lock is released.
-    locker: Option<Locker>,
-    lock: LockId,
-    sequence: u64,
-    was_free: bool,
-    fence_on_drop: bool,
-}
 
 impl TicketLocks {
     /// `count` locks on each of the channel's nodes.
     pub fn new(channel: &Channel<'_>, count: u32) -> Result<Self, Error> {
-        Ok(Self { words: channel.region("words", u64::from(count) * WORD as u64)? })
+        let (manager, len) = (channel.manager(), u64::from(count) * WORD as u64);
+        let words = channel.region("words", len)?;
+        if len >= MANY_BYTES && words.nodes().contains(&manager.node()) {
+            manager.expect_use(words.at(manager.node(), 0), len);
+        }
+        Ok(Self { words })
     }
 
     /// As [`TicketLocks::new`], but in the NIC's own memory on each node that has enough of it (see
@@ -174,11 +165,11 @@ impl Locker {
     pub fn lock(&self, lock: LockId) -> LockRequest {
         let stage = match self.0.tickets.borrow_mut().entry(lock) {
             Entry::Vacant(entry) => {
-                entry.insert(VecDeque::new());
+                entry.insert(Ticket::default());
                 Stage::Taking(self.clone(), self.add(lock, TAKE))
             }
             Entry::Occupied(entry) => {
-                let waiters = entry.into_mut();
+                let waiters = &mut entry.into_mut().waiters;
                 // Bounds the queue of a lock whose holder never returns.
                 while waiters.pop_front_if(|waiter| waiter.is_canceled()).is_some() {}
                 let (sender, receiver) = oneshot::channel();
@@ -214,6 +205,12 @@ impl Locker {
         )
     }
 
+    /// Whether some task of this thread holds `lock` or waits for it.
+    #[inline]
+    pub fn is_claimed(&self, lock: LockId) -> bool {
+        self.0.tickets.borrow().contains_key(&lock)
+    }
+
     /// Hints that `lock` will be taken soon.
     #[inline]
     pub fn prefetch(&self, lock: LockId) {
@@ -236,7 +233,10 @@ impl Locker {
         self.0.thread.spawn(async move {
             match locker.await_turn(lock, taking).await {
                 Ok(ticket) => match locker.next_waiter(lock) {
-                    Some(waiter) => locker.grant(waiter, lock, first_sequence(ticket)),
+                    Some(waiter) => {
+                        locker.ticket(lock).tenure_ends = Some(locker.0.thread.now() + MAX_TENURE);
+                        locker.grant(waiter, lock, first_sequence(ticket))
+                    }
                     None => drop(locker.surrender(lock)),
                 },
                 Err(lost) => locker.fail(lock, lost),
@@ -270,12 +270,15 @@ impl Locker {
     #[inline]
     fn pass_on(&self, lock: LockId, sequence: u64) -> Work<u64> {
         if let Entry::Occupied(entry) = self.0.tickets.borrow_mut().entry(lock)
-            && entry.get().is_empty()
+            && entry.get().waiters.is_empty()
         {
             entry.remove();
             return self.add(lock, RELEASE);
         }
+        let now = self.0.thread.now();
+        let tenure_ends = *self.ticket(lock).tenure_ends.get_or_insert(now + MAX_TENURE);
         if sequence & MAX_HANDOVERS < MAX_HANDOVERS
+            && now < tenure_ends
             && let Some(waiter) = self.next_waiter(lock)
         {
             // The next holder shares our queue, so it sees our puts. Only our caller needs to
@@ -291,7 +294,7 @@ impl Locker {
     fn surrender(&self, lock: LockId) -> Work<u64> {
         let released = self.add(lock, RELEASE);
         let mut tickets = self.0.tickets.borrow_mut();
-        if tickets[&lock].is_empty() {
+        if tickets[&lock].waiters.is_empty() {
             tickets.remove(&lock);
         } else {
             drop(tickets);
@@ -301,172 +304,25 @@ impl Locker {
     }
 
     fn next_waiter(&self, lock: LockId) -> Option<Waiter> {
-        let mut tickets = self.0.tickets.borrow_mut();
-        let waiters = tickets.get_mut(&lock).expect("the thread has a ticket");
-        std::iter::from_fn(|| waiters.pop_front()).find(|waiter| !waiter.is_canceled())
+        let mut ticket = self.ticket(lock);
+        std::iter::from_fn(|| ticket.waiters.pop_front()).find(|waiter| !waiter.is_canceled())
+    }
+
+    fn ticket(&self, lock: LockId) -> RefMut<'_, Ticket> {
+        RefMut::map(self.0.tickets.borrow_mut(), |tickets| {
+            tickets.get_mut(&lock).expect("the thread has a ticket")
+        })
     }
 
     fn grant(&self, waiter: Waiter, lock: LockId, sequence: u64) {
         // Should the waiter leave before it looks, dropping the guard passes the lock on.
-        drop(waiter.send(Ok(LockGuard {
-            locker: Some(self.clone()),
-            lock,
-            sequence,
-            was_free: false,
-            fence_on_drop: false,
-        })));
+        drop(waiter.send(Ok(LockGuard::new(self.clone(), lock, sequence, false))));
     }
 
     fn fail(&self, lock: LockId, lost: Unreachable) {
-        let waiters = self.0.tickets.borrow_mut().remove(&lock);
+        let waiters = self.0.tickets.borrow_mut().remove(&lock).map(|ticket| ticket.waiters);
         waiters.into_iter().flatten().for_each(|waiter| drop(waiter.send(Err(lost))));
     }
-}
-
-impl LockRequest {
-    /// The guard if the lock was free. Otherwise the request is given up.
-    pub async fn if_free(mut self) -> Option<LockGuard> {
-        poll_fn(|context| self.poll_free(context)).await.map(LockGuard::handed_out)
-    }
-
-    /// The guard if the lock was free. Otherwise the request is left queued.
-    #[inline]
-    fn poll_free(&mut self, context: &mut Context<'_>) -> Poll<Option<LockGuard>> {
-        let Stage::Taking(_, taking) = &mut self.stage else { return Poll::Ready(None) };
-        let (taken, lock) = (ready!(taking.poll_unpin(context)), self.lock);
-        let Stage::Taking(locker, _) = std::mem::replace(&mut self.stage, Stage::Finished) else {
-            unreachable!()
-        };
-        if let Ok(word) = taken
-            && served(word) == ticket_of(word)
-        {
-            let sequence = first_sequence(served(word));
-            return Poll::Ready(Some(LockGuard {
-                locker: Some(locker),
-                lock,
-                sequence,
-                was_free: true,
-                fence_on_drop: false,
-            }));
-        }
-        let (sender, receiver) = oneshot::channel();
-        locker
-            .0
-            .tickets
-            .borrow_mut()
-            .get_mut(&lock)
-            .expect("the thread has a ticket")
-            .push_front(sender);
-        locker.redeem(lock, Work::ready(taken));
-        self.stage = Stage::Queued(receiver);
-        Poll::Ready(None)
-    }
-
-    fn poll_queued(&mut self, context: &mut Context<'_>) -> Poll<Result<LockGuard, Unreachable>> {
-        let Stage::Queued(receiver) = &mut self.stage else {
-            panic!("a finished request was polled again")
-        };
-        receiver.poll_unpin(context).map(|granted| granted.expect("a waiter is always answered"))
-    }
-}
-
-impl Future for LockRequest {
-    type Output = Result<LockGuard, Unreachable>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        match ready!(self.poll_free(context)) {
-            Some(guard) => Poll::Ready(Ok(guard.handed_out())),
-            None => self.poll_queued(context).map_ok(LockGuard::handed_out),
-        }
-    }
-}
-
-impl Drop for LockRequest {
-    #[inline]
-    fn drop(&mut self) {
-        if matches!(self.stage, Stage::Taking(..))
-            && let Stage::Taking(locker, taking) =
-                std::mem::replace(&mut self.stage, Stage::Finished)
-        {
-            locker.redeem(self.lock, taking);
-        }
-    }
-}
-
-impl LockGuard {
-    /// Whether the lock was free when it was asked for. If so, a get on the lock's node that was
-    /// started after [`Locker::lock`] has read under the lock.
-    #[inline]
-    pub fn was_free(&self) -> bool {
-        self.was_free
-    }
-
-    /// A number of 52 bits that is higher for each holder of this lock than for the one before.
-    #[inline]
-    pub fn sequence(&self) -> u64 {
-        self.sequence
-    }
-
-    /// Makes dropping the guard like [`release_behind_puts`](Self::release_behind_puts), so that it
-    /// does not wait for unrelated work on a slow node.
-    #[inline]
-    pub fn unfenced(mut self) -> Self {
-        self.fence_on_drop = false;
-        self
-    }
-
-    /// Leaves the lock held for good, because `lost` has kept what it protects from being put in
-    /// order. The thread's tasks that wait for it fail.
-    pub fn abandon(mut self, lost: Unreachable) {
-        self.locker.take().expect("a guard is released once").fail(self.lock, lost);
-    }
-
-    /// Until a caller has the guard, nothing has been done under it.
-    #[inline]
-    fn handed_out(mut self) -> Self {
-        self.fence_on_drop = true;
-        self
-    }
-
-    /// Releases the lock right behind the thread's puts to the lock's own node, with no fence. The
-    /// result tells when those puts have landed.
-    ///
-    /// The next holder may overtake anything else, so first await all gets, and fence any other
-    /// node that was written under the lock.
-    #[inline]
-    pub fn release_behind_puts(
-        mut self,
-    ) -> impl Future<Output = Result<(), Unreachable>> + Unpin + use<> {
-        let locker = self.locker.take().expect("a guard is released once");
-        locker.pass_on(self.lock, self.sequence).map(|released| released.map(drop))
-    }
-}
-
-impl Drop for LockGuard {
-    #[inline]
-    fn drop(&mut self) {
-        match self.locker.take() {
-            Some(locker) if self.fence_on_drop => {
-                release_after_fence(locker, self.lock, self.sequence)
-            }
-            Some(locker) => drop(locker.pass_on(self.lock, self.sequence)),
-            None => {}
-        }
-    }
-}
-
-fn release_after_fence(locker: Locker, lock: LockId, sequence: u64) {
-    let thread = locker.0.thread.clone();
-    if thread.nodes().iter().all(|&node| thread.is_settled(node)) {
-        return drop(locker.pass_on(lock, sequence));
-    }
-    thread.clone().spawn(async move {
-        // The next holder's queues are not ours: without this it could miss our writes. A lost
-        // node must not wedge the lock, so a failure does not stop us.
-        let _ = thread.global_fence(thread.nodes().iter().copied()).await;
-        drop(locker.pass_on(lock, sequence));
-    });
 }
 
 fn served(word: u64) -> u64 {

@@ -81,9 +81,10 @@ impl Index {
         table::prefetch(self.shard(hash).layout.load(Relaxed), hash.tag());
     }
 
-    /// Starts loading the count that adding or removing `hash` will change.
+    /// Starts loading what adding or removing `hash` will touch.
     #[inline]
-    pub fn prefetch_count(&self, hash: KeyHash) {
+    pub fn prefetch_for_change(&self, hash: KeyHash) {
+        self.prefetch(hash);
         let count = &self.0.counts[hash.partition().index()][2 * hash.database().index()];
         loco_core::prefetch(std::ptr::from_ref(count).addr());
     }

@@ -4,6 +4,7 @@ mod expiry;
 mod failover;
 #[path = "../../../tests/cluster/history.rs"]
 mod history;
+mod scale;
 mod series;
 mod steady;
 
@@ -111,13 +112,19 @@ async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
         }
         output
     };
-    // The way that a pipeline's new keys take.
+    // The way that a pipeline's writes take. The key beside it is written back as it is.
     if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
-        let (mut output, bystander) = (None, worker.key(b"bystander"));
-        let each = |index, entry: &mut _| {
-            output = (index == 0).then(|| decide(&mut Entries::one(entry))).or(output.take())
+        let beside =
+            KEYS.iter().find(|&&name| name != key.bytes()).map(|name| worker.key(name)).unwrap();
+        let mut output = None;
+        let each = |index, entry: &mut Entry<'_>| {
+            if index == 0 {
+                output = Some(decide(&mut Entries::one(entry)));
+            } else if let Some(value) = entry.value().map(<[u8]>::to_vec) {
+                entry.set_with(value, entry.attributes());
+            }
         };
-        worker.write_absent(&[key, &bystander], each).await?;
+        worker.write_each(&[(key, load), (&beside, Load::Value)], each).await?;
         if let Some(output) = output {
             return Ok(output);
         }

@@ -29,23 +29,28 @@ pub(super) enum Mishap {
 
 pub(super) struct Cluster {
     pub simulation: Simulation,
-    stores: Vec<Store>,
+    pub stores: Vec<Store>,
     pub workers: Vec<Worker>,
 }
 
 impl Cluster {
     pub fn start(seed: u64, fault: Option<Fault>, mishap: Mishap) -> Self {
+        Self::of(&WORKERS, seed, fault, mishap)
+    }
+
+    /// With so many workers on each node.
+    pub fn of(workers: &[usize], seed: u64, fault: Option<Fault>, mishap: Mishap) -> Self {
         // A short timeout saves steps where some are expected. It would not do elsewhere: beside
         // tasks that poll a gate, the simulation's slowest NIC takes a millisecond a step.
         let timeout_ms = if matches!(mishap, Mishap::None) { 2500 } else { 100 };
         let options = |node: NodeId| Options {
-            workers: WORKERS[node.index() - 1],
+            workers: workers[node.index() - 1],
             timeout: Duration::from_millis(timeout_ms),
             fault,
             wall_clock: super::expiry::skewed_clock,
             ..Options::new(1 << 20)
         };
-        let mut configs = sim::configs(&WORKERS);
+        let mut configs = sim::configs(workers);
         configs.iter_mut().for_each(|config| node::configure(config, &options(config.node), false));
         let join = |manager: loco_core::Manager| {
             let options = options(manager.node());
@@ -243,4 +248,30 @@ fn a_skipped_wait_for_the_trackers_is_caught() {
 #[test]
 fn skipped_pending_marks_are_caught() {
     assert_caught(Fault::NoPendingMarks, Mix::MultiKey);
+}
+
+/// One task overwrites a number, and the next, on the same worker, only looks. Another node then reads.
+#[test]
+fn an_heir_that_answers_before_the_write_has_landed_is_caught() {
+    let examine = |seed, fault| {
+        let (mut cluster, log) =
+            (Cluster::start(seed, fault, Mishap::None), Rc::new(Log::default()));
+        let start = |cluster: &mut Cluster, worker: usize, input: Input| {
+            let (own, log) = (cluster.workers[worker].clone(), log.clone());
+            cluster.simulation.spawn(cluster.workers[worker].thread(), async move |_| {
+                log.record(&own, input).await
+            })
+        };
+        let first = start(&mut cluster, 0, Input::Incr(0));
+        cluster.simulation.finish(first).unwrap();
+        let _overwrite =
+            start(&mut cluster, 0, Input::Set(vec![0], history::Value::Blob { id: 1, len: 8 }));
+        for (worker, input) in [(0, Input::Incr(0)), (3, Input::Get(vec![0]))] {
+            let job = start(&mut cluster, worker, input);
+            cluster.simulation.finish(job).unwrap();
+        }
+        if log.is_linearizable() { Finding::Linearizable } else { Finding::NotLinearizable }
+    };
+    assert_eq!(seeds(200).find(|&seed| examine(seed, None) != Finding::Linearizable), None);
+    super::assert_caught(|seed| examine(seed, Some(Fault::NoHeirFence)));
 }

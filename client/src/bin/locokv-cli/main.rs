@@ -1,0 +1,85 @@
+//! `locokv-cli`.
+//!
+//! | module | job |
+//! |---|---|
+//! | `arguments`, `target` | the command line, and whom it says to connect to |
+//! | `commands`, `words`, `format` | sending commands, and their text in both directions |
+//! | `prompt`, `manual` | the prompt, with what it knows of the server's commands |
+//! | `status`, `top` | the cluster at a glance, once or live |
+//! | `transfer` | `export` and `import` |
+
+mod arguments;
+mod commands;
+mod format;
+mod manual;
+mod prompt;
+mod status;
+mod target;
+mod top;
+mod transfer;
+mod words;
+
+use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+use arguments::{Action, Arguments};
+use clap::CommandFactory;
+use locokv_client::Error;
+use target::Target;
+
+/// A failure that ends the program, in words for the person who started it.
+type Fatal = Box<dyn std::error::Error>;
+
+/// The exit status. Clap gives 2 for a wrong command line.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Verdict {
+    Done = 0,
+    Failed = 1,
+    InDoubt = 3,
+    Degraded = 4,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let verdict = run(&Arguments::checked()).await.unwrap_or_else(|failure| {
+        if failure
+            .downcast_ref()
+            .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return Verdict::Done;
+        }
+        eprintln!("locokv-cli: {}", format::printable(&failure.to_string()));
+        if let Some(Error::InDoubt(_)) = failure.downcast_ref() {
+            Verdict::InDoubt
+        } else {
+            Verdict::Failed
+        }
+    });
+    ExitCode::from(verdict as u8)
+}
+
+async fn run(arguments: &Arguments) -> Result<Verdict, Fatal> {
+    if let Some(Action::Completions { shell }) = arguments.action {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "locokv-cli", &mut script);
+        return Ok(io::Write::write_all(&mut io::stdout(), &script).map(|()| Verdict::Done)?);
+    }
+    let (target, style) = (Target::of(arguments)?, arguments.style());
+    let client = &mut target.connect().await?;
+    match &arguments.action {
+        Some(Action::Completions { .. }) => unreachable!("it needs no server"),
+        Some(Action::Status) => status::show(client, style).await,
+        Some(Action::Top) => top::show(client, arguments.interval).await,
+        Some(Action::Export(export)) => transfer::export(client, target.database, export).await,
+        Some(Action::Import(import)) => transfer::import(client, &target, import).await,
+        Some(Action::Help { topic }) => manual::show(client, topic).await,
+        Some(Action::Send(words)) => {
+            commands::send(client, words.iter().map(|word| word.as_bytes()).collect(), arguments)
+                .await
+        }
+        None if arguments.scan => commands::scan(client, arguments.pattern.as_deref(), style).await,
+        None if io::stdin().is_terminal() => prompt::converse(client, style).await,
+        None => commands::send_lines(client, style).await,
+    }
+}

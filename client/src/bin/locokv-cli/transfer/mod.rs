@@ -1,0 +1,180 @@
+//! `export` and `import`: keys with their deadlines, a batch at a time.
+
+mod file;
+mod source;
+mod tally;
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, IsTerminal, Write};
+use std::time::SystemTime;
+
+use locokv_client::{Client, Command, Error, Reply};
+
+use crate::arguments::{Export, Import};
+use crate::target::Target;
+use crate::{Fatal, Verdict};
+use source::Source;
+use tally::Tally;
+
+/// A batch ends once its values come to this much.
+const BATCH_BYTES: usize = 4 << 20;
+
+struct Record {
+    database: u32,
+    key: Vec<u8>,
+    value: Vec<u8>,
+    /// In milliseconds of Unix time.
+    deadline_ms: Option<u64>,
+}
+
+/// Where imported keys go.
+struct Sink<'a> {
+    client: &'a mut Client,
+    /// Takes the keys of all databases.
+    database: Option<u32>,
+    replaces: bool,
+    /// A longer argument would cost the connection, and so the rest of its batch.
+    max_argument_bytes: usize,
+    tally: &'a Tally,
+}
+
+pub async fn export(
+    client: &mut Client,
+    database: Option<u32>,
+    export: &Export,
+) -> Result<Verdict, Fatal> {
+    let tally = Tally::new("exported");
+    let source = Source::survey(client, database, export.pattern.as_deref(), &tally).await?;
+    let file = export.file.as_ref().filter(|path| *path != "-").map(|path| {
+        File::create_new(path)
+            .map_err(|cause| format!("cannot create {}: {cause}. Name a new file", path.display()))
+    });
+    let file = file.transpose()?;
+    let output: Box<dyn Write> = match &file {
+        Some(file) => Box::new(file),
+        None => Box::new(io::stdout()),
+    };
+    let mut writer = file::Writer::start(BufWriter::new(output), tally.expected())?;
+    let write = async |records: Vec<Record>| {
+        tally.count_done(records.len());
+        Ok(records.into_iter().try_for_each(|record| writer.add(record))?)
+    };
+    source.for_each_batch(client, write).await?;
+    writer.finish()?;
+    file.iter().try_for_each(File::sync_all)?;
+    Ok(tally.report())
+}
+
+pub async fn import(
+    client: &mut Client,
+    target: &Target,
+    import: &Import,
+) -> Result<Verdict, Fatal> {
+    let tally = Tally::new("imported");
+    let limit: Result<(String, u64), _> =
+        client.query(&Command::from_iter(["CONFIG", "GET", "proto-max-bulk-len"])).await;
+    let max_argument_bytes = limit.map_or(usize::MAX, |(_, bytes)| bytes as usize);
+    let mut sink = Sink {
+        client,
+        database: target.database,
+        replaces: import.replace,
+        max_argument_bytes,
+        tally: &tally,
+    };
+    let outcome = match &import.from {
+        Some(url) => {
+            copy(
+                &Target::of_url(url, target.timeout, import.from_cacert.as_deref())?,
+                import,
+                &mut sink,
+            )
+            .await
+        }
+        None => load(import, &mut sink).await,
+    };
+    let verdict = tally.report();
+    outcome.map(|()| verdict)
+}
+
+async fn copy(origin: &Target, import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
+    let mut sources = Vec::new();
+    for mut client in source::primaries(origin).await? {
+        sources.push((
+            Source::survey(&mut client, origin.database, import.pattern.as_deref(), sink.tally)
+                .await?,
+            client,
+        ));
+    }
+    for (source, mut client) in sources {
+        source.for_each_batch(&mut client, async |records| sink.set(records).await).await?;
+    }
+    Ok(())
+}
+
+async fn load(import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
+    let input: Box<dyn BufRead> = match import.file.as_ref().filter(|path| *path != "-") {
+        Some(path) => Box::new(BufReader::new(
+            File::open(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?,
+        )),
+        None if io::stdin().is_terminal() => {
+            return Err("name a file, or a server with --from".into());
+        }
+        None => Box::new(io::stdin().lock()),
+    };
+    let mut reader = file::Reader::start(input)?;
+    sink.tally.expect(reader.expected);
+    while let Some(records) = reader.next_batch()? {
+        sink.set(records).await?;
+    }
+    Ok(())
+}
+
+impl Sink<'_> {
+    async fn set(&mut self, records: Vec<Record>) -> Result<(), Fatal> {
+        for alike in records.chunk_by(|one, other| one.database == other.database) {
+            let database = self.database.unwrap_or(alike[0].database);
+            // By itself, or the keys would land in the database before it if it were refused.
+            if let Reply::Error(refusal) = self.client.call(&select(database)).await? {
+                alike.iter().for_each(|_| {
+                    self.tally.count_refused(&format!("database {database}: {refusal}"))
+                });
+                continue;
+            }
+            let sets: Vec<_> = alike.iter().filter_map(|record| self.command_for(record)).collect();
+            for reply in self.client.pipeline(&sets).await? {
+                match reply.parse() {
+                    Ok(true) => self.tally.count_done(1),
+                    Ok(false) => {
+                        self.tally.count_skipped("the key exists; --replace overwrites it")
+                    }
+                    Err(Error::Refused(refusal)) => self.tally.count_refused(&refusal),
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn command_for(&self, Record { key, value, deadline_ms, .. }: &Record) -> Option<Command> {
+        let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
+            self.tally.count_skipped("the deadline has passed");
+            return None;
+        } else if key.len().max(value.len()) > self.max_argument_bytes {
+            self.tally.count_refused("longer than limits.value");
+            return None;
+        }
+        let expiry =
+            deadline_ms.iter().flat_map(|deadline_ms| ["PXAT".into(), deadline_ms.to_string()]);
+        Some(
+            Command::new("SET")
+                .args([key, value])
+                .args(expiry)
+                .args((!self.replaces).then_some("NX")),
+        )
+    }
+}
+
+fn select(database: u32) -> Command {
+    Command::new("SELECT").arg(database.to_string())
+}

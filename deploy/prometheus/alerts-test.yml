@@ -1,0 +1,73 @@
+# For `promtool test rules`. In each test, node `well` must raise no alert and node `ill` must.
+rule_files:
+  - alerts.yml
+
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="locokv",instance="well"}', values: 1x20 }
+      - { series: 'up{job="locokv",instance="ill"}', values: 1x4 0x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVNodeDown",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_ready{job="locokv",instance="well"}', values: 1x20 }
+      - { series: 'locokv_ready{job="locokv",instance="ill"}', values: 1x4 0x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVNodeNotReady",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_partitions_emptied_total{job="locokv",instance="well"}', values: 1024x20 }
+      - { series: 'locokv_partitions_emptied_total{job="locokv",instance="ill"}', values: 0x14 341x5 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVKeysLost",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_partitions_short{job="locokv",instance="well"}', values: 0x4 683x4 0x10 }
+      - { series: 'locokv_partitions_short{job="locokv",instance="ill"}', values: 0x4 683x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVCopiesMissing",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_epoch{job="locokv",instance="well"}', values: 1x12 7x7 }
+      - { series: 'locokv_epoch{job="locokv",instance="ill"}', values: 1+3x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVMembershipUnstable",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_arena_used_bytes{job="locokv",instance="well"}', values: 99x20 }
+      - { series: 'locokv_arena_used_bytes{job="locokv",instance="ill"}', values: 90x20 }
+      - { series: 'locokv_arena_bytes{job="locokv",instance="well"}', values: 100x20 }
+      - { series: 'locokv_arena_bytes{job="locokv",instance="ill"}', values: 100x20 }
+      - { series: 'locokv_evicted_keys_total{job="locokv",instance="well"}', values: 0+5x20 }
+      - { series: 'locokv_evicted_keys_total{job="locokv",instance="ill"}', values: 0x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVMemoryNearlyFull",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_last_save_failed{job="locokv",instance="well"}', values: 0x20 }
+      - { series: 'locokv_last_save_failed{job="locokv",instance="ill"}', values: 0x4 1x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVSaveFailed",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_timeouts_total{job="locokv",instance="well"}', values: 0x4 9x15 }
+      - { series: 'locokv_timeouts_total{job="locokv",instance="ill"}', values: 0+9x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVCommandsTimeOut",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]

@@ -1,0 +1,57 @@
+groups:
+  - name: locokv
+    rules:
+      - alert: LocoKVNodeDown
+        expr: up{job="locokv"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Start it again with the same command line."
+      - alert: LocoKVNodeNotReady
+        expr: locokv_ready == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve every key. Its /readyz says why."
+      - alert: LocoKVKeysLost
+        expr: increase(locokv_partitions_emptied_total[10m]) > 0 or increase(locokv_torn_slots_total[10m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} reports keys that no copy and no snapshot had. See its log."
+      - alert: LocoKVCopiesMissing
+        expr: locokv_partitions_short > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Partitions lack a copy, so one more failure could lose keys. Bring nodes back, or free memory."
+      - alert: LocoKVMembershipUnstable
+        expr: delta(locokv_epoch[10m]) > 20
+        labels:
+          severity: warning
+        annotations:
+          summary: "The members keep changing. Look for a starved node or a faulty link."
+      - alert: LocoKVMemoryNearlyFull
+        expr: locokv_arena_used_bytes / locokv_arena_bytes > 0.85 unless rate(locokv_evicted_keys_total[1h]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} will soon refuse writes. Delete keys, or give it more memory."
+      - alert: LocoKVSaveFailed
+        expr: locokv_last_save_failed == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The last save failed. Check the disk under each data_dir."
+      - alert: LocoKVCommandsTimeOut
+        expr: rate(locokv_timeouts_total[2m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Commands on {{ $labels.instance }} wait too long for a lock or a node. Is a node stalled?"

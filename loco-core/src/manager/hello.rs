@@ -1,0 +1,135 @@
+//! What two nodes say first on a link, and dialing one.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::link::{HandshakeError, Link, Role};
+use super::{Config, Peer, random_bytes};
+use crate::error::During;
+use crate::{Error, NodeId};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Hello {
+    pub node: NodeId,
+    pub incarnation: Incarnation,
+    pub threads: usize,
+    settings: BTreeMap<String, String>,
+}
+
+/// Tells one start of a process from the next.
+pub(super) type Incarnation = [u8; 16];
+
+/// What a dialer wants, in which generation.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Wish {
+    Link(u64),
+    Stream(u64),
+    Call,
+}
+
+pub(super) enum Dialed {
+    Linked(Box<(Hello, Link)>),
+    Disagrees(String),
+    Refused,
+    Silent(io::Error),
+}
+
+impl Config {
+    /// Tries whether `peer` answers, and agrees on the secret and the settings. It joins nothing.
+    ///
+    /// # Panics
+    /// If it is no peer.
+    #[doc(hidden)]
+    pub fn probe(&self, peer: NodeId) -> Result<(), Error> {
+        Hello::new(self).call(self, peer).map(drop)
+    }
+}
+
+impl Hello {
+    pub fn new(config: &Config) -> Self {
+        let mut settings = config.settings.clone();
+        settings.insert("fabric".into(), config.fabric.to_string());
+        let ids: Vec<_> = config.nodes().iter().map(NodeId::to_string).collect();
+        settings.insert("peer ids".into(), ids.join(", "));
+        Self { node: config.node, incarnation: random_bytes(), threads: config.threads, settings }
+    }
+
+    pub fn call(&self, config: &Config, peer: NodeId) -> Result<Link, Error> {
+        match self.dial(config, peer, Wish::Call) {
+            Dialed::Linked(linked) => Ok(linked.1),
+            Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
+            Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during(format!("call node {peer}")),
+            Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
+        }
+    }
+
+    /// Gives the hello of whoever answers, and whether it grants the wish.
+    fn ask(
+        &self,
+        config: &Config,
+        peer: &Peer,
+        wish: Wish,
+    ) -> Result<(Hello, bool, Link), HandshakeError> {
+        let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &config.secret)?;
+        link.send(&(self, peer.id, wish))?;
+        // The peer may have counted a stream whose welcome was lost, so that is not dialed again.
+        let is_stream = matches!(wish, Wish::Stream(_));
+        let is_final = |cause| {
+            if is_stream { io::Error::new(io::ErrorKind::ConnectionRefused, cause) } else { cause }
+        };
+        let (hello, welcome) = link.receive().map_err(is_final)?;
+        Ok((hello, welcome, link))
+    }
+
+    pub fn dial(&self, config: &Config, peer: NodeId, wish: Wish) -> Dialed {
+        let peer = config.others().find(|other| other.id == peer).expect("it is a peer");
+        match self.ask(config, peer, wish) {
+            Err(HandshakeError::Io(cause)) => Dialed::Silent(cause),
+            Err(refusal) => Dialed::Disagrees(refusal.to_string()),
+            Ok((hello, _, _)) if hello.node != peer.id => Dialed::Disagrees(format!(
+                "node {} answers at its address, {:?}. Give all nodes the same list of peers",
+                hello.node, peer.address
+            )),
+            Ok((hello, welcome, link)) => match self.difference(&hello) {
+                Some(reason) => Dialed::Disagrees(reason),
+                None if welcome => Dialed::Linked(Box::new((hello, link))),
+                None => Dialed::Refused,
+            },
+        }
+    }
+
+    pub fn difference(&self, theirs: &Hello) -> Option<String> {
+        let mut names = self.settings.keys().chain(theirs.settings.keys());
+        let name = names.find(|&name| self.settings.get(name) != theirs.settings.get(name))?;
+        let show = |hello: &Hello| {
+            hello.settings.get(name).map_or("unset".into(), |value| format!("{value:?}"))
+        };
+        Some(format!(
+            "the setting {name:?} is {} there and {} here. Give all nodes the same cluster settings",
+            show(theirs),
+            show(self)
+        ))
+    }
+}
+
+fn connect(address: &str) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
+    for candidate in address.to_socket_addrs()? {
+        outcome = TcpStream::connect_timeout(&candidate, DIAL_TIMEOUT);
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    let stream = outcome?;
+    // Dialing a local port on which nobody listens can pick that very port as its source.
+    if stream.local_addr()? == stream.peer_addr()? {
+        return Err(io::ErrorKind::ConnectionRefused.into());
+    }
+    Ok(stream)
+}

@@ -1,0 +1,86 @@
+//! Waiting for a lock.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_channel::oneshot;
+use futures_util::FutureExt;
+
+use super::{LockGuard, LockId, Locker, first_sequence, served, ticket_of};
+use crate::{Unreachable, Work};
+
+/// A place in a lock's queue. Dropping it gives the place up.
+#[must_use = "the lock is not held until this is awaited"]
+pub struct LockRequest {
+    pub(super) lock: LockId,
+    pub(super) stage: Stage,
+}
+
+pub(super) enum Stage {
+    Taking(Locker, Work<u64>),
+    Queued(oneshot::Receiver<Result<LockGuard, Unreachable>>),
+    Finished,
+}
+
+impl LockRequest {
+    /// The guard if the lock was free. Otherwise the request is given up.
+    pub async fn if_free(mut self) -> Option<LockGuard> {
+        poll_fn(|context| self.poll_free(context)).await.map(LockGuard::handed_out)
+    }
+
+    /// The guard if the lock was free. Otherwise the request is left queued.
+    #[inline]
+    pub(super) fn poll_free(&mut self, context: &mut Context<'_>) -> Poll<Option<LockGuard>> {
+        let Stage::Taking(_, taking) = &mut self.stage else { return Poll::Ready(None) };
+        let (taken, lock) = (ready!(taking.poll_unpin(context)), self.lock);
+        let Stage::Taking(locker, _) = std::mem::replace(&mut self.stage, Stage::Finished) else {
+            unreachable!()
+        };
+        if let Ok(word) = taken
+            && served(word) == ticket_of(word)
+        {
+            let sequence = first_sequence(served(word));
+            return Poll::Ready(Some(LockGuard::new(locker, lock, sequence, true)));
+        }
+        let (sender, receiver) = oneshot::channel();
+        locker.ticket(lock).waiters.push_front(sender);
+        locker.redeem(lock, Work::ready(taken));
+        self.stage = Stage::Queued(receiver);
+        Poll::Ready(None)
+    }
+
+    pub(super) fn poll_queued(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<LockGuard, Unreachable>> {
+        let Stage::Queued(receiver) = &mut self.stage else {
+            panic!("a finished request was polled again")
+        };
+        receiver.poll_unpin(context).map(|granted| granted.expect("a waiter is always answered"))
+    }
+}
+
+impl Future for LockRequest {
+    type Output = Result<LockGuard, Unreachable>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        match ready!(self.poll_free(context)) {
+            Some(guard) => Poll::Ready(Ok(guard.handed_out())),
+            None => self.poll_queued(context).map_ok(LockGuard::handed_out),
+        }
+    }
+}
+
+impl Drop for LockRequest {
+    #[inline]
+    fn drop(&mut self) {
+        if matches!(self.stage, Stage::Taking(..))
+            && let Stage::Taking(locker, taking) =
+                std::mem::replace(&mut self.stage, Stage::Finished)
+        {
+            locker.redeem(self.lock, taking);
+        }
+    }
+}

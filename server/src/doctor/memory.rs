@@ -1,0 +1,90 @@
+//! Memory: whether there is enough, whether it may be pinned, and huge pages.
+
+use std::fs::read_to_string;
+
+use loco_core::FabricKind;
+use rustix::process::{Resource, getrlimit};
+
+use super::{Finding, Grade};
+
+const HUGE_PAGE_BYTES: u64 = 2 << 20;
+/// Staging memory and queues, beyond the regions, for a few nodes and threads.
+const MARGIN_BYTES: u64 = 64 << 20;
+/// The capability that lifts the memlock limit.
+const IPC_LOCK: u64 = 1 << 14;
+
+pub(super) fn available(needed: u64) -> Finding {
+    let free =
+        field("/proc/meminfo", "MemAvailable").and_then(|kib| kib.parse::<u64>().ok()).unwrap_or(0)
+            << 10;
+    let text = format!(
+        "{} MiB are available, and the node takes {} MiB and its index",
+        free >> 20,
+        needed >> 20
+    );
+    if free >= needed {
+        return Finding::fine("memory", text);
+    }
+    Finding::new(
+        Grade::Warning,
+        "memory",
+        text,
+        "Lower `memory`, unless the node is running already",
+    )
+}
+
+/// The server raises its soft limit to the hard one.
+pub(super) fn memlock(needed: u64, grade: Grade) -> Finding {
+    let capabilities =
+        field("/proc/self/status", "CapEff").and_then(|bits| u64::from_str_radix(&bits, 16).ok());
+    match getrlimit(Resource::Memlock).maximum.filter(|_| capabilities.unwrap_or(0) & IPC_LOCK == 0)
+    {
+        None => Finding::fine("memlock", "no limit applies".into()),
+        Some(limit) if limit >= needed + MARGIN_BYTES => {
+            Finding::fine("memlock", format!("the limit is {} MiB", limit >> 20))
+        }
+        Some(limit) => Finding::new(
+            grade,
+            "memlock",
+            format!(
+                "the limit is {} KiB, and verbs would pin about {} MiB",
+                limit >> 10,
+                (needed + MARGIN_BYTES) >> 20
+            ),
+            "Raise it with `ulimit -l unlimited` or in /etc/security/limits.conf. The systemd unit has no limit",
+        ),
+    }
+}
+
+pub(super) fn huge_pages(config: &loco_core::Config) -> Finding {
+    let setting = |path: &str| read_to_string(format!("/sys/kernel/mm/{path}")).unwrap_or_default();
+    let needed = (config.region_bytes + MARGIN_BYTES).div_ceil(HUGE_PAGE_BYTES);
+    let free: u64 =
+        setting("hugepages/hugepages-2048kB/free_hugepages").trim().parse().unwrap_or(0);
+    let (file, off) = if config.fabric == FabricKind::Shm {
+        ("shmem_enabled", "[deny]")
+    } else {
+        ("enabled", "[never]")
+    };
+    let transparent = setting(&format!("transparent_hugepage/{file}"));
+    if free >= needed {
+        Finding::fine("huge pages", format!("{free} are reserved and free"))
+    } else if !transparent.is_empty() && !transparent.contains(off) {
+        Finding::fine("huge pages", "transparent ones will be used".into())
+    } else {
+        Finding::new(
+            Grade::Warning,
+            "huge pages",
+            "there are too few reserved ones and no transparent ones, which slows reads",
+            format!("Reserve them with `sysctl vm.nr_hugepages={needed}`"),
+        )
+    }
+}
+
+/// The first word after `name:` in a file of /proc.
+fn field(path: &str, name: &str) -> Option<String> {
+    let text = read_to_string(path).ok()?;
+    text.lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.split_whitespace().next())
+        .map(String::from)
+}

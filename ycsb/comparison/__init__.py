@@ -1,0 +1,1 @@
+"""LocoKV against Redis Cluster."""

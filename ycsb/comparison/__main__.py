@@ -1,0 +1,72 @@
+"""Compares three LocoKV nodes with three Redis Cluster primaries, and prints a table.
+
+It starts and stops both, on the loopback ports 7400-7402, 7410-7412 and 17410-17412. It needs two
+cores, redis-server and redis-tools, and gnuplot-nox for --write. docs/benchmarks.md has the method.
+"""
+
+import shutil
+import signal
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+
+from . import pages, sections
+from .sections import FABRICS, VARIANTS, Effort
+from .servers import ROOT, Setup
+
+SECTIONS = ("fabrics", "growth", "workers", "tail", "memtier")
+
+
+def parse() -> Namespace:
+    parser = ArgumentParser(prog="ycsb/compare-with-redis", description=__doc__)
+    parser.add_argument("pairs", nargs="?", type=int, default=5, help="how often the two take turns (5)")
+    parser.add_argument("seconds", nargs="?", type=int, default=3, help="the length of a turn (3)")
+    parser.add_argument("fabric", nargs="?", choices=("shm", "tcp"), help="(shm)")
+    parser.add_argument("copies", nargs="?", type=int, choices=(1, 2), default=1, help="(1)")
+    parser.add_argument("--write", nargs="*", choices=SECTIONS, help="rewrite these tables of the manual, or all")
+    parser.add_argument("--memtier", metavar="PROGRAM", help="memtier_benchmark's full path, for its table")
+    arguments = parser.parse_args()
+    if arguments.write == []:
+        arguments.write = [section for section in SECTIONS if section != "memtier" or arguments.memtier]
+    if arguments.write and arguments.fabric:
+        parser.error("--write chooses the fabrics itself")
+    if ("memtier" in (arguments.write or [])) != bool(arguments.memtier):
+        parser.error("--memtier and its table in --write need each other")
+    if min(arguments.pairs, arguments.seconds) < 1:
+        parser.error("pairs and seconds are 1 or more")
+    tools = ["redis-server", "redis-cli", "taskset", arguments.write and "gnuplot", arguments.memtier]
+    if missing := [tool for tool in tools if tool and not shutil.which(tool)]:
+        parser.error(f"install {' and '.join(missing)}")
+    return arguments
+
+
+def measure(section: str, effort: Effort, memtier: str) -> str:
+    if section == "workers":
+        return sections.workers(effort)
+    if section == "tail":
+        return sections.tail(effort)
+    if section == "memtier":
+        return sections.cross_check(effort, memtier)
+    setups = FABRICS if section == "fabrics" else VARIANTS
+    columns = {name: sections.compare(effort, setup) for name, setup in setups.items()}
+    if section == "fabrics":
+        pages.write_plot(columns)
+    return sections.ratios(columns)
+
+
+def main() -> None:
+    arguments = parse()
+    # So that the servers are stopped.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    subprocess.run(["cargo", "build", "--release", "--locked", "--quiet"], cwd=ROOT, check=True)
+    effort = Effort(arguments.pairs, arguments.seconds)
+    if not arguments.write:
+        setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies)
+        print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup)}), end="")
+    for section in arguments.write or []:
+        table = measure(section, effort, arguments.memtier)
+        print(table, flush=True)
+        pages.write_table(section, table)
+
+
+main()

@@ -1,0 +1,47 @@
+"""Putting tables and the plot into the manual."""
+
+import re
+import subprocess
+from statistics import median
+
+from .measures import WORKLOADS
+from .sections import Column
+from .servers import ROOT
+
+PAGE = ROOT / "docs/benchmarks.md"
+PLOT = ROOT / "docs/throughput.svg"
+COLOURS = ("#2a6fb0", "#7fb2dd", "#d98a2b")
+
+
+def write_table(section: str, table: str) -> None:
+    """Replaces the table that follows the comment `<!-- section -->`."""
+    mark = f"<!-- {section} -->\n"
+    text, count = re.subn(rf"{mark}(\|.*\n)*", lambda _: mark + table, PAGE.read_text())
+    if count != 1:
+        raise SystemExit(f"{PAGE} needs the line {mark.strip()} once")
+    PAGE.write_text(text)
+
+
+def write_plot(columns: dict[str, Column]) -> None:
+    def figures(column: Column, workload: str) -> str:
+        ratios = column.by_workload[workload].ratios
+        return f"{median(ratios):.2f} {min(ratios):.2f} {max(ratios):.2f}"
+
+    rows = [f'"{name}" ' + " ".join(figures(column, name) for column in columns.values()) for name in WORKLOADS]
+    bars = [
+        f"$ratios using {2 + 3 * place}:{3 + 3 * place}:{4 + 3 * place}:xtic(1)"
+        f" title '{name.replace('`', '')}' linecolor '{colour}'"
+        for place, (name, colour) in enumerate(zip(columns, COLOURS, strict=True))
+    ]
+    script = [
+        "$ratios << END",
+        *rows,
+        "END",
+        "set terminal svg size 820,360 font 'sans,13' background 'white'",
+        "set style data histogram; set style histogram errorbars gap 1; set style fill solid border -1",
+        "set border 3; set tics nomirror; set xtics scale 0; set grid ytics; set yrange [0:*]",
+        "set ylabel 'throughput over Redis Cluster'; set format y '%gx'",
+        f"plot {', '.join(bars)}, 1 title 'Redis Cluster' linecolor 'black' dashtype 2",
+    ]
+    drawn = subprocess.run(["gnuplot"], input="\n".join(script), check=True, stdout=subprocess.PIPE, text=True)
+    PLOT.write_text(drawn.stdout)
