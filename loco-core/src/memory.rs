@@ -230,6 +230,6 @@ impl Drop for Memory {
     fn drop(&mut self) {
         // SAFETY: this is the range that was mapped, and no borrow of `self` remains.
         let unmapped = unsafe { mm::munmap(self.base.as_ptr().cast(), self.len) };
-        debug_assert!(unmapped.is_ok());
+        unmapped.expect("the range was mapped");
     }
 }

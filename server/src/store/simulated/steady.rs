@@ -262,7 +262,7 @@ fn an_heir_that_answers_before_the_write_has_landed_is_caught() {
                 log.record(&own, input).await
             })
         };
-        let first = start(&mut cluster, 0, Input::Incr(0));
+        let first = start(&mut cluster, 0, Input::Set(vec![0], history::Value::Number(10_000_000)));
         cluster.simulation.finish(first).unwrap();
         let _overwrite =
             start(&mut cluster, 0, Input::Set(vec![0], history::Value::Blob { id: 1, len: 8 }));
