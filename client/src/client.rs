@@ -24,6 +24,18 @@ pub struct Client {
     session: Session,
 }
 
+/// Keeps the session right when a call fails or is dropped.
+struct Call<'a> {
+    client: &'a mut Client,
+    unanswered: &'a [Command],
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.client.session.follow_unanswered(self.unanswered);
+    }
+}
+
 impl Client {
     /// Connects to the first of `addresses` that serves. Each is `host:port`.
     pub async fn connect(
@@ -74,13 +86,50 @@ impl Client {
     /// Sends commands without waiting in between, and gives a reply for each. They are not atomic,
     /// and LocoKV keeps their order only where they share a key.
     pub async fn pipeline(&mut self, commands: &[Command]) -> Result<Vec<Reply>, Error> {
+        if let Some(flaw) = commands.iter().find_map(Command::flaw) {
+            return Err(Error::Invalid(flaw.into()));
+        }
+        let mut call = Call { client: self, unanswered: commands };
+        let replies = call.client.try_each_node(commands).await?;
+        call.unanswered = &[];
+        Ok(replies)
+    }
+
+    /// Runs commands atomically, and gives their replies. `None` if nothing has run, because a
+    /// [watched](Client::watch) key has changed or the connection that watched it was lost. The watch
+    /// ends whatever the outcome, so try again from [`Client::watch`].
+    pub async fn transaction(&mut self, commands: &[Command]) -> Result<Option<Vec<Reply>>, Error> {
+        if self.is_queueing() || commands.iter().any(breaks_a_transaction) {
+            return Err(Error::Invalid("transactions do not nest".into()));
+        }
+        let mut replies = match self
+            .pipeline(&[&[Command::new("MULTI")], commands, &[Command::new("EXEC")]].concat())
+            .await
+        {
+            Err(Error::Interrupted) => return Ok(None),
+            outcome => outcome?,
+        };
+        match replies.pop().expect("EXEC has a reply") {
+            Reply::Array(replies) => Ok(Some(replies)),
+            Reply::Nil => Ok(None),
+            // The first refusal says more than EXECABORT does.
+            last => replies
+                .into_iter()
+                .chain([last])
+                .try_for_each(Reply::parse::<()>)
+                .and(Err(Error::Unexpected(Reply::Nil))),
+        }
+    }
+
+    async fn try_each_node(&mut self, commands: &[Command]) -> Result<Vec<Reply>, Error> {
         let (mut tries, may_write) = (self.addresses.len(), self.session.may_write(commands));
         loop {
             let connected = self.reconnect(&mut tries).await;
-            if connected.is_err() || self.session.holds_back(commands) {
-                self.session.follow_unanswered(commands);
-                return connected.and(Err(Error::Interrupted));
+            // First, or the caller might try the same transaction again, by then with no watch.
+            if self.session.holds_back(commands) {
+                return Err(Error::Interrupted);
             }
+            connected?;
             let was_in_transaction = self.session.is_in_transaction();
             self.is_new = false;
             let replies =
@@ -92,7 +141,6 @@ impl Client {
                         if tries > 0 && !may_write {
                             continue;
                         }
-                        self.session.follow_unanswered(commands);
                         return Err(doubt.map_or(Error::NoReply(cause), Error::InDoubt));
                     }
                     outcome => outcome?,
@@ -115,31 +163,6 @@ impl Client {
                 self.move_on(&mut tries);
             }
             return Ok(replies);
-        }
-    }
-
-    /// Runs commands atomically, and gives their replies. `None` if nothing has run, because a
-    /// [watched](Client::watch) key has changed or the connection that watched it was lost.
-    pub async fn transaction(&mut self, commands: &[Command]) -> Result<Option<Vec<Reply>>, Error> {
-        if self.is_queueing() || commands.iter().any(breaks_a_transaction) {
-            return Err(Error::Invalid("transactions do not nest".into()));
-        }
-        let mut replies = match self
-            .pipeline(&[&[Command::new("MULTI")], commands, &[Command::new("EXEC")]].concat())
-            .await
-        {
-            Err(Error::Interrupted) => return Ok(None),
-            outcome => outcome?,
-        };
-        match replies.pop().expect("EXEC has a reply") {
-            Reply::Array(replies) => Ok(Some(replies)),
-            Reply::Nil => Ok(None),
-            // The first refusal says more than EXECABORT does.
-            last => replies
-                .into_iter()
-                .chain([last])
-                .try_for_each(Reply::parse::<()>)
-                .and(Err(Error::Unexpected(Reply::Nil))),
         }
     }
 

@@ -29,7 +29,7 @@ pub enum Error {
     InDoubt(String),
     /// The connection was lost after `MULTI` or `WATCH`. None of the transaction has run, or will.
     #[error(
-        "the connection was lost, and its transaction with it. Send DISCARD, and start it again"
+        "the connection was lost, and its transaction with it. Its commands are held back until EXEC or DISCARD"
     )]
     Interrupted,
     /// The server's refusal, whose first word is its code. Untyped calls give a [`Reply::Error`] instead.

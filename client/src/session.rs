@@ -67,8 +67,8 @@ impl Session {
             str::from_utf8(command.0.get(1).filter(|_| command.is("SELECT"))?).ok()?.parse().ok()
         };
         match (reply, &mut self.queued) {
-            // Only an EXEC with arguments is refused and leaves the transaction open.
-            (Reply::Error(_), _) if !command.is("EXEC") || command.0.len() > 1 => return,
+            // A refused EXEC ends its transaction, and a refused WATCH must keep the next from running.
+            (Reply::Error(_), _) if !command.is_any(&["EXEC", "WATCH"]) => return,
             (Reply::Array(replies), Some(queued)) if command.is("EXEC") => {
                 let done = queued
                     .iter()

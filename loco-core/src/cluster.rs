@@ -3,7 +3,6 @@
 use std::net::{Ipv4Addr, TcpListener};
 use std::sync::Barrier;
 
-use crate::error::During;
 use crate::{Channel, Config, Error, Manager, NodeId, Peer, Thread, ThreadId, Unreachable};
 
 /// Runs `body` on nodes 1 to `count`, each a thread of this process, with the objects that `build`
@@ -14,11 +13,7 @@ pub fn demonstrate<T>(
     body: impl AsyncFn(&Thread, T) -> Result<(), Unreachable> + Sync,
 ) {
     let reserve = |_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let ports = (0..count)
-        .map(reserve)
-        .collect::<Result<Vec<_>, _>>()
-        .during("find free ports")
-        .expect("there are ports");
+    let ports = (0..count).map(reserve).collect::<Result<Vec<_>, _>>().expect("there are ports");
     let peer = |(port, id): (TcpListener, u8)| Peer {
         id: NodeId(id),
         address: port.local_addr().expect("it is bound").to_string(),

@@ -4,7 +4,7 @@ use std::io;
 
 use crate::NodeId;
 
-/// A node has died, or the queue to it has broken. It stays unreachable.
+/// A node has died, or the queue to it has broken. It stays unreachable for this manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("node {0} is unreachable")]
 pub struct Unreachable(pub NodeId);

@@ -1,7 +1,8 @@
 //! Network memory: a mapping that other processes or a NIC may change at any moment.
 //!
 //! No slice of it is ever formed. Every access is an atomic access to one aligned word, so a copy
-//! can be torn between words but is never a data race. Callers validate the copy.
+//! can be torn between words but is never a data race. Copies are relaxed: callers fence around
+//! them, and validate them.
 //!
 //! ```text
 //! 0            64                         HEADER_BYTES
@@ -136,6 +137,7 @@ impl Memory {
     pub fn expect_use(&self, offset: u64, len: u64) {
         let pages = offset as usize / HUGE_PAGE..((offset + len) as usize).div_ceil(HUGE_PAGE);
         for (page, is_gathered) in pages.clone().zip(self.gathered.get(pages).unwrap_or_default()) {
+            // Relaxed, since it only spares a second system call.
             if !is_gathered.swap(true, Relaxed) {
                 // The kernel gathers only a range of which some page exists.
                 let first = std::hint::black_box(self.word((page * HUGE_PAGE) as u64));

@@ -51,8 +51,11 @@ impl DataDir {
     }
 
     /// Removes what a process that died was writing.
-    pub fn remove_drafts(&self) -> io::Result<()> {
-        let drafts = self.names()?.into_iter().filter(|name| name.ends_with(TEMPORARY));
+    pub fn remove_drafts(&self, is_ours: impl Fn(&str) -> bool) -> io::Result<()> {
+        let drafts = self
+            .names()?
+            .into_iter()
+            .filter(|name| name.strip_suffix(TEMPORARY).is_some_and(&is_ours));
         drafts.into_iter().try_for_each(|name| fs::remove_file(self.path.join(name)))
     }
 

@@ -16,6 +16,7 @@
 //! | [`store`] | keys and values, on `loco-core` |
 
 mod cli;
+mod clock;
 mod commands;
 mod config;
 mod data_dir;

@@ -104,12 +104,12 @@ impl<'a> Search<'a> {
             .chain(ring_edges)
             .collect();
         let empty = Order::new(graph.subevents.len());
-        // Program order has done its work once it is in the orders, and would only slow the rest.
         let Some(orders) =
             self.extend(&Orders { happens_before: empty.clone(), issued_before: empty }, &edges)?
         else {
             return Ok(());
         };
+        // Program order has done its work once it is in the orders, and would only slow the rest.
         self.edges.extend(edges.into_iter().filter(|edge| !edge.name.ends_with("ppo")));
         self.order_writes(&orders, 0, 0)
     }

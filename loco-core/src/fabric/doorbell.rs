@@ -64,6 +64,7 @@ impl Doorbells {
     }
 
     pub fn disarm(&self, thread: ThreadId) {
+        // A writer that still sees the flag only rings once too often.
         self.memory.word(sleep_flag(thread)).store(0, Relaxed);
     }
 }

@@ -1,6 +1,8 @@
 //! The fabric trait. [`Thread`](crate::Thread) states the order that a fabric must keep.
 
 mod doorbell;
+mod kind;
+mod operation;
 mod shm;
 mod survey;
 mod tcp;
@@ -10,54 +12,25 @@ mod verbs;
 #[cfg(fuzzing)]
 pub use tcp::check_responder;
 
-use std::fmt;
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
-use std::str::FromStr;
 use std::sync::Arc;
-
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::fence;
 
 use crate::manager::Streams;
 use crate::memory::Memory;
 use crate::{Error, NodeId, ThreadId};
 pub(crate) use doorbell::Doorbells;
+pub use kind::{FabricKind, VerbsOptions};
+pub(crate) use operation::{Atomic, Operation};
 pub use survey::{PortSurvey, survey_ports};
 
 /// The most operations that may be posted to one queue and not yet complete.
 pub(crate) const QUEUE_DEPTH: usize = 512;
 
+const LESS_MEMORY: &str = "Give the node less memory";
+
 /// Set in an offset that counts from the start of a node's device memory.
 pub(crate) const DEVICE_MEMORY: u64 = 1 << 55;
-
-/// What carries a cluster's puts, gets and atomics.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum FabricKind {
-    /// Processes on one host map each other's memory.
-    #[default]
-    Shm,
-    /// RoCE or InfiniBand. Needs the `rdma` feature.
-    Verbs,
-    /// Any network, with no RDMA. The peer's CPU performs the operations.
-    Tcp,
-}
-
-/// Overrides for the verbs fabric. What is left unset is chosen automatically.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct VerbsOptions {
-    /// The device's name, such as `mlx5_0`.
-    pub device: Option<String>,
-    /// The device's port, counted from one.
-    pub port: Option<u8>,
-    /// The entry of the port's GID table.
-    pub gid_index: Option<u8>,
-    /// How much of the NIC's own memory to ask for. It is scarce, so the default is none. See
-    /// [`TicketLocks::in_device_memory`](crate::objects::TicketLocks::in_device_memory).
-    pub device_memory_bytes: u64,
-}
 
 /// One node's memory, and what it takes to offer that to peers. It outlives each [`Fabric`].
 pub(crate) trait Medium: Send + Sync {
@@ -126,37 +99,6 @@ pub(crate) trait Port {
     }
 }
 
-/// A one-sided operation. Its fields are offsets into the two nodes' network memory.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Operation {
-    Put {
-        local: u64,
-        remote: u64,
-        len: u32,
-    },
-    Get {
-        local: u64,
-        remote: u64,
-        len: u32,
-    },
-    /// The word's earlier value is written to `local`.
-    Atomic {
-        local: u64,
-        remote: u64,
-        atomic: Atomic,
-    },
-    /// Later operations in the queue start only once earlier gets and atomics are complete.
-    RemoteFence,
-    /// Wakes a thread of the node, once the queue's earlier puts have landed.
-    Wake(ThreadId),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Atomic {
-    FetchAdd(u64),
-    CompareSwap { expected: u64, new: u64 },
-}
-
 #[derive(Debug)]
 pub(crate) enum Event {
     /// The first `count` operations ever posted to the queue are complete.
@@ -177,94 +119,6 @@ pub(crate) struct Blueprint<'a> {
     pub address: Option<IpAddr>,
     #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
     pub verbs: &'a VerbsOptions,
-}
-
-impl FabricKind {
-    pub(crate) fn open(self, blueprint: &Blueprint<'_>) -> Result<Box<dyn Medium>, Error> {
-        match self {
-            Self::Shm => Ok(Box::new(shm::ShmMedium::open(blueprint)?)),
-            Self::Tcp => Ok(Box::new(tcp::TcpMedium::open(blueprint)?)),
-            #[cfg(feature = "rdma")]
-            Self::Verbs => Ok(Box::new(verbs::VerbsMedium::open(blueprint)?)),
-            #[cfg(not(feature = "rdma"))]
-            Self::Verbs => unreachable!("the configuration was checked"),
-        }
-    }
-
-    pub(crate) fn check_built(self) -> Result<(), Error> {
-        if self == Self::Verbs && !cfg!(feature = "rdma") {
-            return Err(Error::Config(
-                "this build has no verbs fabric. Build with `--features rdma`, or choose another fabric".into(),
-            ));
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for FabricKind {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::Shm => "shm",
-            Self::Verbs => "verbs",
-            Self::Tcp => "tcp",
-        })
-    }
-}
-
-impl FromStr for FabricKind {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        match name.to_ascii_lowercase().as_str() {
-            "shm" => Ok(Self::Shm),
-            "verbs" => Ok(Self::Verbs),
-            "tcp" => Ok(Self::Tcp),
-            _ => {
-                Err(Error::Config(format!("there is no fabric {name:?}. Choose shm, tcp or verbs")))
-            }
-        }
-    }
-}
-
-impl Operation {
-    /// Performs the operation with this CPU, on a `peer` whose memory it can reach.
-    #[inline]
-    fn perform(self, memory: &Memory, peer: &Doorbells) {
-        match self {
-            Self::Put { local, remote, len } => {
-                // Keeps the put from landing before earlier ones.
-                fence(Release);
-                memory.copy_to(local, &peer.memory, remote, len as usize);
-            }
-            Self::Get { local, remote, len } => {
-                // Keeps the loads from passing earlier puts, which the CPU would allow.
-                fence(SeqCst);
-                peer.memory.copy_to(remote, memory, local, len as usize);
-                // Keeps later accesses from being satisfied before the get.
-                fence(Acquire);
-            }
-            Self::Atomic { local, remote, atomic } => {
-                memory.word(local).store(atomic.perform(&peer.memory, remote), Relaxed)
-            }
-            Self::RemoteFence => {}
-            Self::Wake(thread) => peer.ring(thread),
-        }
-    }
-}
-
-impl Atomic {
-    /// Performs the operation with this CPU, and returns the word's earlier value.
-    #[inline]
-    pub fn perform(self, memory: &Memory, offset: u64) -> u64 {
-        // SeqCst keeps a queue's earlier puts before the atomic and its later gets after it.
-        let word = memory.word(offset);
-        match self {
-            Self::FetchAdd(amount) => word.fetch_add(amount, SeqCst),
-            Self::CompareSwap { expected, new } => {
-                word.compare_exchange(expected, new, SeqCst, SeqCst).unwrap_or_else(|found| found)
-            }
-        }
-    }
 }
 
 /// Reads what a peer offered.

@@ -21,7 +21,9 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Blueprint, Doorbells, Fabric, Medium, Operation, Port, decode_offer, encode_offer};
+use super::{
+    Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Operation, Port, decode_offer, encode_offer,
+};
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
@@ -65,8 +67,10 @@ struct ShmPort {
 
 impl ShmMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let (memory, file) = Memory::shared(blueprint.memory_bytes)
-            .during(format!("map {} bytes of shared memory", blueprint.memory_bytes))?;
+        let (memory, file) = Memory::shared(blueprint.memory_bytes).during_with(
+            format!("map {} bytes of shared memory", blueprint.memory_bytes),
+            LESS_MEMORY,
+        )?;
         let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
         Ok(Self { node: blueprint.node, file: Arc::new(file), doorbells, mappings: Arc::default() })
     }

@@ -78,6 +78,16 @@ impl<'a> Channel<'a> {
         self.add_region(name, len, false, Placement::Lasting)
     }
 
+    pub(crate) fn require(&self, node: NodeId) -> Result<(), Error> {
+        if self.nodes.contains(&node) {
+            return Ok(());
+        }
+        Err(Error::Config(format!(
+            "node {node} is not a participant of channel {:?}. List it among the channel's nodes",
+            self.name
+        )))
+    }
+
     /// A region that only remote atomics will touch, in device memory as far as there is any.
     pub(crate) fn atomics_region(&self, name: &str, len: u64) -> Result<Region, Error> {
         self.add_region(name, len, true, Placement::DeviceIfAny)
@@ -121,12 +131,7 @@ impl<'a> Channel<'a> {
     ) -> Result<(), Error> {
         assert!(self.is_root, "join the root of {}, not the sub-channel", self.name);
         let (manager, channel) = (self.manager, || self.name.clone());
-        if !self.nodes.contains(&manager.node()) {
-            return Err(Error::Config(format!(
-                "this node is not a participant of channel {:?}",
-                self.name
-            )));
-        }
+        self.require(manager.node())?;
         let peers = || self.nodes.iter().copied().filter(|&node| node != manager.node());
         peers().try_for_each(|peer| manager.send(peer, Message::Join { channel: channel() }))?;
         for peer in peers() {

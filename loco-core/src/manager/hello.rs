@@ -14,7 +14,7 @@ use crate::{Error, NodeId};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
     pub node: NodeId,
     pub incarnation: Incarnation,
@@ -26,7 +26,7 @@ pub(super) struct Hello {
 pub(super) type Incarnation = [u8; 16];
 
 /// What a dialer wants, in which generation.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Wish {
     Link(u64),
     Stream(u64),
@@ -64,7 +64,10 @@ impl Hello {
         match self.dial(config, peer, Wish::Call) {
             Dialed::Linked(linked) => Ok(linked.1),
             Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
-            Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during(format!("call node {peer}")),
+            Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during_with(
+                format!("call node {peer}"),
+                "It has too many unanswered calls. See its log",
+            ),
             Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::link::Link;
 use super::mesh::Mesh;
-use super::{Config, Manager, Peer, memory_bytes, staging_offset};
+use super::{Config, Manager, Peer, memory_bytes, regions_offset};
 use crate::counters::Counters;
 use crate::fabric::{Blueprint, Medium};
 use crate::{Error, FabricCounts, NodeId};
@@ -49,7 +49,7 @@ impl Host {
             node: config.node,
             threads: config.threads,
             memory_bytes: memory_bytes(&config),
-            regions: staging_offset(config.threads, config.nodes().len()),
+            regions: regions_offset(&config),
             address: mesh.as_ref().and_then(Mesh::address),
             verbs: &config.verbs,
         })?;

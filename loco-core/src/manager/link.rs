@@ -1,4 +1,5 @@
-//! An authenticated TCP connection between two nodes, for all that is not on the data path.
+//! An authenticated TCP connection between two nodes, for set-up and calls. The tcp fabric's queues
+//! start as one too.
 //!
 //! ```text
 //! dialer   -> "LOCO" | version: u32 | nonce: 32 bytes
@@ -107,6 +108,9 @@ impl Link {
     /// Sends a message of at most 16 MiB.
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         let body = postcard::to_stdvec(message).map_err(io::Error::other)?;
+        if body.len() > MAX_MESSAGE_BYTES {
+            return Err(io::Error::other("a message is longer than 16 MiB"));
+        }
         let tag = self.sent.tag(&body);
         self.stream
             .write_all(&[&(body.len() as u32).to_le_bytes()[..], &body, tag.as_bytes()].concat())

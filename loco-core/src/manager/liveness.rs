@@ -1,7 +1,7 @@
 //! Which nodes this one has lost.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::Mutex;
@@ -52,12 +52,13 @@ impl Liveness {
     }
 
     pub fn quieten(&self) {
-        self.is_quiet.store(true, Release);
+        // It only silences a log line.
+        self.is_quiet.store(true, Relaxed);
     }
 
     /// Marks `node` as lost and wakes every thread, so that none waits for it any longer.
     pub fn lose(&self, node: NodeId, cause: &str) {
-        if self.check(node).is_ok() && !self.is_quiet.load(Acquire) {
+        if self.check(node).is_ok() && !self.is_quiet.load(Relaxed) {
             tracing::warn!(
                 node = self.me.0,
                 peer = node.0,
@@ -69,6 +70,7 @@ impl Liveness {
     }
 
     pub fn lose_quietly(&self, node: NodeId) {
+        // Release: a thread that sees the count must also see which node, or it would wait on for it.
         if !self.lost[node.index()].swap(true, Release) {
             self.losses.fetch_add(1, Release);
             self.doorbells.ring_all();

@@ -271,7 +271,7 @@ impl Generation {
     fn judge(&mut self) -> Result<(), Error> {
         if let Some(peer) = self.refused_by {
             let reason =
-                "its cluster is already running, and a node cannot rejoin one. Restart all nodes";
+                "it has gone on without this node. If the members are fixed, restart all nodes";
             return Err(Error::Mismatch { peer, reason: reason.into() });
         }
         let outvoted = self.disagreements.len() > self.outbound.len();

@@ -4,13 +4,16 @@ mod channel;
 mod config;
 mod hello;
 mod host;
+mod ledger;
 mod link;
 mod liveness;
 mod mailbox;
 mod mesh;
 mod region;
+#[cfg(feature = "sim")]
+mod simulated;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
@@ -22,6 +25,7 @@ pub use channel::Channel;
 pub(crate) use config::random_bytes;
 pub use config::{Config, Peer, Secret};
 pub use host::Host;
+use ledger::{Ledger, Placement, memory_bytes, regions_offset, staging_offset};
 pub use link::Link;
 #[cfg(fuzzing)]
 pub use link::check_link;
@@ -32,9 +36,8 @@ pub use region::Region;
 
 use crate::counters::Counters;
 use crate::error::During;
-use crate::fabric::{DEVICE_MEMORY, Fabric};
-use crate::memory::{CACHE_LINE, HEADER_BYTES};
-use crate::thread::{Parts, STAGING_BYTES, copy_out};
+use crate::fabric::Fabric;
+use crate::thread::{Parts, copy_out};
 use crate::{
     Address, Buffer, Driver, Error, FabricCounts, NodeId, Participant, ThreadId, Unreachable,
 };
@@ -78,23 +81,6 @@ pub(crate) trait Streams {
     fn check(&self) -> io::Result<()>;
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Placement {
-    Host,
-    DeviceIfAny,
-    /// At the start of the regions, and as the last generation left it.
-    Lasting,
-}
-
-/// What has been handed out.
-#[derive(Default)]
-struct Ledger {
-    region_bytes: u64,
-    device_bytes: u64,
-    regions: HashSet<String>,
-    drivers: HashSet<ThreadId>,
-}
-
 impl Manager {
     /// Opens the fabric and waits, without limit, until every peer has proved the secret and
     /// agreed on the settings. `on_wait` hears which peers are missing whenever that changes.
@@ -128,7 +114,7 @@ impl Manager {
         self.nodes.iter().map(|&node| Participant { node, thread: ThreadId(0) }).collect()
     }
 
-    /// Fails if `node` has died, or a queue to it has broken.
+    /// Fails if `node` has died or been expelled, or a queue to it has broken.
     pub fn reach(&self, node: NodeId) -> Result<(), Unreachable> {
         self.liveness.check(node)
     }
@@ -146,7 +132,7 @@ impl Manager {
         if thread.index() >= self.config.threads || !self.ledger.lock().drivers.insert(thread) {
             let (thread, threads) = (thread.0, self.config.threads);
             return Err(Error::Config(format!(
-                "thread {thread} is taken, or beyond the {threads} configured"
+                "thread {thread} is taken, or beyond the {threads} configured. Take each driver once, or raise `threads`"
             )));
         }
         Driver::new(Parts {
@@ -188,6 +174,7 @@ impl Manager {
     ///
     /// # Panics
     /// On another node's address.
+    #[doc(hidden)]
     pub fn expect_use(&self, address: Address, len: u64) {
         assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
         self.fabric.doorbells().memory.expect_use(address.offset, len);
@@ -199,6 +186,7 @@ impl Manager {
     }
 
     /// Stops logging lost nodes, since the generation is about to end.
+    #[doc(hidden)]
     pub fn expect_losses(&self) {
         self.liveness.quieten();
     }
@@ -229,12 +217,6 @@ impl Manager {
             manager.listen_to(neighbour).during("listen to a peer")?;
         }
         Ok(manager)
-    }
-
-    #[cfg(feature = "sim")]
-    pub(crate) fn in_series(mut self) -> Self {
-        self.is_in_series = true;
-        self
     }
 
     fn without_contacts(config: Config, nodes: Vec<NodeId>, fabric: Box<dyn Fabric>) -> Self {
@@ -292,81 +274,6 @@ impl Manager {
             }
         }
     }
-
-    fn allocate(&self, name: &str, len: u64, placement: Placement) -> Result<u64, Error> {
-        let Ledger { region_bytes, device_bytes, regions, .. } = &mut *self.ledger.lock();
-        if regions.contains(name) {
-            return Err(Error::Config(format!(
-                "there is a region {name:?} already. Give each object its own channel"
-            )));
-        }
-        if placement == Placement::Lasting && *region_bytes > 0 {
-            return Err(Error::Config(format!(
-                "the lasting region {name:?} must be its manager's first region"
-            )));
-        }
-        let take = |used: &mut u64, capacity: u64| {
-            let len =
-                len.checked_next_multiple_of(CACHE_LINE).filter(|&len| len <= capacity - *used)?;
-            Some(std::mem::replace(used, *used + len))
-        };
-        let on_device = (placement == Placement::DeviceIfAny)
-            .then(|| take(device_bytes, self.fabric.device_bytes()))
-            .flatten();
-        let start = staging_offset(self.config.threads, self.config.nodes().len());
-        let offset = on_device
-            .map(|offset| offset | DEVICE_MEMORY)
-            .or_else(|| Some(start + take(region_bytes, self.config.region_bytes)?));
-        let room = self.config.region_bytes - *region_bytes;
-        let offset = offset.ok_or_else(|| {
-            Error::Config(format!(
-                "region {name:?} needs {len} bytes, and {room} are left. Raise `region_bytes`"
-            ))
-        })?;
-        if self.is_in_series && on_device.is_none() && placement != Placement::Lasting {
-            self.fabric.doorbells().memory.zero(offset, len.next_multiple_of(CACHE_LINE) as usize);
-        }
-        regions.insert(name.into());
-        Ok(offset)
-    }
-}
-
-#[cfg(feature = "sim")]
-impl Manager {
-    /// Managers that pass their messages in memory, on the fabrics that `open` makes.
-    pub(crate) fn simulated(
-        configs: Vec<Config>,
-        open: impl Fn(&Config, usize) -> Box<dyn Fabric>,
-    ) -> Vec<Self> {
-        let nodes: Vec<_> = configs.iter().map(|config| config.node).collect();
-        let make = |config: Config| {
-            Config { fabric: Default::default(), ..config.clone() }
-                .check()
-                .expect("a valid configuration");
-            let fabric = open(&config, memory_bytes(&config));
-            let members = config.nodes().into_iter().filter(|node| nodes.contains(node)).collect();
-            Self::without_contacts(config, members, fabric)
-        };
-        let mut managers: Vec<_> = configs.into_iter().map(make).collect();
-        let all: Vec<_> = managers
-            .iter()
-            .map(|manager| (manager.node(), manager.config.threads, manager.mailbox.clone()))
-            .collect();
-        for manager in &mut managers {
-            for (node, threads, mailbox) in
-                all.iter().filter(|(node, ..)| *node != manager.config.node).cloned()
-            {
-                manager
-                    .contacts
-                    .insert(node, Contact { threads, outbound: Outbound::Mailbox(mailbox) });
-            }
-        }
-        managers
-    }
-
-    pub(crate) fn liveness(&self) -> Arc<Liveness> {
-        self.liveness.clone()
-    }
 }
 
 impl Drop for Manager {
@@ -375,24 +282,12 @@ impl Drop for Manager {
     }
 }
 
-fn memory_bytes(config: &Config) -> usize {
-    staging_offset(config.threads, config.nodes().len())
-        .saturating_add(config.region_bytes)
-        .min(DEVICE_MEMORY) as usize
-}
-
-/// Where the staging memory of `thread` starts. That of the thread after the last is the regions.
-fn staging_offset(thread: usize, nodes: usize) -> u64 {
-    HEADER_BYTES + (thread * nodes) as u64 * STAGING_BYTES
-}
-
 fn exchange_offers(
     fabric: &mut dyn Fabric,
     neighbours: &mut [Neighbour],
     streams: &dyn Streams,
 ) -> Result<(), Error> {
-    let remedy =
-        "It stopped while the cluster was forming. See its log, then start all nodes again";
+    let remedy = "It stopped, or gave up, while the cluster was forming. See its log";
     for Neighbour { node, threads, outbound, .. } in neighbours.iter_mut() {
         outbound
             .send(&fabric.offer(*node, *threads)?)

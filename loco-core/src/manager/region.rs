@@ -6,7 +6,8 @@ use super::mailbox::{Description, Span};
 use crate::ids::table_len;
 use crate::{Address, NodeId};
 
-/// A named range of network memory, zeroed at first, on each node of its channel.
+/// A named range of network memory, on each node of its channel. It is zeroed at first, unless it is
+/// [lasting](crate::Channel::lasting_region).
 #[derive(Clone, Debug)]
 pub struct Region(Arc<Copies>);
 

@@ -2,7 +2,6 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::variable::require_node;
 use crate::memory::WORD;
 use crate::{
     Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable, WorkId,
@@ -39,6 +38,7 @@ impl Seal {
 
     /// The part of a seal word that is the same in every place, so that several copies need one hash.
     #[inline]
+    #[doc(hidden)]
     pub fn checksum(self, bytes: &[u8]) -> u64 {
         xxh3_64_with_seed(bytes, self.seed) & !Self::TAG_MASK
     }
@@ -46,6 +46,7 @@ impl Seal {
     /// Turns a [checksum](Seal::checksum) into the seal word for `place`, and that word back into the
     /// checksum. The tag stays as it is.
     #[inline]
+    #[doc(hidden)]
     pub fn at(place: Address, word: u64) -> u64 {
         let place = place.offset << 8 | u64::from(place.node.0);
         word ^ place.wrapping_mul(0x9e37_79b9_7f4a_7c15) << Self::TAG_MASK.count_ones()
@@ -96,7 +97,7 @@ const HEADER_BYTES: usize = 2 * WORD;
 impl ChecksummedValue {
     /// A value of up to `capacity` bytes. It cannot be read before its first store.
     pub fn new(channel: &Channel<'_>, owner: Participant, capacity: usize) -> Result<Self, Error> {
-        require_node(channel, owner.node)?;
+        channel.require(owner.node)?;
         let image = channel.region("image", image_len(capacity) as u64)?;
         Ok(Self { image, seal: Seal::new(channel), owner, capacity })
     }

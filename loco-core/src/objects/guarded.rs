@@ -1,6 +1,5 @@
 //! Values longer than a word, whose readers tell a torn copy by two guards.
 
-use super::variable::require_node;
 use crate::memory::WORD;
 use crate::thread::Bug;
 use crate::{Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable};
@@ -40,7 +39,7 @@ pub struct GuardedValue {
 impl GuardedValue {
     /// A value of `len` bytes, all zero at first.
     pub fn new(channel: &Channel<'_>, owner: Participant, len: usize) -> Result<Self, Error> {
-        require_node(channel, owner.node)?;
+        channel.require(owner.node)?;
         Ok(Self {
             image: channel.region("image", (len.next_multiple_of(WORD) + 2 * WORD) as u64)?,
             owner,

@@ -10,7 +10,6 @@ use crate::{
 /// ```
 /// # use loco_core::{*, objects::*};
 /// # demonstrate(2, |channel| {
-/// # let everyone = channel.manager().first_threads();
 /// let variable = SharedVariable::new(channel)?;
 /// # Ok(variable) }, async |thread, variable| {
 ///
@@ -103,7 +102,7 @@ pub struct OwnedVariable {
 impl OwnedVariable {
     /// A variable that starts at zero on each of the channel's nodes.
     pub fn new(channel: &Channel<'_>, owner: Participant) -> Result<Self, Error> {
-        require_node(channel, owner.node)?;
+        channel.require(owner.node)?;
         Ok(Self { variable: SharedVariable::new(channel)?, owner })
     }
 
@@ -165,7 +164,6 @@ impl OwnedVariable {
 /// ```
 /// # use loco_core::{*, objects::*};
 /// # demonstrate(2, |channel| {
-/// # let everyone = channel.manager().first_threads();
 /// let next_id = AtomicVariable::new(channel, NodeId(2))?;
 /// # Ok(next_id) }, async |thread, next_id| {
 ///
@@ -183,7 +181,7 @@ pub struct AtomicVariable {
 impl AtomicVariable {
     /// A variable that starts at zero on `home`.
     pub fn new(channel: &Channel<'_>, home: NodeId) -> Result<Self, Error> {
-        require_node(channel, home)?;
+        channel.require(home)?;
         let len = if channel.manager().node() == home { WORD as u64 } else { 0 };
         Ok(Self { word: channel.uneven_region("word", len)?, home })
     }
@@ -202,11 +200,4 @@ impl AtomicVariable {
     pub fn compare_swap(&self, thread: &Thread, expected: u64, new: u64) -> Work<u64> {
         thread.compare_swap(self.word.at(self.home, 0), expected, new)
     }
-}
-
-pub(super) fn require_node(channel: &Channel<'_>, node: NodeId) -> Result<(), Error> {
-    if channel.nodes().contains(&node) {
-        return Ok(());
-    }
-    Err(Error::Config(format!("node {node} is not a participant of channel {:?}", channel.name())))
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::fence;
 use std::time::Duration;
 
-use super::{Buffer, Thread};
+use super::{Buffer, Bug, Thread};
 use crate::Address;
 use crate::fabric::Atomic;
 use crate::memory::{CACHE_LINE, Memory};
@@ -99,20 +99,6 @@ impl Thread {
         memory.write(offset, bytes);
         self.0.unfenced_store.set(true);
     }
-}
-
-/// A bug to plant in a simulation, so that a test can show that it would notice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Bug {
-    /// A guarded value's reader takes the leading guard first.
-    GuardsInWrongOrder,
-    /// A ring's writer changes its head while an earlier push of it is in flight.
-    RingHeadNotAwaited,
-    /// Atomics on device memory are taken to follow earlier puts.
-    DeviceAtomicsUnfenced,
-    /// A barrier announces its arrival with no global fence.
-    BarrierUnfenced,
 }
 
 #[inline]

@@ -86,6 +86,7 @@ impl Driver {
             self.idle_since = None;
             loop {
                 let may_sleep = self.turn(&mut context);
+                // The load spares each turn a locked instruction.
                 if self.signal.raised.load(Relaxed) && self.signal.raised.swap(false, Acquire) {
                     break;
                 }
@@ -232,6 +233,7 @@ impl Wake for Signal {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
+        // Release: the poll that follows must see what the waker wrote, or it would wait again.
         self.raised.store(true, Release);
         self.doorbells.ring(self.thread);
     }

@@ -1,6 +1,7 @@
 //! One thread's view of network memory.
 
 mod buffer;
+mod bug;
 mod cpu;
 mod driver;
 mod queues;
@@ -18,7 +19,7 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 pub use buffer::Buffer;
-pub use cpu::Bug;
+pub use bug::Bug;
 pub(crate) use cpu::copy_out;
 pub use driver::Driver;
 use queues::{Queues, Request};
@@ -107,7 +108,7 @@ impl Thread {
         self.0.me.node
     }
 
-    /// Fails if `node` has died, or a queue to it has broken.
+    /// Fails if `node` has died or been expelled, or a queue to it has broken.
     #[inline]
     pub fn reach(&self, node: NodeId) -> Result<(), Unreachable> {
         self.0.liveness.check(node)
@@ -157,6 +158,7 @@ impl Thread {
     pub fn put_from(&self, to: Address, from: Address, len: usize) -> WorkId {
         self.0.counters.puts.add(1);
         let len = self.direct_len(from, to, len);
+        // On mapped memory this is stores, which the next fence must drain.
         self.0.unfenced_store.set(true);
         self.post(to.node, Operation::Put { local: from.offset, remote: to.offset, len })
     }
@@ -165,6 +167,7 @@ impl Thread {
     pub fn get_into(&self, to: Address, from: Address, len: usize) -> WorkId {
         self.0.counters.gets.add(1);
         let len = self.direct_len(to, from, len);
+        // On mapped memory this is stores, which the next fence must drain.
         self.0.unfenced_store.set(true);
         self.post(from.node, Operation::Get { local: to.offset, remote: from.offset, len })
     }
@@ -215,6 +218,7 @@ impl Thread {
     /// Waits until all of this thread's earlier operations on `node` have taken effect.
     #[inline]
     pub fn fence(&self, node: NodeId) -> Work<()> {
+        // On mapped memory a put is a store, which a later load could still pass.
         self.memory_fence();
         if self.mapped(node).is_some() {
             return Work::ready(self.reach(node));
@@ -228,6 +232,7 @@ impl Thread {
         &self,
         nodes: impl IntoIterator<Item = NodeId>,
     ) -> Result<(), Unreachable> {
+        // As in `fence`, which is skipped for mapped memory.
         self.memory_fence();
         let mut outcome = Ok(());
         let mut fences = Vec::new();

@@ -30,7 +30,7 @@ fn named(arguments: Arguments<'_>) -> Result<Vec<Option<&'static Command>>, Refu
             .from(2)
             .map(|name| CommandId::named(name).map(CommandId::command))
             .collect()),
-        _ => Err(Refusal::other("too many names")),
+        _ => Err(Refusal::other("too many names. Ask for fewer at once")),
     }
 }
 
@@ -60,7 +60,9 @@ pub(super) fn getkeys(Call { arguments, mut reply, .. }: Call<'_, '_>) -> Outcom
     let (request, mut keys) = (Request::new(arguments.skip(2)), Vec::new());
     let command =
         request.command.ok_or_else(|| Refusal::other("Invalid command specified"))?.command();
-    if command.keys().is_none() {
+    // WATCH locks nothing, so the table gives it no keys.
+    keys.extend(request.arguments.from(1).filter(|_| command.name == "watch"));
+    if command.keys().is_none() && keys.is_empty() {
         return Err(Refusal::other("The command has no key arguments"));
     } else if !command.accepts(request.arguments) {
         return Err(Refusal::other("Invalid number of arguments specified for command"));

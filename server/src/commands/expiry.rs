@@ -1,7 +1,8 @@
 //! Commands on deadlines.
 
 use super::{Call, Outcome, Refusal, excerpt, integer, word};
-use crate::store::{Attributes, Entry, unix_ms};
+use crate::clock::unix_ms;
+use crate::store::{Attributes, Entry};
 
 /// How a command gives or wants a time.
 #[derive(Clone, Copy)]

@@ -2,11 +2,11 @@
 
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
 
 use rustix::param::{clock_ticks_per_second, page_size};
 
 use super::{Call, Outcome, saves};
+use crate::clock::unix_time;
 use crate::membership::{Fellow, Outlook, Traffic};
 use crate::metrics::SERIES;
 use crate::server::Shared;
@@ -66,8 +66,7 @@ fn server(fields: &mut Fields, shared: &Shared, _: &Outlook) {
     fields.add("process_id", std::process::id());
     fields.add("run_id", &shared.run_id);
     fields.add("tcp_port", shared.port);
-    fields
-        .add("server_time_usec", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros());
+    fields.add("server_time_usec", unix_time().as_micros());
     fields.add("uptime_in_seconds", uptime);
     fields.add("uptime_in_days", uptime / 86_400);
 }

@@ -99,7 +99,7 @@ const PADS: Traits = 256;
 /// It is keyless, and has an effect that a refused transaction could not take back.
 const LASTING: Traits = 512;
 
-/// One run of a command. A function that refuses must have written no reply.
+/// One run of a command. If a function refuses, what it has written of a reply is dropped.
 struct Call<'c, 'a> {
     arguments: Arguments<'a>,
     entries: Entries<'c, 'a>,

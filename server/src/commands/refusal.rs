@@ -32,6 +32,9 @@ pub(crate) enum Refusal {
     TooMuchAtOnce,
     #[error("ERR {0}")]
     Other(Box<str>),
+    /// A command or a subcommand that Redis would not know either.
+    #[error("ERR {0}")]
+    Unknown(Box<str>),
     /// It starts with its own code.
     #[error("{0}")]
     Coded(Box<str>),
@@ -64,7 +67,7 @@ impl Refusal {
             let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
             shown += &format!("'{}' ", excerpt(argument, room));
         }
-        Self::other(format_args!("unknown command '{name}', with args beginning with: {shown}"))
+        Self::Unknown(format!("unknown command '{name}', with args beginning with: {shown}").into())
     }
 
     pub(super) fn unknown_subcommand(arguments: Arguments<'_>) -> Self {
@@ -78,7 +81,7 @@ impl Refusal {
     fn about_subcommand(problem: &str, arguments: Arguments<'_>) -> Self {
         let (container, name) =
             (excerpt(&arguments[0], 128).to_uppercase(), excerpt(&arguments[1], 128));
-        Self::other(format_args!("{problem} '{name}'. Try {container} HELP."))
+        Self::Unknown(format!("{problem} '{name}'. Try {container} HELP.").into())
     }
 }
 

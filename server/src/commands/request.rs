@@ -17,6 +17,8 @@ use crate::store::{Database, Entries, Load};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CommandId(u8);
 
+const _: () = assert!(COMMANDS.len() <= u8::MAX as usize);
+
 /// A request, with what its row in the command table makes of it.
 pub(crate) struct Request<'a> {
     pub arguments: Arguments<'a>,
@@ -62,7 +64,7 @@ impl CommandId {
         subcommand.or(Some(found))
     }
 
-    const fn known(name: &str) -> Self {
+    pub(super) const fn known(name: &str) -> Self {
         let mut id = 0;
         while !COMMANDS[id].name.eq_ignore_ascii_case(name) {
             id += 1;
@@ -177,7 +179,7 @@ impl<'a> Request<'a> {
                 Err(Refusal::coded("NOAUTH Authentication required."))
             }
             _ if self.longest_key() > Some(limit) => {
-                Err(Refusal::other(format_args!("key is longer than {limit} bytes")))
+                Err(Refusal::other(format_args!("key is longer than {limit} bytes (limits.key)")))
             }
             _ => Ok(command),
         }

@@ -1,8 +1,9 @@
 //! Commands about the node.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::{Call, Outcome, Refusal, glob, integer, saves, word};
+use crate::clock::unix_time;
 use crate::resp::parse_integer;
 use crate::server::Stop;
 use crate::store::Database;
@@ -10,7 +11,7 @@ use crate::store::Database;
 const WAIT_POLL: Duration = Duration::from_millis(20);
 
 pub(super) fn time(Call { mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = unix_time();
     reply.array(2);
     reply.bulk(now.as_secs().to_string());
     reply.bulk(now.subsec_micros().to_string());

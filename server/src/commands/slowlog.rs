@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{Call, Outcome, Refusal, Request, SECRET};
-use crate::membership::unix_seconds;
+use crate::clock::unix_seconds;
 use crate::resp::parse_integer;
 use crate::server::Client;
 

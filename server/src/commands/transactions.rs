@@ -84,9 +84,7 @@ impl Request<'_> {
                 queue.into_iter().for_each(|queue| queue.push(self.arguments.to_owned()));
                 session.reply(output).status("QUEUED");
             }
-            Err(refusal)
-                if self.command.is_some_and(|command| command.command().name == "exec") =>
-            {
+            Err(refusal) if self.command == Some(const { super::CommandId::known("exec") }) => {
                 *transaction = Transaction::default();
                 session.refuse(discarded(&refusal), output);
             }
@@ -181,7 +179,7 @@ pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outco
         let first = names.len();
         request.for_each_key(database, |database, name| names.push((database, name)));
         request.keys = first..names.len();
-        if request.command.is_some_and(|command| command.command().name == "select") {
+        if request.command == Some(const { super::CommandId::known("select") }) {
             database = keys::database(&request.arguments[1]).unwrap_or(database);
         }
     }
@@ -192,7 +190,7 @@ pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outco
     if let Some(command) = apart.and_then(|request| request.command).filter(|_| !names.is_empty()) {
         let name = command.command().name;
         return Err(discarded(&Refusal::other(format_args!(
-            "'{name}' cannot be in a transaction that has keys"
+            "'{name}' cannot be in a transaction that has keys. Send it outside MULTI"
         ))));
     }
     session.is_in_exec.set(true);

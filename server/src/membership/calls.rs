@@ -82,7 +82,7 @@ impl Membership {
         self.host.call(peer).map_err(io::Error::other)
     }
 
-    pub(super) fn check_heard(&self, peer: NodeId) -> io::Result<()> {
+    fn check_heard(&self, peer: NodeId) -> io::Result<()> {
         let is_heard =
             self.state.lock().peers.get(&peer).is_some_and(|peer| peer.heard().is_some());
         if is_heard { Ok(()) } else { Err(io::Error::other("it does not answer")) }

@@ -21,7 +21,7 @@ use crate::snapshot::ClusterId;
 
 /// After this long a proposal's outcome is left open.
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(3);
-const CONSENT: &str = "start-over";
+pub(super) const CONSENT: &str = "start-over";
 
 struct Council {
     membership: Arc<Membership>,

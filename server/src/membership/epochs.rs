@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use loco_core::{Error, NodeId};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::Membership;
+use super::council::CONSENT;
 use super::ledger::{Ledger, Standing, View};
 use super::status::Report;
+use super::{Membership, snapshots};
 use crate::store::{Charter, Hold, Store, lease_clock};
 
 const POLL: Duration = Duration::from_millis(1);
@@ -113,6 +114,12 @@ impl Epochs {
         state.has_served |= formed.is_ok();
         let has_served = state.has_served;
         drop(state);
+        // Consent that was not needed now must not stand for a later loss.
+        membership
+            .directory
+            .iter()
+            .filter(|_| formed.is_ok())
+            .for_each(|directory| snapshots::remove(directory, CONSENT));
         let store = match formed {
             Ok(store) => store,
             Err(error) => {
@@ -204,6 +211,7 @@ fn is_our_own(error: &Error) -> bool {
         TimedOut,
         UnexpectedEof,
         WouldBlock,
+        // A peer that has gone on refuses our queues.
         std::io::ErrorKind::PermissionDenied,
     ];
     match error {
@@ -240,10 +248,7 @@ fn log_change(me: NodeId, old: &View, new: &View) {
         );
     }
     let members: Vec<_> = new.members().map(|node| node.to_string()).collect();
-    let filling = new
-        .placements
-        .iter()
-        .filter(|placement| placement.in_use().iter().any(|replica| !replica.is_whole));
+    let filling = new.placements.iter().filter(|placement| placement.is_filling());
     let doing = match (new.halt, filling.count()) {
         (Some(_), _) => "; writes have stopped for a node to leave".into(),
         (None, 0) => String::new(),

@@ -128,7 +128,7 @@ impl Membership {
         }
     }
 
-    pub(super) fn review_hearing(&self, state: &mut State) {
+    fn review_hearing(&self, state: &mut State) {
         let hears: Vec<_> = state.heard().skip(1).map(|(node, _)| node).collect();
         if hears != state.own.hears {
             state.own.hears = hears;

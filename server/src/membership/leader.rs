@@ -10,9 +10,10 @@ use tokio::time::Instant;
 use super::Membership;
 use super::ledger::DiskId;
 use super::plan::{self, Evidence, Witness};
-use super::saves::{Coverage, unix_seconds};
+use super::saves::Coverage;
 use super::state::{State, TICKS_A_LEASE};
 use super::status::{Intent, Status};
+use crate::clock::unix_seconds;
 
 /// A cluster that starts waits this many ticks for its last nodes, rather than move their copies.
 const GATHERING_TICKS: u32 = 2 * TICKS_A_LEASE;

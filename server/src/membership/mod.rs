@@ -4,7 +4,7 @@
 //! | module | job |
 //! |---|---|
 //! | `ledger`, `raft` | what the cluster agrees on, and how |
-//! | `status`, `state`, `gossip`, `calls` | what each node hears from the others; leases |
+//! | `status`, `state`, `gossip`, `calls`, `leases` | what each node hears from the others, and grants them |
 //! | `council`, `leader` | elections, and gathering the evidence for a change |
 //! | `plan`, `balance` | the next view, as a function of that evidence |
 //! | `epochs`, `keeper` | carrying a view out on this node |
@@ -18,6 +18,7 @@ mod epochs;
 mod gossip;
 mod keeper;
 mod leader;
+mod leases;
 mod leaving;
 pub(crate) mod ledger;
 mod outlook;
@@ -51,7 +52,7 @@ pub(crate) use epochs::{Order, Orders, Receipt};
 use ledger::{GroupId, Incarnation, Ledger};
 pub(crate) use outlook::{Fellow, Outlook, Unready};
 use raft::{Journal, Raft};
-pub(crate) use saves::{Coverage, SaveError, unix_seconds};
+pub(crate) use saves::{Coverage, SaveError};
 use state::{Peer, State, TICKS_A_LEASE};
 pub(crate) use status::Traffic;
 use status::{Intent, RaftStatus, Status};
@@ -75,7 +76,7 @@ pub(crate) struct Membership {
 
     traffic: OnceLock<Box<dyn Fn() -> Traffic + Send + Sync>>,
     leading_save: Mutex<()>,
-    /// How many saves this node is waiting for.
+    /// How many saves this node is waiting for. Relaxed: a stale count only delays a save or adds one.
     saves_asked: AtomicUsize,
     save_pause_us: AtomicU64,
     /// The count of changes at the last save that counts, and at the last attempt.

@@ -67,9 +67,6 @@ impl Membership {
         let count = |is_counted: &dyn Fn(&Placement) -> bool| {
             view.placements.iter().filter(|placement| is_counted(placement)).count() as u64
         };
-        let whole = |placement: &Placement| {
-            placement.in_use().iter().filter(|replica| replica.is_whole).count()
-        };
         let nodes = state.peers.len() + 1;
         let is_with_us = |&(node, status): &(NodeId, &super::status::Status)| {
             node == state.me || view.admitted(node, status.incarnation).is_some()
@@ -86,8 +83,8 @@ impl Membership {
             has_lease: !state.lease.remaining(lease_clock()).is_zero(),
             copies: copies as u64,
             primaries: count(&|placement| placement.primary() == Some(state.me)),
-            short: count(&|placement| whole(placement) < copies),
-            moving: count(&|placement| whole(placement) < placement.in_use().len()),
+            short: count(&|placement| placement.whole_copies() < copies),
+            moving: count(&Placement::is_filling),
             down: count(&Placement::is_down),
             loading: count(&|placement| placement.condition == Condition::Loading),
             reloaded: view.reloaded,
@@ -138,15 +135,12 @@ impl Membership {
 
     /// How many backups every partition has.
     pub fn backups(&self) -> usize {
-        let whole = |placement: &Placement| {
-            placement.in_use().iter().filter(|replica| replica.is_whole).count()
-        };
         let ledger = self.state.lock().ledger.clone();
         ledger
             .view
             .placements
             .iter()
-            .map(whole)
+            .map(Placement::whole_copies)
             .min()
             .unwrap_or(0)
             .min(self.config.copies)

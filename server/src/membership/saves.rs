@@ -11,7 +11,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use loco_core::{Link, NodeId};
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::calls::Request;
 use super::ledger::{DiskId, Ledger, PartitionSet, Save, View};
 use super::{Membership, snapshots, spawn};
+use crate::clock::unix_seconds;
 use crate::data_dir::Draft;
 use crate::snapshot::{Header, SaveId, Writer};
 use crate::store::{self, Condition, Epoch, Hold, Partition};
@@ -68,15 +69,15 @@ enum Party {
     Peer(NodeId, Link),
 }
 
-pub(crate) fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+fn lacks_data_dir(node: NodeId) -> SaveError {
+    SaveError::Failed(format!("node {node} has no `data_dir`. Give every node one"))
 }
 
 impl Membership {
     /// Fails if no save could succeed, whatever else happens.
     pub fn check_savable(&self) -> Result<(), SaveError> {
         match self.state.lock().ledger.view.lacking_data_dir() {
-            Some(node) => Err(SaveError::Failed(format!("node {node} has no `data_dir`"))),
+            Some(node) => Err(lacks_data_dir(node)),
             None => Ok(()),
         }
     }
@@ -135,9 +136,11 @@ impl Membership {
         let _one_at_a_time = self.leading_save.lock();
         let ledger = self.change_status(|own| own.is_saving = true);
         let outcome = self.make_save(&ledger, coverage);
-        let has_failed = matches!(outcome, Err(SaveError::Failed(_)));
         self.change_status(|own| {
-            (own.is_saving, own.failed_save) = (false, has_failed.then_some(ledger.view.epoch))
+            own.is_saving = false;
+            if let Err(SaveError::Failed(_)) = outcome {
+                own.failed_save = Some(ledger.view.epoch);
+            }
         });
         outcome
     }
@@ -174,7 +177,11 @@ impl Membership {
             Ok(true) => Ok(()),
             // Its files stay, since it may count.
             Ok(false) => Err(SaveError::Disturbed("the other nodes did not confirm it".into())),
-            Err(error) => self.all_take(&mut parties, Step::Discard(id)).and(Err(error)),
+            Err(error) => {
+                // A file that stays is never loaded, and goes with the next save.
+                let _ = self.all_take(&mut parties, Step::Discard(id));
+                Err(error)
+            }
         }
     }
 
@@ -231,10 +238,7 @@ impl Membership {
 impl Session {
     pub fn take(&mut self, membership: &Membership, step: Step) -> Stepped {
         let node = membership.config.cluster.node;
-        let directory = membership
-            .directory
-            .as_ref()
-            .ok_or_else(|| SaveError::Failed(format!("node {node} has no `data_dir`")))?;
+        let directory = membership.directory.as_ref().ok_or_else(|| lacks_data_dir(node))?;
         let failed = |cause: io::Error| {
             SaveError::Failed(format!("node {node} cannot write its snapshot: {cause}"))
         };

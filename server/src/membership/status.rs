@@ -33,7 +33,7 @@ pub(super) struct Status {
     pub report: Option<Report>,
     pub intent: Intent,
     pub is_saving: bool,
-    /// The epoch in which it last led a save, if that failed.
+    /// The epoch in which a save that it led has failed, unless one has completed since.
     pub failed_save: Option<Epoch>,
 }
 

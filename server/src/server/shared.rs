@@ -8,9 +8,10 @@ use std::time::Instant;
 use tokio::sync::watch;
 
 use super::Clients;
+use crate::clock::unix_seconds;
 use crate::commands::{Scripts, SlowLog};
 use crate::config::Config;
-use crate::membership::{Membership, Unready, unix_seconds};
+use crate::membership::{Membership, Unready};
 use crate::metrics::CommandCounts;
 
 pub(crate) struct Shared {

@@ -196,7 +196,11 @@ impl<'a> Wave<'_, '_, 'a> {
 
     async fn run_reads(&self, groups: Vec<Group>) {
         let (keys, mut done) = (self.sole_keys(&groups), 0);
-        let outcome = self.worker.read_each(&keys, self.executing(&groups, &mut done)).await;
+        let execute = |index: usize, entry: &mut Entry<'a>| {
+            done |= 1 << index;
+            self.execute_all(groups[index], entry);
+        };
+        let outcome = self.worker.read_each(&keys, execute).await;
         self.run_the_rest(groups, done, outcome).await;
     }
 
@@ -233,20 +237,13 @@ impl<'a> Wave<'_, '_, 'a> {
 
     async fn run_batch(&self, groups: Vec<Group>) {
         let (keys, mut done) = (self.sole_keys(&groups), 0);
-        let outcome = self.worker.write_each(&keys, self.executing(&groups, &mut done)).await;
+        let execute = |index: usize, entry: &mut Entry<'a>| self.execute_all(groups[index], entry);
+        let outcome = self.worker.write_each(&keys, &mut done, execute).await;
         self.run_the_rest(groups, done, outcome).await;
     }
 
     fn sole_keys(&self, groups: &[Group]) -> Vec<(&Key<'a>, Load)> {
         groups.iter().map(|&group| (&self.keys_of(group)[0], group.load)).collect()
-    }
-
-    /// Runs a group's commands when a short cut offers its entry, and sets the group's bit in `done`.
-    fn executing(&self, groups: &[Group], done: &mut u128) -> impl FnMut(usize, &mut Entry<'a>) {
-        move |index, entry| {
-            *done |= 1 << index;
-            self.execute_all(groups[index], entry);
-        }
     }
 
     /// Deals with the groups that a short cut has not settled.

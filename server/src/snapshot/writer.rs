@@ -47,6 +47,7 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn finish(mut self) -> io::Result<W> {
+        // The first call writes out the last keys, and the second the end block.
         self.start_block(END)?;
         self.start_block(END)?;
         Ok(self.out)

@@ -86,6 +86,15 @@ impl Placement {
         if self.is_down() { &[] } else { &self.replicas }
     }
 
+    pub fn whole_copies(&self) -> usize {
+        self.in_use().iter().filter(|replica| replica.is_whole).count()
+    }
+
+    /// Whether a copy is being made.
+    pub fn is_filling(&self) -> bool {
+        self.whole_copies() < self.in_use().len()
+    }
+
     pub fn primary(&self) -> Option<NodeId> {
         self.in_use().first().map(|replica| replica.node)
     }

@@ -120,7 +120,10 @@ impl Commit {
             // With no backups, all nodes that it touches may be away at once and come back singly.
             // They then learn from the others whether it counts.
             let has_sole_copies = self.steps.iter().any(|step| step.route.backups().is_empty());
-            if self.is_joint() && has_sole_copies && self.worker().log().fits(record) {
+            if (self.is_joint() || self.nodes.len() > 1)
+                && has_sole_copies
+                && self.worker().log().fits(record)
+            {
                 self.nodes = self.worker().node().manager.nodes().into();
             }
             self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;

@@ -15,7 +15,6 @@ use rand::seq::IndexedRandom;
 use super::message::{MAX_SIZES, Message};
 use super::placement::{KeyHash, Partition};
 use super::slot::Location;
-use super::tracker::GATE_POLL;
 use super::{Entries, Error, Key, Load, Worker};
 
 /// How many keys are looked at for each that is deleted.
@@ -27,6 +26,9 @@ const SHARE: u64 = 64;
 const STRETCH_SHARE: u64 = 256;
 /// After so many evictions for one write, the holes are taken to be too small.
 const SCATTERED_ATTEMPTS: usize = 3;
+/// With no key left to evict, a writer waits this long and this often for others' spares to return.
+const SET_ASIDE_PAUSE: std::time::Duration = std::time::Duration::from_millis(10);
+const EMPTY_ATTEMPTS: usize = 30;
 
 impl Worker {
     /// Tells the other nodes of the stamps that looking `keys` up has renewed.
@@ -70,8 +72,8 @@ impl Worker {
         let mut victims = self.oldest_on(node);
         let Some(&(_, oldest)) = victims.first() else {
             // The room may be set aside for other writers, who give it back soon.
-            self.thread().sleep(50 * GATE_POLL).await;
-            return if refusals > 30 { Err(Error::Full(node)) } else { Ok(()) };
+            self.thread().sleep(SET_ASIDE_PAUSE).await;
+            return if refusals > EMPTY_ATTEMPTS { Err(Error::Full(node)) } else { Ok(()) };
         };
         if refusals > SCATTERED_ATTEMPTS && (oldest.capacity() as u64) < needed {
             let enough = needed.max(arena_bytes / STRETCH_SHARE);

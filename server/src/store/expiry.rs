@@ -4,7 +4,7 @@
 //! it under its lock, before answering that it is absent. No node can then find it again, whatever its
 //! clock says. Primaries also sweep, so that keys which nobody asks for give their memory back.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::entry::{Change, Found};
 use super::placement::{PARTITIONS, Partition};
@@ -15,11 +15,6 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(100);
 /// Between pauses a sweep looks at about this many entries, and more while many have expired.
 const SWEEP_ENTRIES: u64 = 4096;
 const REAP_KEYS: usize = 256;
-
-/// The time that deadlines are given in.
-pub(crate) fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
 
 impl Worker {
     #[inline]

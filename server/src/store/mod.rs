@@ -81,7 +81,6 @@ pub(crate) use charter::{Charter, Condition, Epoch, Placement, Replica};
 pub(crate) use entry::Change;
 pub use entry::{Entries, Entry, Load};
 pub(crate) use epoch::Hold;
-pub(crate) use expiry::unix_ms;
 #[cfg(feature = "faults")]
 #[doc(hidden)]
 pub use fault::Fault;
@@ -183,7 +182,7 @@ impl Options {
             max_value_bytes: 64 << 20,
             timeout: Duration::from_millis(2500),
             evicts: false,
-            wall_clock: |_| unix_ms(),
+            wall_clock: |_| crate::clock::unix_ms(),
             #[cfg(feature = "faults")]
             fault: None,
         }

@@ -153,7 +153,12 @@ impl Recovery<'_> {
     async fn gather_records(&mut self) -> Result<BTreeSet<Vec<u8>>, Unreachable> {
         let mut ours = Vec::new();
         self.with_backlog(|backlog| {
-            push_words(&mut ours, [backlog.last_agreed.0]);
+            // A new process knows only that the ones before it had ended when it was admitted.
+            let at_most = self.charter.admitted.0 - 1;
+            push_words(
+                &mut ours,
+                [Some(backlog.last_agreed.0).filter(|&epoch| epoch > 0).unwrap_or(at_most)],
+            );
             for (record, &received) in &backlog.records {
                 push_words(
                     &mut ours,
@@ -165,11 +170,10 @@ impl Recovery<'_> {
         let all = self.exchange.all_say(ours).await?;
         let mut said: Vec<_> = all.values().map(Vec::as_slice).collect();
         let last_agreed: Vec<_> = said.iter_mut().map(take_word).collect();
-        // A recovery that went on without a record has told a majority so, and thus one of us, unless
-        // that one is a new process.
+        // A recovery that went on without a record has told a majority so, and thus one of us.
         let is_latest = |received| {
             !self.node.options.has(Fault::HastyReplay)
-                && last_agreed.iter().all(|epoch| (1..=received).contains(epoch))
+                && last_agreed.iter().all(|epoch| *epoch <= received)
         };
         let mut agreed = BTreeSet::new();
         for mut bytes in said {

@@ -90,6 +90,7 @@ impl Worker {
 
     /// How many keys a database has, with those that have expired unnoticed.
     pub(crate) fn count_keys(&self, database: Database) -> Result<u64, Error> {
+        self.check_all_partitions()?;
         let count = Partition::all()
             .map(|partition| self.node().holdings.index.count_in(partition, database))
             .sum();

@@ -69,12 +69,15 @@ impl Worker {
         Ok(decision.expect("a write that succeeds has decided"))
     }
 
-    /// Writes those of `keys` whose locks are free, and shows no others to `decide`. They share their
-    /// round trips, but each takes effect by itself. After an error other than [`Error::InDoubt`],
-    /// none has.
+    /// Writes at most 128 keys with shared round trips, each by itself. It leaves those whose locks
+    /// are not free. It also leaves those that need the trackers, if others do not and should not wait
+    /// for them. `done` gets a bit for each key that it has not left.
+    ///
+    /// After an error other than [`Error::InDoubt`], no write has taken effect.
     pub(crate) async fn write_each<'value>(
         &self,
         keys: &[(&Key<'_>, Load)],
+        done: &mut u128,
         mut decide: impl FnMut(usize, &mut Entry<'value>),
     ) -> Result<(), Error> {
         let progress = Progress::default();
@@ -83,20 +86,25 @@ impl Worker {
             let pass = self.enter().await?;
             let requests: Vec<_> =
                 keys.iter().map(|&(key, load)| self.request_lock(key, load)).collect();
-            let (mut guards, mut steps) =
-                (Vec::with_capacity(keys.len()), Vec::with_capacity(keys.len()));
+            let mut writes = Vec::with_capacity(keys.len());
             for (index, (&(key, load), (request, early))) in keys.iter().zip(requests).enumerate() {
                 let Some(guard) = request.if_free().await.map(|guard| self.adopt(guard)) else {
                     continue;
                 };
                 let mut entry = self.locked_entry(self.load_locked(key, load, early).await?);
                 decide(index, &mut entry);
-                if let Some(step) = self.plan(key, &entry, guard.sequence())? {
-                    steps.push(step);
-                    guards.push(guard);
-                }
+                *done |= 1 << index;
+                writes.extend(
+                    self.plan(key, &entry, guard.sequence())?.map(|step| (index, guard, step)),
+                );
             }
             self.confirm_reads()?;
+            if writes.iter().any(|(.., step)| step.is_overwrite()) {
+                let left = writes.extract_if(.., |(.., step)| !step.is_overwrite());
+                left.for_each(|(index, ..)| *done &= !(1 << index));
+            }
+            let (guards, mut steps): (Vec<_>, Vec<_>) =
+                writes.into_iter().map(|(_, guard, step)| (guard, step)).unzip();
             if !steps.iter().all(Step::is_sole_overwrite) {
                 return self.commit(Commit::new(pass, guards, steps, &progress).piecemeal()).await;
             }

@@ -27,7 +27,7 @@ const QUEUEABLE: &[&str] = &["SELECT $d", "MOVE $k $d", "COPY $k $k DB $d ?repla
 #[rustfmt::skip]
 const ALONE: &[&str] = &[
     "KEYS *|k[0-2]|k[^1]|?3|\\k*|k[", "FLUSHDB|FLUSHALL ?ASYNC|sync", "EXEC|DISCARD|UNWATCH", "CLIENT SETNAME $k|$f", "CLIENT GETNAME",
-    "AUTH ?default $v", "COMMAND GETKEYS MSET|GET|PING|nosuch $k ?$v", "FUNCTION FLUSH ?SYNC", "SCRIPT EXISTS $v", "EVALSHA $v 0",
+    "AUTH ?default $v", "COMMAND GETKEYS MSET|GET|WATCH|PING|nosuch $k ?$v", "FUNCTION FLUSH ?SYNC", "SCRIPT EXISTS $v", "EVALSHA $v 0",
     "CONFIG GET databases|appendon*|nosuch",
 ];
 #[rustfmt::skip]

@@ -27,6 +27,7 @@ fn with_one_copy_a_dead_nodes_keys_are_refused_until_it_returns_empty() {
         format!("SET {lost} x"),
         format!("MSET {kept} x {lost} x"),
         "FLUSHALL".into(),
+        "DBSIZE".into(),
     ] {
         let refusal = Reply::Error("CLUSTERDOWN node 3 is unreachable".into());
         eventually("the next epoch serves", || {

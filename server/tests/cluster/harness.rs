@@ -52,7 +52,7 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-pub fn fresh_host() -> String {
+fn fresh_host() -> String {
     static HOSTS: AtomicU8 = AtomicU8::new(1);
     let [low, high, ..] = std::process::id().to_le_bytes();
     format!("127.{}.{low}.{}", 128 + high % 64, HOSTS.fetch_add(1, Ordering::Relaxed))
@@ -206,6 +206,16 @@ impl Cluster {
             settings: String::new(),
             directory,
         }
+    }
+
+    /// For a test that takes any timeout for a failure. An emulated CPU on a busy host needs half a second
+    /// for one long write, so a fair wait behind five others would outlast the default.
+    pub fn patient() -> Self {
+        Self::plan().with_settings(if fabric() == "verbs" {
+            "[limits]\ntimeout_ms = 30000"
+        } else {
+            ""
+        })
     }
 
     pub fn with_memory(self, memory: &'static str) -> Self {

@@ -122,6 +122,9 @@ impl Value {
 }
 
 impl Mix {
+    pub const ALL: [Self; 5] =
+        [Self::Churn, Self::Overwrites, Self::Counters, Self::MultiKey, Self::Everything];
+
     /// An operation, whose value has the given id if it has one. `long` is a long value's length.
     pub fn draw(self, random: &mut impl Rng, id: u32, long: u32) -> Input {
         let key = random.random_range(0..KEYS);

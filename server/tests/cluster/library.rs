@@ -71,6 +71,30 @@ mod host_only {
     }
 
     #[tokio::test]
+    async fn a_dropped_call_or_an_outage_lets_no_transaction_run_twice_or_unwatched() {
+        let cluster = Cluster::plan();
+        let config = format!("[node]\nresp = '{}'", cluster.address(1));
+        let node = cluster.spawn(&config);
+        node.await_log("is serving");
+        let mut client = Client::connect([cluster.address(1)], Options::default()).await.unwrap();
+        let raise = [Command::from_iter(["INCR", "n"])];
+        client.pipeline(&[Command::new("MULTI"), raise[0].clone()]).await.unwrap();
+        node.freeze();
+        assert!(
+            tokio::time::timeout(Duration::from_millis(50), client.call(&Command::new("EXEC")))
+                .await
+                .is_err()
+        );
+        node.signal(rustix::process::Signal::CONT);
+        assert!(!client.is_queueing());
+
+        client.watch(&["n"]).await.unwrap();
+        drop(node);
+        assert_eq!(client.transaction(&raise).await.unwrap(), None);
+        assert!(matches!(client.transaction(&raise).await, Err(Error::Connect { .. })));
+    }
+
+    #[tokio::test]
     async fn clients_under_load_carry_on_through_a_death_and_repeat_no_write() {
         let mut cluster = Cluster::start();
         let mut clients =

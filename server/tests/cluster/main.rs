@@ -1,6 +1,6 @@
 //! Tests of real server processes. `LOCO_TEST_FABRIC` names the fabric, `shm` by default.
 //!
-//! Tests in a module `host_only` need shared memory, or a host with no RDMA device. Those in
+//! Tests in a module `host_only` run only on the host, on shared memory. Those in
 //! `guest_only` need the Soft-RoCE guest, and those in `namespaces_only` need `scripts/in-namespaces`.
 //! `scripts/test` runs each where it belongs.
 

@@ -80,7 +80,7 @@ mod host_only {
         let (mut client, long) = (cluster.client(1), "v".repeat(60_000));
         assert_eq!(
             client.tell("SET four v; SET fives v; MGET four fives"),
-            "+OK; -ERR key is longer than 4 bytes; -ERR key is longer than 4 bytes"
+            "+OK; -ERR key is longer than 4 bytes (limits.key); -ERR key is longer than 4 bytes (limits.key)"
         );
         assert!(
             client

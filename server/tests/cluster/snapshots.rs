@@ -351,9 +351,42 @@ mod host_only {
     }
 
     #[test]
+    fn a_failed_save_shows_until_another_leader_has_made_one() {
+        let cluster = Cluster::plan().with_data_dirs().launch();
+        let leader = cluster.client(1).info("leader_id") as usize;
+        let (other, aside) = (leader % 3 + 1, cluster.data_dir(9));
+        let mut client = cluster.client(other);
+        fs::rename(cluster.data_dir(other), &aside).unwrap();
+        assert_eq!(client.run("SAVE").code(), Some("ERR"));
+        fs::rename(&aside, cluster.data_dir(other)).unwrap();
+        eventually("it shows", || (client.info("last_save_failed") == 1).then_some(()));
+        cluster.nodes[leader - 1].freeze();
+        let leads = |node: usize| node != leader && cluster.client(node).info("leader") == 1;
+        eventually("another leads", || (1..=3).any(leads).then_some(()));
+        cluster.nodes[leader - 1].signal(rustix::process::Signal::CONT);
+        cluster.await_whole();
+        eventually("a save completes", || (client.run("SAVE") == ok()).then_some(()));
+        eventually("it no longer shows", || (client.info("last_save_failed") == 0).then_some(()));
+    }
+
+    #[test]
+    fn a_start_removes_its_own_drafts_and_unused_consent_and_nothing_else() {
+        let mut cluster = Cluster::plan().with_data_dirs();
+        let files =
+            ["snapshot-000009-7ef5db57377229cb.partial", "start-over", "backup.tar.partial"]
+                .map(|name| cluster.data_dir(1).join(name));
+        fs::create_dir(cluster.data_dir(1)).unwrap();
+        files.iter().for_each(|path| fs::write(path, "").unwrap());
+        cluster.start_all();
+        eventually("the consent is gone", || (!files[1].exists()).then_some(()));
+        assert_eq!(files.map(|path| path.exists()), [false, false, true]);
+    }
+
+    #[test]
     fn a_save_needs_a_directory_on_every_node() {
         let cluster = Cluster::start();
-        let refusal = Reply::Error("ERR cannot save: node 1 has no `data_dir`".into());
+        let refusal =
+            Reply::Error("ERR cannot save: node 1 has no `data_dir`. Give every node one".into());
         assert_eq!(cluster.client(2).pipeline([["SAVE"], ["BGSAVE"]]), [refusal.clone(), refusal]);
     }
 }

@@ -30,7 +30,7 @@ impl Terminal {
         self.tmux(&[&["send-keys"], keys].concat());
     }
 
-    pub fn screen(&self) -> String {
+    fn screen(&self) -> String {
         self.tmux(&["capture-pane", "-p"])
     }
 

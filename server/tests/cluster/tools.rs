@@ -30,7 +30,7 @@ fn round_trip(cluster: &Cluster, len: usize) {
 
 #[test]
 fn what_redis_cli_writes_through_one_node_reads_back_through_the_others() {
-    let cluster = Cluster::start();
+    let cluster = Cluster::patient().launch();
     [0, 1, 4099, 1 << 20].into_iter().for_each(|len| round_trip(&cluster, len));
 }
 

@@ -59,14 +59,14 @@ fn a_command_that_could_not_be_taken_back_does_not_join_a_transaction_on_keys() 
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
     assert!(
-        client
-            .tell("MULTI; SET k v; DBSIZE; EXEC; EXISTS k")
-            .ends_with("'dbsize' cannot be in a transaction that has keys; :0")
+        client.tell("MULTI; SET k v; DBSIZE; EXEC; EXISTS k").ends_with(
+            "'dbsize' cannot be in a transaction that has keys. Send it outside MULTI; :0"
+        )
     );
     assert!(
         client
             .tell("MULTI; SET k v; CLIENT SETNAME n; EXEC; CLIENT GETNAME")
-            .ends_with("that has keys; nil")
+            .ends_with("that has keys. Send it outside MULTI; nil")
     );
     assert_eq!(client.tell("MULTI; DBSIZE; EXEC"), "+OK; +QUEUED; [:0]");
 }

@@ -72,7 +72,9 @@ async fn run(arguments: &Arguments) -> Result<Verdict, Fatal> {
         Some(Action::Status) => status::show(client, style).await,
         Some(Action::Top) => top::show(client, arguments.interval).await,
         Some(Action::Export(export)) => transfer::export(client, target.database, export).await,
-        Some(Action::Import(import)) => transfer::import(client, &target, import).await,
+        Some(Action::Import(import)) => {
+            transfer::import(client, &target, arguments.database, import).await
+        }
         Some(Action::Help { topic }) => manual::show(client, topic).await,
         Some(Action::Send(words)) => {
             commands::send(client, words.iter().map(|word| word.as_bytes()).collect(), arguments)

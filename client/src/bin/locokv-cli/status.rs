@@ -62,8 +62,11 @@ pub async fn show(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
 
 impl Info {
     pub async fn fetch(client: &mut Client) -> Result<Self, Error> {
-        let text: Vec<u8> = client.query(&Command::new("INFO")).await?;
-        Ok(Self::of(String::from_utf8_lossy(&text).lines(), ':'))
+        Ok(Self::parse(&client.query::<Vec<u8>>(&Command::new("INFO")).await?))
+    }
+
+    pub fn parse(text: &[u8]) -> Self {
+        Self::of(String::from_utf8_lossy(text).lines(), ':')
     }
 
     /// The fields whose names are `prefix` and a number, such as `db0:keys=1,expires=0`.

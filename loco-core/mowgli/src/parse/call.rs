@@ -105,7 +105,7 @@ impl Parser {
                 return Err("declarations come before the first thread".into());
             }
             _ => {
-                return Err(format!("there is no call {name:?}"));
+                return Err(format!("there is no call {name:?}. docs/memory-model.md lists them"));
             }
         })
     }

@@ -15,7 +15,7 @@ use std::thread::{Builder, JoinHandle};
 
 use parking_lot::Mutex;
 
-use super::{Blueprint, Doorbells, Fabric, Medium, Port};
+use super::{Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Port};
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::Streams;
@@ -46,7 +46,8 @@ struct Tcp {
 impl TcpMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
         let &Blueprint { node, threads, memory_bytes: bytes, regions, .. } = blueprint;
-        let memory = Memory::private(bytes).during(format!("map {bytes} bytes of memory"))?;
+        let memory = Memory::private(bytes)
+            .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
         let doorbells = Doorbells::new(memory, threads).during("create doorbells")?;
         Ok(Self { node, threads, doorbells, regions })
     }

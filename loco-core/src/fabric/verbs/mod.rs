@@ -24,7 +24,10 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
-use super::{Blueprint, Doorbells, Fabric, Medium, Port, QUEUE_DEPTH, decode_offer, encode_offer};
+use super::{
+    Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Port, QUEUE_DEPTH, decode_offer,
+    encode_offer,
+};
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
@@ -80,7 +83,8 @@ impl VerbsMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
         let choice = choice::choose(blueprint.verbs, blueprint.address)?;
         let bytes = blueprint.memory_bytes;
-        let memory = Memory::private(bytes).during(format!("map {bytes} bytes of memory"))?;
+        let memory = Memory::private(bytes)
+            .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
         let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
         raise_memlock_limit();
         let registration = Registration::new(choice.device.clone(), doorbells.memory.clone())

@@ -36,6 +36,7 @@ impl LockGuard {
 
     /// Whether another task of this thread waits for the lock.
     #[inline]
+    #[doc(hidden)]
     pub fn is_awaited(&self) -> bool {
         self.locker.as_ref().is_some_and(|locker| !locker.ticket(self.lock).waiters.is_empty())
     }

@@ -44,9 +44,7 @@ const MAX_HANDOVERS: u64 = 15;
 const MAX_TENURE: Duration = Duration::from_millis(20);
 /// From this size on, a node's locks are worth a huge page.
 const MANY_BYTES: u64 = 1 << 20;
-/// A waiter looks again after a round trip for each waiter ahead of it, plus an eighth of the time
-/// for which the queue has stood still. Its own wait must not count: a lock is idle while the next
-/// in line sleeps, which would make every wait longer, and so on.
+/// The longest that a waiter sleeps between looks.
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
 /// The same number of fair locks on each node of a channel.
@@ -54,7 +52,6 @@ const MAX_PAUSE: Duration = Duration::from_millis(100);
 /// ```
 /// # use loco_core::{*, objects::*};
 /// # demonstrate(2, |channel| {
-/// # let everyone = channel.manager().first_threads();
 /// let locks = TicketLocks::new(channel, 1)?;
 /// let counter = channel.region("counter", 8)?;
 /// # Ok((locks, counter)) }, async |thread, (locks, counter)| {
@@ -139,11 +136,7 @@ impl TicketLocks {
             let piece = manager.read(self.words.at(node, start as u64), PIECE.min(len - start));
             let words = piece.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
             let indexed = words.zip((start / WORD) as u32..);
-            taken.extend(
-                indexed
-                    .filter(|&(word, _)| served(word) != ticket_of(word))
-                    .map(|(_, index)| index),
-            );
+            taken.extend(indexed.filter(|&(word, _)| !is_free(word)).map(|(_, index)| index));
         }
         taken
     }
@@ -190,7 +183,7 @@ impl Locker {
         body: impl FnOnce(u64) -> T,
     ) -> Option<Result<T, Unreachable>> {
         let (thread, address) = (&self.0.thread, self.word(lock));
-        let word = thread.peek(address).filter(|&word| served(word) == ticket_of(word))?;
+        let word = thread.peek(address).filter(|&word| is_free(word))?;
         // Unlike a fetch-add, this leaves no ticket behind if another has come first.
         if thread.compare_swap(address, word, word + TAKE).now_or_never()? != Ok(word) {
             return None;
@@ -207,6 +200,7 @@ impl Locker {
 
     /// Whether some task of this thread holds `lock` or waits for it.
     #[inline]
+    #[doc(hidden)]
     pub fn is_claimed(&self, lock: LockId) -> bool {
         self.0.tickets.borrow().contains_key(&lock)
     }
@@ -244,6 +238,9 @@ impl Locker {
         });
     }
 
+    /// A waiter looks again after a round trip for each waiter ahead of it, plus an eighth of the time
+    /// for which the queue has stood still. Its own wait must not count: a lock is idle while the next
+    /// in line sleeps, which would make every wait longer, and so on.
     async fn await_turn(&self, lock: LockId, taking: Work<u64>) -> Result<u64, Unreachable> {
         let thread = &self.0.thread;
         let mut word = taking.await?;
@@ -323,6 +320,10 @@ impl Locker {
         let waiters = self.0.tickets.borrow_mut().remove(&lock).map(|ticket| ticket.waiters);
         waiters.into_iter().flatten().for_each(|waiter| drop(waiter.send(Err(lost))));
     }
+}
+
+fn is_free(word: u64) -> bool {
+    served(word) == ticket_of(word)
 }
 
 fn served(word: u64) -> u64 {

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use futures_channel::oneshot;
 use futures_util::FutureExt;
 
-use super::{LockGuard, LockId, Locker, first_sequence, served, ticket_of};
+use super::{LockGuard, LockId, Locker, first_sequence, is_free, served};
 use crate::{Unreachable, Work};
 
 /// A place in a lock's queue. Dropping it gives the place up.
@@ -38,7 +38,7 @@ impl LockRequest {
             unreachable!()
         };
         if let Ok(word) = taken
-            && served(word) == ticket_of(word)
+            && is_free(word)
         {
             let sequence = first_sequence(served(word));
             return Poll::Ready(Some(LockGuard::new(locker, lock, sequence, true)));

@@ -30,7 +30,7 @@ pub(super) struct Script {
 pub(crate) struct Scripts {
     cache: RwLock<Cache>,
     pub(super) running: AtomicUsize,
-    /// A script stops when this rises.
+    /// A script stops when this rises. Relaxed: a late sight only delays that.
     pub(super) kills: AtomicU64,
 }
 

@@ -120,9 +120,7 @@ impl<'c, 'a> Calls<'c, 'a> {
             Refusal::Arity(_) => {
                 Refusal::other("Wrong number of args calling Redis command from script")
             }
-            Refusal::Other(text) if text.starts_with("unknown") && !text.contains("LocoKV") => {
-                Refusal::other("Unknown Redis command called from script")
-            }
+            Refusal::Unknown(_) => Refusal::other("Unknown Redis command called from script"),
             other => other,
         })?;
         if (command.keys().is_none() && !request.has(PURE)) || request.has(NOT_IN_SCRIPTS) {

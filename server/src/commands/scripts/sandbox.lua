@@ -1,7 +1,8 @@
 -- What a script can reach. This runs once for each interpreter, and gives the function that runs a script.
 --
--- Scripts share the interpreter, so none may leave a trace in it. Each run has globals of its own, and
--- libraries are seen through userdata, which no raw access can change. Nothing here can load code.
+-- Scripts share the interpreter, so none may leave a trace in it, but for the state of `math.random`.
+-- Each run has globals of its own, and libraries are seen through userdata, which no raw access can change.
+-- Nothing here can load code.
 local host = ...
 local error, ipairs, newproxy, pcall, select, setfenv = error, ipairs, newproxy, pcall, select, setfenv
 local getmetatable, setmetatable, tonumber, tostring = getmetatable, setmetatable, tonumber, tostring

@@ -1,9 +1,10 @@
 //! SET and its variants.
 
+use crate::clock::unix_ms;
 use crate::commands::expiry::{Time, retime};
 use crate::commands::{Call, Outcome, Refusal, word};
 use crate::resp::Arguments;
-use crate::store::{Attributes, Entry, Load, unix_ms};
+use crate::store::{Attributes, Entry, Load};
 
 #[derive(Default)]
 struct Options<'a> {

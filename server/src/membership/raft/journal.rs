@@ -23,6 +23,7 @@ use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::membership::ledger::{DiskId, Group, Ledger};
 use crate::membership::snapshots;
+use crate::snapshot::SaveId;
 
 const FILE: &str = "membership";
 const MAGIC: [u8; 8] = *b"LOCOKVMB";
@@ -34,6 +35,7 @@ pub(in crate::membership) struct Journal {
     stored: Mutex<Stored>,
     /// Its lock is held while the file is written.
     directory: Option<Mutex<Arc<DataDir>>>,
+    /// These two are only polled, and publish no other memory, so relaxed access will do.
     is_stalled: AtomicBool,
     stored_version: AtomicU64,
 }
@@ -72,7 +74,9 @@ impl Journal {
             snapshots::check_all(directory, stored.group.as_deref(), stored.disk, &stored.ledger)?;
             let unusable =
                 |cause| format!("cannot write to {}: {cause}", directory.path().display());
-            directory.remove_drafts().map_err(unusable)?;
+            directory
+                .remove_drafts(|name| name == FILE || SaveId::of_file(name).is_some())
+                .map_err(unusable)?;
             // A node whose disk is full must still be able to serve what it has.
             if stored.group.is_none() {
                 let path = std::path::absolute(directory.path())?;

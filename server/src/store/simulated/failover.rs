@@ -116,9 +116,7 @@ impl Run {
     /// Lets copies be made until every partition has all of its own. Others may still be moving.
     fn restore(&mut self, copies: usize) {
         let is_short = |series: &Series| {
-            series.ledger.view.placements.iter().any(|placement| {
-                placement.in_use().iter().filter(|replica| replica.is_whole).count() < copies
-            })
+            series.ledger.view.placements.iter().any(|placement| placement.whole_copies() < copies)
         };
         while is_short(&self.series) {
             self.start_clients(&NODES[..2]);
@@ -172,7 +170,7 @@ fn examine(
 
 fn check_seeds(count: u64, copies: usize, mishaps: &[Mishap], fault: Option<Fault>) {
     for seed in seeds(count) {
-        let mix = [Mix::Churn, Mix::Overwrites, Mix::MultiKey, Mix::Everything][seed as usize % 4];
+        let mix = Mix::ALL[seed as usize % Mix::ALL.len()];
         let finding = std::panic::catch_unwind(|| examine(seed, copies, mishaps, mix, fault));
         assert_eq!(finding.ok(), Some(Finding::Linearizable), "LOCO_SEED={seed}, {mix:?}");
     }

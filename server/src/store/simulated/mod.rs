@@ -116,7 +116,7 @@ async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
     if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
         let beside =
             KEYS.iter().find(|&&name| name != key.bytes()).map(|name| worker.key(name)).unwrap();
-        let mut output = None;
+        let (mut output, mut done) = (None, 0);
         let each = |index, entry: &mut Entry<'_>| {
             if index == 0 {
                 output = Some(decide(&mut Entries::one(entry)));
@@ -124,8 +124,8 @@ async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
                 entry.set_with(value, entry.attributes());
             }
         };
-        worker.write_each(&[(key, load), (&beside, Load::Value)], each).await?;
-        if let Some(output) = output {
+        worker.write_each(&[(key, load), (&beside, Load::Value)], &mut done, each).await?;
+        if let Some(output) = output.filter(|_| done & 1 == 1) {
             return Ok(output);
         }
     }

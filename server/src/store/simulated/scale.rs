@@ -26,7 +26,7 @@ fn cost(
 
 async fn set(worker: &Worker, keys: &[Key<'_>]) {
     let keys: Vec<_> = keys.iter().map(|key| (key, Load::Presence)).collect();
-    worker.write_each(&keys, |_, entry| entry.set(b"sixteen bytes...")).await.unwrap();
+    worker.write_each(&keys, &mut 0, |_, entry| entry.set(b"sixteen bytes...")).await.unwrap();
 }
 
 async fn get(worker: &Worker, keys: &[Key<'_>]) {

@@ -163,7 +163,7 @@ fn examine(seed: u64, mix: Mix, fault: Option<Fault>, mishap: Mishap) -> Finding
 
 fn check_seeds(count: u64, fault: Option<Fault>, mishap: Mishap) {
     for seed in seeds(count) {
-        let mix = [Mix::Churn, Mix::Overwrites, Mix::MultiKey, Mix::Everything][seed as usize % 4];
+        let mix = Mix::ALL[seed as usize % Mix::ALL.len()];
         assert_eq!(
             examine(seed, mix, fault, mishap),
             Finding::Linearizable,

@@ -68,19 +68,18 @@ pub async fn export(
 pub async fn import(
     client: &mut Client,
     target: &Target,
+    database: Option<u32>,
     import: &Import,
 ) -> Result<Verdict, Fatal> {
+    if database.is_none() && target.database > Some(0) {
+        return Err("keys keep their databases. To put them all in one, give -n and leave it out of the URL".into());
+    }
     let tally = Tally::new("imported");
     let limit: Result<(String, u64), _> =
         client.query(&Command::from_iter(["CONFIG", "GET", "proto-max-bulk-len"])).await;
     let max_argument_bytes = limit.map_or(usize::MAX, |(_, bytes)| bytes as usize);
-    let mut sink = Sink {
-        client,
-        database: target.database,
-        replaces: import.replace,
-        max_argument_bytes,
-        tally: &tally,
-    };
+    let mut sink =
+        Sink { client, database, replaces: import.replace, max_argument_bytes, tally: &tally };
     let outcome = match &import.from {
         Some(url) => {
             copy(

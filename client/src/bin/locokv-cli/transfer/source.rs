@@ -54,7 +54,10 @@ impl<'a> Source<'a> {
         pattern: Option<&'a str>,
         tally: &'a Tally,
     ) -> Result<Self, Error> {
-        let info = Info::fetch(client).await?;
+        // A node that is cut off may not know all databases. It refuses DBSIZE, and both then go elsewhere.
+        let replies = client.pipeline(&["DBSIZE", "INFO"].map(Command::new)).await?;
+        let (_, text): (u64, Vec<u8>) = Reply::Array(replies).parse()?;
+        let info = Info::parse(&text);
         let mut databases = info.numbered("db");
         databases.retain(|&database, _| only.is_none_or(|only| only == database));
         databases.values().for_each(|database| tally.expect(database.number("keys")));
@@ -62,8 +65,6 @@ impl<'a> Source<'a> {
             .0
             .get("redis_version")
             .and_then(|version| version.split('.').next()?.parse::<u32>().ok());
-        // A node that cannot serve may know of no keys. Its scan fails, so there must be one.
-        databases.entry(only.unwrap_or(0)).or_insert(info);
         Ok(Self {
             databases: databases.into_keys().collect(),
             pattern,

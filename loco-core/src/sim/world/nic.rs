@@ -1,0 +1,109 @@
+//! The NICs: how queued operations take effect and complete.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::World;
+use crate::NodeId;
+use crate::Participant;
+use crate::fabric::{Atomic, DEVICE_MEMORY, Event, Operation};
+use crate::memory::WORD;
+use crate::sim::queue::{InFlight, Stage};
+
+impl World {
+    pub fn enqueue(&mut self, cpu: usize, target: NodeId, operation: Operation) {
+        let (index, mut in_flight) = (self.queue_of(cpu, target), InFlight::new(operation));
+        self.random.shuffle(&mut in_flight.remaining);
+        self.queues[index].operations.push_back(in_flight);
+    }
+
+    pub(super) fn report(&mut self, index: usize, place: usize) {
+        let queue = &mut self.queues[index];
+        queue.operations[place].reported = true;
+        queue.completed += 1;
+        if !queue.severed {
+            let cpu = &mut self.cpus[queue.cpu];
+            cpu.events.push(Event::Completed { node: queue.target, count: queue.completed });
+            cpu.rung = true;
+        }
+        self.retire(index);
+    }
+
+    pub(super) fn retire(&mut self, index: usize) {
+        while self.queues[index]
+            .operations
+            .pop_front_if(|first| first.reported && first.stage == Stage::Done)
+            .is_some()
+        {}
+    }
+
+    pub(super) fn advance(&mut self, index: usize, place: usize) {
+        let count = self.some_of(self.queues[index].operations[place].remaining.len());
+        let queue = &mut self.queues[index];
+        let (target, next) = (queue.target, &mut queue.operations[place]);
+        let (here, there) =
+            (&*self.nodes[&self.cpus[queue.cpu].id.node].doorbells.memory, &self.nodes[&target]);
+        let remote_memory = |remote: u64| {
+            if remote & DEVICE_MEMORY == 0 {
+                (&*there.doorbells.memory, remote)
+            } else {
+                (&there.device, remote ^ DEVICE_MEMORY)
+            }
+        };
+        let (source, destination) = match next.operation {
+            Operation::Put { local, remote, .. } => ((here, local), remote_memory(remote)),
+            Operation::Get { local, remote, .. } | Operation::Atomic { local, remote, .. } => {
+                (remote_memory(remote), (here, local))
+            }
+            Operation::RemoteFence | Operation::Wake(_) => ((here, 0), (here, 0)),
+        };
+        if let (Stage::Modifying, Operation::Atomic { atomic, .. }) = (next.stage, next.operation) {
+            // Whatever the CPU or a put has written since the read is lost.
+            match atomic {
+                Atomic::FetchAdd(amount) => {
+                    source.0.word(source.1).store(next.words[0].wrapping_add(amount), Relaxed)
+                }
+                Atomic::CompareSwap { expected, new } if next.words[0] == expected => {
+                    source.0.word(source.1).store(new, Relaxed)
+                }
+                Atomic::CompareSwap { .. } => {}
+            }
+            next.stage = Stage::Writing;
+            self.node_mut(target).atomic_in_progress = false;
+            return;
+        }
+        for word in next.remaining.drain(next.remaining.len() - count..) {
+            let at = (word * WORD) as u64;
+            match next.stage {
+                Stage::Reading => next.words[word] = source.0.load(source.1 + at),
+                _ => destination.0.word(destination.1 + at).store(next.words[word], Relaxed),
+            }
+        }
+        if next.remaining.is_empty() {
+            self.end_stage(index, place);
+        }
+    }
+
+    fn end_stage(&mut self, index: usize, place: usize) {
+        let queue = &mut self.queues[index];
+        let (target, next) = (queue.target, &mut queue.operations[place]);
+        next.stage = match (next.stage, next.operation) {
+            (Stage::Reading, Operation::Atomic { .. }) => Stage::Modifying,
+            (
+                Stage::Reading,
+                Operation::Put { .. } | Operation::Get { .. } | Operation::Wake(_),
+            ) => Stage::Writing,
+            _ => Stage::Done,
+        };
+        next.remaining.extend(0..next.words.len());
+        self.random.shuffle(&mut next.remaining);
+        match (next.stage, next.operation) {
+            (Stage::Modifying, _) => self.node_mut(target).atomic_in_progress = true,
+            (Stage::Done, Operation::Wake(thread)) => {
+                let cpu = self.cpu_of(Participant { node: target, thread });
+                self.cpus[cpu].rung = true;
+            }
+            _ => {}
+        }
+        self.retire(index);
+    }
+}
