@@ -8,6 +8,7 @@ mod pipeline;
 mod service;
 mod session;
 mod shared;
+mod spares;
 mod wave;
 mod worker;
 

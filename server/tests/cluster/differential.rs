@@ -158,7 +158,9 @@ fn sequence(random: &mut SmallRng, may_watch: bool) -> Vec<Words> {
             1 => {
                 if may_watch && random.random_bool(0.5) {
                     commands.push(valid(random, &["WATCH $k ?$k"]));
-                    commands.extend((0..random.random_range(0..3)).map(|_| queueable(random)));
+                    // Redis's watch misses a BITFIELD that fails and yet lengthens the value.
+                    let between = (0..random.random_range(0..3)).map(|_| queueable(random));
+                    commands.extend(between.filter(|words| !words.contains(&"FAIL".into())));
                 }
                 commands.push(vec!["MULTI".into()]);
                 commands.extend((0..random.random_range(0..6)).map(|_| queueable(random)));
