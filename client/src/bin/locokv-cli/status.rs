@@ -189,7 +189,7 @@ impl Node {
                     load.clients.to_string(),
                     HumanCount(load.ops_per_second).to_string(),
                     format!("{bar:.<0$} {percent:>3}%", BAR_WIDTH as usize),
-                    format!("{:.0}", BinaryBytes(load.arena_bytes)),
+                    BinaryBytes(load.arena_bytes).to_string().replace(".00 ", " "),
                 ]
             },
         );
