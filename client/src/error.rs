@@ -2,6 +2,8 @@
 
 use std::io;
 
+use tokio_rustls::rustls;
+
 use crate::Reply;
 
 /// Why a call has no result. Of a [`Client`](crate::Client)'s errors, only [`Error::InDoubt`] and
@@ -45,6 +47,13 @@ pub enum Error {
 
 fn remedy(cause: &io::Error) -> &'static str {
     match cause.kind() {
+        _ if cause
+            .get_ref()
+            .and_then(|inner| inner.downcast_ref())
+            .is_some_and(|inner| matches!(inner, rustls::Error::InvalidMessage(_))) =>
+        {
+            ". Does the port take TLS?"
+        }
         io::ErrorKind::PermissionDenied
         | io::ErrorKind::InvalidData
         | io::ErrorKind::InvalidInput => "",

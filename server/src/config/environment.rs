@@ -39,10 +39,19 @@ pub(super) fn settings(
     for (name, value) in variables {
         let name = name.to_string_lossy().into_owned();
         let Some(rest) = name.strip_prefix(PREFIX).map(str::to_lowercase) else { continue };
-        let Some((table, key)) = rest.split_once('_').filter(|(table, _)| TABLES.contains(table))
-        else {
-            continue;
-        };
+        let (table, key) = rest.split_once('_').unwrap_or_default();
+        if !TABLES.contains(&table) {
+            match misplaced(&rest, table, key) {
+                Some(meant) => {
+                    return Err(format!(
+                        "{}: did you mean {}?",
+                        name.escape_debug(),
+                        meant.to_uppercase()
+                    ));
+                }
+                None => continue,
+            }
+        }
         let known = keys_of(table);
         if !known.iter().any(|known| known == key) {
             // Kubernetes makes such names up for each service, which may well be `locokv-cluster`.
@@ -66,6 +75,22 @@ pub(super) fn settings(
         settings.push(Variable { name, document });
     }
     Ok(settings)
+}
+
+/// The variable for a key whose table was left out or misspelt.
+fn misplaced(rest: &str, table: &str, key: &str) -> Option<String> {
+    // These are locokv-ycsb's and Kubernetes's.
+    if rest == "secret" || rest == "port" {
+        return None;
+    }
+    let has = |table: &str, key: &str| keys_of(table).iter().any(|known| known == key);
+    let tables = TABLES.map(String::from);
+    let misspelt = nearest(table, &tables)
+        .filter(|table| key != "port" && has(table, key))
+        .map(|table| (table, key));
+    let (table, key) = misspelt
+        .or(TABLES.into_iter().find(|table| has(table, rest)).map(|table| (table, rest)))?;
+    Some(format!("{PREFIX}{table}_{key}"))
 }
 
 fn value_of(key: &str, text: &str) -> Result<Value, &'static str> {

@@ -152,7 +152,11 @@ impl Config {
             )
             .into());
         }
-        if let Some(path) = self.data_dir.as_ref().filter(|path| path.exists() && !path.is_dir()) {
+        if let Some(path) = self
+            .data_dir
+            .as_ref()
+            .filter(|path| path.as_os_str().is_empty() || (path.exists() && !path.is_dir()))
+        {
             return Err(format!("`data_dir` {path:?} is not a directory").into());
         }
         if !LEASE_MS.contains(&self.lease.as_millis()) {
@@ -301,6 +305,9 @@ mod tests {
         for (variable, expected) in [
             (("NODE_THREADS", "many"), "LOCOKV_NODE_THREADS: invalid type"),
             (("NODE_MEMROY", "1"), "Did you mean LOCOKV_NODE_MEMORY?"),
+            (("MEMORY", "1"), "did you mean LOCOKV_NODE_MEMORY?"),
+            (("NODES_ID", "1"), "did you mean LOCOKV_NODE_ID?"),
+            (("NODE_DATA_DIR", ""), "not a directory"),
             (("CLUSTER_PEERS", "a:1"), "LOCOKV_CLUSTER_PEERS: write the peers as"),
         ] {
             let problem = with(&[&given[..], &[variable]].concat()).err().unwrap();

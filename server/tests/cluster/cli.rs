@@ -132,6 +132,11 @@ mod host_only {
             (0, String::new(), "exported 2,501 keys\n".into())
         );
         assert!(cli(&cluster, 2, &["export", path], b"").2.contains("File exists"));
+        assert_eq!(
+            std::os::unix::fs::MetadataExt::mode(&std::fs::metadata(path).unwrap()) & 0o77,
+            0
+        );
+        assert_eq!(cli(&cluster, 2, &["import", "--pattern", "k*", path], b"").0, 2);
 
         assert_eq!(client.tell("FLUSHALL; SELECT 0; SET key7 newer"), "+OK; +OK; +OK");
         let (code, _, report) = cli(&cluster, 3, &["import", path], b"");

@@ -141,10 +141,10 @@ pub struct Import {
     #[arg(long, value_name = "URL", conflicts_with = "file")]
     pub from: Option<String>,
     /// The authorities to trust for a rediss:// source [default: the system's]
-    #[arg(long, value_name = "FILE", requires = "from")]
+    #[arg(long, value_name = "FILE", requires = "from", conflicts_with = "file")]
     pub from_cacert: Option<PathBuf>,
-    /// Only keys that match this glob
-    #[arg(long, requires = "from")]
+    /// Only the server's keys that match this glob
+    #[arg(long, requires = "from", conflicts_with = "file")]
     pub pattern: Option<String>,
     /// Overwrite keys that exist
     #[arg(long)]

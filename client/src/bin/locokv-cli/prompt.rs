@@ -62,7 +62,12 @@ async fn obey(
     match &name.to_ascii_lowercase()[..] {
         b"quit" | b"exit" => return Ok(false),
         b"clear" => editor.clear_screen()?,
-        b"status" if !client.is_queueing() => drop(status::show(client, style).await?),
+        b"status" if rest.is_empty() && !client.is_queueing() => {
+            drop(status::show(client, style).await?)
+        }
+        b"status" | b"top" | b"export" | b"import" => {
+            return Err("run that from the shell, after `locokv-cli`".into());
+        }
         b"help" | b"?" => {
             let manual = editor.helper().filter(|manual| !manual.is_empty());
             let manual =

@@ -20,6 +20,8 @@ pub struct Status {
     cluster: String,
     /// The node whose view this is.
     seen_from: u64,
+    /// Whether that node can serve every key.
+    is_serving: bool,
     /// Empty if all is well.
     problems: Vec<String>,
     epoch: u64,
@@ -125,6 +127,8 @@ impl Status {
         Ok(Self {
             cluster: info.text("cluster_name"),
             seen_from: info.number("node_id"),
+            is_serving: info.number("lease_valid") == 1
+                && info.number("partitions_down") + info.number("partitions_loading") == 0,
             problems: problems(&info, &nodes),
             epoch: info.number("epoch"),
             fabric: info.text("fabric"),
@@ -137,7 +141,11 @@ impl Status {
 
     pub fn lines(&self) -> Vec<String> {
         let Self { cluster, seen_from, epoch, fabric, copies, .. } = self;
-        let health = if self.problems.is_empty() { "healthy" } else { "DEGRADED" };
+        let health = match (self.is_serving, self.problems.is_empty()) {
+            (false, _) => "DOWN",
+            (true, false) => "DEGRADED",
+            (true, true) => "healthy",
+        };
         let saved = self
             .seconds_since_save
             .map_or("never saved".into(), |seconds| format!("saved {seconds} s ago"));
@@ -217,13 +225,14 @@ fn problems(info: &Info, nodes: &[Node]) -> Vec<String> {
         ("partitions_down", "wait for an absent node"),
         ("partitions_loading", "are being read from a snapshot"),
         ("partitions_short", "lack a copy"),
+        ("partitions_copying", "are being copied"),
     ];
     let partitions = partitions
         .into_iter()
         .filter(|(field, _)| info.number(field) > 0)
         .map(|(field, what)| format!("{} partitions {what}", info.number(field)));
     let others = [
-        (info.number("lease_valid") == 0, "this node is not in touch with a majority"),
+        (info.number("lease_valid") == 0, "this node holds no lease from a majority"),
         (info.number("last_save_failed") == 1, "the last save failed"),
     ];
     absent

@@ -78,7 +78,7 @@ impl Target {
 impl Url {
     fn parse(text: &str) -> Result<Self, &'static str> {
         Self::take_apart(text).ok_or(
-            "write the URL as redis://USER:PASSWORD@HOST:PORT/DATABASE. Only the host is needed",
+            "write the URL as redis://HOST, or in full as redis://USER:PASSWORD@HOST:PORT/DATABASE",
         )
     }
 

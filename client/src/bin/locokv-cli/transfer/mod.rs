@@ -6,6 +6,7 @@ mod tally;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::SystemTime;
 
 use locokv_client::{Client, Command, Error, Reply};
@@ -45,10 +46,12 @@ pub async fn export(
 ) -> Result<Verdict, Fatal> {
     let tally = Tally::new("exported");
     let source = Source::survey(client, database, export.pattern.as_deref(), &tally).await?;
-    let file = export.file.as_ref().filter(|path| *path != "-").map(|path| {
-        File::create_new(path)
-            .map_err(|cause| format!("cannot create {}: {cause}. Name a new file", path.display()))
-    });
+    let file =
+        export.file.as_ref().filter(|path| *path != "-").map(|path| {
+            File::options().write(true).create_new(true).mode(0o600).open(path).map_err(|cause| {
+                format!("cannot create {}: {cause}. Name a new file", path.display())
+            })
+        });
     let file = file.transpose()?;
     let output: Box<dyn Write> = match &file {
         Some(file) => Box::new(file),
@@ -97,7 +100,13 @@ pub async fn import(
 
 async fn copy(origin: &Target, import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
     let mut sources = Vec::new();
-    for mut client in source::primaries(origin).await? {
+    let unreadable = |cause| {
+        format!(
+            "cannot read the source, {}: {cause}. Its password, if any, goes in its URL",
+            origin.addresses[0]
+        )
+    };
+    for mut client in source::primaries(origin).await.map_err(unreadable)? {
         sources.push((
             Source::survey(&mut client, origin.database, import.pattern.as_deref(), sink.tally)
                 .await?,
