@@ -3,7 +3,8 @@
 use super::steady::{Cluster, Mishap};
 use crate::store::{Key, Load, Store, Worker};
 
-const BATCH: usize = 32;
+/// At 64 nodes the simulation gives each only 32 locks.
+const BATCH: usize = 16;
 
 /// The work requests that all nodes together post while the first worker does `work` to `names`.
 fn cost(
