@@ -63,7 +63,7 @@ async fn obey(
         b"quit" | b"exit" => return Ok(false),
         b"clear" => editor.clear_screen()?,
         b"status" if rest.is_empty() && !client.is_queueing() => {
-            drop(status::show(client, style).await?)
+            _ = status::show(client, style).await?;
         }
         b"status" | b"top" | b"export" | b"import" => {
             return Err("run that from the shell, after `locokv-cli`".into());
@@ -77,7 +77,7 @@ async fn obey(
                 println!("Tab completes one. `status`, `clear` and `quit` are the prompt's own.");
             }
         }
-        _ => drop(commands::run(client, &Command::from_iter(&words), style).await?),
+        _ => _ = commands::run(client, &Command::from_iter(&words), style).await?,
     }
     Ok(true)
 }
