@@ -86,8 +86,8 @@ fn run(arguments: &Arguments) -> Result<(), Fatal> {
         }
         (_, Some(nodes), _) => local_cluster::run(nodes, &arguments.local, arguments.logging),
         (.., Some(path)) if arguments.check => {
-            let config = Config::load(path)?;
-            Ok(write!(io::stdout(), "# {} is valid\n{config}", path.display())?)
+            let settings = format!("# {} is valid\n{}", path.display(), Config::load(path)?);
+            Ok(io::stdout().write_all(settings.as_bytes())?)
         }
         (.., Some(path)) => server::run(Config::load(path)?, tell_systemd),
         _ if arguments.supervised => local_cluster::run_node(),

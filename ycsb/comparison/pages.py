@@ -37,9 +37,10 @@ def write_plot(columns: dict[str, Column]) -> None:
         "$ratios << END",
         *rows,
         "END",
-        "set terminal svg size 820,360 font 'sans,13' background 'white'",
-        "set style data histogram; set style histogram errorbars gap 1; set style fill solid border -1",
+        "set terminal svg size 900,360 font 'sans,13' background 'white'",
+        "set style data histogram; set style histogram errorbars gap 1 linewidth 1; set style fill solid border -1",
         "set border 3; set tics nomirror; set xtics scale 0; set grid ytics; set yrange [0:*]",
+        f"set xrange [-0.6:{len(WORKLOADS) - 0.4}]; set xtics font 'sans,12'",
         "set ylabel 'throughput over Redis Cluster'; set format y '%gx'",
         f"plot {', '.join(bars)}, 1 title 'Redis Cluster' linecolor 'black' dashtype 2",
     ]
