@@ -102,7 +102,8 @@ impl<R: Read> Blocks<R> {
     /// Appends to the buffer, which grows with the bytes that exist and not with the length claimed.
     fn read(&mut self, len: usize) -> io::Result<&[u8]> {
         if (&mut self.input).take(len as u64).read_to_end(&mut self.buffer)? < len {
-            return Err(invalid("it is truncated"));
+            // A damaged length looks the same.
+            return Err(invalid("it is truncated or corrupt"));
         }
         Ok(&self.buffer[self.buffer.len() - len..])
     }

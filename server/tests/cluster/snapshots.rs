@@ -270,7 +270,7 @@ mod host_only {
         };
         for (path, bytes, problem) in [
             (&snapshot, Some(fs::read(&snapshot).unwrap()[..700].to_vec()), "it is truncated"),
-            (&snapshot, Some(flipped(&snapshot)), "it is corrupt"),
+            (&snapshot, Some(flipped(&snapshot)), "corrupt"),
             (&snapshot, None, "No such file"),
             (&snapshot, Some(fs::read(&foreign).unwrap()), "another cluster"),
             (
