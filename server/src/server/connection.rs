@@ -16,7 +16,6 @@ use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
 
 use super::listener::{Stream, acceptor, linger, shake_hands};
-use super::spares::KEPT_BYTES;
 use super::{Session, pipeline};
 use crate::commands::Refusal;
 use crate::resp::{Limits, Parser, ProtocolError};
@@ -24,6 +23,8 @@ use crate::resp::{Limits, Parser, ProtocolError};
 const READ_BYTES: usize = 16 << 10;
 /// The most input that one turn takes, so that other clients get theirs.
 const TURN_BYTES: u64 = 1 << 20;
+/// A buffer that has grown past this is freed when it empties.
+const KEPT_BYTES: usize = 256 << 10;
 
 struct Connection {
     stream: Box<dyn Stream>,
@@ -36,8 +37,6 @@ struct Connection {
     input_ended: bool,
     output: Vec<u8>,
     sent: usize,
-    /// Whether the last output was, which the next is then likely to be too.
-    is_output_long: bool,
     is_busy: bool,
 }
 
@@ -62,7 +61,6 @@ pub(super) async fn serve(stream: TcpStream, session: Session) {
             input_ended: false,
             output: Vec::new(),
             sent: 0,
-            is_output_long: false,
             is_busy: false,
         };
         connection.converse().await
@@ -111,9 +109,6 @@ impl Connection {
                 } else {
                     Halt::OutputFull
                 };
-            }
-            if self.is_output_long {
-                self.session.context.spare_outputs.enlarge(&mut self.output);
             }
             let requests = self.parser.batch(&self.input).skip(self.ran);
             let (ran, was_slow) = pipeline::run(&self.session, requests, &mut self.output).await;
@@ -197,22 +192,17 @@ impl Connection {
             self.sent += sent;
         }
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
-        if self.sent > 0 {
-            self.is_output_long = std::mem::take(&mut self.sent) > KEPT_BYTES / 4;
-        }
+        self.sent = 0;
         self.output.clear();
-        self.session.context.spare_outputs.reclaim(&mut self.output);
+        self.output.shrink_to(KEPT_BYTES);
         Poll::Ready(Ok(()))
     }
 
     fn poll_receive(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
         if self.input.is_empty() {
-            self.session.context.spare_inputs.reclaim(&mut self.input);
+            self.input.shrink_to(KEPT_BYTES);
         }
         if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
-            if self.input.len() >= 2 * READ_BYTES && self.session.is_authenticated() {
-                self.session.context.spare_inputs.enlarge(&mut self.input);
-            }
             self.input.reserve(READ_BYTES);
         }
         let mut stream = (&mut self.stream).take(TURN_BYTES);

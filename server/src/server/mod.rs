@@ -8,7 +8,6 @@ mod pipeline;
 mod service;
 mod session;
 mod shared;
-mod spares;
 mod wave;
 mod worker;
 

@@ -14,7 +14,6 @@ use tokio::task::{LocalSet, spawn_local};
 use super::Session;
 use super::clients::Admission;
 use super::service::Service;
-use super::spares::Spares;
 use super::{Shared, connection, runtime};
 use crate::cli::Fatal;
 use crate::commands::{Engine, Refusal};
@@ -29,9 +28,6 @@ pub(crate) struct Context {
     engine: OnceCell<Engine>,
     /// Connections that are running commands or have replies to send.
     pub(super) busy: Cell<usize>,
-    /// Apart, so that input takes no more memory than some client has sent.
-    pub(super) spare_inputs: Spares,
-    pub(super) spare_outputs: Spares,
 }
 
 pub(super) struct Workers {
@@ -114,8 +110,6 @@ fn run(
         index,
         engine: OnceCell::new(),
         busy: Cell::new(0),
-        spare_inputs: Spares::default(),
-        spare_outputs: Spares::default(),
     });
     LocalSet::new().block_on(&runtime()?, async {
         spawn_local(async {
