@@ -104,6 +104,16 @@ fn valkeys_conditional_writes_work() {
 }
 
 #[test]
+fn a_field_that_is_set_far_below_its_range_saturates_downwards() {
+    assert_eq!(
+        Cluster::start()
+            .client(1)
+            .tell(&format!("BITFIELD k OVERFLOW SAT SET i8 0 {} GET i8 0", i64::MIN)),
+        "[:0, :-128]"
+    );
+}
+
+#[test]
 fn other_types_get_a_clear_error() {
     let cluster = Cluster::start();
     assert_eq!(

@@ -123,7 +123,10 @@ fn maybe_spoiled(random: &mut SmallRng, templates: &[&str]) -> Words {
     });
     let is_soon =
         |word: &String| word.parse().is_ok_and(|amount: u64| (1..100_000_000).contains(&amount));
-    if (is_timed && words.iter().any(is_soon)) || words == ["COMMAND"] {
+    // Redis's own arithmetic wraps on such a number, and saturates it upwards.
+    let is_far_below = |word: &String| word.parse().is_ok_and(|number: i64| number < -(1 << 62));
+    let trips_redis = words.contains(&"sat".into()) && words.iter().any(is_far_below);
+    if (is_timed && words.iter().any(is_soon)) || trips_redis || words == ["COMMAND"] {
         maybe_spoiled(random, templates)
     } else {
         words
