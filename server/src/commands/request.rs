@@ -169,7 +169,6 @@ impl<'a> Request<'a> {
     pub fn check(&self, session: &Session) -> Result<&'static Command, Refusal> {
         let command =
             self.command.ok_or_else(|| Refusal::unknown_command(self.arguments))?.command();
-        let limit = session.config().limits.key_bytes;
         match command.action {
             Action::Container if self.arguments.len() > 1 => {
                 Err(Refusal::unknown_subcommand(self.arguments))
@@ -178,10 +177,7 @@ impl<'a> Request<'a> {
             _ if !session.is_authenticated() && !self.has(OPEN) => {
                 Err(Refusal::coded("NOAUTH Authentication required."))
             }
-            _ if self.longest_key() > Some(limit) => {
-                Err(Refusal::other(format_args!("key is longer than {limit} bytes (limits.key)")))
-            }
-            _ => Ok(command),
+            _ => check_key_length(self.longest_key().unwrap_or(0), session).map(|()| command),
         }
     }
 
@@ -248,6 +244,14 @@ impl<'a> Request<'a> {
     ) -> Call<'c, 'a> {
         Call { arguments: self.arguments, entries, reply, session }
     }
+}
+
+pub(super) fn check_key_length(len: usize, session: &Session) -> Outcome {
+    let limit = session.config().limits.key_bytes;
+    if len > limit {
+        return Err(Refusal::other(format_args!("key is longer than {limit} bytes (limits.key)")));
+    }
+    Ok(())
 }
 
 #[inline]

@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
 
+use super::request::check_key_length;
 use super::{
     BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal, Request,
     UNQUEUED, keys,
@@ -152,6 +153,7 @@ pub(super) async fn watch(Call { arguments, mut reply, session, .. }: Call<'_, '
         worker.read_many(&keys, Load::Presence, start).await.map(|()| watches)
     };
     let watched = async {
+        names.iter().try_for_each(|name| check_key_length(name.len(), session))?;
         names.iter().try_for_each(|name| transaction.charge(name.len(), session))?;
         let watches = session.service().run(watching).await?;
         transaction.watches.extend(names.iter().map(|name| (database, name.to_vec())).zip(watches));

@@ -1,7 +1,6 @@
 //! Passwords, TLS, and limits on what one client may do.
 
 mod host_only {
-
     use crate::client::{Client, Reply, encode, error, ok};
     use crate::harness::*;
 
@@ -82,6 +81,7 @@ mod host_only {
             client.tell("SET four v; SET fives v; MGET four fives"),
             "+OK; -ERR key is longer than 4 bytes (limits.key); -ERR key is longer than 4 bytes (limits.key)"
         );
+        assert!(cluster.client(1).run("WATCH four fives").text().ends_with("(limits.key)"));
         assert!(
             client
                 .tell(&format!("APPEND k {long}; APPEND k {long}"))
