@@ -123,6 +123,7 @@ impl Commit {
             if (self.is_joint() || self.nodes.len() > 1)
                 && has_sole_copies
                 && self.worker().log().fits(record)
+                && !self.worker().node().options.has(Fault::NarrowRecord)
             {
                 self.nodes = self.worker().node().manager.nodes().into();
             }

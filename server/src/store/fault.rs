@@ -31,6 +31,10 @@ pub enum Fault {
     /// A node replays the members' records before it knows that all have them, and one that
     /// returns discards its own.
     HastyReplay,
+    /// With no backups, a record goes only to the nodes that its commit touches.
+    NarrowRecord,
+    /// A new process says that no recovery has gone before it.
+    ForgetfulNewcomer,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

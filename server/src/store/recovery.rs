@@ -7,8 +7,9 @@
 //! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
 //!    promoting a backup only swaps two columns.
 //! 3. **Replay** on its own copies the records of *all* members, once all hold them. A record goes
-//!    ahead of its commit in each queue, and lands on every backup before a reader can see the change. So a commit that
-//!    touched a surviving copy, or that anyone saw, has a surviving record and is finished everywhere.
+//!    ahead of its commit in each queue, and lands on every backup before a reader can see the
+//!    change. So a commit that touched a surviving copy, or that anyone saw, has a surviving record
+//!    and is finished everywhere.
 //! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
 //!    never committed, or were given up.
 //! 5. **Agree** on the index: a primary sends a partition to those whose digest of it differs.
@@ -154,7 +155,8 @@ impl Recovery<'_> {
         let mut ours = Vec::new();
         self.with_backlog(|backlog| {
             // A new process knows only that the ones before it had ended when it was admitted.
-            let at_most = self.charter.admitted.0 - 1;
+            let is_forgetful = self.node.options.has(Fault::ForgetfulNewcomer);
+            let at_most = if is_forgetful { 0 } else { self.charter.admitted.0 - 1 };
             push_words(
                 &mut ours,
                 [Some(backlog.last_agreed.0).filter(|&epoch| epoch > 0).unwrap_or(at_most)],

@@ -2,11 +2,11 @@
 
 use loco_core::NodeId;
 use rand::Rng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
 
-use super::history::{self, Input, Mix, Output, Value};
+use super::history::{Input, Mix, Output};
 use super::series::{Health, NODES, Series};
-use super::{Finding, LONG, assert_caught, seeds};
+use super::{Finding, LONG, assert_caught, blob, seeds};
 use crate::membership::status::Intent;
 use crate::store::Fault;
 
@@ -126,28 +126,6 @@ impl Run {
     }
 }
 
-/// Reads every key, and checks all that has happened.
-fn conclude(series: &mut Series) -> Finding {
-    let at_rest = series.check_at_rest();
-    for node in series.members() {
-        series.start_client(node, vec![Input::Get((0..history::KEYS).collect())]);
-        series.await_clients();
-        if !matches!(series.log.operations.borrow().last().unwrap().op.1, Output::Values(_)) {
-            return Finding::Other(format!(
-                "node {node} does not serve: {:?}",
-                series.log.errors.borrow().last()
-            ));
-        }
-    }
-    // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
-    let is_torn = series.processes.values().any(|process| process.holdings.stats().torn_slots > 0);
-    let may_tear = series.ledger.view.placements[0].replicas.len() == 1;
-    if !((is_torn && may_tear) || series.log.is_linearizable()) {
-        return Finding::NotLinearizable;
-    }
-    at_rest.err().map_or(Finding::Linearizable, Finding::Other)
-}
-
 fn examine(
     seed: u64,
     copies: usize,
@@ -165,7 +143,7 @@ fn examine(
         run.series.await_keepers();
         run.change_view(false, false)
     } {}
-    conclude(&mut run.series)
+    run.series.conclude()
 }
 
 fn check_seeds(count: u64, copies: usize, mishaps: &[Mishap], fault: Option<Fault>) {
@@ -206,63 +184,13 @@ fn with_one_copy_a_node_that_was_silent_or_hands_over_loses_nothing() {
     check_seeds(150, 1, &[Mishap::Pause, Mishap::Isolation, Mishap::HalfCut, Mishap::Leave], None);
 }
 
-/// With one copy, the nodes of a joint commit are away in turn, and recoveries are cut short.
-fn examine_absences(seed: u64, fault: Option<Fault>) -> Finding {
-    let mut series = Series::start(seed, 1, fault);
-    let [first, second] = (1..history::KEYS)
-        .map(|key| [0, key])
-        .map(|keys| keys.map(|key| (key, series.holders(key)[0])))
-        .find(|[one, other]| one.1 != other.1)
-        .unwrap();
-    series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(1, 40))]);
-    series.await_clients();
-    series.start_client(first.1, vec![Input::Set(vec![first.0, second.0], blob(2, 40))]);
-    let others = |but: NodeId| NODES.into_iter().filter(move |&node| node != but);
-    // Mostly, the third node never gets the record.
-    let third = others(first.1).find(|&node| node != second.1).unwrap();
-    series.simulation.set_cut(first.1, third, series.random.random_bool(0.8));
-    let steps = series.random.random_range(10..120);
-    series.run_for(steps);
-    let mut away = first.1;
-    for _ in 0..series.random.random_range(2..5) {
-        others(away).for_each(|node| series.simulation.set_cut(away, node, true));
-        series.run_for(100);
-        series.process(away).health = Health::Silent;
-        series.plan(false);
-        series.close(false);
-        let steps = series.random.random_range(0..40);
-        let is_cut_short = series.random.random_bool(0.7);
-        series.recover(is_cut_short.then_some(steps));
-        series.revive(away);
-        away = others(away).choose(&mut series.random).unwrap();
-    }
-    series.plan(false);
-    series.close(true);
-    series.recover(None);
-    conclude(&mut series)
-}
-
-#[test]
-fn with_one_copy_a_joint_commit_stays_whole_when_its_nodes_are_away_in_turn() {
-    for seed in seeds(300) {
-        assert_eq!(examine_absences(seed, None), Finding::Linearizable, "LOCO_SEED={seed}");
-    }
-}
-
-#[test]
-fn a_replay_before_all_hold_the_records_is_caught() {
-    assert_caught(|seed| examine_absences(seed, Some(Fault::HastyReplay)));
-}
-
 /// A primary is cut off from the backup that it is filling.
 fn examine_fill(seed: u64, fault: Option<Fault>) -> Finding {
     let mut series = Series::start(seed, 2, fault);
     series.start_client(NODES[0], vec![Input::Set(vec![0], blob(1, 40))]);
     series.await_clients();
     series.crash(series.holders(0)[1]);
-    series.plan(false);
-    series.close(true);
-    series.recover(None);
+    series.go_on(true);
     let (holders, steps) = (series.holders(0), series.random.random_range(0..200));
     series.run_for(steps);
     series.simulation.set_cut(holders[0], holders[1], true);
@@ -293,10 +221,6 @@ fn a_skipped_lease_check_is_caught() {
 
 /// Which nodes write and crash: the primary of the first key, its backup, or the third node.
 const CASTS: [(usize, usize); 5] = [(2, 2), (2, 0), (2, 1), (0, 0), (1, 1)];
-
-fn blob(id: u32, len: u32) -> Value {
-    Value::Blob { id, len }
-}
 
 /// Crashes a node `steps` into one write, while the others read. `None` if the write is over by then.
 /// With a rival for the lock, the writer is now its holder and now a waiter.
@@ -332,10 +256,8 @@ fn crash_during(
         return None;
     }
     series.crash(victim);
-    series.plan(false);
-    series.close(true);
-    series.recover(None);
-    Some(conclude(&mut series))
+    series.go_on(true);
+    Some(series.conclude())
 }
 
 fn survives_a_crash_at_every_step(input: Input) {

@@ -1,5 +1,6 @@
 //! The store on the simulated fabric, against the linearizability checker.
 
+mod absences;
 mod expiry;
 mod failover;
 #[path = "../../../tests/cluster/history.rs"]
@@ -44,24 +45,37 @@ impl Log {
         check_operations(&self.operations.borrow())
     }
 
-    async fn record(&self, worker: &Worker, input: Input) {
-        let tick = || self.clock.replace(self.clock.get() + 1);
-        let place = self.operations.borrow().len();
-        let op = (input.clone(), Output::Unknown);
-        self.operations.borrow_mut().push(Operation {
+    fn tick(&self) -> i64 {
+        self.clock.replace(self.clock.get() + 1)
+    }
+
+    /// Notes an operation with no answer, and gives its place.
+    fn begin(&self, input: Input) -> usize {
+        let operations = &mut *self.operations.borrow_mut();
+        operations.push(Operation {
             client_id: None,
-            call_time: tick(),
+            call_time: self.tick(),
             return_time: i64::MAX,
-            op,
+            op: (input, Output::Unknown),
             metadata: None,
         });
+        operations.len() - 1
+    }
+
+    async fn record(&self, worker: &Worker, input: Input) {
+        let place = self.begin(input.clone());
         let result = perform(worker, &input).await;
         self.errors.borrow_mut().extend(result.as_ref().err());
         let operation = &mut self.operations.borrow_mut()[place];
         if result != Err(Error::InDoubt) {
-            (operation.op.1, operation.return_time) = (result.unwrap_or(Output::Refused), tick());
+            (operation.op.1, operation.return_time) =
+                (result.unwrap_or(Output::Refused), self.tick());
         }
     }
+}
+
+fn blob(id: u32, len: u32) -> Value {
+    Value::Blob { id, len }
 }
 
 async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {

@@ -1,4 +1,4 @@
-//! Three simulated nodes that go through epochs. The views come from the server's own planner. Raft
+//! Simulated nodes that go through epochs. The views come from the server's own planner. Raft
 //! and the pings are left out: the test decides who is present, and renews their leases.
 
 use std::collections::BTreeMap;
@@ -13,8 +13,8 @@ use loco_core::{Manager, NodeId};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::history::Input;
-use super::{KEYS, Log, WORKERS};
+use super::history::{self, Input, Output};
+use super::{Finding, KEYS, Log, WORKERS};
 use crate::membership::ledger::{Incarnation, Ledger};
 use crate::membership::plan::{self, Evidence, Witness};
 use crate::membership::status::{Intent, Report};
@@ -62,9 +62,13 @@ pub struct Series {
     has_outwaited: Arc<AtomicBool>,
 }
 
+fn workers_of(node: NodeId) -> usize {
+    WORKERS[(node.index() - 1) % WORKERS.len()]
+}
+
 fn options(node: NodeId, fault: Option<Fault>) -> Options {
     let timeout = Duration::from_millis(100);
-    Options { workers: WORKERS[node.index() - 1], timeout, fault, ..Options::new(ARENA_BYTES) }
+    Options { workers: workers_of(node), timeout, fault, ..Options::new(ARENA_BYTES) }
 }
 
 impl Process {
@@ -86,7 +90,11 @@ impl Process {
 
 impl Series {
     pub fn start(seed: u64, copies: usize, fault: Option<Fault>) -> Self {
-        let mut configs = sim::configs(&WORKERS);
+        Self::of(&NODES, seed, copies, fault)
+    }
+
+    pub fn of(nodes: &[NodeId], seed: u64, copies: usize, fault: Option<Fault>) -> Self {
+        let mut configs = sim::configs(&nodes.iter().copied().map(workers_of).collect::<Vec<_>>());
         for config in &mut configs {
             Store::configure(config, &options(config.node, fault));
         }
@@ -95,7 +103,7 @@ impl Series {
             random: SmallRng::seed_from_u64(seed),
             log: Rc::default(),
             ledger: Ledger::default(),
-            processes: NODES.map(|node| (node, Process::new(node, 0))).into(),
+            processes: nodes.iter().map(|&node| (node, Process::new(node, 0))).collect(),
             copies,
             fault,
             has_outwaited: Arc::default(),
@@ -179,17 +187,31 @@ impl Series {
     }
 
     pub fn start_client(&mut self, node: NodeId, inputs: Vec<Input>) {
-        let index = self.random.random_range(0..WORKERS[node.index() - 1]);
+        self.start_task(node, async |worker, log| {
+            for input in inputs {
+                log.record(worker, input).await;
+                worker.thread().yield_now().await;
+            }
+        });
+    }
+
+    /// Runs `task` as a client, on one of the node's workers.
+    pub fn start_task(&mut self, node: NodeId, task: impl AsyncFnOnce(&Worker, &Log) + 'static) {
+        let index = self.random.random_range(0..workers_of(node));
         let process = &self.processes[&node];
         let Some(worker) = process.workers.get(index).cloned() else { return };
         let (log, is_running) = (self.log.clone(), process.clients.clone());
-        self.simulation.spawn(&worker.thread().clone(), async move |thread| {
-            for input in inputs {
-                log.record(&worker, input).await;
-                thread.yield_now().await;
-            }
+        self.simulation.spawn(&worker.thread().clone(), async move |_| {
+            task(&worker, &log).await;
             drop(is_running);
         });
+    }
+
+    /// Cuts a node off from all others, and has the planner take it for silent.
+    pub fn isolate(&mut self, node: NodeId) {
+        let others = self.processes.keys().filter(|&&other| other != node);
+        others.for_each(|&other| self.simulation.set_cut(node, other, true));
+        self.process(node).health = Health::Silent;
     }
 
     pub fn crash(&mut self, node: NodeId) {
@@ -205,6 +227,13 @@ impl Series {
             _ => process.health = Health::Sound,
         }
         self.simulation.set_paused(node, false);
+    }
+
+    /// Goes on to the next view, which there must be, and recovers in it.
+    pub fn go_on(&mut self, is_orderly: bool) {
+        assert!(self.plan(false));
+        self.close(is_orderly);
+        assert!(self.recover(None));
     }
 
     /// Gives whether there is a new view.
@@ -226,7 +255,7 @@ impl Series {
         };
         let reports = self.processes.values().map(|process| process.report.get());
         let evidence = Evidence {
-            nodes: NODES.len(),
+            nodes: self.processes.len(),
             copies: self.copies,
             present: self.sound().map(witness).collect(),
             reports: reports.filter(|report| report.epoch == self.ledger.view.epoch).collect(),
@@ -352,9 +381,7 @@ impl Series {
             (process.workers[count].clone(), process.report.clone(), process.filling.clone());
         self.simulation.spawn(&keeper.thread().clone(), async move |thread| {
             for (partition, placement) in Partition::all().zip(view.placements.iter()) {
-                if placement.primary() == Some(me)
-                    && placement.replicas.iter().any(|replica| !replica.is_whole)
-                {
+                if placement.primary() == Some(me) && placement.is_filling() {
                     while keeper.fill(partition).await.is_err() {
                         thread.sleep(Duration::from_millis(20)).await;
                     }
@@ -367,8 +394,31 @@ impl Series {
         });
     }
 
+    /// Reads every key, and checks all that has happened.
+    pub fn conclude(&mut self) -> Finding {
+        let at_rest = self.check_at_rest();
+        for node in self.members() {
+            self.start_client(node, vec![Input::Get((0..history::KEYS).collect())]);
+            self.await_clients();
+            if !matches!(self.log.operations.borrow().last().unwrap().op.1, Output::Values(_)) {
+                return Finding::Other(format!(
+                    "node {node} does not serve: {:?}",
+                    self.log.errors.borrow().last()
+                ));
+            }
+        }
+        // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
+        let is_torn =
+            self.processes.values().any(|process| process.holdings.stats().torn_slots > 0);
+        let may_tear = self.ledger.view.placements[0].replicas.len() == 1;
+        if !((is_torn && may_tear) || self.log.is_linearizable()) {
+            return Finding::NotLinearizable;
+        }
+        at_rest.err().map_or(Finding::Linearizable, Finding::Other)
+    }
+
     /// Once all is quiet: whether the members' indexes and copies are alike, and nothing has leaked.
-    pub fn check_at_rest(&mut self) -> Result<(), String> {
+    fn check_at_rest(&mut self) -> Result<(), String> {
         self.await_clients();
         self.await_keepers();
         while self.step() {}
