@@ -3,8 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use openraft::{ChangeMembers, EmptyNode, ServerState};
@@ -15,7 +13,7 @@ use super::leader::Leader;
 use super::ledger::{DiskId, Group, GroupId, Ledger, node_of};
 use super::raft::{self, Raft};
 use super::state::State;
-use super::status::RaftStatus;
+use super::status::{RaftStatus, Status};
 use crate::cli::Fatal;
 use crate::snapshot::ClusterId;
 
@@ -29,7 +27,7 @@ struct Council {
     next_election: Instant,
     /// Since when all nodes have been heard, and have been too few of this group's voters.
     inquorate_since: Option<Instant>,
-    has_asked_consent: AtomicBool,
+    has_asked_consent: bool,
 }
 
 pub(super) async fn run(membership: Arc<Membership>) -> Result<(), Fatal> {
@@ -38,7 +36,7 @@ pub(super) async fn run(membership: Arc<Membership>) -> Result<(), Fatal> {
         leader: None,
         next_election: Instant::now(),
         inquorate_since: None,
-        has_asked_consent: AtomicBool::new(false),
+        has_asked_consent: false,
     };
     if let Some(group) = membership.journal.read(|stored| stored.group.clone()) {
         council.take_seat(group).await?;
@@ -90,13 +88,12 @@ impl Council {
 
     /// A new group needs every node, so that none is left behind in an old one.
     fn group_to_found(&mut self) -> Option<Arc<Group>> {
-        let raft = self.membership.current_raft();
-        let state = self.membership.state.lock();
+        let membership = self.membership.clone();
+        let (raft, state) = (membership.current_raft(), membership.state.lock());
         let is_everyone = state.own.hears.len() == state.peers.len();
         let founders: BTreeSet<_> = state.heard().map(|(_, status)| status.disk).collect();
-        let standing = |status: &super::status::Status| {
-            status.group.map(|group| (group.generation, status.raft.last_entry))
-        };
+        let standing =
+            |status: &Status| status.group.map(|group| (group.generation, status.raft.last_entry));
         let best = state.heard().max_by_key(|&(node, status)| (standing(status), Reverse(node)));
         let is_newest = state.heard().all(|(_, status)| status.version <= state.own.version);
         let is_quorate = raft.is_some_and(|raft| is_quorum(&electorate(&raft, &state), &founders));
@@ -129,7 +126,7 @@ impl Council {
     }
 
     /// A snapshot that no majority vouches for may be an old one, so loading it takes an operator's word.
-    fn may_start_over(&self, state: &State) -> bool {
+    fn may_start_over(&mut self, state: &State) -> bool {
         let is_live = state.heard().any(|(_, status)| status.admitted.is_some());
         let directory = self
             .membership
@@ -140,7 +137,7 @@ impl Council {
             return true;
         };
         let is_given = std::fs::remove_file(&consent).is_ok();
-        if !is_given && !self.has_asked_consent.swap(true, Relaxed) {
+        if !is_given && !std::mem::replace(&mut self.has_asked_consent, true) {
             tracing::error!(
                 "most nodes have lost their `data_dir`, and this node's may be out of date. Put theirs back, or to go on from this one and lose the keys that only they held, create the file {}",
                 consent.display()
@@ -259,7 +256,7 @@ impl Membership {
 /// A node with no group joins one only if all that it hears are of the same cluster.
 fn acceptable_offer(state: &mut State) -> Option<Arc<Group>> {
     let offered = state.offered.take()?;
-    let is_alike = |(_, status): (_, &super::status::Status)| {
+    let is_alike = |(_, status): (_, &Status)| {
         status.group.is_none_or(|group| group.cluster == offered.id.cluster)
     };
     let is_newer = state.own.group.is_none_or(|own| own.generation < offered.id.generation);

@@ -78,9 +78,7 @@ impl Keeper<'_> {
             match placement.condition {
                 _ if placement.primary() != Some(me) || ledger.view.halt.is_some() => {}
                 Condition::Loading => loading.push(partition),
-                _ if placement.replicas.iter().any(|replica| !replica.is_whole) => {
-                    filling.push(partition)
-                }
+                _ if placement.is_filling() => filling.push(partition),
                 _ => {}
             }
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use loco_core::{FabricCounts, NodeId};
 
 use super::Membership;
-use super::status::{Intent, Traffic};
+use super::status::{Intent, Status, Traffic};
 use crate::store::{Condition, Database, Error, Placement, Stats, lease_clock};
 
 /// `metrics` says what each figure means.
@@ -68,7 +68,7 @@ impl Membership {
             view.placements.iter().filter(|placement| is_counted(placement)).count() as u64
         };
         let nodes = state.peers.len() + 1;
-        let is_with_us = |&(node, status): &(NodeId, &super::status::Status)| {
+        let is_with_us = |&(node, status): &(NodeId, &Status)| {
             node == state.me || view.admitted(node, status.incarnation).is_some()
         };
         Outlook {

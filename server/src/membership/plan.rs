@@ -224,29 +224,15 @@ impl Planner<'_> {
         let held_by = |placements: &[Placement], node| {
             placements.iter().filter(|placement| placement.rank_of(node).is_some()).count() as u64
         };
-        let whole = |placement: &Placement| {
-            placement
-                .in_use()
-                .iter()
-                .filter(|replica| replica.is_whole && self.members.contains(&replica.node))
-                .count()
-        };
+        let is_at_hand = |replica: &&Replica| self.members.contains(&replica.node);
         let used: u64 =
             self.members.iter().map(|node| self.evidence.present[node].used_bytes).sum();
-        let whole: usize = self.placements.iter().map(whole).sum();
-        let held: usize = self
-            .ledger
-            .view
-            .placements
-            .iter()
-            .map(|placement| {
-                placement
-                    .in_use()
-                    .iter()
-                    .filter(|replica| self.members.contains(&replica.node))
-                    .count()
-            })
-            .sum();
+        let whole = (self.placements.iter().flat_map(Placement::in_use))
+            .filter(|replica| replica.is_whole && is_at_hand(replica))
+            .count();
+        let held = (self.ledger.view.placements.iter().flat_map(Placement::in_use))
+            .filter(is_at_hand)
+            .count();
         let average = (used / whole.max(held).max(1) as u64).max(1);
         let room = |&node: &NodeId| {
             let fits = self.evidence.present[&node].arena_bytes / 100 * MAX_FILL_PERCENT / average;
@@ -267,10 +253,7 @@ impl Planner<'_> {
             let is_patient = self.evidence.present[&leaver].intent == Intent::HandOver
                 && !is_stuck
                 && self.ledger.view.halt.is_none();
-            if is_patient
-                && held()
-                    .any(|placement| placement.replicas.iter().any(|replica| !replica.is_whole))
-            {
+            if is_patient && held().any(Placement::is_filling) {
                 continue;
             }
             let is_heir =

@@ -77,7 +77,7 @@ impl Worker {
             }
             self.reap(&[self.key_in(database, &key)]).await?;
         }
-        // Either there is none, or nearly all have expired.
+        // There is none, or nearly all have expired, or they are being deleted.
         let mut cursor = 0;
         loop {
             let (next, mut keys) = self.scan(database, cursor, AT_ONCE).await?;

@@ -11,9 +11,10 @@ fn others(node: usize) -> Vec<usize> {
 /// It prints how long writes waited. With `LOCO_TEST_KEYS=500000` that is the benchmark of failover.
 #[test]
 fn killing_each_node_in_turn_loses_no_acknowledged_write() {
-    let keys = std::env::var("LOCO_TEST_KEYS").map_or(scaled(50_000), |keys| keys.parse().unwrap());
+    let keys = benchmark_keys().unwrap_or(scaled(50_000));
     let mut cluster = Cluster::plan().with_memory("64MiB").with_data_dirs().launch();
     prefill(&cluster, keys);
+    println!("wrote {keys} keys");
     let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
     for victim in [leader].into_iter().chain(others(leader)) {
         load.await_progress(&[1, 2, 3]);

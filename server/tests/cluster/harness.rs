@@ -41,13 +41,20 @@ pub fn seeded() -> SmallRng {
     SmallRng::seed_from_u64(seed)
 }
 
+/// How many keys the benchmark of failover has, if that is what runs.
+pub fn benchmark_keys() -> Option<usize> {
+    std::env::var("LOCO_TEST_KEYS").ok().map(|keys| keys.parse().unwrap())
+}
+
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let started = Instant::now();
+    // An emulated CPU copies a few keys a millisecond.
+    let copying = Duration::from_millis(benchmark_keys().unwrap_or(0) as u64);
+    let deadline = Instant::now() + Duration::from_secs(120) + copying;
     loop {
         if let Some(result) = attempt() {
             return result;
         }
-        assert!(started.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
         sleep(Duration::from_millis(20));
     }
 }

@@ -163,7 +163,7 @@ impl Writer {
             self.acknowledged = number;
             shared.rounds[node].fetch_add(1, Relaxed);
         }
-        run(self.group_read())?.into_iter().for_each(|reply| self.check_group(reply));
+        run(group_read(id))?.into_iter().for_each(|reply| self.check_group(reply));
         // Any MSET is whole to everyone, and here all clients share the locks.
         run(group_read((id + 1) % CLIENTS))?.into_iter().for_each(|reply| _ = number_in(reply));
         run(format!("INCR contended:{}", number % 3))?;
@@ -179,17 +179,13 @@ impl Writer {
         Some(())
     }
 
-    fn group_read(&self) -> String {
-        group_read(self.id)
-    }
-
     fn check_group(&self, reply: Reply) {
         let (number, allowed) = (number_in(reply), self.acknowledged..=self.attempted);
         assert!(allowed.contains(&number), "client {} read {number}, outside {allowed:?}", self.id);
     }
 
     fn check(&self, client: &mut Client) {
-        self.check_group(client.run(&self.group_read()));
+        self.check_group(client.run(&group_read(self.id)));
         let get = |number: &u64| ["GET".into(), format!("single:{}:{number}", self.id)];
         let expected: Vec<_> =
             self.inserted.iter().map(|number| bulk(number.to_string())).collect();

@@ -390,3 +390,43 @@ mod host_only {
         assert_eq!(cluster.client(2).pipeline([["SAVE"], ["BGSAVE"]]), [refusal.clone(), refusal]);
     }
 }
+
+mod namespaces_only {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    #[ignore = "needs a mount namespace"]
+    fn a_full_disk_fails_a_save_and_keeps_the_one_before() {
+        let mut cluster = Cluster::plan().with_data_dirs();
+        let directory = cluster.data_dir(2);
+        std::fs::create_dir(&directory).unwrap();
+        let run =
+            |command: &mut Command| assert!(command.arg(&directory).status().unwrap().success());
+        run(Command::new("mount").args(["-t", "tmpfs", "-o", "size=1m", "none"]));
+        cluster.start_all();
+        let mut client = cluster.client(1);
+        assert_eq!(client.pipeline([&["SET", "key", "saved"][..], &["SAVE"]]), [ok(), ok()]);
+        assert!((0..30).all(|key| client.set(&format!("large{key}"), &[7; 200_000]) == ok()));
+        let Reply::Error(error) = client.run("SAVE") else { panic!("the save succeeded") };
+        assert!(error.contains("node 2 cannot write its snapshot: No space left"), "{error}");
+        eventually("all know of it", || (client.info("last_save_failed") == 1).then_some(()));
+
+        // With no room even for its membership state, the node serves and follows the others.
+        assert!(std::fs::write(directory.join("ballast"), vec![0; 1 << 20]).is_err());
+        cluster.kill(3);
+        cluster.restart(3);
+        cluster.await_whole();
+        assert_eq!(cluster.client(2).run("SET key unsaved"), ok());
+        (1..=3).for_each(|node| cluster.kill(node));
+        std::fs::remove_file(directory.join("ballast")).unwrap();
+        cluster.start_all();
+        assert_eq!(
+            cluster.client(2).run("MGET key large0"),
+            Reply::Array(vec![bulk("saved"), Reply::Nil])
+        );
+        (1..=3).for_each(|node| cluster.kill(node));
+        run(&mut Command::new("umount"));
+    }
+}

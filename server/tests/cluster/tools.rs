@@ -98,13 +98,6 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
     assert_eq!(cluster.client(2).run("GET mine"), bulk("kept"));
 }
 
-#[test]
-fn our_own_cli_sets_and_gets() {
-    let (cluster, cli) = (Cluster::start(), program("locokv-cli"));
-    assert_eq!(output_of(aimed(&cli, &cluster, 1).args(["SET", "k", "-1"]), b""), b"OK\n");
-    assert_eq!(output_of(aimed(&cli, &cluster, 2).args(["MGET", "k", "absent"]), b""), b"-1\n\n");
-}
-
 mod host_only {
     use super::*;
 

@@ -43,7 +43,7 @@ pub(super) struct Bounds {
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-pub(super) enum Bound {
+enum Bound {
     #[error("the script ran for longer than limits.script_ms")]
     Time,
     #[error("the script needed more than limits.script_memory")]

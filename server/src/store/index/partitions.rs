@@ -126,7 +126,7 @@ impl Index {
         self.count_in(partition, database)
     }
 
-    /// The hash of a random entry of `database`.
+    /// The hash of a random entry of `database`. `None` if there is none, or the one drawn has just gone.
     pub fn any_in(&self, database: Database) -> Option<KeyHash> {
         let counts: Vec<_> =
             Partition::all().map(|partition| self.count_in(partition, database)).collect();
@@ -138,7 +138,7 @@ impl Index {
         self.for_each(Partition::new(partition), |hash, _| {
             hashes.extend((hash.database() == database).then_some(hash))
         });
-        hashes.get(place as usize).copied().or_else(|| self.any_in(database))
+        hashes.get(place as usize).copied()
     }
 
     /// A random entry, and how many ticks ago its key was last used.
