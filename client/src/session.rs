@@ -40,17 +40,14 @@ impl Session {
 
     /// Whether running `commands` now could change a key.
     pub fn may_write(&self, commands: &[Command]) -> bool {
-        // Inside a transaction: whether it may hold a write.
-        let mut queue = self.is_queueing().then_some(true);
+        // Only a MULTI that has been answered is known to hold back the writes after it.
+        let mut is_queueing = self.is_queueing();
         commands.iter().any(|command| {
-            if command.is("MULTI") {
-                queue.get_or_insert(false);
-            } else if command.is_any(&["EXEC", "DISCARD", "RESET"]) {
-                return queue.take() == Some(true) && command.is("EXEC");
-            } else if !command.is_read_only() {
-                return queue.as_mut().map(|holds_write| *holds_write = true).is_none();
+            if command.is_any(&["EXEC", "DISCARD", "RESET"]) {
+                std::mem::take(&mut is_queueing) && command.is("EXEC")
+            } else {
+                !is_queueing && !command.is("MULTI") && !command.is_read_only()
             }
-            false
         })
     }
 
@@ -107,12 +104,17 @@ fn only_a_write_that_could_have_run_counts_as_one() {
         Session::new(Options::default())
             .may_write(&names.split(' ').map(Command::new).collect::<Vec<_>>())
     };
-    for names in ["get PING", "MULTI GET EXEC", "MULTI SET", "MULTI SET DISCARD GET"] {
+    for names in ["get PING", "MULTI GET EXEC"] {
         assert!(!may_write(names), "{names}");
     }
-    for names in
-        ["GET SET", "NEWFANGLED", "MULTI SET GET EXEC", "MULTI EXEC GETEX", "MULTI SET MULTI EXEC"]
-    {
+    for names in [
+        "GET SET",
+        "NEWFANGLED",
+        "MULTI SET GET EXEC",
+        "MULTI EXEC GETEX",
+        "MULTI SET",
+        "MULTI SET DISCARD",
+    ] {
         assert!(may_write(names), "{names}");
     }
 }
