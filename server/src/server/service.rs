@@ -65,7 +65,7 @@ impl Service {
         loop {
             let (now, deadline) = (Instant::now(), started + self.timeout);
             if let Some(mut shift) = self.try_shift().filter(|_| now < deadline) {
-                shift.worker = shift.worker.with_timeout(deadline - now);
+                shift.worker = shift.worker.with_time(deadline - now);
                 return Ok(shift);
             }
             let ongoing = self.outage.get().filter(|&(_, seen)| now - seen < self.timeout);

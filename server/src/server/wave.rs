@@ -65,8 +65,9 @@ pub(super) async fn run<'a>(
     keys: &mut [Key<'a>],
     output: &mut Vec<u8>,
 ) -> (usize, u128) {
-    let (worker, mut next) =
-        (shift.as_ref().expect("a wave starts on a shift"), [LAST; Window::SIZE]);
+    // A group can take several operations: in a batch and alone, or with evictions between them.
+    let worker = &shift.as_ref().expect("a wave starts on a shift").with_one_deadline();
+    let mut next = [LAST; Window::SIZE];
     // A group that sets a key and deletes it again writes nothing, which the client's own WATCH would miss.
     let combines = !session.transaction.borrow().is_watching();
     let (mut groups, count) = form_groups(worker, requests, keys, &mut next, combines);

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 
@@ -53,7 +54,22 @@ pub(super) struct Unstoppable<'a, T: 'static> {
 }
 
 impl Worker {
-    /// Runs `operation` for at most the timeout, and then asks `late` for the result. The clock is
+    /// The same worker for one command, whose operations have `time` between them.
+    pub(crate) fn with_time(&self, time: Duration) -> Self {
+        Self(self.0.clone(), Some(self.thread().now() + time))
+    }
+
+    /// As [`Worker::with_time`], with the time that is left, or else the whole timeout.
+    pub(crate) fn with_one_deadline(&self) -> Self {
+        Self(self.0.clone(), Some(self.deadline()))
+    }
+
+    /// When an operation that starts to wait now gives up.
+    pub(super) fn deadline(&self) -> Duration {
+        self.1.unwrap_or_else(|| self.thread().now() + self.node().options.timeout)
+    }
+
+    /// Runs `operation` until the deadline, and then asks `late` for the result. The clock is
     /// not read unless the operation has to wait.
     #[inline]
     pub(super) fn limit<T>(
@@ -66,7 +82,11 @@ impl Worker {
             if let Poll::Ready(result) = operation.as_mut().poll(context) {
                 return Poll::Ready(result);
             }
-            ready!(timer.get_or_insert_with(|| self.thread().sleep(self.1)).poll_unpin(context));
+            ready!(
+                timer
+                    .get_or_insert_with(|| self.thread().sleep_until(self.deadline()))
+                    .poll_unpin(context)
+            );
             self.counters().timeouts.add(1);
             Poll::Ready(late())
         })

@@ -44,7 +44,7 @@ impl Worker {
         mut node: NodeId,
         mut attempt: impl AsyncFnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (deadline, mut refusals) = (self.thread().now() + self.1, 0);
+        let (deadline, mut refusals) = (self.deadline(), 0);
         while self.thread().now() < deadline {
             refusals += 1;
             self.make_room(node, refusals).await?;

@@ -27,7 +27,11 @@ use super::{Database, Error, MAX_KEY_BYTES, Store};
 /// to run them. Each is linearizable, gives up after [`Options::timeout`](super::Options::timeout),
 /// and may be dropped at any point, in which case a write either happens whole or not at all.
 #[derive(Clone)]
-pub struct Worker(pub(super) Rc<Inner>, pub(super) Duration);
+pub struct Worker(
+    pub(super) Rc<Inner>,
+    /// When all its operations give up, if they do not each have their own time.
+    pub(super) Option<Duration>,
+);
 
 pub(super) struct Inner {
     store: Store,
@@ -198,11 +202,6 @@ impl Worker {
         self.0.locker.is_claimed(key.lock())
     }
 
-    /// The same worker, whose operations give up after `timeout`.
-    pub(crate) fn with_timeout(&self, timeout: Duration) -> Self {
-        Self(self.0.clone(), timeout)
-    }
-
     /// Fails unless every partition serves.
     pub(crate) fn check_all_partitions(&self) -> Result<(), Error> {
         Partition::all().try_for_each(|partition| admit(self.node().map.route(partition).condition))
@@ -227,7 +226,7 @@ impl Worker {
                 is_finishing: Cell::new(false),
                 supplies: (0..=highest.index()).map(|_| Supply::default()).collect(),
             }),
-            node.options.timeout,
+            None,
         );
         for line in Line::BOTH {
             thread.spawn(worker.clone().publish_announcements(line));

@@ -11,7 +11,7 @@ use crate::harness::*;
 fn within_three_seconds(client: &mut Client, line: &str) -> Reply {
     let started = Instant::now();
     let reply = client.run(line);
-    assert!(started.elapsed() < Duration::from_secs(3), "{line} took {:?}", started.elapsed());
+    assert!(started.elapsed() < Duration::from_secs(3), "{line:.60} took {:?}", started.elapsed());
     reply
 }
 
@@ -126,6 +126,17 @@ mod host_only {
             .find(|line| client.run(line) == Reply::Nil);
         assert!(absent.is_some());
         assert_eq!(client.call(&["GET", &key]), bulk("value"));
+    }
+
+    #[test]
+    fn an_eviction_counts_towards_the_time_of_the_write_that_needs_it() {
+        let plan = Cluster::plan().with_copies(1).with_memory("1MiB");
+        let cluster = plan.with_settings("eviction = 'allkeys-lru'").launch();
+        let (key, mut client) = (cluster.key_on(1, "key"), cluster.client(1));
+        assert!((0..400).all(|key| client.set(&format!("filler{key}"), &[7; 10_000]) == ok()));
+        cluster.nodes[2].freeze();
+        let line = format!("SET {key} {}", "x".repeat(200_000));
+        assert_eq!(within_three_seconds(&mut client, &line).code(), Some("TRYAGAIN"));
     }
 
     #[test]
