@@ -72,6 +72,7 @@ impl Epochs {
                 Charter {
                     epoch,
                     admitted,
+                    cluster_size: state.peers.len() + 1,
                     hash_seed: group.hash_seed,
                     placements,
                     lease: state.lease.clone(),

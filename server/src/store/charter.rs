@@ -50,6 +50,8 @@ pub(crate) struct Charter {
     pub epoch: Epoch,
     /// The epoch from which this node has been a member without a break.
     pub admitted: Epoch,
+    /// How many nodes there are, members or not.
+    pub cluster_size: usize,
     pub hash_seed: u64,
     /// By partition.
     pub placements: Arc<[Placement]>,

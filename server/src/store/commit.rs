@@ -31,7 +31,7 @@ use super::redo_log::{Logged, Nodes, Staging};
 use super::slot::{Slots, State};
 use super::step::Step;
 use super::worker::Pass;
-use super::{Error, Worker};
+use super::{Charter, Error, Worker};
 
 /// Dropping it unlocks, and then leaves the gate.
 pub(super) struct Commit {
@@ -117,14 +117,7 @@ impl Commit {
         }
         let record = is_recorded.then(|| encode_commit(self.steps.iter_mut().map(Step::redo)));
         if let Some(record) = &record {
-            // With no backups, all nodes that it touches may be away at once and come back singly.
-            // They then learn from the others whether it counts.
-            let has_sole_copies = self.steps.iter().any(|step| step.route.backups().is_empty());
-            if (self.is_joint() || self.nodes.len() > 1)
-                && has_sole_copies
-                && self.worker().log().fits(record)
-                && !self.worker().node().options.has(Fault::NarrowRecord)
-            {
+            if self.needs_witnesses(record) {
                 self.nodes = self.worker().node().manager.nodes().into();
             }
             self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;
@@ -133,6 +126,18 @@ impl Commit {
             self.fence().await?;
         }
         self.check_wanted().map(|()| record)
+    }
+
+    /// With no backups, all nodes that a commit touches may be away at once and come back singly.
+    /// They then learn from the others whether it counts. A record that takes room in arenas spares
+    /// the others if its own nodes are a majority, since no epoch can go on without one of those.
+    fn needs_witnesses(&self, record: &[u8]) -> bool {
+        let node = self.worker().node();
+        let is_majority = |charter: &Charter| self.nodes.len() > charter.cluster_size / 2;
+        (self.is_joint() || self.nodes.len() > 1)
+            && self.steps.iter().any(|step| step.route.backups().is_empty())
+            && (self.worker().log().fits(record) || !node.charter.as_ref().is_some_and(is_majority))
+            && !node.options.has(Fault::NarrowRecord)
     }
 
     fn is_joint(&self) -> bool {

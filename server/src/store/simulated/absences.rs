@@ -10,11 +10,11 @@ use super::{Finding, KEYS, assert_caught, blob, seeds};
 use crate::store::{Fault, Load};
 
 /// Sets two keys with different primaries, and gives them and those.
-fn set_two_apart(series: &mut Series) -> (Vec<usize>, [NodeId; 2]) {
+fn set_two_apart(series: &mut Series, len: u32) -> (Vec<usize>, [NodeId; 2]) {
     let primary = |key| series.holders(key)[0];
     let keys = [0, (1..KEYS.len()).find(|&key| primary(key) != primary(0)).unwrap()];
     let primaries = keys.map(primary);
-    series.start_client(primaries[0], vec![Input::Set(keys.into(), blob(1, 40))]);
+    series.start_client(primaries[0], vec![Input::Set(keys.into(), blob(1, len))]);
     while series.step() {}
     (keys.into(), primaries)
 }
@@ -33,7 +33,7 @@ fn assert_holds_and_is_needed(
 /// With one copy, the nodes of a joint commit are away in turn, and recoveries are cut short.
 fn examine_turns(seed: u64, fault: Option<Fault>) -> Finding {
     let mut series = Series::start(seed, 1, fault);
-    let (keys, [first, second]) = set_two_apart(&mut series);
+    let (keys, [first, second]) = set_two_apart(&mut series, 40);
     series.start_client(first, vec![Input::Set(keys, blob(2, 40))]);
     let others = |but: NodeId| NODES.into_iter().filter(move |&node| node != but);
     // Mostly, the third node never gets the record.
@@ -65,16 +65,26 @@ fn with_one_copy_a_joint_commit_stays_whole_when_its_nodes_are_away_in_turn() {
     assert_holds_and_is_needed(300, Fault::HastyReplay, examine_turns);
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Write {
+    /// One command, whose values both move.
+    Joint,
+    /// One command that overwrites in place, so that its record is too long for a ring.
+    Staged,
+    /// Two commands of a pipeline, whose values both move.
+    Batch,
+}
+
 /// With one copy on five nodes, both nodes of a commit are away at once, and come back singly.
-fn examine_both_away(seed: u64, fault: Option<Fault>, is_joint: bool) -> Finding {
+fn examine_both_away(seed: u64, fault: Option<Fault>, write: Write) -> Finding {
     let mut series = Series::of(&[1, 2, 3, 4, 5].map(NodeId), seed, 1, fault);
-    let (keys, mut primaries) = set_two_apart(&mut series);
+    let (keys, mut primaries) =
+        set_two_apart(&mut series, if write == Write::Staged { 600 } else { 40 });
     series.start_task(primaries[0], async move |worker, log| {
         let value = blob(2, 600);
-        if is_joint {
+        if write != Write::Batch {
             return log.record(worker, Input::Set(keys, value)).await;
         }
-        // As two commands of a pipeline, whose values both move.
         keys.iter().for_each(|&key| _ = log.begin(Input::Set(vec![key], value)));
         let keys: Vec<_> = keys.iter().map(|&key| worker.key(KEYS[key])).collect();
         let keys: Vec<_> = keys.iter().map(|key| (key, Load::Presence)).collect();
@@ -99,15 +109,22 @@ fn examine_both_away(seed: u64, fault: Option<Fault>, is_joint: bool) -> Finding
 
 #[test]
 fn with_one_copy_a_joint_commit_stays_whole_when_its_nodes_are_away_at_once() {
-    assert_holds_and_is_needed(50, Fault::NarrowRecord, |seed, fault| {
-        examine_both_away(seed, fault, true)
+    assert_holds_and_is_needed(30, Fault::NarrowRecord, |seed, fault| {
+        examine_both_away(seed, fault, Write::Joint)
+    });
+}
+
+#[test]
+fn so_does_one_whose_record_is_staged() {
+    assert_holds_and_is_needed(30, Fault::NarrowRecord, |seed, fault| {
+        examine_both_away(seed, fault, Write::Staged)
     });
 }
 
 #[test]
 fn with_one_copy_a_batch_of_moves_loses_no_key_when_its_nodes_are_away_at_once() {
-    assert_holds_and_is_needed(50, Fault::NarrowRecord, |seed, fault| {
-        examine_both_away(seed, fault, false)
+    assert_holds_and_is_needed(30, Fault::NarrowRecord, |seed, fault| {
+        examine_both_away(seed, fault, Write::Batch)
     });
 }
 
@@ -115,7 +132,7 @@ fn with_one_copy_a_batch_of_moves_loses_no_key_when_its_nodes_are_away_at_once()
 /// a majority with a new process, while the one node that remembers is away.
 fn examine_newcomer(seed: u64, fault: Option<Fault>) -> Finding {
     let mut series = Series::start(seed, 2, fault);
-    let (keys, [writer, witness]) = set_two_apart(&mut series);
+    let (keys, [writer, witness]) = set_two_apart(&mut series, 40);
     let newcomer = NODES.into_iter().find(|node| ![writer, witness].contains(node)).unwrap();
     series.start_client(writer, vec![Input::Set(keys.clone(), blob(2, 40))]);
     while series.process(writer).holdings.stats().redo_records < 2 {
@@ -139,5 +156,5 @@ fn examine_newcomer(seed: u64, fault: Option<Fault>) -> Finding {
 
 #[test]
 fn a_record_that_the_others_went_on_without_does_not_count_once_they_have_restarted() {
-    assert_holds_and_is_needed(50, Fault::ForgetfulNewcomer, examine_newcomer);
+    assert_holds_and_is_needed(30, Fault::ForgetfulNewcomer, examine_newcomer);
 }

@@ -309,7 +309,8 @@ impl Series {
 
     /// Forms the latest view. Gives false if it has not recovered after `steps`.
     pub fn recover(&mut self, steps: Option<usize>) -> bool {
-        let (view, fault) = (self.ledger.view.clone(), self.fault);
+        let (view, fault, cluster_size) =
+            (self.ledger.view.clone(), self.fault, self.processes.len());
         let mut inputs = BTreeMap::new();
         for node in view.members() {
             let has_outwaited = self.has_outwaited.clone();
@@ -321,6 +322,7 @@ impl Series {
             let charter = Charter {
                 epoch: view.epoch,
                 admitted,
+                cluster_size,
                 hash_seed: 1,
                 placements: view.placements.clone(),
                 lease: process.lease.1.clone(),
