@@ -44,6 +44,33 @@ fn tasks_on_all_threads_exclude_each_other_and_get_rising_sequences() {
 }
 
 #[test]
+fn a_get_that_travels_with_the_wait_has_the_last_holders_write_and_serves_one_holder() {
+    let objects = |channel: &loco_core::Channel| {
+        Ok((TicketLocks::new(channel, 4)?, channel.region("word", 8)?))
+    };
+    run(&[1, 1], objects, async |actor, (locks, word)| {
+        let (thread, wanted) = (&actor.thread, (word.at(TWO, 0), 8));
+        let locker = locks.locker(thread);
+        if thread.node() == TWO {
+            let _guard = locker.lock(LOCK).await.unwrap();
+            actor.meet().await;
+            actor.meet().await;
+            thread.put(wanted.0, &[7; 8]);
+            return;
+        }
+        actor.meet().await;
+        let [first, second] = [(); 2].map(|()| locker.lock_to_get(LOCK, Some(wanted)));
+        // Its fence sees the ticket taken before the holder lets go.
+        actor.meet().await;
+        let guard = first.await.unwrap();
+        let expected = (!thread.is_at_hand(TWO)).then_some([7; 8].to_vec());
+        assert_eq!(guard.take_found(wanted).map(|bytes| bytes.to_vec()), expected);
+        drop(guard);
+        assert!(second.await.unwrap().take_found(wanted).is_none());
+    });
+}
+
+#[test]
 fn a_request_that_is_given_up_wedges_nothing() {
     run(
         &[1, 1],

@@ -18,7 +18,7 @@
 
 use std::pin::pin;
 
-use loco_core::{Buffer, Work};
+use loco_core::{Address, Buffer, Work};
 
 use super::deadline::Progress;
 use super::entry::Found;
@@ -238,10 +238,14 @@ impl Worker {
     /// Gets a slot through the queue, behind this thread's earlier puts and atomics.
     #[inline]
     pub(super) fn fetch(&self, key: &Key<'_>, location: Location, load: Load) -> Fetch {
-        let copy = self
-            .thread()
-            .get(self.node().address(key.primary(), location), location.fetch_len(key.bytes, load));
-        Fetch { location, copy }
+        let (address, len) = self.span(key, location, load);
+        Fetch { location, copy: self.thread().get(address, len) }
+    }
+
+    /// The part of a slot that `load` needs.
+    #[inline]
+    pub(super) fn span(&self, key: &Key<'_>, location: Location, load: Load) -> (Address, usize) {
+        (self.node().address(key.primary(), location), location.fetch_len(key.bytes, load))
     }
 
     /// Starts a lock-free read of the first slot of `lookup`, if there is one.

@@ -9,8 +9,8 @@
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use loco_core::Unreachable;
 use loco_core::objects::{LockGuard, LockRequest};
+use loco_core::{Unreachable, Work};
 
 use super::commit::Commit;
 use super::deadline::{Progress, Stage};
@@ -18,11 +18,14 @@ use super::entry::{Change, Found};
 use super::fault::Fault;
 use super::read::{Fetch, Verdict};
 use super::record::MAX_HEAD_BYTES;
-use super::slot::{Image, Item, Slots};
+use super::slot::{Image, Item, Location, Slots};
 use super::step::Step;
 use super::tracker::GATE_POLL;
 use super::worker::{KeySet, Pass};
 use super::{Entries, Entry, Error, Key, Load, Worker};
+
+/// The longest slot that a waiter gets with each look at its lock.
+const MAX_POLLED_BYTES: usize = 2 << 10;
 
 /// Tells when some puts have landed.
 trait Landing: Future<Output = Result<(), Unreachable>> + Unpin + 'static {}
@@ -139,7 +142,11 @@ impl Worker {
         let legacy =
             if guard.was_free() { None } else { self.0.handovers.take(key.lock(), &guard) };
         let (options, is_heir) = (&self.node().options, legacy.is_some());
-        let early = early.filter(|_| guard.was_free()).or(legacy);
+        let early = if guard.was_free() {
+            early
+        } else {
+            legacy.or_else(|| self.found_by(&guard, key, load))
+        };
         let mut entry = self.locked_entry(self.load_locked(key, load, early).await?);
         self.confirm_reads()?;
         decide(&mut entry);
@@ -247,7 +254,8 @@ impl Worker {
             .into_iter()
             .map(|guard| self.adopt(guard))
             .collect();
-        let fetches: Vec<_> = keys.iter().map(|key| self.fetch_likeliest(key, load)).collect();
+        let fetches: Vec<_> =
+            keys.iter().map(|key| Some(self.fetch(key, self.likeliest(key)?, load))).collect();
         let mut entries = Vec::with_capacity(keys.len());
         for (key, fetch) in keys.iter().zip(fetches) {
             entries.push(self.locked_entry(self.load_locked(key, load, fetch).await?));
@@ -258,16 +266,25 @@ impl Worker {
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
     #[inline]
     fn request_lock(&self, key: &Key<'_>, load: Load) -> (LockRequest, Option<Fetch>) {
-        let may_be_free = !self.is_contended(key);
-        (
-            self.0.locker.lock(key.lock()),
-            may_be_free.then(|| self.fetch_likeliest(key, load)).flatten(),
-        )
+        let (may_be_free, likeliest) = (!self.is_contended(key), self.likeliest(key));
+        let wanted = likeliest.map(|location| self.span(key, location, load));
+        let request = self
+            .0
+            .locker
+            .lock_to_get(key.lock(), wanted.filter(|&(_, len)| len <= MAX_POLLED_BYTES));
+        (request, likeliest.filter(|_| may_be_free).map(|location| self.fetch(key, location, load)))
+    }
+
+    /// The key's slot, if it came with the news that the lock is ours.
+    fn found_by(&self, guard: &LockGuard, key: &Key<'_>, load: Load) -> Option<Fetch> {
+        let location = self.likeliest(key)?;
+        let copy = guard.take_found(self.span(key, location, load))?;
+        Some(Fetch { location, copy: Work::ready(Ok(copy)) })
     }
 
     #[inline]
-    fn fetch_likeliest(&self, key: &Key<'_>, load: Load) -> Option<Fetch> {
-        self.lookup(key).locations.first().map(|&location| self.fetch(key, location, load))
+    fn likeliest(&self, key: &Key<'_>) -> Option<Location> {
+        self.lookup(key).locations.first().copied()
     }
 
     /// A commit fences before it unlocks, so a guard that is dropped elsewhere covers no write.

@@ -2,8 +2,8 @@
 
 use futures_util::FutureExt;
 
-use super::{LockId, Locker};
-use crate::Unreachable;
+use super::{LockId, Locker, Span};
+use crate::{Buffer, Unreachable};
 
 /// The proof that a lock is held. Dropping it releases the lock once all of the thread's
 /// operations so far have taken effect.
@@ -39,6 +39,14 @@ impl LockGuard {
     #[doc(hidden)]
     pub fn is_awaited(&self) -> bool {
         self.locker.as_ref().is_some_and(|locker| !locker.ticket(self.lock).waiters.is_empty())
+    }
+
+    /// The bytes of `wanted`, if they were got under the lock as its wait ended.
+    #[doc(hidden)]
+    pub fn take_found(&self, wanted: Span) -> Option<Buffer> {
+        let found = self.locker.as_ref()?.ticket(self.lock).found.take()?;
+        let (sequence, span, bytes) = *found;
+        ((sequence, span) == (self.sequence, wanted)).then_some(bytes)
     }
 
     /// Makes dropping the guard like [`release_behind_puts`](Self::release_behind_puts), so that it

@@ -30,7 +30,7 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
 use crate::memory::WORD;
-use crate::{Address, Channel, Error, Manager, NodeId, Region, Thread, Unreachable, Work};
+use crate::{Address, Buffer, Channel, Error, Manager, NodeId, Region, Thread, Unreachable, Work};
 pub use guard::LockGuard;
 pub use request::LockRequest;
 use request::Stage;
@@ -98,7 +98,14 @@ struct Ticket {
     waiters: VecDeque<Waiter>,
     /// When handovers end. An uncontended lock has none, which spares reading the clock.
     tenure_ends: Option<Duration>,
+    /// What its holder will get first.
+    wanted: Option<Span>,
+    /// What a get behind the last look has found, for the holder of this sequence alone.
+    found: Option<Box<(u64, Span, Buffer)>>,
 }
+
+/// An address and a length.
+type Span = (Address, usize);
 
 type Waiter = oneshot::Sender<Result<LockGuard, Unreachable>>;
 
@@ -156,9 +163,17 @@ impl Locker {
     /// Joins the queue for `lock`, now. See [`LockGuard::was_free`] for saving a round trip.
     #[inline]
     pub fn lock(&self, lock: LockId) -> LockRequest {
+        self.lock_to_get(lock, None)
+    }
+
+    /// As [`Locker::lock`], for a holder that starts by getting `wanted` from the lock's node. If it
+    /// has to wait, that get travels with each look at the lock: see [`LockGuard::take_found`].
+    #[inline]
+    #[doc(hidden)]
+    pub fn lock_to_get(&self, lock: LockId, wanted: Option<Span>) -> LockRequest {
         let stage = match self.0.tickets.borrow_mut().entry(lock) {
             Entry::Vacant(entry) => {
-                entry.insert(Ticket::default());
+                entry.insert(Ticket { wanted, ..Ticket::default() });
                 Stage::Taking(self.clone(), self.add(lock, TAKE))
             }
             Entry::Occupied(entry) => {
@@ -225,7 +240,12 @@ impl Locker {
     fn redeem(&self, lock: LockId, taking: Work<u64>) {
         let locker = self.clone();
         self.0.thread.spawn(async move {
-            match locker.await_turn(lock, taking).await {
+            let turn = locker.await_turn(lock, taking).await;
+            // A task that gave up only to finish other work first may be about to ask again.
+            if locker.ticket(lock).waiters.iter().all(Waiter::is_canceled) {
+                locker.0.thread.yield_now().await;
+            }
+            match turn {
                 Ok(ticket) => match locker.next_waiter(lock) {
                     Some(waiter) => {
                         locker.ticket(lock).tenure_ends = Some(locker.0.thread.now() + MAX_TENURE);
@@ -254,7 +274,14 @@ impl Locker {
             thread.sleep_until(now + pause.min(MAX_PAUSE)).await;
             let (asked_at, before) = (thread.now(), served(word));
             // A get would not be atomic against the others' fetch-adds.
-            word = self.add(lock, 0).await?;
+            let look = self.add(lock, 0);
+            let wanted = self.ticket(lock).wanted.filter(|_| !thread.is_at_hand(lock.node));
+            let get = wanted.map(|span| (span, thread.get(span.0, span.1)));
+            word = look.await?;
+            if let Some((span, get)) = get.filter(|_| served(word) == ticket) {
+                let found = (first_sequence(ticket), span, get.await?);
+                self.ticket(lock).found = Some(Box::new(found));
+            }
             now = thread.now();
             round_trip = Some((now - asked_at).min(round_trip.unwrap_or(Duration::MAX)));
             if served(word) != before {
