@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::{ChangeMembers, EmptyNode, ServerState};
+use openraft::{ChangeMembers, EmptyNode, RaftMetrics, ServerState};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Membership;
@@ -64,7 +65,14 @@ impl Council {
         }
         let Some(raft) = membership.current_raft() else { return Ok(()) };
         raft.metrics().borrow().running_state.clone()?;
-        if !self.publish_status(&raft) {
+        let term = membership.state.lock().own.raft.term;
+        let status = self.publish_status(&raft);
+        // The winner's first entry can come before its word that it leads. That would make this
+        // node look the better candidate, with no leader in sight.
+        if status.term > term {
+            self.postpone_election();
+        }
+        if !status.leads {
             self.leader = None;
             return self.stand_for_election(&raft).await;
         }
@@ -81,7 +89,7 @@ impl Council {
                 raft.change_membership(wanted, false).await
             };
             // The next sitting sees how far it has got.
-            let _ = timeout(PROPOSAL_TIMEOUT, change).await;
+            while_leading(raft.metrics(), change).await;
         }
         Ok(())
     }
@@ -178,8 +186,7 @@ impl Council {
         Ok(())
     }
 
-    /// Gives whether this node leads.
-    fn publish_status(&self, raft: &Raft) -> bool {
+    fn publish_status(&self, raft: &Raft) -> RaftStatus {
         let (metrics, journal) = (raft.metrics().borrow().clone(), &self.membership.journal);
         let last_entry = journal.read(|stored| stored.last_entry());
         let mut state = self.membership.state.lock();
@@ -203,7 +210,13 @@ impl Council {
         if state.own.raft != before {
             self.membership.announce(&mut state);
         }
-        state.own.raft.leads
+        state.own.raft
+    }
+
+    /// Two nodes that hear different peers may both stand, and must not keep doing so together.
+    fn postpone_election(&mut self) {
+        self.next_election =
+            Instant::now() + self.membership.tick().mul_f64(rand::random_range(2.0..4.0));
     }
 
     async fn stand_for_election(&mut self, raft: &Raft) -> Result<(), Fatal> {
@@ -222,9 +235,7 @@ impl Council {
             }
             state.group.as_ref().expect("it has a raft").founders.clone()
         };
-        // Two nodes that hear different peers may both stand, and must not keep doing so together.
-        self.next_election =
-            Instant::now() + self.membership.tick().mul_f64(rand::random_range(2.0..4.0));
+        self.postpone_election();
         if voters(raft).is_empty() {
             // This stands for election too. It fails if a leader has come first, which is as good.
             let _ = raft.initialize(founders).await;
@@ -242,7 +253,7 @@ impl Membership {
     /// Gives whether the ledger took effect, or `None` if that is not known.
     pub(super) async fn propose(&self, ledger: Ledger) -> Option<bool> {
         let Some(raft) = self.current_raft() else { return Some(false) };
-        Some(timeout(PROPOSAL_TIMEOUT, raft.client_write(Arc::new(ledger))).await.ok()?.ok()?.data)
+        Some(while_leading(raft.metrics(), raft.client_write(Arc::new(ledger))).await?.ok()?.data)
     }
 
     pub(super) async fn flush_journal(self: &Arc<Self>) {
@@ -250,6 +261,18 @@ impl Membership {
         tokio::task::spawn_blocking(move || membership.journal.flush())
             .await
             .expect("a flush does not panic");
+    }
+}
+
+/// A deposed leader's proposal stays open until the next is elected, for which its own council may be needed.
+async fn while_leading<T>(
+    mut metrics: watch::Receiver<RaftMetrics<DiskId, EmptyNode>>,
+    proposal: impl Future<Output = T>,
+) -> Option<T> {
+    tokio::select! {
+        biased;
+        outcome = timeout(PROPOSAL_TIMEOUT, proposal) => outcome.ok(),
+        _ = metrics.wait_for(|metrics| metrics.state != ServerState::Leader) => None,
     }
 }
 
@@ -295,4 +318,15 @@ fn wanted_voters(state: &State, voters: &[BTreeSet<DiskId>]) -> BTreeSet<DiskId>
             .map_or(disk, |(_, status)| status.disk)
     };
     voters.last().into_iter().flatten().map(current).collect()
+}
+
+#[tokio::test]
+async fn a_leader_that_is_deposed_stops_waiting_for_its_proposal_at_once() {
+    use futures_util::FutureExt;
+    let (metrics, watched) =
+        watch::channel(RaftMetrics { state: ServerState::Leader, ..RaftMetrics::new_initial(1) });
+    let mut waiting = std::pin::pin!(while_leading(watched, std::future::pending::<()>()));
+    assert_eq!((&mut waiting).now_or_never(), None);
+    metrics.send_modify(|metrics| metrics.state = ServerState::Follower);
+    assert_eq!(waiting.now_or_never(), Some(None));
 }
