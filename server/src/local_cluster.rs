@@ -57,6 +57,11 @@ struct Node {
 }
 
 pub(crate) fn run(count: u8, options: &Options, logging: Logging) -> Result<(), Fatal> {
+    if let Some(name) = Config::any_in_environment()? {
+        return Err(
+            format!("{name} has no effect on --local-cluster. Unset it, or use --config").into()
+        );
+    }
     let nodes = choose_ports(count, options.port)?;
     let secret = format!("{:032x}", rand::random::<u128>());
     let files: Vec<_> =
@@ -180,7 +185,11 @@ async fn supervise(
         .collect();
     while !running.is_empty() {
         let ((id, status), _, rest) = select_all(running).await;
-        tracing::warn!(node = id, "node {id} has ended ({})", status?);
+        tracing::warn!(
+            node = id,
+            "node {id} has ended ({}). To get it back, restart the whole local cluster",
+            status?
+        );
         running = rest;
     }
     Err("all nodes have ended".into())

@@ -127,10 +127,8 @@ impl File {
                 .position(|document| (text.len() + 1..document.len()).contains(&start));
             let source =
                 source.map_or(format!("line {line}"), |place| variables[place].name.clone());
-            format!(
-                "{source}: {}",
-                with_suggestion(error.message().trim()).replace(char::is_control, " ")
-            )
+            let message = with_suggestion(error.message().trim()).replace(char::is_control, " ");
+            format!("{source}: {}", without_type_name(message))
         };
         let mut file = DeTable::parse(text).map_err(explain)?;
         for document in &documents {
@@ -138,6 +136,18 @@ impl File {
         }
         Self::deserialize(toml::Deserializer::from(file)).map_err(explain)
     }
+}
+
+fn without_type_name(message: String) -> String {
+    let range = match message.rsplit_once("expected ") {
+        Some((start, "u8")) => Some((start, u8::MAX.into())),
+        Some((start, "u32")) => Some((start, u32::MAX.into())),
+        Some((start, "u64" | "usize")) => Some((start, i64::MAX)),
+        _ => None,
+    };
+    range.map_or(message.clone(), |(start, most)| {
+        format!("{start}expected a whole number from 0 to {most}")
+    })
 }
 
 fn overlay<'a>(base: &mut DeTable<'a>, top: DeTable<'a>) {

@@ -17,7 +17,6 @@ use loco_core::{FabricKind, NodeId, Peer, Secret};
 
 use crate::cli::Fatal;
 use crate::store::{MAX_WORKERS, Options};
-use environment::Variable;
 use file::{Cluster, File, read_text};
 use limits::Limits;
 use secrets::{Password, Tls};
@@ -52,16 +51,24 @@ impl Config {
         let text =
             read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
         let variables = environment::settings(std::env::vars_os())?;
-        Self::parse_with(&text, &variables)
-            .map_err(|problem| format!("{}: {problem}", path.display()).into())
+        let file = File::parse(&text, &variables)
+            .map_err(|problem| format!("{}: {problem}", path.display()))?;
+        // What is wrong now may come from any of them.
+        let names: String =
+            variables.iter().map(|variable| format!(" and {}", variable.name)).collect();
+        Self::of(file).map_err(|problem| format!("{}{names}: {problem}", path.display()).into())
+    }
+
+    /// The name of a variable of the environment that stands for a setting, if there is one.
+    pub fn any_in_environment() -> Result<Option<String>, Fatal> {
+        Ok(environment::settings(std::env::vars_os())?.pop().map(|variable| variable.name))
     }
 
     pub fn parse(text: &str) -> Result<Self, Fatal> {
-        Self::parse_with(text, &[])
+        Self::of(File::parse(text, &[])?)
     }
 
-    fn parse_with(text: &str, variables: &[Variable]) -> Result<Self, Fatal> {
-        let File { node, cluster, verbs, snapshots, tls, limits } = File::parse(text, variables)?;
+    fn of(File { node, cluster, verbs, snapshots, tls, limits }: File) -> Result<Self, Fatal> {
         let copies = cluster.as_ref().map_or(1, |cluster| {
             cluster.copies.map_or(default_copies(cluster.peers.len()), usize::from)
         });
@@ -282,7 +289,7 @@ mod tests {
                 .iter()
                 .map(|(name, value)| (format!("LOCOKV_{name}").into(), value.into()));
             let text = "[node]\nid = 1\nthreads = 3\n[cluster]\nsecret_file = '/absent'";
-            Config::parse_with(text, &environment::settings(variables)?)
+            Config::of(File::parse(text, &environment::settings(variables)?)?)
                 .map_err(|problem| problem.to_string())
         };
         let given = [

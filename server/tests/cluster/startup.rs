@@ -38,6 +38,25 @@ fn a_misspelt_key_is_named_with_its_line() {
 }
 
 #[test]
+fn a_wrong_setting_is_named_with_its_range_or_its_variable() {
+    let cluster = Cluster::plan();
+    let file = cluster.write(&cluster.config(1));
+    let refusal = |arguments: &[&str], (name, value): (&str, &str)| {
+        Process::spawn(Command::new(SERVER).args(arguments).env(name, value)).failure()
+    };
+    let check = ["--check", "--config", file.to_str().unwrap()];
+    assert!(refusal(&check, ("LOCOKV_NODE_ID", "300")).ends_with("a whole number from 0 to 255"));
+    assert!(
+        refusal(&check, ("LOCOKV_NODE_THREADS", "0")).contains(".toml and LOCOKV_NODE_THREADS: ")
+    );
+    let local = ["--local-cluster", "1", "--port", &three_free_ports().to_string()];
+    assert!(
+        refusal(&local, ("LOCOKV_NODE_PASSWORD", "word"))
+            .contains("has no effect on --local-cluster")
+    );
+}
+
+#[test]
 fn a_port_in_use_is_named() {
     let cluster = Cluster::plan();
     for port in [16301, 19101, 17101] {
