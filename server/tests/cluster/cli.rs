@@ -55,6 +55,7 @@ mod host_only {
             (1, "1\n".into(), "(error) ERR value is not an integer or out of range\n".into())
         );
         assert_eq!(cli(&cluster, 1, &["-x", "status"], b"").0, 2);
+        assert_eq!(cli(&cluster, 1, &["import", "--from", &cluster.address(2)], b"").0, 2);
     }
 
     #[test]

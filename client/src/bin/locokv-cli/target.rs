@@ -130,6 +130,10 @@ impl Url {
     }
 }
 
+pub fn flaw_of_url(text: &str) -> Option<&'static str> {
+    Url::parse(text).err()
+}
+
 fn ask_password() -> Result<String, Fatal> {
     let terminal = console::Term::stderr();
     if !terminal.is_term() {

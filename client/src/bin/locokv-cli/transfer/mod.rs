@@ -100,11 +100,10 @@ pub async fn import(
 
 async fn copy(origin: &Target, import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
     let mut sources = Vec::new();
-    let unreadable = |cause| {
-        format!(
-            "cannot read the source, {}: {cause}. Its password, if any, goes in its URL",
-            origin.addresses[0]
-        )
+    let unreadable = |cause: Fatal| {
+        let is_shut_out = cause.to_string().contains("NOAUTH");
+        let advice = if is_shut_out { " Its password goes in its URL" } else { "" };
+        format!("cannot read the source, {}: {cause}{advice}", origin.addresses[0])
     };
     for mut client in source::primaries(origin).await.map_err(unreadable)? {
         sources.push((
