@@ -104,7 +104,7 @@ impl Council {
             |status: &Status| status.group.map(|group| (group.generation, status.raft.last_entry));
         let best = state.heard().max_by_key(|&(node, status)| (standing(status), Reverse(node)));
         let is_newest = state.heard().all(|(_, status)| status.version <= state.own.version);
-        let is_quorate = raft.is_some_and(|raft| is_quorum(&electorate(&raft, &state), &founders));
+        let is_quorate = raft.is_some_and(|raft| is_quorum(&voters(&raft), &founders));
         if !is_everyone || is_quorate || !is_newest || best.is_none_or(|(node, _)| node != state.me)
         {
             self.inquorate_since = None;
@@ -190,7 +190,7 @@ impl Council {
         let (metrics, journal) = (raft.metrics().borrow().clone(), &self.membership.journal);
         let last_entry = journal.read(|stored| stored.last_entry());
         let mut state = self.membership.state.lock();
-        let voters = electorate(raft, &state);
+        let voters = voters(raft);
         let heard = state.fellows().map(|(_, status)| status.disk).collect();
         let is_eligible = voters.iter().any(|voters| voters.contains(&state.own.disk))
             && is_quorum(&voters, &heard)
@@ -220,29 +220,22 @@ impl Council {
     }
 
     async fn stand_for_election(&mut self, raft: &Raft) -> Result<(), Fatal> {
-        let founders = {
-            let state = self.membership.state.lock();
-            let leaderless = state.fellows().filter(|(_, status)| !status.raft.has_leader).count();
-            let candidates = state.fellows().filter(|(_, status)| status.raft.is_eligible);
-            let best =
-                candidates.max_by_key(|&(node, status)| (status.raft.last_entry, Reverse(node)));
-            let is_called_for = !state.own.raft.has_leader && leaderless >= state.majority();
-            if !is_called_for
-                || best.is_none_or(|(node, _)| node != state.me)
-                || Instant::now() < self.next_election
-            {
-                return Ok(());
-            }
-            state.group.as_ref().expect("it has a raft").founders.clone()
-        };
-        self.postpone_election();
-        if voters(raft).is_empty() {
-            // This stands for election too. It fails if a leader has come first, which is as good.
-            let _ = raft.initialize(founders).await;
+        if Instant::now() < self.next_election || !should_stand(&self.membership.state.lock()) {
             return Ok(());
         }
+        self.postpone_election();
         Ok(raft.trigger().elect().await?)
     }
+}
+
+/// Whether a majority has no leader, and this node would win.
+fn should_stand(state: &State) -> bool {
+    let leaderless = state.fellows().filter(|(_, status)| !status.raft.has_leader).count();
+    let candidates = state.fellows().filter(|(_, status)| status.raft.is_eligible);
+    let best = candidates.max_by_key(|&(node, status)| (status.raft.last_entry, Reverse(node)));
+    !state.own.raft.has_leader
+        && leaderless >= state.majority()
+        && best.is_some_and(|(node, _)| node == state.me)
 }
 
 impl Membership {
@@ -286,15 +279,9 @@ fn acceptable_offer(state: &mut State) -> Option<Arc<Group>> {
     (is_newer && state.heard().all(is_alike)).then_some(offered)
 }
 
-/// One set, or two during a change. None before the group's first entry has come.
+/// One set, or two during a change. None until Raft has started.
 fn voters(raft: &Raft) -> Vec<BTreeSet<DiskId>> {
     raft.metrics().borrow().membership_config.membership().get_joint_config().clone()
-}
-
-/// The voters, who are the founders until the group's first entry has come.
-fn electorate(raft: &Raft, state: &State) -> Vec<BTreeSet<DiskId>> {
-    let founders = || state.group.iter().map(|group| group.founders.clone()).collect();
-    Some(voters(raft)).filter(|voters| !voters.is_empty()).unwrap_or_else(founders)
 }
 
 fn is_quorum(voters: &[BTreeSet<DiskId>], present: &BTreeSet<DiskId>) -> bool {

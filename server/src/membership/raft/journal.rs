@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use loco_core::NodeId;
-use openraft::{EmptyNode, Entry, EntryPayload, LogId, StoredMembership, Vote};
+use openraft::{EmptyNode, Entry, EntryPayload, LogId, Membership, StoredMembership, Vote};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -142,8 +142,12 @@ impl Stored {
         Self { owner, disk, group, vote, log, purged, applied, voters, ledger }
     }
 
+    /// Every node starts the log with the founders. One that learnt of them only from the first
+    /// leader could not stand for election if that died between its vote and its first entry.
     pub fn adopt(&mut self, group: Arc<Group>) {
+        let founders = EntryPayload::Membership(Membership::new(vec![group.founders.clone()], ()));
         *self = Self::new(self.owner.clone(), self.disk, Some(group));
+        self.log.insert(0, Entry { log_id: LogId::default(), payload: founders });
     }
 
     /// The ledger as it will be if all of the log is committed.
@@ -208,4 +212,18 @@ fn decode(bytes: &[u8]) -> Result<Stored, String> {
         FORMAT => Err(corrupt()),
         other => Err(format!("its format is {other}, and this release reads {FORMAT}")),
     }
+}
+
+#[test]
+fn a_node_knows_the_founders_as_voters_before_any_leader_has_told_it() {
+    use crate::membership::ledger::GroupId;
+    let id = GroupId { cluster: crate::snapshot::ClusterId(1), generation: 0 };
+    let group = Group { id, hash_seed: 0, founders: [1, 2, 3].into(), first: Arc::default() };
+    let journal = Journal::open(&Config::parse("").unwrap(), None).unwrap();
+    journal.change(|stored| stored.adopt(group.into()));
+    let EntryPayload::Membership(voters) = journal.read(|stored| stored.log[&0].payload.clone())
+    else {
+        panic!("the log starts with no voters")
+    };
+    assert_eq!(voters.voter_ids().collect::<Vec<_>>(), [1, 2, 3]);
 }
