@@ -134,7 +134,7 @@ impl Commit {
     fn needs_witnesses(&self, record: &[u8]) -> bool {
         let node = self.worker().node();
         let is_majority = |charter: &Charter| self.nodes.len() > charter.cluster_size / 2;
-        (self.is_joint() || self.nodes.len() > 1)
+        self.nodes.len() > 1
             && self.steps.iter().any(|step| step.route.backups().is_empty())
             && (self.worker().log().fits(record) || !node.charter.as_ref().is_some_and(is_majority))
             && !node.options.has(Fault::NarrowRecord)

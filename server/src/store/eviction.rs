@@ -8,7 +8,9 @@
 //! leaves only holes which are too small, it clears the stretch of the arena around the oldest.
 
 use std::cmp::Reverse;
+use std::pin::pin;
 
+use futures_util::FutureExt;
 use loco_core::NodeId;
 use rand::seq::IndexedRandom;
 
@@ -66,8 +68,9 @@ impl Worker {
         }
         // The writes of a window are refused together, and one eviction serves many of them.
         let Ok(_alone) = supply.eviction.try_lock() else {
-            drop(supply.eviction.lock().await);
-            return Ok(());
+            return self
+                .limit(pin!(supply.eviction.lock().map(|_| Ok(()))), || Err(Error::TimedOut))
+                .await;
         };
         let mut victims = self.oldest_on(node);
         let Some(&(_, oldest)) = victims.first() else {
