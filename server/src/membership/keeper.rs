@@ -18,7 +18,6 @@ use crate::store::{Condition, Entries, Error, Item, Load, Partition, Worker};
 
 /// How long to wait when a node has no room or no lease.
 const RETRY: Duration = Duration::from_millis(100);
-const LOAD_KEYS: usize = 512;
 
 struct Keeper<'a> {
     membership: &'a Membership,
@@ -135,7 +134,9 @@ impl Keeper<'_> {
                 (snapshots::open(&path).map_err(unreadable)?, PartitionSet::default(), 0);
             wanted.extend(partitions.iter().copied());
             while let Some(Block { partition, items }) = reader.next_block().map_err(unreadable)? {
-                for batch in items.chunks(LOAD_KEYS).filter(|_| wanted.contains(partition)) {
+                for batch in
+                    items.chunks(self.worker.batch_keys()).filter(|_| wanted.contains(partition))
+                {
                     self.write(batch).await.map_err(|error| format!("cannot load {}: {error}. Start all nodes with at least the `memory` and `limits.value` that they had", path.display()))?;
                     count += batch.len();
                 }

@@ -28,7 +28,7 @@ use super::fault::Fault;
 use super::message::Message;
 use super::record::{Places, encode_commit};
 use super::redo_log::{Logged, Nodes, Staging};
-use super::slot::{Slots, State};
+use super::slot::{Size, Slots, State};
 use super::step::Step;
 use super::worker::Pass;
 use super::{Charter, Error, Worker};
@@ -120,6 +120,9 @@ impl Commit {
             if self.needs_witnesses(record) {
                 self.nodes = self.worker().node().manager.nodes().into();
             }
+            if !self.worker().log().fits(record) {
+                self.check_could_fit(Size::holding(record.len()).bytes() as u64)?;
+            }
             self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;
         } else if self.is_joint() {
             self.mark_pending();
@@ -156,7 +159,7 @@ impl Commit {
             return if self.steps.iter().any(Step::needs_slot) { Err(lost.into()) } else { Ok(()) };
         }
         if worker.node().options.evicts {
-            self.check_could_fit()?;
+            self.check_could_fit(0)?;
         }
         let reserve = |step: &Step| -> SmallVec<[_; 2]> {
             let on_each = |size| {
@@ -188,7 +191,7 @@ impl Commit {
     }
 
     /// Evicting for a write that is refused in the end would empty the node for nothing.
-    fn check_could_fit(&self) -> Result<(), Error> {
+    fn check_could_fit(&self, staged_bytes: u64) -> Result<(), Error> {
         let wanted_on = |node| {
             let steps = self
                 .steps
@@ -199,7 +202,7 @@ impl Commit {
         let short = self
             .nodes
             .iter()
-            .find(|&&node| wanted_on(node) > self.worker().node().arena_bytes(node));
+            .find(|&&node| wanted_on(node) + staged_bytes > self.worker().node().arena_bytes(node));
         short.map_or(Ok(()), |&node| Err(Error::TooLarge(node)))
     }
 

@@ -90,7 +90,7 @@ impl Worker {
                 is_needed
             });
         }
-        for batch in victims.chunks(MAX_VICTIMS) {
+        for batch in victims.chunks(self.batch_keys()) {
             let listed =
                 self.list(&batch.iter().map(|&(hash, _)| hash).collect::<Vec<_>>()).await?;
             let keys: Vec<_> = listed

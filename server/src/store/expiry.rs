@@ -14,7 +14,6 @@ use super::{Entry, Error, Key, Load, Worker};
 const SWEEP_PAUSE: Duration = Duration::from_millis(100);
 /// Between pauses a sweep looks at about this many entries, and more while many have expired.
 const SWEEP_ENTRIES: u64 = 4096;
-const REAP_KEYS: usize = 256;
 
 impl Worker {
     #[inline]
@@ -88,7 +87,7 @@ impl Worker {
                 .for_each(|left| node.holdings.note_ttl(hash.database(), left));
             left.is_none()
         });
-        for batch in volatile.chunks(REAP_KEYS) {
+        for batch in volatile.chunks(self.batch_keys()) {
             let listed =
                 self.list(&batch.iter().map(|&(hash, _)| hash).collect::<Vec<_>>()).await?;
             self.reap(

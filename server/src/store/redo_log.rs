@@ -154,10 +154,6 @@ impl Worker {
     ) -> Result<(), Error> {
         let log = self.log();
         if !log.fits(record) {
-            // Evicting for it would empty that node for nothing.
-            let is_too_small =
-                |&&node: &&NodeId| record.len() as u64 > self.node().arena_bytes(node);
-            nodes.iter().find(is_too_small).map_or(Ok(()), |&node| Err(Error::TooLarge(node)))?;
             for &node in nodes {
                 staging.push((node, self.reserve(node, Size::holding(record.len())).slot().await?));
             }

@@ -26,6 +26,7 @@ use super::{Entries, Entry, Error, Key, Load, Worker};
 
 /// The longest slot that a waiter gets with each look at its lock.
 const MAX_POLLED_BYTES: usize = 2 << 10;
+const MAX_BATCH_KEYS: usize = 256;
 
 /// Tells when some puts have landed.
 trait Landing: Future<Output = Result<(), Unreachable>> + Unpin + 'static {}
@@ -126,6 +127,12 @@ impl Worker {
     /// How many overwrites of so many bytes each [`Worker::write_each`] can record with no staging.
     pub(crate) fn most_together(&self, slot_bytes: usize) -> usize {
         (self.log().longest_record() / (slot_bytes + MAX_HEAD_BYTES)).max(1)
+    }
+
+    /// How many keys the node's own work inserts or deletes in one commit. Its record must need no
+    /// staging, or a full arena could not be emptied, nor a snapshot of one be loaded.
+    pub(crate) fn batch_keys(&self) -> usize {
+        self.most_together(0).min(MAX_BATCH_KEYS)
     }
 
     async fn write_one<'value>(

@@ -78,6 +78,35 @@ mod host_only {
         assert!(cluster.client(1).run("DBSIZE").integer() > 100);
     }
 
+    /// Many workers have short redo logs, and a longer record would need room in the full arena.
+    #[test]
+    fn a_node_with_many_workers_evicts_too() {
+        let mut cluster =
+            Cluster::plan().with_memory("1MiB").with_settings("eviction = 'allkeys-lru'");
+        let crowded = cluster.config(1).replace("threads = 1", "threads = 32");
+        cluster.nodes = vec![cluster.spawn(&crowded), cluster.spawn_as(2), cluster.spawn_as(3)];
+        cluster.await_ready();
+        cluster.await_whole();
+        let mut client = cluster.client(1);
+        for round in 0..500 {
+            let commands = (0..100).map(|key| ["SET".into(), format!("{round}:{key}"), "v".into()]);
+            assert_eq!(client.pipeline(commands).into_iter().find(|reply| *reply != ok()), None);
+        }
+        assert!(client.info("evicted_keys") > 0);
+    }
+
+    #[test]
+    fn nothing_is_evicted_for_a_write_that_cannot_fit_beside_its_record() {
+        let plan = Cluster::plan().with_copies(1).with_memory("2MiB");
+        let cluster = plan.with_settings("eviction = 'allkeys-lru'").launch();
+        let (mut client, value) = (cluster.client(1), "v".repeat(10_000));
+        let pairs: String = (0..130).map(|key| format!(" old{key} {value}")).collect();
+        assert_eq!(client.run(&format!("MSET{pairs}")), ok());
+        let long = "v".repeat(900_000);
+        assert_eq!(client.run(&format!("MSET new {long}{pairs}")).code(), Some("OOM"));
+        assert_eq!(client.run("DBSIZE").integer(), 130);
+    }
+
     /// It prints the figures.
     #[test]
     fn the_zipfian_hit_ratio_is_within_five_points_of_rediss() {
