@@ -83,7 +83,7 @@ impl Epochs {
             membership.announce(&mut state);
             drop(state);
             if has_served || charter.is_some() {
-                log_change(self.membership.config.cluster.node, &last.view, view);
+                log_change(self.membership.config.cluster.node, &last, view);
             }
             running = charter.and_then(|charter| self.begin(&ledger, charter));
             last = ledger;
@@ -222,7 +222,8 @@ fn is_our_own(error: &Error) -> bool {
     }
 }
 
-fn log_change(me: NodeId, old: &View, new: &View) {
+fn log_change(me: NodeId, last: &Ledger, new: &View) {
+    let old = &last.view;
     for node in
         old.members().filter(|node| matches!(new.seats[node].standing, Standing::Removed(_)))
     {
@@ -234,11 +235,17 @@ fn log_change(me: NodeId, old: &View, new: &View) {
     }
     let (reloaded, emptied) =
         (new.reloaded.saturating_sub(old.reloaded), new.emptied.saturating_sub(old.emptied));
-    if reloaded > 0 && !old.seats.is_empty() {
+    if reloaded > 0 && last.is_resumed_by(new) {
+        tracing::info!(
+            node = me.0,
+            reloaded,
+            "{reloaded} partitions come back from a save that has all their writes"
+        );
+    } else if reloaded > 0 && !old.seats.is_empty() {
         tracing::warn!(
             node = me.0,
             reloaded,
-            "{reloaded} partitions were in no node's memory, and come back as they were last saved"
+            "{reloaded} partitions were in no node's memory, and come back as they were last saved. Later writes to them, if any, are lost"
         );
     }
     if emptied > 0 && !old.seats.is_empty() {

@@ -144,6 +144,16 @@ impl Ledger {
     pub fn final_save(&self) -> Option<&Save> {
         self.saves.last().filter(|save| self.view.halt.is_some_and(|halt| save.epoch >= halt.since))
     }
+
+    /// Whether all that `next` loads is known to have had no write since it was saved.
+    pub fn is_resumed_by(&self, next: &View) -> bool {
+        let mut loading = Partition::all()
+            .filter(|partition| next.placements[partition.index()].condition == Condition::Loading);
+        next.epoch == self.view.epoch.next()
+            && self.final_save().is_some_and(|save| {
+                loading.all(|partition| save.files.iter().any(|(_, set)| set.contains(partition)))
+            })
+    }
 }
 
 impl Default for View {
@@ -218,4 +228,24 @@ impl Extend<Partition> for PartitionSet {
     fn extend<I: IntoIterator<Item = Partition>>(&mut self, partitions: I) {
         partitions.into_iter().for_each(|partition| self.insert(partition));
     }
+}
+
+#[test]
+fn only_what_a_final_save_holds_is_resumed_with_no_loss() {
+    let mut saved = PartitionSet::default();
+    saved.insert(Partition::new(0));
+    let id = SaveId { number: 1, nonce: 0 };
+    let save = Save { id, epoch: Epoch(0), unix_seconds: 0, files: vec![(1, saved)] };
+    let running = Ledger::default().with_save(save);
+    let halt = Some(Halt { since: Epoch(0), is_final: true });
+    let halted = running.with_view(View { halt, ..View::default() });
+    let loading = |epoch, partition: usize| {
+        let mut placements = View::default().placements.to_vec();
+        placements[partition].condition = Condition::Loading;
+        View { epoch: Epoch(epoch), placements: placements.into(), ..View::default() }
+    };
+    assert!(halted.is_resumed_by(&loading(1, 0)));
+    assert!(!halted.is_resumed_by(&loading(1, 1)));
+    assert!(!halted.is_resumed_by(&loading(2, 0)));
+    assert!(!running.is_resumed_by(&loading(1, 0)));
 }

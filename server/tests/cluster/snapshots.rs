@@ -249,6 +249,7 @@ mod host_only {
             Reply::Array(vec![bulk("value"), bulk("later")])
         );
         assert_eq!(client.info("partitions_reloaded"), 341);
+        cluster.nodes[0].await_log("Later writes to them, if any, are lost");
     }
 
     #[test]
