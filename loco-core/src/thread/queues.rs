@@ -62,7 +62,7 @@ struct Queue {
     flights: VecDeque<Flight>,
     backlog: VecDeque<Request>,
     backlog_bytes: usize,
-    /// How many bytes of the backlog's first request are posted already.
+    /// How many bytes of the next request are posted already. If any are, it is the backlog's first.
     progress: usize,
     /// Request numbers in rising order, with the receipt to settle when each is complete.
     waiters: VecDeque<(u64, usize)>,
@@ -143,14 +143,9 @@ impl Queues {
             Request::Get { .. } | Request::Plain(_) => {}
         }
         let number = queue.submitted;
-        if !queue.broken {
-            queue.backlog_bytes += request.weight();
-            queue.backlog.push_back(request);
-            if queue.backlog_bytes > MAX_BACKLOG_BYTES {
-                self.events
-                    .push(Event::Broken { node, cause: "4 GiB of operations wait for it".into() });
-            }
-            self.post_backlog(node);
+        let is_done = queue.broken || (queue.backlog.is_empty() && self.post(node, &request));
+        if !is_done {
+            self.defer(node, request);
         }
         number
     }
@@ -171,6 +166,8 @@ impl Queues {
             settle(&mut self.receipts, receipt, Ok(()));
         } else if queue.broken {
             settle(&mut self.receipts, receipt, Err(Unreachable(node)));
+        } else if queue.waiters.back().is_none_or(|&(last, _)| last <= number) {
+            queue.waiters.push_back((number, receipt));
         } else {
             let place = queue.waiters.partition_point(|&(earlier, _)| earlier <= number);
             queue.waiters.insert(place, (number, receipt));
@@ -213,14 +210,42 @@ impl Queues {
         }
     }
 
-    fn post_backlog(&mut self, node: NodeId) {
+    /// Posts as much of the queue's next request as there is room for, and gives whether that is all.
+    #[inline]
+    fn post(&mut self, node: NodeId, request: &Request) -> bool {
         let queue = &mut self.queues[node.index()];
         while queue.flights.len() < QUEUE_DEPTH
-            && let Some(operation) = queue.stage(&self.memory)
+            && let Some(operation) = queue.stage(request, &self.memory)
         {
             self.port.post(node, operation);
             self.counters.work_requests.add(1);
             self.in_flight += 1;
+            if queue.progress == 0 {
+                return true;
+            }
+        }
+        false
+    }
+
+    #[cold]
+    fn defer(&mut self, node: NodeId, request: Request) {
+        let queue = &mut self.queues[node.index()];
+        queue.backlog_bytes += request.weight();
+        queue.backlog.push_back(request);
+        if queue.backlog_bytes > MAX_BACKLOG_BYTES {
+            self.events
+                .push(Event::Broken { node, cause: "4 GiB of operations wait for it".into() });
+        }
+    }
+
+    fn post_backlog(&mut self, node: NodeId) {
+        while let Some(request) = self.queues[node.index()].backlog.pop_front() {
+            let is_posted = self.post(node, &request);
+            let queue = &mut self.queues[node.index()];
+            if !is_posted {
+                return queue.backlog.push_front(request);
+            }
+            queue.backlog_bytes -= request.weight();
         }
     }
 
@@ -253,6 +278,9 @@ impl Queues {
         {
             settle(&mut self.receipts, receipt, Ok(()));
         }
+        if queue.flights.is_empty() {
+            queue.staging.rewind();
+        }
         self.post_backlog(node);
     }
 }
@@ -283,10 +311,11 @@ impl Queue {
         }
     }
 
-    /// Makes the backlog's next operation, if there is one and staging memory for it.
-    fn stage(&mut self, memory: &Memory) -> Option<Operation> {
+    /// Makes the next operation of `request`, if there is staging memory for it.
+    #[inline]
+    fn stage(&mut self, request: &Request, memory: &Memory) -> Option<Operation> {
         let at = self.progress;
-        let (operation, landing, remaining) = match *self.backlog.front()? {
+        let (operation, landing, remaining) = match *request {
             Request::Put { remote, ref bytes } => {
                 let len = PIECE_BYTES.min(bytes.len() - at);
                 let local = self.staging.take(len)?;
@@ -315,11 +344,7 @@ impl Queue {
             Request::Plain(operation) => (operation, Landing::Nothing, 0),
         };
         let ends_request = remaining == 0;
-        self.progress += PIECE_BYTES;
-        if ends_request {
-            self.backlog_bytes -= self.backlog.pop_front().as_ref().map_or(0, Request::weight);
-            self.progress = 0;
-        }
+        self.progress = if ends_request { 0 } else { at + PIECE_BYTES };
         self.flights.push_back(Flight { staging_mark: self.staging.mark(), landing, ends_request });
         Some(operation)
     }

@@ -37,6 +37,11 @@ impl Staging {
     pub fn give_back(&mut self, mark: u64) {
         self.returned = mark;
     }
+
+    /// Starts again with the memory that is likeliest to be cached. None may be in use.
+    pub fn rewind(&mut self) {
+        *self = Self::new(self.base);
+    }
 }
 
 #[cfg(test)]
