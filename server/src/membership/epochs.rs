@@ -64,6 +64,7 @@ impl Epochs {
                 (&ledger.view, ledger.view.epoch, ledger.view.placements.clone());
             (state.own.closed_before, state.own.report) = (epoch, None);
             state.forming = state.own.admitted.map(|_| epoch);
+            let is_vouched_for = group.as_ref().is_some_and(|group| group.vouches_for(&last));
             let charter = state.own.admitted.zip(group).map(|(admitted, group)| {
                 let (membership, ledger) = (membership.clone(), ledger.clone());
                 let has_outwaited_leases = Arc::new(move || {
@@ -83,7 +84,8 @@ impl Epochs {
             membership.announce(&mut state);
             drop(state);
             if has_served || charter.is_some() {
-                log_change(self.membership.config.cluster.node, &last, view);
+                let is_resumed = is_vouched_for && last.is_resumed_by(view);
+                log_change(membership.config.cluster.node, &last.view, view, is_resumed);
             }
             running = charter.and_then(|charter| self.begin(&ledger, charter));
             last = ledger;
@@ -222,8 +224,7 @@ fn is_our_own(error: &Error) -> bool {
     }
 }
 
-fn log_change(me: NodeId, last: &Ledger, new: &View) {
-    let old = &last.view;
+fn log_change(me: NodeId, old: &View, new: &View, is_resumed: bool) {
     for node in
         old.members().filter(|node| matches!(new.seats[node].standing, Standing::Removed(_)))
     {
@@ -235,7 +236,7 @@ fn log_change(me: NodeId, last: &Ledger, new: &View) {
     }
     let (reloaded, emptied) =
         (new.reloaded.saturating_sub(old.reloaded), new.emptied.saturating_sub(old.emptied));
-    if reloaded > 0 && last.is_resumed_by(new) {
+    if reloaded > 0 && is_resumed {
         tracing::info!(
             node = me.0,
             reloaded,

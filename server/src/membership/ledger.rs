@@ -99,6 +99,13 @@ pub(super) fn majority_of(nodes: usize) -> usize {
     nodes / 2 + 1
 }
 
+impl Group {
+    /// A group that starts over cannot tell what came after the ledger that it starts from.
+    pub fn vouches_for(&self, ledger: &Ledger) -> bool {
+        ledger.view.epoch > self.first.view.epoch
+    }
+}
+
 impl Ledger {
     pub fn with_view(&self, view: View) -> Self {
         Self { version: self.version + 1, view, saves: self.saves.clone() }

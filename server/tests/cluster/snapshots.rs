@@ -138,6 +138,18 @@ mod host_only {
     }
 
     #[test]
+    fn starting_over_warns_of_lost_writes_even_after_a_clean_stop() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        assert_eq!(cluster.client(1).run("SAVE"), ok());
+        cluster.stop(&[1, 2, 3]);
+        (1..=2).for_each(|node| fs::remove_dir_all(cluster.data_dir(node)).unwrap());
+        fs::write(cluster.data_dir(3).join("start-over"), "").unwrap();
+        cluster.start_all();
+        cluster.nodes[2].await_log("Later writes to them, if any, are lost");
+        assert!(!cluster.nodes.iter().any(|node| node.log().contains("has all their writes")));
+    }
+
+    #[test]
     fn a_stop_that_cannot_save_is_a_failure() {
         let mut cluster = Cluster::plan().with_data_dirs().launch();
         (1..=2).for_each(|node| cluster.kill(node));
