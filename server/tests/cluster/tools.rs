@@ -36,7 +36,7 @@ fn what_redis_cli_writes_through_one_node_reads_back_through_the_others() {
 
 #[test]
 fn redis_benchmark_finishes_with_no_error() {
-    let cluster = Cluster::start();
+    let cluster = Cluster::patient().launch();
     let requests = scaled(32_000).to_string();
     for spread in [&[][..], &["-r", "1000"]] {
         let arguments = ["-t", "ping,set,get,incr,mset", "-P", "16", "-n", &requests, "--csv"];
