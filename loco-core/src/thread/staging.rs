@@ -61,5 +61,8 @@ mod tests {
         staging.give_back(first + PIECE_BYTES as u64);
         assert_eq!(staging.take(PIECE_BYTES), Some(1000));
         assert_eq!(staging.take(16), None);
+        staging.give_back(staging.mark());
+        staging.rewind();
+        assert_eq!(staging.take(STAGING_BYTES as usize), Some(1000));
     }
 }
