@@ -71,3 +71,19 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="LocoKVCommandsTimeOut",alertstate="firing"})
         eval_time: 18m
         exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_last_loss_timestamp_seconds{job="locokv",instance="well"}', values: 60x120 }
+      - { series: 'locokv_last_loss_timestamp_seconds{job="locokv",instance="ill"}', values: 0x4 _x90 5700x25 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVWritesLost",alertstate="firing"})
+        eval_time: 110m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_partitions_no_room{job="locokv",instance="well"}', values: 0x20 }
+      - { series: 'locokv_partitions_no_room{job="locokv",instance="ill"}', values: 0x4 17x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVSnapshotDoesNotFit",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]

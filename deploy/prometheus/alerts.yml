@@ -21,6 +21,20 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} reports keys that no copy and no snapshot had. See its log."
+      # By the time, since a cluster that was down for long has no earlier sample to compare with.
+      - alert: LocoKVWritesLost
+        expr: time() - locokv_last_loss_timestamp_seconds < 3600 and locokv_last_loss_timestamp_seconds > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "In the last hour, partitions fell back to their last save or came back empty. See the nodes' logs."
+      - alert: LocoKVSnapshotDoesNotFit
+        expr: locokv_partitions_no_room > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Some keys stay in a snapshot, since no node has room. Delete other keys, or give the nodes more memory."
       - alert: LocoKVCopiesMissing
         expr: locokv_partitions_short > 0
         for: 10m

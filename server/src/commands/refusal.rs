@@ -94,9 +94,11 @@ impl fmt::Display for StoreReply {
             Error::Full(_) | Error::TooLarge(_) => {
                 return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
             }
-            Error::Unreachable(_) | Error::Down(_) | Error::NotServing => "CLUSTERDOWN",
+            Error::Unreachable(_) | Error::Down(_) | Error::NotLoaded | Error::NotServing => {
+                "CLUSTERDOWN"
+            }
             Error::Loading => "LOADING",
-            Error::TimedOut => "TRYAGAIN",
+            Error::TimedOut | Error::Compacting(_) => "TRYAGAIN",
             Error::InDoubt => "INDOUBT",
             Error::KeyTooLong | Error::ValueTooLong | Error::Damaged(_) => "ERR",
         };

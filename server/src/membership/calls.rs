@@ -8,7 +8,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::raft::RaftRequest;
-use super::saves::{Coverage, Session, Step};
+use super::save_steps::{Session, Step};
+use super::saves::Coverage;
 use super::status::Gossip;
 use super::{Membership, spawn};
 
@@ -32,10 +33,13 @@ impl Membership {
     }
 
     fn converse(self: Arc<Self>, peer: NodeId, mut link: Link) -> io::Result<()> {
-        // A save that loses its leader ends with the link.
         let mut session = Session::default();
         link.set_patience(None)?;
         loop {
+            // A save ends when its leader is gone or silent, since it holds writes and disk space.
+            while session.is_open() && !link.is_readable_within(self.tick()) {
+                self.check_heard(peer)?;
+            }
             match link.receive()? {
                 Request::Ping(gossip) => link.send(&self.answer_ping(peer, *gossip)),
                 Request::Raft(request) => {

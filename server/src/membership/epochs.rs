@@ -11,7 +11,7 @@ use super::council::CONSENT;
 use super::ledger::{Ledger, Standing, View};
 use super::status::Report;
 use super::{Membership, snapshots};
-use crate::store::{Charter, Hold, Store, lease_clock};
+use crate::store::{Charter, Condition, Hold, Store, lease_clock};
 
 const POLL: Duration = Duration::from_millis(1);
 const RETRIES: u32 = 2;
@@ -64,7 +64,6 @@ impl Epochs {
                 (&ledger.view, ledger.view.epoch, ledger.view.placements.clone());
             (state.own.closed_before, state.own.report) = (epoch, None);
             state.forming = state.own.admitted.map(|_| epoch);
-            let is_vouched_for = group.as_ref().is_some_and(|group| group.vouches_for(&last));
             let charter = state.own.admitted.zip(group).map(|(admitted, group)| {
                 let (membership, ledger) = (membership.clone(), ledger.clone());
                 let has_outwaited_leases = Arc::new(move || {
@@ -73,7 +72,6 @@ impl Epochs {
                 Charter {
                     epoch,
                     admitted,
-                    cluster_size: state.peers.len() + 1,
                     hash_seed: group.hash_seed,
                     placements,
                     lease: state.lease.clone(),
@@ -84,8 +82,7 @@ impl Epochs {
             membership.announce(&mut state);
             drop(state);
             if has_served || charter.is_some() {
-                let is_resumed = is_vouched_for && last.is_resumed_by(view);
-                log_change(membership.config.cluster.node, &last.view, view, is_resumed);
+                log_change(membership.config.cluster.node, &last.view, view);
             }
             running = charter.and_then(|charter| self.begin(&ledger, charter));
             last = ledger;
@@ -224,7 +221,7 @@ fn is_our_own(error: &Error) -> bool {
     }
 }
 
-fn log_change(me: NodeId, old: &View, new: &View, is_resumed: bool) {
+fn log_change(me: NodeId, old: &View, new: &View) {
     for node in
         old.members().filter(|node| matches!(new.seats[node].standing, Standing::Removed(_)))
     {
@@ -234,19 +231,29 @@ fn log_change(me: NodeId, old: &View, new: &View, is_resumed: bool) {
             "node {node} was removed from the cluster, since it did not answer"
         );
     }
-    let (reloaded, emptied) =
-        (new.reloaded.saturating_sub(old.reloaded), new.emptied.saturating_sub(old.emptied));
-    if reloaded > 0 && is_resumed {
+    let since_old = |count: fn(&View) -> u64| count(new).saturating_sub(count(old));
+    let (rolled_back, emptied) =
+        (since_old(|view| view.rolled_back), since_old(|view| view.emptied));
+    let reloaded = since_old(|view| view.reloaded);
+    if rolled_back > 0 && !old.seats.is_empty() {
+        tracing::warn!(
+            node = me.0,
+            reloaded = rolled_back,
+            "{rolled_back} partitions were in no node's memory, and come back as they were last saved. Later writes to them, if any, are lost"
+        );
+    } else if reloaded > 0 && !old.seats.is_empty() {
         tracing::info!(
             node = me.0,
             reloaded,
             "{reloaded} partitions come back from a save that has all their writes"
         );
-    } else if reloaded > 0 && !old.seats.is_empty() {
-        tracing::warn!(
+    }
+    let waiting = new.placements.iter().filter(|each| each.condition == Condition::NoRoom).count();
+    if waiting > 0 {
+        tracing::error!(
             node = me.0,
-            reloaded,
-            "{reloaded} partitions were in no node's memory, and come back as they were last saved. Later writes to them, if any, are lost"
+            waiting,
+            "{waiting} partitions stay in their snapshot, since no node has room for them. Nothing is lost. Delete other keys, or restart the nodes with more `memory`"
         );
     }
     if emptied > 0 && !old.seats.is_empty() {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use loco_core::{Error, Link, NodeId};
 
-use super::Membership;
 use super::calls::Request;
+use super::ledger::{DiskId, Ledger};
 use super::state::{State, TICKS_A_LEASE};
-use super::status::Gossip;
-use crate::store::lease_clock;
+use super::status::{Gossip, PartitionSizes};
+use super::{Membership, snapshots};
+use crate::store::{Partition, lease_clock};
 
 const FOREIGN: &str = "its `data_dir` and this node's belong to different clusters of one name. \
     Start the node that is wrong with an empty `data_dir`";
@@ -63,7 +64,7 @@ impl Membership {
         (peer.silent_ticks, peer.is_gone, peer.told) = (0, false, revision);
         peer.disagreement =
             is_foreign.then(|| peer.disagreement.take().unwrap_or((FOREIGN.into(), 0)));
-        peer.status.take_if(|known| known.incarnation != theirs.status.incarnation);
+        peer.forget_unless(theirs.status.incarnation);
         if peer.status.is_none() {
             peer.status = Some(theirs.status.clone());
             self.announce(&mut state);
@@ -98,13 +99,32 @@ impl Membership {
     /// Brings those parts of this node's status up to date that change without notice.
     pub(super) fn refresh(&self, state: &mut State) {
         state.own.used_bytes = self.holdings.arena_used_bytes();
+        state.own.stored_version = self.journal.stored_version();
         state.own.traffic = self.traffic.get().map(|gauge| gauge()).unwrap_or_default();
         state.own.unsaved_changes = self.unsaved_changes(&state.ledger);
         let is_broken = state.running.as_ref().is_some_and(|(_, store)| !store.is_intact());
         state.own.report.iter_mut().for_each(|report| report.is_broken |= is_broken);
     }
 
-    fn take_in(&self, state: &mut State, node: NodeId, Gossip { status, group, ledger }: Gossip) {
+    pub(super) fn sizes(&self, ledger: &Ledger, disk: DiskId) -> PartitionSizes {
+        PartitionSizes {
+            in_memory: Partition::all().map(|each| self.holdings.partition_bytes(each)).collect(),
+            saved: self.file_sizes.lock().latest(ledger, disk),
+        }
+    }
+
+    fn take_in(&self, state: &mut State, node: NodeId, gossip: Gossip) {
+        let Gossip { status, group, ledger, stored_before } = gossip;
+        // It has forgotten votes and entries that Raft counts on, and must not take part.
+        if stored_before.is_some_and(|(disk, version)| {
+            disk == state.own.disk && version > self.journal.first_version
+        }) && let Some(directory) = &self.directory
+        {
+            let problem = format!(
+                "it is an older copy of the directory that node {node} has seen this node use"
+            );
+            return self.fail(snapshots::refusal(directory.path(), problem));
+        }
         let is_ours =
             state.own.group.is_some() && status.group.is_some() && !state.is_foreign(&status);
         if let Some(group) = group.filter(|group| {
@@ -139,6 +159,7 @@ impl Membership {
     /// Counts a tick. Fails if this node is new here, and more peers disagree with it than agree.
     pub(super) fn count_tick(&self) -> Result<(), String> {
         let mut state = self.state.lock();
+        state.own.sizes = Arc::new(self.sizes(&state.ledger, state.own.disk));
         let disagreeing = state.peers.values().filter(|peer| peer.disagreement.is_some()).count();
         let is_outvoted = !state.has_served && disagreeing > state.own.hears.len();
         for (node, peer) in &mut state.peers {

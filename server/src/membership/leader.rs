@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::Membership;
 use super::ledger::DiskId;
-use super::plan::{self, Evidence, Witness};
+use super::plan::{self, Evidence, Sizes, Witness};
 use super::saves::Coverage;
 use super::state::{State, TICKS_A_LEASE};
 use super::status::{Intent, Status};
@@ -26,8 +26,15 @@ pub(super) struct Leader {
     leaving_since: Option<Instant>,
     quarrel_since: Option<Instant>,
     last_save: Instant,
-    /// The last ledger and evidence that called for no change.
-    fruitless: Option<(u64, Evidence)>,
+    fruitless: Option<Fruitless>,
+}
+
+/// The last inputs that called for no change.
+struct Fruitless {
+    version: u64,
+    evidence: Evidence,
+    sizes: Sizes,
+    at: Instant,
 }
 
 impl Leader {
@@ -43,24 +50,35 @@ impl Leader {
     }
 
     pub async fn lead(&mut self, membership: &Arc<Membership>, voters: &[BTreeSet<DiskId>]) {
-        let (ledger, evidence) = {
+        let (ledger, evidence, sizes) = {
             let mut state = membership.state.lock();
             membership.refresh(&mut state);
             if self.is_save_due(membership, &state) {
                 self.last_save = Instant::now();
                 membership.save_in_background(Coverage::WhatServes);
             }
-            (state.ledger.clone(), self.gather(membership, &state, voters))
+            let Some(evidence) = self.gather(membership, &state, voters) else { return };
+            let reported =
+                evidence.present.keys().filter_map(|&node| Some((node, state.last_status(node)?)));
+            let sizes = reported.map(|(node, status)| (node, status.sizes.clone())).collect();
+            (state.ledger.clone(), evidence, Sizes(sizes))
         };
-        let inputs = evidence.map(|evidence| (ledger.version, evidence));
-        let Some((_, evidence)) = inputs.as_ref().filter(|_| inputs != self.fruitless) else {
+        // Sizes change with every write, so they alone are a reason to plan only now and then.
+        if self.fruitless.as_ref().is_some_and(|last| {
+            (last.version, &last.evidence) == (ledger.version, &evidence)
+                && (last.at.elapsed() < membership.config.lease || last.sizes == sizes)
+        }) {
             return;
-        };
-        match plan::next(&ledger, evidence) {
-            // If it fails, the next sitting plans again.
-            Some(view) => drop(membership.propose(ledger.with_view(view)).await),
-            None => self.fruitless = inputs,
         }
+        let Some(mut view) = plan::next(&ledger, &evidence, &sizes) else {
+            let (version, at) = (ledger.version, Instant::now());
+            return self.fruitless = Some(Fruitless { version, evidence, sizes, at });
+        };
+        if (view.rolled_back, view.emptied) != (ledger.view.rolled_back, ledger.view.emptied) {
+            view.last_loss_unix_seconds = unix_seconds();
+        }
+        // If it fails, the next sitting plans again.
+        membership.propose(ledger.with_view(view)).await;
     }
 
     fn is_save_due(&self, membership: &Membership, state: &State) -> bool {
@@ -158,10 +176,12 @@ impl Leader {
         Some(Evidence {
             nodes,
             copies: membership.config.copies,
-            present: present
-                .into_iter()
-                .map(|(node, status)| (node, witness(status, membership.config.store.evicts)))
-                .collect(),
+            evicts: membership.config.store.evicts,
+            is_vouched_for: state
+                .group
+                .as_ref()
+                .is_some_and(|group| group.vouches_for(&state.ledger)),
+            present: present.into_iter().map(|(node, status)| (node, witness(status))).collect(),
             is_broken: is_broken && !is_fresh && is_calm && all_answer,
             is_convenient: is_calm && all_answer && is_settled && !state.own.is_saving,
             reports,
@@ -190,11 +210,9 @@ fn in_touch<'a>(state: &'a State, voters: &[BTreeSet<DiskId>]) -> BTreeMap<NodeI
     chosen
 }
 
-fn witness(status: &Status, evicts: bool) -> Witness {
-    let &Status { incarnation, disk, arena_bytes, used_bytes, has_data_dir, intent, .. } = status;
-    // Coarse, so that the evidence stays the same while keys come and go. A cache can always make room.
-    let used_bytes = if evicts { 0 } else { used_bytes - used_bytes % (arena_bytes / 256) };
-    Witness { incarnation, disk, arena_bytes, used_bytes, has_data_dir, intent }
+fn witness(status: &Status) -> Witness {
+    let &Status { incarnation, disk, arena_bytes, has_data_dir, intent, .. } = status;
+    Witness { incarnation, disk, arena_bytes, has_data_dir, intent }
 }
 
 /// Whether `holds`, and has done so for less than `age`.

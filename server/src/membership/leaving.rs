@@ -11,7 +11,8 @@ use super::state::State;
 use super::status::Intent;
 use crate::cli::Fatal;
 
-/// After this long, copies that another node has as well are no longer handed over.
+/// After this long, copies that another node has as well are no longer handed over, and a save
+/// that fails is not tried again.
 const HAND_OVER_TIME: Duration = Duration::from_secs(60);
 /// A node that is in a hurry waits this long for any sign of progress.
 const STANDSTILL: Duration = Duration::from_secs(10);
@@ -51,10 +52,11 @@ impl Membership {
 
     async fn await_release(&self) -> Result<(), Fatal> {
         let (mut in_touch_at, mut progress) = (Instant::now(), (None, Instant::now()));
+        let mut has_warned = false;
         loop {
             {
                 let state = self.state.lock();
-                let (ledger, view) = (&state.ledger, &state.ledger.view);
+                let (ledger, view, own) = (&state.ledger, &state.ledger.view, &state.own);
                 if is_released(&state) {
                     return Ok(());
                 }
@@ -62,12 +64,20 @@ impl Membership {
                 if halted_since.is_some()
                     && state.heard().any(|(_, status)| status.failed_save >= halted_since)
                 {
-                    return Err(format!("the last save has failed{LOSS}").into());
+                    if own.intent == Intent::Hurry {
+                        return Err(format!("the last save has failed{LOSS}").into());
+                    }
+                    if !std::mem::replace(&mut has_warned, true) {
+                        tracing::error!(
+                            "the last save has failed, and is tried again for up to a minute. Free some disk space, \
+                             or send a second signal to stop without it"
+                        );
+                    }
                 }
                 if state.heard().count() >= state.majority() {
                     in_touch_at = Instant::now();
                 }
-                let is_busy = state.own.intent != Intent::Hurry
+                let is_busy = own.intent != Intent::Hurry
                     || state.heard().any(|(_, status)| status.is_saving);
                 let all_answer =
                     view.members().all(|member| state.heard().any(|(node, _)| node == member));

@@ -39,6 +39,9 @@ pub(crate) struct Ledger {
     pub view: View,
     /// The saves that still hold the latest state of some partition, oldest first.
     pub saves: Vec<Save>,
+    /// A save can be recorded only while this is as it was when the save began. Raising it makes
+    /// the files of all unrecorded saves useless for good.
+    pub save_fence: u64,
 }
 
 /// An epoch's members and partition map.
@@ -52,6 +55,12 @@ pub(crate) struct View {
     /// How often a partition that no member had in memory came from a snapshot, or came back empty.
     pub reloaded: u64,
     pub emptied: u64,
+    /// How often it came from a snapshot that may lack writes which were acknowledged.
+    pub rolled_back: u64,
+    /// When either kind of loss last happened. Zero if none has.
+    pub last_loss_unix_seconds: u64,
+    /// The partitions that have taken no write since their latest save.
+    pub unchanged: PartitionSet,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,7 +117,11 @@ impl Group {
 
 impl Ledger {
     pub fn with_view(&self, view: View) -> Self {
-        Self { version: self.version + 1, view, saves: self.saves.clone() }
+        Self { version: self.version + 1, view, ..self.clone() }
+    }
+
+    pub fn with_save_fence(&self) -> Self {
+        Self { version: self.version + 1, save_fence: self.save_fence + 1, ..self.clone() }
     }
 
     pub fn with_save(&self, save: Save) -> Self {
@@ -117,11 +130,11 @@ impl Ledger {
             for (_, partitions) in &mut older.files {
                 save.files.iter().for_each(|(_, newer)| partitions.remove_all(newer));
             }
-            older.files.retain(|(_, partitions)| *partitions != PartitionSet::default());
+            older.files.retain(|(_, partitions)| !partitions.is_empty());
         }
         saves.retain(|older| !older.files.is_empty());
         saves.push(save);
-        Self { version: self.version + 1, view: self.view.clone(), saves }
+        Self { version: self.version + 1, saves, ..self.clone() }
     }
 
     pub fn last_save_number(&self) -> u64 {
@@ -151,16 +164,6 @@ impl Ledger {
     pub fn final_save(&self) -> Option<&Save> {
         self.saves.last().filter(|save| self.view.halt.is_some_and(|halt| save.epoch >= halt.since))
     }
-
-    /// Whether all that `next` loads is known to have had no write since it was saved.
-    pub fn is_resumed_by(&self, next: &View) -> bool {
-        let mut loading = Partition::all()
-            .filter(|partition| next.placements[partition.index()].condition == Condition::Loading);
-        next.epoch == self.view.epoch.next()
-            && self.final_save().is_some_and(|save| {
-                loading.all(|partition| save.files.iter().any(|(_, set)| set.contains(partition)))
-            })
-    }
 }
 
 impl Default for View {
@@ -172,6 +175,9 @@ impl Default for View {
             halt: None,
             reloaded: 0,
             emptied: 0,
+            rolled_back: 0,
+            last_loss_unix_seconds: 0,
+            unchanged: PartitionSet::default(),
         }
     }
 }
@@ -211,7 +217,8 @@ impl View {
         let rank = |condition: &Condition| match condition {
             Condition::Serving => 0,
             Condition::Down(_) => 1,
-            Condition::Loading => 2,
+            Condition::NoRoom => 2,
+            Condition::Loading(_) => 3,
         };
         conditions.max_by_key(rank).unwrap_or_default()
     }
@@ -226,7 +233,15 @@ impl PartitionSet {
         self.0[partition.index() / 64] >> (partition.index() % 64) & 1 == 1
     }
 
-    fn remove_all(&mut self, other: &Self) {
+    pub fn iter(&self) -> impl Iterator<Item = Partition> {
+        Partition::all().filter(|&partition| self.contains(partition))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn remove_all(&mut self, other: &Self) {
         self.0.iter_mut().zip(other.0).for_each(|(ours, theirs)| *ours &= !theirs);
     }
 }
@@ -237,22 +252,10 @@ impl Extend<Partition> for PartitionSet {
     }
 }
 
-#[test]
-fn only_what_a_final_save_holds_is_resumed_with_no_loss() {
-    let mut saved = PartitionSet::default();
-    saved.insert(Partition::new(0));
-    let id = SaveId { number: 1, nonce: 0 };
-    let save = Save { id, epoch: Epoch(0), unix_seconds: 0, files: vec![(1, saved)] };
-    let running = Ledger::default().with_save(save);
-    let halt = Some(Halt { since: Epoch(0), is_final: true });
-    let halted = running.with_view(View { halt, ..View::default() });
-    let loading = |epoch, partition: usize| {
-        let mut placements = View::default().placements.to_vec();
-        placements[partition].condition = Condition::Loading;
-        View { epoch: Epoch(epoch), placements: placements.into(), ..View::default() }
-    };
-    assert!(halted.is_resumed_by(&loading(1, 0)));
-    assert!(!halted.is_resumed_by(&loading(1, 1)));
-    assert!(!halted.is_resumed_by(&loading(2, 0)));
-    assert!(!running.is_resumed_by(&loading(1, 0)));
+impl FromIterator<Partition> for PartitionSet {
+    fn from_iter<I: IntoIterator<Item = Partition>>(partitions: I) -> Self {
+        let mut set = Self::default();
+        set.extend(partitions);
+        set
+    }
 }

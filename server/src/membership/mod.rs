@@ -6,12 +6,11 @@
 //! | `ledger`, `raft` | what the cluster agrees on, and how |
 //! | `status`, `state`, `gossip`, `calls`, `leases` | what each node hears from the others, and grants them |
 //! | `council`, `leader` | elections, and gathering the evidence for a change |
-//! | `plan`, `balance` | the next view, as a function of that evidence |
-//! | `epochs`, `keeper` | carrying a view out on this node |
-//! | `saves`, `snapshots` | taking a cut, and keeping its files |
+//! | `plan` | the next view, as a function of that evidence |
+//! | `epochs`, `keeper`, `loader` | carrying a view out on this node |
+//! | `saves`, `save_steps`, `snapshots` | taking a cut, and keeping its files |
 //! | `leaving`, `outlook` | stopping, and showing all this |
 
-mod balance;
 mod calls;
 mod council;
 mod epochs;
@@ -21,11 +20,13 @@ mod leader;
 mod leases;
 mod leaving;
 pub(crate) mod ledger;
+pub(crate) mod loader;
 mod outlook;
 pub(crate) mod plan;
 mod raft;
+pub(crate) mod save_steps;
 mod saves;
-mod snapshots;
+pub(crate) mod snapshots;
 mod state;
 pub(crate) mod status;
 
@@ -52,7 +53,9 @@ pub(crate) use epochs::{Order, Orders, Receipt};
 use ledger::{GroupId, Incarnation, Ledger};
 pub(crate) use outlook::{Fellow, Outlook, Unready};
 use raft::{Journal, Raft};
-pub(crate) use saves::{Coverage, SaveError};
+pub(crate) use save_steps::SaveError;
+pub(crate) use saves::Coverage;
+use snapshots::FileSizes;
 use state::{Peer, State, TICKS_A_LEASE};
 pub(crate) use status::Traffic;
 use status::{Intent, RaftStatus, Status};
@@ -64,6 +67,7 @@ pub(crate) struct Membership {
     holdings: Holdings,
     directory: Option<Arc<DataDir>>,
     journal: Journal,
+    file_sizes: Mutex<FileSizes>,
     raft: Mutex<Option<(GroupId, Raft)>>,
     runtime: Handle,
     state: Mutex<State>,
@@ -88,7 +92,7 @@ impl Membership {
     /// failures that must end the process.
     pub fn open(config: &Config) -> Result<(Arc<Self>, UnboundedReceiver<Fatal>), Fatal> {
         let directory = config.data_dir.as_deref().map(DataDir::claim).transpose()?.map(Arc::new);
-        let journal = Journal::open(config, directory.clone())?;
+        let (journal, file_sizes) = Journal::open(config, directory.clone())?;
         let mut cluster = config.cluster.clone();
         Store::configure(&mut cluster, &config.store);
         let host = Host::open(cluster)?;
@@ -98,6 +102,7 @@ impl Membership {
             config: config.clone(),
             holdings: Holdings::new(&config.store),
             state: Mutex::new(first_state(config, &journal)),
+            file_sizes: Mutex::new(file_sizes),
             raft: Mutex::default(),
             runtime: runtime.handle().clone(),
             news: Condvar::new(),
@@ -113,6 +118,10 @@ impl Membership {
             journal,
             failures,
         });
+        {
+            let state = &mut *membership.state.lock();
+            state.own.sizes = Arc::new(membership.sizes(&state.ledger, state.own.disk));
+        }
         spawn("council", move || runtime.block_on(std::future::pending()))?;
         Ok((membership, failed))
     }
@@ -198,6 +207,8 @@ fn first_state(config: &Config, journal: &Journal) -> State {
             has_data_dir: config.data_dir.is_some(),
             arena_bytes: config.store.arena_bytes,
             used_bytes: 0,
+            sizes: Arc::default(),
+            stored_version: journal.stored_version(),
             traffic: Traffic::default(),
             unsaved_changes: 0,
             hears: Vec::new(),

@@ -6,7 +6,7 @@ use loco_core::{FabricCounts, NodeId};
 
 use super::Membership;
 use super::status::{Intent, Status, Traffic};
-use crate::store::{Condition, Database, Error, Placement, Stats, lease_clock};
+use crate::store::{Condition, Database, Error, Placement, Stats, admit, lease_clock};
 
 /// `metrics` says what each figure means.
 pub(crate) struct Outlook {
@@ -25,7 +25,10 @@ pub(crate) struct Outlook {
     pub moving: u64,
     pub down: u64,
     pub loading: u64,
+    pub no_room: u64,
     pub reloaded: u64,
+    pub rolled_back: u64,
+    pub last_loss_unix_seconds: u64,
     pub emptied: u64,
     pub saves: u64,
     /// Zero if there has been none.
@@ -86,7 +89,10 @@ impl Membership {
             short: count(&|placement| placement.whole_copies() < copies),
             moving: count(&Placement::is_filling),
             down: count(&Placement::is_down),
-            loading: count(&|placement| placement.condition == Condition::Loading),
+            loading: count(&Placement::is_loading),
+            no_room: count(&|placement| placement.condition == Condition::NoRoom),
+            rolled_back: view.rolled_back,
+            last_loss_unix_seconds: view.last_loss_unix_seconds,
             reloaded: view.reloaded,
             emptied: view.emptied,
             saves: ledger.last_save_number(),
@@ -171,9 +177,8 @@ impl Membership {
             _ if !is_serving || state.ledger.view.halt.is_some() => {
                 Err(Unready::Impaired(Error::NotServing))
             }
-            Condition::Loading => Err(Unready::Loading),
-            Condition::Down(node) => Err(Unready::Impaired(Error::Down(node))),
-            Condition::Serving => Ok(()),
+            Condition::Loading(_) => Err(Unready::Loading),
+            condition => admit(condition).map_err(Unready::Impaired),
         }
     }
 }

@@ -1,31 +1,34 @@
 //! Saving the whole cluster as one cut. The leader takes every member through these steps, and
 //! waits for all after each:
 //!
-//! 1. **Hold**: start no write, and finish those under way. Reads go on.
-//! 2. **Write** every whole copy to a file, so that the snapshot has as many copies as the memory.
-//! 3. **Release** the writes, which have not waited for the disk.
-//! 4. **Sync** the file, and give it its name.
+//! 1. **Survey**: finish removing old files, and list those of saves that were cut short. If there
+//!    are any, the leader makes sure that they can never count, and has them **discarded**.
+//! 2. **Hold**: start no write, and finish those under way. Reads go on.
+//! 3. **Write** every whole copy to a file, so that the snapshot has as many copies as the memory.
+//! 4. **Release** the writes, which have not waited for the disk.
+//! 5. **Sync** the file, and give it its name.
 //!
-//! The save counts once it is in the ledger. Only then are older files removed.
+//! The save counts once it is in the ledger. Only then are older files removed. When writes have
+//! stopped for nodes to leave, it counts with any files that between them have every partition: one
+//! full disk must not cost the cluster its last writes.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use loco_core::{Link, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::calls::Request;
 use super::ledger::{DiskId, Ledger, PartitionSet, Save, View};
-use super::{Membership, snapshots, spawn};
+use super::save_steps::{Done, SaveError, Session, Step, Stepped};
+use super::{Membership, spawn};
 use crate::clock::unix_seconds;
-use crate::data_dir::Draft;
-use crate::snapshot::{Header, SaveId, Writer};
-use crate::store::{self, Condition, Epoch, Hold, Partition};
+use crate::snapshot::SaveId;
+use crate::store::{self, Partition};
 
-const POLL: Duration = Duration::from_micros(200);
 const ATTEMPTS: usize = 3;
+const CHANGED: &str = "the cluster changed meanwhile";
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Coverage {
@@ -34,50 +37,16 @@ pub(crate) enum Coverage {
     WhatServes,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) enum Step {
-    Hold(Epoch),
-    Write(SaveId),
-    Release,
-    Sync,
-    Discard(SaveId),
-}
-
-#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
-pub(crate) enum SaveError {
-    /// Another attempt may do better.
-    #[error("{0}")]
-    Disturbed(String),
-    #[error("{0}")]
-    Unavailable(String),
-    #[error("{0}")]
-    Failed(String),
-}
-
-/// The file that a member has written, after [`Step::Write`].
-type Stepped = Result<Option<(DiskId, PartitionSet)>, SaveError>;
-
-/// One member's part in one save. Dropping it releases the writes and removes an unfinished file.
-#[derive(Default)]
-pub(super) struct Session {
-    hold: Option<(Hold, Arc<Ledger>, Instant)>,
-    draft: Option<Draft>,
-}
-
 enum Party {
     Own(Session),
     Peer(NodeId, Link),
-}
-
-fn lacks_data_dir(node: NodeId) -> SaveError {
-    SaveError::Failed(format!("node {node} has no `data_dir`. Give every node one"))
 }
 
 impl Membership {
     /// Fails if no save could succeed, whatever else happens.
     pub fn check_savable(&self) -> Result<(), SaveError> {
         match self.state.lock().ledger.view.lacking_data_dir() {
-            Some(node) => Err(lacks_data_dir(node)),
+            Some(node) => Err(SaveError::lacks_data_dir(node)),
             None => Ok(()),
         }
     }
@@ -145,15 +114,11 @@ impl Membership {
         outcome
     }
 
-    fn make_save(&self, ledger: &Ledger, coverage: Coverage) -> Result<(), SaveError> {
-        match ledger.view.worst_condition() {
-            Condition::Down(node) if coverage == Coverage::Everything => {
-                Err(store::Error::Down(node))
-            }
-            Condition::Loading if coverage == Coverage::Everything => Err(store::Error::Loading),
-            _ => Ok(()),
+    fn make_save(&self, ledger: &Arc<Ledger>, coverage: Coverage) -> Result<(), SaveError> {
+        if coverage == Coverage::Everything {
+            store::admit(ledger.view.worst_condition())
+                .map_err(|error| SaveError::Unavailable(error.to_string()))?;
         }
-        .map_err(|error| SaveError::Unavailable(error.to_string()))?;
         let party = |node| match node == self.config.cluster.node {
             true => Ok(Party::Own(Session::default())),
             false => self
@@ -162,37 +127,59 @@ impl Membership {
                 .map_err(|cause| lost(node, cause)),
         };
         let mut parties = ledger.view.members().map(party).collect::<Result<Vec<_>, _>>()?;
+        let ledger = self.clear_away(&mut parties, ledger)?;
         let (id, epoch) = (
             SaveId { number: ledger.last_save_number() + 1, nonce: rand::random() },
             ledger.view.epoch,
         );
         self.all_take(&mut parties, Step::Hold(epoch))?;
         let unix_seconds = unix_seconds();
-        let files = self.all_take(&mut parties, Step::Write(id))?;
+        self.all_take(&mut parties, Step::Write(id))?;
         self.all_take(&mut parties, Step::Release)?;
-        let recorded = self
-            .all_take(&mut parties, Step::Sync)
-            .and_then(|_| self.record(&ledger.view, Save { id, epoch, unix_seconds, files }));
+        let recorded = files_that_count(&ledger.view, self.each_takes(&mut parties, Step::Sync))
+            .and_then(|files| self.record(&ledger, Save { id, epoch, unix_seconds, files }));
         match recorded {
             Ok(true) => Ok(()),
             // Its files stay, since it may count.
             Ok(false) => Err(SaveError::Disturbed("the other nodes did not confirm it".into())),
             Err(error) => {
                 // A file that stays is never loaded, and goes with the next save.
-                let _ = self.all_take(&mut parties, Step::Discard(id));
+                let _ = self.all_take(&mut parties, Step::Discard(vec![id]));
                 Err(error)
             }
         }
     }
 
+    /// Has the files of earlier attempts removed, and gives the ledger that this save starts from.
+    fn clear_away(
+        &self,
+        parties: &mut [Party],
+        ledger: &Arc<Ledger>,
+    ) -> Result<Arc<Ledger>, SaveError> {
+        let surveys = self.all_take(parties, Step::Survey(ledger.clone()))?;
+        let orphans: Vec<_> = surveys.into_iter().flat_map(|done| done.orphans).collect();
+        if orphans.is_empty() {
+            return Ok(ledger.clone());
+        }
+        // It takes effect only on top of `ledger`, which does not name them. Their leader may
+        // still be about to record them, and now cannot.
+        let fenced = ledger.with_save_fence();
+        if self.runtime.block_on(self.propose(fenced.clone())) != Some(true) {
+            return Err(SaveError::Disturbed(CHANGED.into()));
+        }
+        self.all_take(parties, Step::Discard(orphans))?;
+        Ok(Arc::new(fenced))
+    }
+
     /// Gives false if it is not known whether the save is in the ledger.
-    fn record(&self, cut_in: &View, save: Save) -> Result<bool, SaveError> {
+    fn record(&self, cut_in: &Ledger, save: Save) -> Result<bool, SaveError> {
         for _ in 0..ATTEMPTS {
             let ledger = self.state.lock().ledger.clone();
             // A cut must never replace a later one, or the one that a partition has started over from.
-            let restarts = |view: &View| (view.reloaded, view.emptied);
+            let restarts = |view: &View| (view.reloaded, view.emptied, view.rolled_back);
             if ledger.last_save_number() + 1 != save.id.number
-                || restarts(&ledger.view) != restarts(cut_in)
+                || restarts(&ledger.view) != restarts(&cut_in.view)
+                || ledger.save_fence != cut_in.save_fence
             {
                 break;
             }
@@ -201,27 +188,26 @@ impl Membership {
                 known => return Ok(known.is_some()),
             }
         }
-        Err(SaveError::Disturbed("the cluster changed meanwhile".into()))
+        Err(SaveError::Disturbed(CHANGED.into()))
     }
 
-    fn all_take(
-        &self,
-        parties: &mut [Party],
-        step: Step,
-    ) -> Result<Vec<(DiskId, PartitionSet)>, SaveError> {
+    fn all_take(&self, parties: &mut [Party], step: Step) -> Result<Vec<Done>, SaveError> {
+        self.each_takes(parties, step).into_iter().collect()
+    }
+
+    fn each_takes(&self, parties: &mut [Party], step: Step) -> Vec<Stepped> {
         let take = |party: &mut Party| match party {
-            Party::Own(session) => session.take(self, step),
+            Party::Own(session) => session.take(self, step.clone()),
             Party::Peer(node, link) => self
-                .ask(*node, link, &Request::Step(step))
+                .ask(*node, link, &Request::Step(step.clone()))
                 .map_err(|cause| lost(*node, cause))
                 .flatten(),
         };
-        let outcomes: Vec<Stepped> = std::thread::scope(|scope| {
+        std::thread::scope(|scope| {
             let running: Vec<_> =
                 parties.iter_mut().map(|party| scope.spawn(|| take(party))).collect();
             running.into_iter().map(|party| party.join().expect("a step does not panic")).collect()
-        });
-        outcomes.into_iter().filter_map(Result::transpose).collect()
+        })
     }
 
     /// How many keys have been written through this node since the last save that counts.
@@ -235,85 +221,23 @@ impl Membership {
     }
 }
 
-impl Session {
-    pub fn take(&mut self, membership: &Membership, step: Step) -> Stepped {
-        let node = membership.config.cluster.node;
-        let directory = membership.directory.as_ref().ok_or_else(|| lacks_data_dir(node))?;
-        let failed = |cause: io::Error| {
-            SaveError::Failed(format!("node {node} cannot write its snapshot: {cause}"))
-        };
-        let disturbed = || SaveError::Disturbed(format!("node {node} could not hold its writes"));
-        match step {
-            Step::Hold(epoch) => self.hold = Some(hold(membership, epoch).ok_or_else(disturbed)?),
-            Step::Write(save) => {
-                let (hold, ledger, _) = self.hold.as_ref().ok_or_else(disturbed)?;
-                let draft = self.draft.insert(directory.draft(&save.to_string()).map_err(failed)?);
-                let written = write(membership, hold, ledger, save, draft);
-                return written.map(Some).map_err(|cause| {
-                    if hold.store().is_intact() { failed(cause) } else { disturbed() }
-                });
-            }
-            Step::Release => {
-                // After a failure, writes may be half done, or a later epoch may have made more.
-                let (_, _, since) = self
-                    .hold
-                    .take()
-                    .filter(|(hold, ..)| hold.store().is_intact())
-                    .ok_or_else(disturbed)?;
-                membership.save_pause_us.store(since.elapsed().as_micros() as u64, Relaxed);
-            }
-            Step::Sync => self.draft.take().ok_or_else(disturbed)?.publish().map_err(failed)?,
-            Step::Discard(save) => snapshots::remove(directory, &save.to_string()),
-        }
-        Ok(None)
-    }
-}
-
-fn hold(membership: &Membership, epoch: Epoch) -> Option<(Hold, Arc<Ledger>, Instant)> {
-    let deadline = Instant::now() + membership.config.store.timeout;
-    let pause = || (Instant::now() < deadline).then(|| std::thread::sleep(POLL));
-    let (hold, ledger) = loop {
-        let state = membership.state.lock();
-        match &state.running {
-            _ if state.ledger.view.epoch > epoch => return None,
-            Some((running, store)) if *running == epoch => {
-                break (store.hold(), state.ledger.clone());
-            }
-            _ => drop(state),
-        }
-        pause()?;
+fn files_that_count(
+    view: &View,
+    synced: Vec<Stepped>,
+) -> Result<Vec<(DiskId, PartitionSet)>, SaveError> {
+    let files: Vec<_> = synced.iter().flatten().filter_map(|done| done.file).collect();
+    let is_covered = |partition: Partition| {
+        !view.placements[partition.index()].is_serving()
+            || files.iter().any(|(_, partitions)| partitions.contains(partition))
     };
-    let since = Instant::now();
-    while !hold.is_still() {
-        pause()?;
-    }
-    Some((hold, ledger, since))
-}
-
-fn write(
-    membership: &Membership,
-    hold: &Hold,
-    ledger: &Ledger,
-    save: SaveId,
-    draft: &Draft,
-) -> io::Result<(DiskId, PartitionSet)> {
-    let (node, own) = (membership.config.cluster.node, membership.state.lock().own.clone());
-    membership.changes_saved.lock().1 = Some((save, membership.holdings.changes()));
-    let header = Header { cluster: own.group.expect("a member has a group").cluster, save, node };
-    let (mut writer, mut written) = (
-        Writer::new(io::BufWriter::with_capacity(1 << 20, &draft.file), header)?,
-        PartitionSet::default(),
-    );
-    for (partition, placement) in Partition::all().zip(ledger.view.placements.iter()) {
-        let is_ours =
-            placement.replicas.iter().any(|replica| replica.node == node && replica.is_whole);
-        if is_ours && placement.condition == Condition::Serving {
-            hold.for_each(partition, |item| writer.add(partition, item))?;
-            written.insert(partition);
+    for error in synced.into_iter().filter_map(Result::err) {
+        let is_enough = view.halt.is_some() && Partition::all().all(is_covered);
+        if !(is_enough && matches!(error, SaveError::Failed(_))) {
+            return Err(error);
         }
+        tracing::warn!("{error}. The other nodes' snapshots have all its keys");
     }
-    io::Write::flush(&mut writer.finish()?)?;
-    Ok((own.disk, written))
+    Ok(files)
 }
 
 fn lost(node: NodeId, cause: io::Error) -> SaveError {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use loco_core::NodeId;
 
-use super::ledger::{Group, Ledger, majority_of};
+use super::ledger::{DiskId, Group, Incarnation, Ledger, majority_of};
 use super::status::{Gossip, Status};
 use crate::store::{Epoch, Lease, Store};
 
@@ -35,6 +35,8 @@ pub(super) struct State {
 #[derive(Default)]
 pub(super) struct Peer {
     pub status: Option<Status>,
+    /// The newest ledger that the processes before this one have said that they had stored, and where.
+    pub stored_before: Option<(DiskId, u64)>,
     pub silent_ticks: u32,
     /// Whether nothing listens on its port.
     pub is_gone: bool,
@@ -52,6 +54,14 @@ impl Peer {
     /// The process before this one may have granted it a lease just now.
     pub fn new(lease_ends: Duration) -> Self {
         Self { granted_until: lease_ends, ..Self::default() }
+    }
+
+    /// Drops the status of a process that another has followed.
+    pub fn forget_unless(&mut self, incarnation: Incarnation) {
+        if let Some(old) = self.status.take_if(|known| known.incarnation != incarnation) {
+            let same_disk = self.stored_before.filter(|&(disk, _)| disk == old.disk);
+            self.stored_before = same_disk.max(Some((old.disk, old.stored_version)));
+        }
     }
 
     pub fn heard(&self) -> Option<&Status> {
@@ -99,6 +109,7 @@ impl State {
             ledger: theirs
                 .is_some_and(|theirs| theirs.version < self.own.version)
                 .then(|| self.ledger.clone()),
+            stored_before: self.peers[&peer].stored_before,
         }
     }
 

@@ -19,6 +19,10 @@ pub(super) struct Status {
     pub has_data_dir: bool,
     pub arena_bytes: u64,
     pub used_bytes: u64,
+    /// As of its last tick.
+    pub sizes: Arc<PartitionSizes>,
+    /// The version of the ledger in its `data_dir`.
+    pub stored_version: u64,
     pub traffic: Traffic,
     pub unsaved_changes: u64,
     pub hears: Vec<NodeId>,
@@ -35,6 +39,15 @@ pub(super) struct Status {
     pub is_saving: bool,
     /// The epoch in which a save that it led has failed, unless one has completed since.
     pub failed_save: Option<Epoch>,
+}
+
+/// By partition, how much of an arena one copy takes.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PartitionSizes {
+    /// As this node's index has it.
+    pub in_memory: Vec<u64>,
+    /// As this node's snapshots have it, where they are the latest.
+    pub saved: Vec<u64>,
 }
 
 /// What a node's clients ask of it. It is only shown.
@@ -62,10 +75,19 @@ pub(crate) struct Report {
     pub epoch: Epoch,
     /// The partitions that it has loaded, or whose backups it has filled.
     pub done: PartitionSet,
+    /// Those that it has given up on, since a node had no room.
+    pub out_of_room: PartitionSet,
     /// Whether it has done all that it can.
     pub is_settled: bool,
-    pub is_out_of_room: bool,
     pub is_broken: bool,
+}
+
+impl Report {
+    pub fn note_load(&mut self, mut wanted: PartitionSet, out_of_room: PartitionSet) {
+        wanted.remove_all(&out_of_room);
+        self.done.extend(wanted.iter());
+        self.out_of_room.extend(out_of_room.iter());
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -84,4 +106,6 @@ pub(super) struct Gossip {
     pub group: Option<Arc<Group>>,
     /// Any ledger that a node knows is committed, so it may come from anyone.
     pub ledger: Option<Arc<Ledger>>,
+    /// The receiver's [`Peer::stored_before`](super::state::Peer::stored_before).
+    pub stored_before: Option<(DiskId, u64)>,
 }

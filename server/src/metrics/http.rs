@@ -43,7 +43,11 @@ fn answer<Body>(request: &Request<Body>, shared: &Shared) -> Response<Full<Bytes
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
             (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())
         }
-        "/metrics" => (StatusCode::OK, super::render(shared)),
+        "/metrics" => {
+            let mut parameters = request.uri().query().unwrap_or_default().split('&');
+            let has_deprecated = !parameters.any(|parameter| parameter == "deprecated=false");
+            (StatusCode::OK, super::render(shared, has_deprecated))
+        }
         "/healthz" => (StatusCode::OK, "ok\n".into()),
         "/readyz" => match shared.readiness() {
             Ok(()) => (StatusCode::OK, "ready\n".into()),

@@ -16,7 +16,10 @@ pub(crate) use commands::{CommandCounts, WorkerCounts};
 pub(crate) use http::serve;
 pub(crate) use series::SERIES;
 
-fn render(shared: &Shared) -> String {
+/// Series that have a better name now. `promtool check metrics` faults them.
+const DEPRECATED: [&str; 1] = ["last_save_pause_microseconds"];
+
+fn render(shared: &Shared, has_deprecated: bool) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
     let outlook = shared.membership.outlook();
     with_local_recorder(&recorder, || {
@@ -58,7 +61,14 @@ fn render(shared: &Shared) -> String {
             counter!("locokv_command_errors_total", "command" => totals.name)
                 .absolute(totals.errors);
         }
-        SERIES.iter().for_each(|series| record(series.name, series.help, (series.value)(&outlook)));
+        for series in
+            SERIES.iter().filter(|series| has_deprecated || !DEPRECATED.contains(&series.name))
+        {
+            record(series.name, series.help, (series.value)(&outlook));
+        }
+        let name = "locokv_last_save_pause_seconds";
+        describe_gauge!(name, "How long the last save held this node's writes.");
+        gauge!(name).set(outlook.save_pause_us as f64 / 1e6);
     });
     let mut text = recorder.handle().render();
     write_durations(&mut text, shared, outlook.store.tracker_lag_ns)

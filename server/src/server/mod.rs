@@ -139,7 +139,7 @@ async fn await_start(
     let (mut early, mut logged) = (Vec::new(), None);
     loop {
         let reason = match shared.readiness() {
-            Ok(()) | Err(Unready::Impaired(Error::Down(_))) => break,
+            Ok(()) | Err(Unready::Impaired(Error::Down(_) | Error::NotLoaded)) => break,
             Err(Unready::Impaired(_)) => Unready::Starting("starting".into()),
             Err(reason) => reason,
         };

@@ -87,8 +87,8 @@ impl Service {
         loop {
             let shift = self.shift(started).await?;
             let outcome = match operation(&shift).await {
-                Err(Error::Full(node)) => {
-                    Box::pin(shift.evicting(node, async || operation(&shift).await)).await
+                Err(error) if error.lacks_room() => {
+                    Box::pin(shift.making_room(Err(error), async || operation(&shift).await)).await
                 }
                 outcome => outcome,
             };

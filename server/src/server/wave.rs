@@ -292,10 +292,9 @@ impl<'a> Wave<'_, '_, 'a> {
         }
     }
 
-    /// Tries a group again if `outcome` is a lack of room, and keys can be evicted.
+    /// Tries a group again if `outcome` is a lack of room, and room can be made.
     async fn with_room(&self, group: Group, outcome: Result<(), Error>) -> Result<(), Error> {
-        let Err(Error::Full(node)) = outcome else { return outcome };
-        self.worker.evicting(node, async || self.try_group(group).await).await
+        self.worker.making_room(outcome, async || self.try_group(group).await).await
     }
 
     #[inline]

@@ -46,8 +46,14 @@ impl Announcer {
 impl Worker {
     /// Applies `message` here and sends it to the other nodes. It waits only if the ring is full.
     pub(super) async fn announce(&self, message: &Message) -> Announced {
-        let announcer = &self.0.announcers[message.line() as usize];
         self.node().apply(message);
+        self.tell_others(message).await
+    }
+
+    /// Sends a message that has been applied here.
+    #[inline]
+    pub(super) async fn tell_others(&self, message: &Message) -> Announced {
+        let announcer = &self.0.announcers[message.line() as usize];
         let bytes = message.encode();
         let position = match announcer.ring.append(&bytes) {
             Some(position) => position,

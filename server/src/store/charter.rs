@@ -30,10 +30,12 @@ pub(crate) struct Replica {
 pub(crate) enum Condition {
     #[default]
     Serving,
-    /// Its primary is reading it from a snapshot.
-    Loading,
+    /// This node is reading it from a snapshot, into whichever nodes hold it.
+    Loading(NodeId),
     /// Its keys are with this node, which is no member.
     Down(NodeId),
+    /// Its keys are in a snapshot, and no member has room for them.
+    NoRoom,
 }
 
 /// Where one partition is.
@@ -50,8 +52,6 @@ pub(crate) struct Charter {
     pub epoch: Epoch,
     /// The epoch from which this node has been a member without a break.
     pub admitted: Epoch,
-    /// How many nodes there are, members or not.
-    pub cluster_size: usize,
     pub hash_seed: u64,
     /// By partition.
     pub placements: Arc<[Placement]>,
@@ -81,6 +81,14 @@ impl Replica {
 impl Placement {
     pub fn is_down(&self) -> bool {
         matches!(self.condition, Condition::Down(_))
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.condition == Condition::Serving
+    }
+
+    pub fn is_loading(&self) -> bool {
+        matches!(self.condition, Condition::Loading(_))
     }
 
     /// The copies that members hold.

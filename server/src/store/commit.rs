@@ -20,18 +20,27 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use loco_core::objects::LockGuard;
-use loco_core::{Buffer, Unreachable};
+use loco_core::{Buffer, NodeId, Unreachable};
 use smallvec::SmallVec;
 
+use super::arena::Priority;
 use super::deadline::{Progress, Stage};
 use super::fault::Fault;
 use super::message::Message;
-use super::record::{Places, encode_commit};
-use super::redo_log::{Logged, Nodes, Staging};
-use super::slot::{Size, Slots, State};
+use super::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, Places, encode_commit};
+use super::redo_log::{Logged, Nodes};
+use super::room::Shortage;
+use super::slot::{Location, Slots, State};
+use super::staging::Staged;
 use super::step::Step;
 use super::worker::Pass;
-use super::{Charter, Error, Worker};
+use super::{Error, Worker};
+
+/// Once the images in a record come to this much, further values move instead. Every node keeps a
+/// long record outside its arena, so that must be small beside the request.
+const RECORDED_IMAGES_BYTES: usize = 1 << 20;
+/// But for those that are hardly longer than the record of a move.
+const SMALL_IMAGE_BYTES: usize = 128;
 
 /// Dropping it unlocks, and then leaves the gate.
 pub(super) struct Commit {
@@ -39,7 +48,9 @@ pub(super) struct Commit {
     steps: SmallVec<[Step; 1]>,
     /// Those that hold a copy of any of the keys, or its record.
     nodes: Nodes,
-    staging: Staging,
+    /// Slots that no index names, and that are to be given back.
+    unused: Vec<(NodeId, Location)>,
+    staged: Option<Staged>,
     logged: Logged,
     stage: Rc<Cell<Stage>>,
     is_atomic: bool,
@@ -64,7 +75,8 @@ impl Commit {
             guards: guards.into_iter().collect(),
             steps,
             nodes,
-            staging: Staging::new(),
+            unused: Vec::new(),
+            staged: None,
             logged: Logged::default(),
             stage: progress.share(),
             is_atomic: !pass.0.node().options.has(Fault::NoPendingMarks),
@@ -73,7 +85,15 @@ impl Commit {
     }
 
     pub fn needs_trackers(&self) -> bool {
+        let record_bytes = self.steps.iter().map(|step| step.image_bytes() + MAX_HEAD_BYTES);
         !self.steps.iter().all(Step::is_overwrite)
+            || record_bytes.sum::<usize>() > self.worker().log().longest_record()
+    }
+
+    /// How much it sends, to all copies.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.steps.iter().map(|step| step.image_bytes() * step.route.nodes().len()).sum()
     }
 
     /// Lets readers see some of the changes before the others.
@@ -89,13 +109,13 @@ impl Commit {
             Ok(record) => record,
             Err(refusal) => {
                 let undone = Box::pin(self.call_off()).await;
-                self.end(undone);
+                self.end(undone).await;
                 return Err(refusal);
             }
         };
         self.stage.set(Stage::Committing);
         let outcome = self.carry_out(record).await;
-        self.end(outcome);
+        self.end(outcome).await;
         if self.stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
     }
 
@@ -106,10 +126,12 @@ impl Commit {
     /// Does all that can still be called off, and gives the record if there is to be one.
     async fn prepare(&mut self) -> Result<Option<Buffer>, Error> {
         // One word makes an insert with no backup happen, so there is nothing to finish.
-        let is_one_word = |step: &Step| step.is_insert() && !step.is_recorded;
+        let is_one_word = |step: &Step| step.is_insert() && step.route.backups().is_empty();
         let is_recorded = self.worker().node().is_recoverable()
             && (self.is_joint() || !self.steps.iter().all(is_one_word));
-        self.steps.iter_mut().for_each(|step| step.is_recorded = is_recorded);
+        if is_recorded {
+            self.limit_images();
+        }
         if self.steps.iter().any(|step| step.wants_slot().is_some()) {
             self.reserve().await?;
             self.check_wanted()?;
@@ -117,13 +139,10 @@ impl Commit {
         }
         let record = is_recorded.then(|| encode_commit(self.steps.iter_mut().map(Step::redo)));
         if let Some(record) = &record {
-            if self.needs_witnesses(record) {
+            if self.needs_witnesses() {
                 self.nodes = self.worker().node().manager.nodes().into();
             }
-            if !self.worker().log().fits(record) {
-                self.check_could_fit(Size::holding(record.len()).bytes() as u64)?;
-            }
-            self.pass.0.make_room_for(record, &self.nodes, &mut self.staging).await?;
+            self.pass.0.make_room_for(record, &self.nodes, &mut self.staged).await?;
         } else if self.is_joint() {
             self.mark_pending();
             self.fence().await?;
@@ -132,15 +151,20 @@ impl Commit {
     }
 
     /// With no backups, all nodes that a commit touches may be away at once and come back singly.
-    /// They then learn from the others whether it counts. A record that takes room in arenas spares
-    /// the others if its own nodes are a majority, since no epoch can go on without one of those.
-    fn needs_witnesses(&self, record: &[u8]) -> bool {
-        let node = self.worker().node();
-        let is_majority = |charter: &Charter| self.nodes.len() > charter.cluster_size / 2;
+    /// They then learn from the others whether it counts.
+    fn needs_witnesses(&self) -> bool {
         self.nodes.len() > 1
             && self.steps.iter().any(|step| step.route.backups().is_empty())
-            && (self.worker().log().fits(record) || !node.charter.as_ref().is_some_and(is_majority))
-            && !node.options.has(Fault::NarrowRecord)
+            && !self.worker().node().options.has(Fault::NarrowRecord)
+    }
+
+    #[inline]
+    fn limit_images(&mut self) {
+        let mut left = RECORDED_IMAGES_BYTES;
+        for step in &mut self.steps {
+            step.max_image_bytes = left.clamp(SMALL_IMAGE_BYTES, MAX_IMAGE_BYTES);
+            left = left.saturating_sub(if step.needs_slot() { 0 } else { step.image_bytes() });
+        }
     }
 
     fn is_joint(&self) -> bool {
@@ -158,52 +182,71 @@ impl Commit {
         if let Err(lost) = worker.thread().reach_all() {
             return if self.steps.iter().any(Step::needs_slot) { Err(lost.into()) } else { Ok(()) };
         }
+        let priority = self.priority();
         if worker.node().options.evicts {
-            self.check_could_fit(0)?;
+            self.check_could_fit(priority)?;
         }
         let reserve = |step: &Step| -> SmallVec<[_; 2]> {
             let on_each = |size| {
-                step.route.nodes().iter().map(move |&node| (node, worker.reserve(node, size)))
+                step.route
+                    .nodes()
+                    .iter()
+                    .map(move |&node| (node, worker.reserve(node, size, priority)))
             };
             step.wants_slot().into_iter().flat_map(on_each).collect()
         };
         let reservations: SmallVec<[_; 1]> = self.steps.iter().map(reserve).collect();
-        let mut outcome = Ok(());
+        let mut shortage = Shortage::default();
         for (step, reservations) in self.steps.iter_mut().zip(reservations) {
-            let (mut places, mut refused) = (Places::new(), None);
+            let mut places = Places::new();
             for (node, reservation) in reservations {
-                match reservation.slot().await {
-                    Ok(location) => places.push((node, location)),
-                    Err(refusal) => refused = Some(refusal),
+                match (reservation.slot().await, step.wants_slot()) {
+                    (Ok(location), _) => places.push((node, location)),
+                    (Err(refusal), Some(size)) if step.needs_slot() => {
+                        shortage.add(node, size, refusal)
+                    }
+                    (Err(_), _) => {}
                 }
             }
-            let Some(refusal) = refused else {
-                step.reserved = Slots::from_columns(
-                    places.iter().map(|&(_, location)| Some(location)),
-                    step.is_volatile(),
-                );
-                continue;
-            };
-            outcome = if step.needs_slot() { Err(refusal) } else { outcome };
-            Box::pin(worker.give_back(places)).await;
+            if places.len() == step.route.nodes().len() {
+                let columns = places.iter().map(|&(_, location)| Some(location));
+                step.reserved = Slots::from_columns(columns, step.is_volatile());
+            } else {
+                self.unused.extend(places);
+            }
         }
-        outcome
+        if shortage.is_empty() {
+            return Ok(());
+        }
+        Err(Box::pin(shortage.report(worker, |node| self.needed_on(node))).await)
+    }
+
+    /// As in Redis, a full node still takes an `EXPIRE` or a `RENAME`.
+    #[inline]
+    fn priority(&self) -> Priority {
+        if self.steps[0].route.is_loading {
+            Priority::Load
+        } else if self.steps.iter().map(Step::growth).sum::<isize>() <= 0 {
+            Priority::Move
+        } else {
+            Priority::Growth
+        }
     }
 
     /// Evicting for a write that is refused in the end would empty the node for nothing.
-    fn check_could_fit(&self, staged_bytes: u64) -> Result<(), Error> {
-        let wanted_on = |node| {
-            let steps = self
-                .steps
-                .iter()
-                .filter(|step| step.needs_slot() && step.route.nodes().contains(&node));
-            steps.filter_map(Step::wants_slot).map(|size| size.bytes() as u64).sum::<u64>()
-        };
-        let short = self
-            .nodes
-            .iter()
-            .find(|&&node| wanted_on(node) + staged_bytes > self.worker().node().arena_bytes(node));
+    fn check_could_fit(&self, priority: Priority) -> Result<(), Error> {
+        let short = self.nodes.iter().find(|&&node| {
+            self.needed_on(node) > priority.usable_bytes(self.worker().node().arena_bytes(node))
+        });
         short.map_or(Ok(()), |&node| Err(Error::TooLarge(node)))
+    }
+
+    fn needed_on(&self, node: NodeId) -> u64 {
+        let steps = self
+            .steps
+            .iter()
+            .filter(|step| step.needs_slot() && step.route.nodes().contains(&node));
+        steps.filter_map(Step::wants_slot).map(|size| size.bytes() as u64).sum()
     }
 
     async fn introduce(&mut self) -> Result<(), Unreachable> {
@@ -240,7 +283,7 @@ impl Commit {
         let worker = &self.pass.0;
         let skips_fence = worker.node().options.has(Fault::NoRedoFence) && !self.is_joint();
         if let Some(record) = &record {
-            self.logged = worker.send_record(record, &self.nodes, &self.staging);
+            self.logged = worker.send_record(record, &self.nodes, self.staged);
             worker.counters().redo_records.add(1);
         }
         let vacates = self.steps.iter().any(|step| step.vacated().is_some());
@@ -269,7 +312,7 @@ impl Commit {
         }
         self.guards.pop().expect("there is one").release_behind_puts().await?;
         self.stage.set(Stage::Committed);
-        self.pass.0.give_back(std::mem::take(&mut self.staging)).await;
+        self.pass.0.give_back(std::mem::take(&mut self.unused)).await;
         Ok(())
     }
 
@@ -292,7 +335,7 @@ impl Commit {
         }
         let landed = self.fence().await;
         let unused = self.steps.iter().filter(|step| !step.is_introduced);
-        self.staging.extend(unused.flat_map(|step| step.places(step.reserved)));
+        self.unused.extend(unused.flat_map(|step| step.places(step.reserved)));
         self.forget(landed, Step::introduced).await
     }
 
@@ -322,21 +365,25 @@ impl Commit {
         }
         self.guards.clear();
         if !worker.node().options.has(Fault::NoTrackerWait) {
-            self.staging.extend(self.steps.iter().flat_map(|step| step.places(retired(step))));
+            self.unused.extend(self.steps.iter().flat_map(|step| step.places(retired(step))));
         }
-        worker.give_back(std::mem::take(&mut self.staging)).await;
+        worker.give_back(std::mem::take(&mut self.unused)).await;
         landed
     }
 
-    fn end(&mut self, outcome: Result<(), Unreachable>) {
+    async fn end(&mut self, outcome: Result<(), Unreachable>) {
         let worker = &self.pass.0;
         match outcome {
             Err(lost) if worker.node().is_recoverable() => {
-                self.guards.drain(..).for_each(|guard| guard.abandon(lost))
+                self.guards.drain(..).for_each(|guard| guard.abandon(lost));
+                self.staged = None;
             }
             _ => worker.log().finish(std::mem::take(&mut self.logged)),
         }
         worker.log().notify();
+        if let Some(staged) = self.staged {
+            Box::pin(worker.unstage(staged)).await;
+        }
     }
 
     async fn fence(&self) -> Result<(), Unreachable> {

@@ -1,15 +1,22 @@
 //! Deadlines. A caller stops waiting at its deadline, but a protocol that has begun runs to its end.
+//!
+//! The timeout is for waiting, so a large command's own work puts its deadline off: by the time that
+//! this thread spends on it, and by an allowance for its many round trips and for its bytes.
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::{Error, Worker};
+use super::{Error, Key, Load, Worker};
+
+const ALLOWANCE_A_KEY_NS: u64 = 10_000;
+/// As on a link of a gigabit a second.
+const ALLOWANCE_A_BYTE_NS: u64 = 8;
 
 /// How far a write has come, which is what its caller is told if it stops waiting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,17 +63,51 @@ pub(super) struct Unstoppable<'a, T: 'static> {
 impl Worker {
     /// The same worker for one command, whose operations have `time` between them.
     pub(crate) fn with_time(&self, time: Duration) -> Self {
-        Self(self.0.clone(), Some(self.thread().now() + time))
+        Self(self.0.clone(), Some(Rc::new(Cell::new(self.thread().now() + time))))
     }
 
     /// As [`Worker::with_time`], with the time that is left, or else the whole timeout.
     pub(crate) fn with_one_deadline(&self) -> Self {
-        Self(self.0.clone(), Some(self.deadline()))
+        match self.1 {
+            Some(_) => self.clone(),
+            None => self.with_time(self.node().options.timeout),
+        }
     }
 
-    /// When an operation that starts to wait now gives up.
-    pub(super) fn deadline(&self) -> Duration {
-        self.1.unwrap_or_else(|| self.thread().now() + self.node().options.timeout)
+    /// As [`Worker::with_one_deadline`], with an allowance for fetching `keys`.
+    pub(super) fn with_time_for(&self, keys: &[Key<'_>], load: Load) -> Self {
+        let bytes = keys.iter().filter(|_| load == Load::Value).map(Key::size_hint).sum();
+        let worker = self.with_one_deadline();
+        worker.allow_for(keys.len(), bytes);
+        worker
+    }
+
+    #[inline]
+    pub(super) fn allow_for(&self, keys: usize, bytes: usize) {
+        let ns = keys as u64 * ALLOWANCE_A_KEY_NS + bytes as u64 * ALLOWANCE_A_BYTE_NS;
+        self.postpone(Duration::from_nanos(ns));
+    }
+
+    /// Runs `operation`, and does not count the time that this thread spends in it.
+    pub(super) async fn off_the_clock<T>(&self, operation: impl Future<Output = T>) -> T {
+        let mut operation = pin!(operation);
+        poll_fn(|context| {
+            let (started, poll) = (self.thread().now(), operation.as_mut().poll(context));
+            self.postpone(self.thread().now() - started);
+            poll
+        })
+        .await
+    }
+
+    #[inline]
+    fn postpone(&self, time: Duration) {
+        self.1.iter().for_each(|deadline| deadline.update(|deadline| deadline + time));
+    }
+
+    /// When an operation that starts to wait now gives up, unless its own work puts that off.
+    fn deadline(&self) -> Duration {
+        let fresh = || self.thread().now() + self.node().options.timeout;
+        self.1.as_deref().map_or_else(fresh, Cell::get)
     }
 
     /// Runs `operation` until the deadline, and then asks `late` for the result. The clock is
@@ -82,11 +123,17 @@ impl Worker {
             if let Poll::Ready(result) = operation.as_mut().poll(context) {
                 return Poll::Ready(result);
             }
-            ready!(
-                timer
-                    .get_or_insert_with(|| self.thread().sleep_until(self.deadline()))
-                    .poll_unpin(context)
-            );
+            loop {
+                let (until, sleep) = timer.get_or_insert_with(|| {
+                    let until = self.deadline();
+                    (until, self.thread().sleep_until(until))
+                });
+                ready!(sleep.poll_unpin(context));
+                if self.1.as_ref().is_none_or(|deadline| deadline.get() <= *until) {
+                    break;
+                }
+                timer = None;
+            }
             self.counters().timeouts.add(1);
             Poll::Ready(late())
         })

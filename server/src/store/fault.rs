@@ -35,6 +35,12 @@ pub enum Fault {
     NarrowRecord,
     /// A new process says that no recovery has gone before it.
     ForgetfulNewcomer,
+    /// A node moves a backup, and says nothing of it in the next recovery.
+    SilentRelocation,
+    /// A reader takes another key's memory as proof of a miss.
+    ForeignIsMiss,
+    /// A move is replayed on its old place, even if the new value has come to lie there.
+    LooseVersions,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

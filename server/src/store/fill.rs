@@ -4,13 +4,13 @@
 //! on it, which their index entries show. Their primary copies each under its lock, and announces
 //! where, before any writer can change it again.
 
-use std::pin::pin;
+use loco_core::objects::LockGuard;
 
-use loco_core::objects::{LockGuard, LockId, Seal};
-
+use super::arena::Priority;
 use super::fault::Fault;
 use super::message::Message;
 use super::placement::{KeyHash, Partition};
+use super::room::Shortage;
 use super::slot::{SealWord, Slots};
 use super::worker::Pass;
 use super::{Error, Worker};
@@ -37,11 +37,11 @@ impl Worker {
                     before < BATCH_BYTES
                 };
                 let count = lacking.iter().rev().take(BATCH_KEYS).take_while(fits).count();
-                let batch = lacking.split_off(lacking.len() - count);
-                let locking = pin!(self.lock_batch(&batch));
-                let (pass, guards) = self.limit(locking, || Err(Error::TimedOut)).await?;
-                self.may_commit()?;
-                self.unstoppable(copy(pass, guards, batch.clone(), rank)).await?;
+                let batch = lacking.drain(lacking.len() - count..);
+                let mut hashes: Vec<_> = batch.map(|(hash, _)| hash).collect();
+                hashes.dedup();
+                let (pass, guards) = self.lock_hashes(&hashes).await?;
+                self.unstoppable(copy(pass, guards, hashes, rank)).await?;
             }
         }
         // An earlier attempt that lost a node has noted its copies in this node's index alone.
@@ -50,48 +50,40 @@ impl Worker {
         }
         Ok(())
     }
-
-    async fn lock_batch(
-        &self,
-        batch: &[(KeyHash, Slots)],
-    ) -> Result<(Pass, Vec<LockGuard>), Error> {
-        let (pass, node) = (self.enter().await?, self.thread().node());
-        let mut locks: Vec<_> =
-            batch.iter().map(|(hash, _)| LockId { node, index: hash.lock() }).collect();
-        locks.dedup();
-        let guards = self.0.locker.lock_all(&locks).await?;
-        Ok((pass, guards.into_iter().map(LockGuard::unfenced).collect()))
-    }
 }
 
 async fn copy(
     pass: Pass,
     guards: Vec<LockGuard>,
-    batch: Vec<(KeyHash, Slots)>,
+    hashes: Vec<KeyHash>,
     rank: usize,
 ) -> Result<(), Error> {
     let (worker, node, thread) = (&pass.0, pass.0.node(), pass.0.thread());
-    let backup = node.map.route(batch[0].0.partition()).nodes()[rank];
-    // A key that has moved or gone meanwhile needs nothing more.
-    let reserve = |(hash, earlier): (KeyHash, Slots)| {
-        let slots = node.holdings.index.slots(hash, earlier.primary)?;
-        slots
-            .column(rank)
-            .is_none()
-            .then(|| (hash, slots, worker.reserve(backup, slots.primary.size())))
-    };
-    let reservations: Vec<_> = batch.into_iter().filter_map(reserve).collect();
-    let (mut copied, mut outcome) = (Vec::new(), Ok(()));
+    let backup = node.map.route(hashes[0].partition()).nodes()[rank];
+    // A key that has been written anew or has gone meanwhile needs nothing more.
+    let entries_of =
+        |hash| node.holdings.index.entries(hash).into_iter().map(move |slots| (hash, slots));
+    let reservations: Vec<_> = (hashes.into_iter().flat_map(entries_of))
+        .filter(|(_, slots)| slots.column(rank).is_none())
+        .map(|(hash, slots)| {
+            (hash, slots, worker.reserve(backup, slots.primary.size(), Priority::Move))
+        })
+        .collect();
+    let (mut copied, mut shortage, mut refused_bytes) = (Vec::new(), Shortage::default(), 0);
     for (hash, mut slots, reservation) in reservations {
-        let Ok(location) = reservation.slot().await.map_err(|refusal| outcome = Err(refusal))
-        else {
-            continue;
+        let location = match reservation.slot().await {
+            Ok(location) => location,
+            Err(refusal) => {
+                shortage.add(backup, slots.primary.size(), refusal);
+                refused_bytes += slots.primary.capacity() as u64;
+                continue;
+            }
         };
         let (from, to) =
             (node.address(thread.node(), slots.primary), node.address(backup, location));
         let mut image = thread.read(from, location.capacity());
-        let seal = Seal::at(to, Seal::at(from, SealWord::of(&image).bits()));
-        image[..8].copy_from_slice(&seal.to_ne_bytes());
+        let seal = SealWord::of(&image).moved(from, to);
+        image[..seal.len()].copy_from_slice(&seal);
         thread.put(to, &image);
         slots.set_column(rank, location);
         copied.push(Message::Copy(hash, slots));
@@ -111,5 +103,6 @@ async fn copy(
         return Err(lost.into());
     }
     worker.counters().copied_keys.add(copied.len() as u64);
-    outcome
+    drop(guards);
+    if shortage.is_empty() { Ok(()) } else { Err(shortage.report(worker, |_| refused_bytes).await) }
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::arena::Arena;
 use super::charter::{Epoch, Placement};
 use super::index::Index;
-use super::placement::{PARTITIONS, Partition};
+use super::placement::{KeyHash, PARTITIONS, Partition};
 use super::recovery::Remains;
 use super::stats::Counters;
 use super::watch::Watches;
@@ -44,6 +44,8 @@ pub(super) struct Backlog {
     pub last_agreed: Epoch,
     /// Locks whose holders may have left their work half done.
     pub taken_locks: Vec<u32>,
+    /// The keys whose copies this node has moved, until every index is known to have followed.
+    pub relocated: Vec<KeyHash>,
     /// By partition: whether its primary has changed, so that any key may be half done.
     pub is_promoted: Vec<bool>,
     /// The epoch and the round of the last flush that this node has carried out.
@@ -67,6 +69,7 @@ impl Holdings {
                 records: BTreeMap::new(),
                 last_agreed: Epoch(0),
                 taken_locks: Vec::new(),
+                relocated: Vec::new(),
                 is_promoted: vec![false; PARTITIONS],
                 last_flush: Default::default(),
             })),
@@ -75,6 +78,11 @@ impl Holdings {
 
     pub fn arena_used_bytes(&self) -> u64 {
         self.arena.lock().used_bytes()
+    }
+
+    /// How much of an arena one copy of a partition takes.
+    pub fn partition_bytes(&self, partition: Partition) -> u64 {
+        self.index.bytes_of(partition)
     }
 
     pub(super) fn note_ttl(&self, database: Database, ttl_ms: u64) {

@@ -24,13 +24,14 @@
 //! | `index`, `arena`, `gate` | what each node keeps privately |
 //! | `node` | those, and the network objects that the store is composed of |
 //! | `message`, `announcer`, `tracker` | how a writer changes all nodes' private state |
-//! | `supply` | how a writer comes by slots |
+//! | `supply`, `room` | how a writer comes by slots, and what it does when it is refused |
+//! | `compaction`, `relocation` | how a node joins the holes in its arena |
 //! | `read`, `write`, `commit`, `step`, `flush` | the protocols, each with its argument |
 //! | `expiry`, `eviction`, `scan`, `watch` | what a cache and its tools need besides |
 //! | `short_cuts`, `handover` | their common cases, made cheaper |
 //! | `deadline` | how a caller stops waiting without stopping a protocol |
 //! | `charter`, `lease`, `holdings`, `epoch` | a series of stores, one for each membership |
-//! | `record`, `redo_log`, `recovery`, `exchange`, `fill` | how that series survives a node |
+//! | `record`, `redo_log`, `staging`, `recovery`, `exchange`, `fill` | how that series survives a node |
 //!
 //! [`Store::open`] gives a store with fixed members and one copy of each key. The series is the server's.
 
@@ -38,6 +39,7 @@ mod announcer;
 mod arena;
 mod charter;
 mod commit;
+mod compaction;
 mod deadline;
 mod entry;
 mod epoch;
@@ -59,11 +61,14 @@ mod read;
 mod record;
 mod recovery;
 mod redo_log;
+mod relocation;
+mod room;
 mod scan;
 mod short_cuts;
 #[cfg(test)]
 mod simulated;
 mod slot;
+mod staging;
 mod stats;
 mod step;
 mod supply;
@@ -77,6 +82,7 @@ use std::time::Duration;
 
 use loco_core::{Config, Driver, Manager, NodeId, Peer, Thread, ThreadId, Unreachable};
 
+pub(crate) use arena::Priority;
 pub(crate) use charter::{Charter, Condition, Epoch, Placement, Replica};
 pub(crate) use entry::Change;
 pub use entry::{Entries, Entry, Load};
@@ -92,6 +98,7 @@ pub(crate) use slot::{Attributes, Encoding, Item, footprint};
 pub(crate) use stats::Stats;
 use tracker::Tracker;
 pub(crate) use watch::Watch;
+pub(crate) use worker::admit;
 pub use worker::{Key, Worker};
 
 /// The longest key, in bytes.
@@ -137,6 +144,9 @@ pub enum Error {
     /// Keys are evicted, but the node would have no room for the values even if it were empty.
     #[error("the values are larger than node {0}'s memory")]
     TooLarge(NodeId),
+    /// The node has the room, in holes that it is still joining. Only the server's store says this.
+    #[error("node {0} is still compacting its memory for the value; nothing was changed")]
+    Compacting(NodeId),
     /// A node that the operation needs is lost.
     #[error(transparent)]
     Unreachable(#[from] Unreachable),
@@ -161,6 +171,11 @@ pub enum Error {
     /// The key's partition is being read from a snapshot.
     #[error("LocoKV is loading the dataset in memory")]
     Loading,
+    /// The key's partition is in a snapshot that no node has room for.
+    #[error(
+        "some keys are in a snapshot that no node has room for. Delete other keys, or restart the nodes with more `memory`"
+    )]
+    NotLoaded,
     /// This node has no lease, or the members are changing.
     #[error("this node is not in touch with a majority of the cluster")]
     NotServing,
@@ -170,6 +185,11 @@ impl Error {
     /// Whether nothing was changed, and the next epoch may well do better.
     pub(crate) fn is_passing(self) -> bool {
         matches!(self, Self::Unreachable(_) | Self::NotServing)
+    }
+
+    /// Whether [`Worker::making_room`] may help.
+    pub(crate) fn lacks_room(self) -> bool {
+        matches!(self, Self::Full(_) | Self::Compacting(_))
     }
 }
 
@@ -230,6 +250,11 @@ impl Store {
         }
         let driver = self.node.manager.driver(ThreadId(index as u8))?;
         let worker = Worker::new(self, driver.thread());
+        // A store with fixed members has no thread for background work.
+        if index == 0 && !self.node.is_recoverable() {
+            let compactor = worker.clone();
+            driver.thread().spawn(async move { compactor.compact().await });
+        }
         Ok((driver, worker))
     }
 

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use loco_core::objects::{Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Address, Channel, Config, Manager, NodeId, Participant, Region};
 
-use super::arena::{Arena, Extent, Grant};
+use super::arena::{Arena, Extent, Grant, Priority};
 use super::charter::{Charter, Epoch};
+use super::compaction::Demand;
 use super::fault::Fault;
 use super::gate::{Gate, Setting};
 use super::holdings::Holdings;
@@ -14,11 +15,12 @@ use super::index::Lookup;
 use super::message::Message;
 use super::placement::{KeyHash, LOCKS, Partition, PartitionMap};
 use super::recovery::Remains;
-use super::slot::Location;
+use super::slot::{Location, Slots};
+use super::staging::StagedRecords;
 use super::{Database, MAX_WORKERS, Options};
 
 /// The version of all that peers share: slots, messages, hashing and the objects built here.
-const LAYOUT_VERSION: u32 = 2;
+const LAYOUT_VERSION: u32 = 3;
 /// The simulation has small rings, so that they wrap and fill within a short history.
 const SHRINK: u64 = if cfg!(test) { 128 } else { 1 };
 /// Each node's workers divide this much of every node's memory among their rings.
@@ -41,6 +43,8 @@ pub(super) struct Node {
     pub holdings: Holdings,
     pub map: PartitionMap,
     pub gate: Gate,
+    pub demand: Demand,
+    staged: StagedRecords,
     hash_seed: u64,
     epoch_bits: u64,
 
@@ -121,11 +125,12 @@ impl Node {
         }
         channel.join()?;
 
+        let staged = StagedRecords::default();
         let (map, hash_seed, epoch) = if let Some(charter) = &charter {
-            let (arena, locks, logs) =
-                (slots.clone(), locks.clone(), logs.values().cloned().collect());
+            let (staged, locks, logs) =
+                (staged.clone(), locks.clone(), logs.values().cloned().collect());
             holdings.backlog.lock().remains =
-                Some(Remains { epoch: charter.epoch, logs, arena, locks, seal });
+                Some(Remains { epoch: charter.epoch, logs, staged, locks, seal });
             (
                 PartitionMap::of(&charter.placements, manager.node()),
                 charter.hash_seed,
@@ -138,6 +143,8 @@ impl Node {
         };
         Ok(Self {
             gate: Gate::new(options.workers + 1),
+            demand: Demand::new(&options),
+            staged,
             epoch_bits: epoch.0 << SEQUENCE_BITS,
             manager,
             options,
@@ -204,17 +211,37 @@ impl Node {
     }
 
     /// Takes slots of `sizes` and a spare from this node's arena.
-    pub fn grant(&self, sizes: &[u64]) -> Grant {
-        let grant = self.holdings.arena.lock().grant(sizes);
+    pub fn grant(&self, sizes: &[(u64, Priority)]) -> Grant {
+        let grant = self.change_arena(|arena| arena.grant(sizes));
         let slots = grant
             .offsets
             .iter()
             .zip(sizes)
-            .filter_map(|(&offset, &len)| Some(Extent { offset: offset?, len }));
+            .filter_map(|(&offset, &(len, _))| Some(Extent { offset: offset?, len }));
         for Extent { offset, len } in slots.chain([grant.spare]).filter(|extent| extent.len > 0) {
-            self.manager.expect_use(self.slots.at(self.manager.node(), offset), len);
+            self.manager.expect_use(self.own_address(offset), len);
         }
         grant
+    }
+
+    pub fn take_back(&self, extent: Extent, clears: u64) {
+        self.change_arena(|arena| arena.take_back(extent, clears));
+    }
+
+    fn change_arena<T>(&self, change: impl FnOnce(&mut Arena) -> T) -> T {
+        let mut arena = self.holdings.arena.lock();
+        let result = change(&mut arena);
+        self.demand.review(&arena);
+        result
+    }
+
+    pub fn own_address(&self, offset: u64) -> Address {
+        self.slots.at(self.manager.node(), offset)
+    }
+
+    /// Where this node's own copy of an entry is, if it has one.
+    pub fn own_copy(&self, hash: KeyHash, slots: Slots) -> Option<Location> {
+        slots.column(self.map.route(hash.partition()).rank_of(self.manager.node())?)
     }
 
     pub fn arena_bytes(&self, node: NodeId) -> u64 {
@@ -241,7 +268,10 @@ impl Node {
 
     #[inline]
     pub fn prefetch(&self, message: &Message) {
-        if let Message::Add(hash, _) | Message::Copy(hash, _) | Message::Remove(hash, _) = *message
+        if let Message::Add(hash, _)
+        | Message::Copy(hash, _)
+        | Message::Move(hash, ..)
+        | Message::Remove(hash, _) = *message
         {
             self.holdings.index.prefetch_for_change(hash);
         }
@@ -254,6 +284,7 @@ impl Node {
         match *message {
             Message::Add(hash, slots) => self.holdings.index.add(hash, slots),
             Message::Copy(hash, slots) => self.holdings.index.set_backups(hash, slots),
+            Message::Move(hash, from, slots) => self.holdings.index.relocate(hash, from, slots),
             Message::Remove(hash, location) => {
                 self.holdings.index.remove(hash, location);
                 self.holdings.watches.note_removal(hash);
@@ -263,9 +294,16 @@ impl Node {
             }),
             Message::Supply { owner, returned, clears, .. } => {
                 if owner == self.manager.node() {
-                    self.holdings.arena.lock().take_back(returned, clears);
+                    self.take_back(returned, clears);
                 }
             }
+            Message::Compact { owner, bytes } => {
+                if owner == self.manager.node() {
+                    self.demand.raise(bytes);
+                }
+            }
+            Message::Stage { record, ref piece } => self.staged.extend(record, piece),
+            Message::Unstage { record } => drop(self.staged.take(record)),
             Message::Pause { .. } => self.gate.set(Setting::Paused),
             Message::Close => self.gate.set(Setting::Closed),
             Message::Clear { round, database } => {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use loco_core::NodeId;
+use loco_core::objects::LockId;
 
 use super::charter::{Condition, MAX_BACKUPS, Placement};
 
@@ -42,6 +43,8 @@ pub(super) struct Route {
     nodes: [NodeId; 1 + MAX_BACKUPS],
     count: u8,
     pub condition: Condition,
+    /// Whether this is the way of a key that comes from a snapshot.
+    pub is_loading: bool,
 }
 
 impl Database {
@@ -163,11 +166,15 @@ impl PartitionMap {
     pub fn route(&self, partition: Partition) -> Route {
         self.routes[partition.index()]
     }
+
+    pub fn lock_of(&self, hash: KeyHash) -> LockId {
+        LockId { node: self.route(hash.partition()).primary(), index: hash.lock() }
+    }
 }
 
 impl Route {
     fn alone(node: NodeId, condition: Condition) -> Self {
-        Self { nodes: [node; 1 + MAX_BACKUPS], count: 1, condition }
+        Self { nodes: [node; 1 + MAX_BACKUPS], count: 1, condition, is_loading: false }
     }
 
     #[inline]

@@ -7,7 +7,9 @@
 //! **A miss.** A slot is in every index before it goes live, and a move's new slot is pending
 //! until it does. So if a key exists throughout a read, and the index's partition does not change
 //! meanwhile, the look-up names a slot that is found live, pending or torn. If it names none such,
-//! the key did not exist at some moment.
+//! the key did not exist at some moment. Compaction is the exception: it reuses a slot's memory
+//! before the indexes have followed. So memory that is not the key's at all proves a miss only
+//! under the lock.
 //!
 //! **Several keys** are read once, and then each is checked to be unchanged. All had their values
 //! at the moment between the two passes. A multi-key commit marks all its slots pending before it
@@ -35,6 +37,8 @@ const ATTEMPTS: usize = 4;
 pub(super) enum Verdict {
     Live(Found),
     Absent,
+    /// A slot is another key's, or none. The key is absent, or compaction is moving it.
+    Foreign,
     /// A write is under way.
     Unsettled,
 }
@@ -61,9 +65,9 @@ impl Worker {
         load: Load,
         inspect: impl FnOnce(&mut Entries<'_, 'value>) -> T,
     ) -> Result<T, Error> {
-        let keys = KeySet::new(keys)?;
-        let reading = pin!(self.read_set(&keys.distinct, load));
-        let mut entries = self.limit(reading, || Err(Error::TimedOut)).await?;
+        let (worker, keys) = (self.with_time_for(keys, load), KeySet::new(keys)?);
+        let reading = pin!(worker.off_the_clock(worker.read_set(&keys.distinct, load)));
+        let mut entries = worker.limit(reading, || Err(Error::TimedOut)).await?;
         self.confirm_reads()?;
         Ok(inspect(&mut Entries { distinct: &mut entries, places: &keys.places }))
     }
@@ -79,7 +83,7 @@ impl Worker {
                 Verdict::Absent if self.node().holdings.index.is_current(key.hash, &lookup) => {
                     return Ok(None);
                 }
-                Verdict::Absent | Verdict::Unsettled => self.counters().read_retries.add(1),
+                _ => self.counters().read_retries.add(1),
             }
         }
         Ok(Box::pin(self.read_locked(&[key], load)).await?.pop().and_then(|entry| entry.found))
@@ -125,7 +129,7 @@ impl Worker {
                 Verdict::Live(found) => Entry::new(Some(found)),
                 Verdict::Absent if lookup.locations.is_empty() => Entry::new(None),
                 // A slot that is not live could turn live with no change to the index.
-                Verdict::Absent | Verdict::Unsettled => return Ok(None),
+                _ => return Ok(None),
             });
         }
         // The seal covers the version and the state, so it alone tells whether a slot has changed.
@@ -198,7 +202,10 @@ impl Worker {
             match self.judge(key, location, load, fetch.copy.await?) {
                 live @ Verdict::Live(_) => return Ok(live),
                 Verdict::Unsettled => verdict = Verdict::Unsettled,
-                Verdict::Absent => {}
+                Verdict::Foreign if matches!(verdict, Verdict::Absent) => {
+                    verdict = Verdict::Foreign
+                }
+                Verdict::Foreign | Verdict::Absent => {}
             }
         }
         Ok(verdict)
@@ -227,7 +234,8 @@ impl Worker {
                 State::Pending => Verdict::Unsettled,
                 State::Fresh | State::Retired => Verdict::Absent,
             },
-            Reading::Foreign => Verdict::Absent,
+            Reading::Foreign if node.options.has(Fault::ForeignIsMiss) => Verdict::Absent,
+            Reading::Foreign => Verdict::Foreign,
             Reading::Torn => {
                 self.counters().checksum_retries.add(1);
                 Verdict::Unsettled

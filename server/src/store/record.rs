@@ -10,7 +10,8 @@
 //!
 //! A key with an image is overwritten in its old places. Otherwise it leaves those, and its new
 //! places, which hold their images already, go live. A change applies only to a slot whose version
-//! is the one before or after it. So records may be replayed in any order, and any number of times.
+//! is one that the change found or left there. So records may be replayed in any order, and any
+//! number of times.
 
 use loco_core::{Buffer, NodeId};
 use smallvec::SmallVec;

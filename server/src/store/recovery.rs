@@ -12,7 +12,8 @@
 //!    and is finished everywhere.
 //! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
 //!    never committed, or were given up.
-//! 5. **Agree** on the index: a primary sends a partition to those whose digest of it differs.
+//! 5. **Agree** on the index: each says where compaction has just [moved](super::relocation) its
+//!    copies, and then a primary sends a partition to those whose digest of it differs.
 //! 6. **Free** all of its arena that the index does not name.
 //! 7. **Outwait** the leases of former members, and meet the others.
 //!
@@ -25,7 +26,7 @@ use std::time::Duration;
 use loco_core::objects::{Seal, TicketLocks};
 use loco_core::{Manager, NodeId, Region, Thread, Unreachable};
 
-use super::charter::{Charter, Epoch, Placement};
+use super::charter::{Charter, Epoch, Placement, Replica};
 use super::exchange::Exchange;
 use super::fault::Fault;
 use super::holdings::{Backlog, Holdings};
@@ -33,8 +34,9 @@ use super::message::Message;
 use super::node::Node;
 use super::placement::{KeyHash, Partition};
 use super::record::{Record, Redo, push_words, take_word};
-use super::redo_log;
 use super::slot::{self, Image, Location, SealWord, Slots, State};
+use super::staging::StagedRecords;
+use super::{redo_log, relocation};
 
 /// How many partitions are sent in one round, which bounds the memory that a joining node costs.
 const PARTITIONS_AT_ONCE: usize = 64;
@@ -44,7 +46,7 @@ const LEASE_POLL: Duration = Duration::from_millis(2);
 pub(super) struct Remains {
     pub epoch: Epoch,
     pub logs: Vec<Region>,
-    pub arena: Region,
+    pub staged: StagedRecords,
     pub locks: TicketLocks,
     pub seal: Seal,
 }
@@ -58,8 +60,8 @@ struct Recovery<'a> {
 
 pub(super) fn harvest(holdings: &Holdings, manager: &Manager) {
     let backlog = &mut *holdings.backlog.lock();
-    let Some(Remains { epoch, logs, arena, locks, seal }) = backlog.remains.take() else { return };
-    let records = logs.iter().flat_map(|log| redo_log::harvest(manager, log, &arena, seal));
+    let Some(Remains { epoch, logs, staged, locks, seal }) = backlog.remains.take() else { return };
+    let records = logs.iter().flat_map(|log| redo_log::harvest(manager, log, &staged, seal));
     backlog.records.extend(records.map(|record| (record, epoch)));
     backlog.taken_locks.extend(locks.left_taken(manager));
 }
@@ -75,7 +77,10 @@ pub(super) async fn recover(
     recovery.reshape();
     recovery.replay().await?;
     recovery.sweep();
+    relocation::finish(node, &mut recovery.exchange).await?;
     recovery.agree().await?;
+    // Every member has had our word by now, and after the last meeting it could be out of date.
+    recovery.with_backlog(|backlog| backlog.relocated.clear());
     node.free_the_rest();
     // A worker of any node may get a repaired slot as soon as it has heard from us.
     thread.memory_fence();
@@ -99,6 +104,13 @@ impl Recovery<'_> {
 
     fn reshape(&self) {
         self.with_backlog(|backlog| {
+            // Of a copy that has been dropped since, we know nothing any more.
+            backlog.relocated.retain(|hash| {
+                let (index, me) = (hash.partition().index(), self.thread.node());
+                let (old, new) = (&backlog.placements[index], &self.charter.placements[index]);
+                let is_kept = |was: &Replica| new.in_use().iter().any(|kept| was.is(kept));
+                old.in_use().iter().any(|was| was.node == me && is_kept(was))
+            });
             for partition in Partition::all() {
                 let old = backlog.placements[partition.index()].in_use();
                 let new = self.placement(partition).in_use();
@@ -199,8 +211,11 @@ impl Recovery<'_> {
     }
 
     fn redo(&self, change: &Redo<'_>) {
+        // A value that has left its old place may have been moved back there by compaction.
         let versions = [change.before, change.after];
-        if let Some((primary, own, _)) = self.own_slot(change.hash, &change.old, &versions) {
+        let has_left = change.image.is_empty() && !self.node.options.has(Fault::LooseVersions);
+        let versions = &versions[..if has_left { 1 } else { 2 }];
+        if let Some((primary, own, _)) = self.own_slot(change.hash, &change.old, versions) {
             if change.image.is_empty() {
                 self.node.apply(&Message::Remove(change.hash, primary));
             } else {

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! A frame that would cross the end starts at the beginning. A record that is too long for the ring
-//! is staged in the node's arena, and its frame holds `| STAGED | offset | length | checksum |`.
+//! is [staged](super::staging) with the trackers, and its frame holds `| STAGED | its number |`.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -20,13 +20,13 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use super::record::{encode_words, take_word};
-use super::slot::{Location, Size};
+use super::staging::{Staged, StagedRecords};
 use super::{Error, Worker};
 
 const WORD: u64 = 8;
 const FRAME_HEAD: u64 = 2 * WORD;
 const STAGED: u64 = u64::MAX;
-const POINTER_BYTES: usize = 32;
+const POINTER_BYTES: usize = 16;
 /// How far a ring's tail word may lag. Recovery replays that much in vain.
 const TAIL_LAG: u64 = 4 << 10;
 
@@ -54,9 +54,6 @@ struct Ring {
 /// A record's frames. They stay until this is given to [`RedoLog::finish`].
 #[derive(Default)]
 pub(super) struct Logged(SmallVec<[(NodeId, u64); 3]>);
-
-/// Room in some arenas for a record that is too long for a ring.
-pub(super) type Staging = Vec<(NodeId, Location)>;
 
 impl RedoLog {
     pub fn new(region: Region, seal: Seal) -> Self {
@@ -144,21 +141,19 @@ impl Ring {
 }
 
 impl Worker {
-    /// Waits until `record` can be sent to `nodes`. What this adds to `staging` is the caller's to
-    /// give back, even after an error.
+    /// Waits until `record` can be sent to `nodes`. What this leaves in `staged` is the caller's to
+    /// [unstage](Worker::unstage), even after an error.
     pub(super) async fn make_room_for(
         &self,
         record: &[u8],
         nodes: &[NodeId],
-        staging: &mut Staging,
+        staged: &mut Option<Staged>,
     ) -> Result<(), Error> {
         let log = self.log();
         if !log.fits(record) {
-            for &node in nodes {
-                staging.push((node, self.reserve(node, Size::holding(record.len())).slot().await?));
-            }
+            Box::pin(self.stage(*staged.insert(self.next_staged()), record)).await?;
         }
-        let len = if staging.is_empty() { record.len() } else { POINTER_BYTES };
+        let len = if staged.is_none() { record.len() } else { POINTER_BYTES };
         while !log.has_room(nodes, len) {
             // The commits that hold the room may have been left to recovery.
             self.may_commit()?;
@@ -168,18 +163,14 @@ impl Worker {
     }
 
     /// Sends a record for which room was made, with no wait in between.
-    pub(super) fn send_record(&self, record: &[u8], nodes: &[NodeId], staging: &Staging) -> Logged {
-        let (log, thread) = (self.log(), self.thread());
-        if staging.is_empty() {
-            return log.write(thread, nodes, record);
-        }
-        let checksum = log.seal.checksum(record);
-        let stage = |&(node, location): &(NodeId, Location)| {
-            thread.put(self.node().address(node, location), record);
-            let pointer = encode_words([STAGED, location.offset(), record.len() as u64, checksum]);
-            log.write(thread, &[node], &pointer).0
-        };
-        Logged(staging.iter().flat_map(stage).collect())
+    pub(super) fn send_record(
+        &self,
+        record: &[u8],
+        nodes: &[NodeId],
+        staged: Option<Staged>,
+    ) -> Logged {
+        let pointer = staged.map(|Staged(number)| encode_words([STAGED, number]));
+        self.log().write(self.thread(), nodes, pointer.as_ref().map_or(record, |pointer| pointer))
     }
 }
 
@@ -187,7 +178,7 @@ impl Worker {
 pub(super) fn harvest(
     manager: &Manager,
     ring: &Region,
-    arena: &Region,
+    staged: &StagedRecords,
     seal: Seal,
 ) -> Vec<Vec<u8>> {
     let node = manager.node();
@@ -212,10 +203,9 @@ pub(super) fn harvest(
             records.push(record.to_vec());
             continue;
         }
-        // If the commit had finished, its room may have been used again.
-        let [_, offset, len, checksum] = words(&record);
-        let staged = read(arena.at(node, offset), len);
-        records.extend((seal.checksum(&staged) == checksum).then(|| staged.to_vec()));
+        // If the commit had finished, it may be gone.
+        let [_, number] = words(&record);
+        records.extend(staged.take(number));
     }
     records
 }
@@ -256,7 +246,7 @@ mod tests {
                 if let Some(index) = finished {
                     log.finish(open.swap_remove(index.index(open.len())).0);
                 }
-                let found = harvest(&manager, &ring, &ring, seal);
+                let found = harvest(&manager, &ring, &StagedRecords::default(), seal);
                 assert!(open.iter().all(|(_, record)| found.contains(record)));
             }
         });

@@ -7,7 +7,6 @@
 use std::pin::pin;
 
 use futures_util::future::try_join_all;
-use loco_core::objects::LockId;
 
 use super::placement::{KeyHash, PARTITIONS, Partition};
 use super::slot::{self, Location};
@@ -122,9 +121,7 @@ impl Worker {
         }
         // One is being written, and may be on its way to a slot that we have not seen.
         let _pass = self.enter().await?;
-        let lock =
-            LockId { node: self.node().map.route(hash.partition()).primary(), index: hash.lock() };
-        let _guard = self.0.locker.lock(lock).await?.unfenced();
+        let _guard = self.0.locker.lock(self.node().map.lock_of(hash)).await?.unfenced();
         Ok(self.heads(hash).await?.into_iter().flatten().collect())
     }
 

@@ -224,10 +224,6 @@ impl SealWord {
         Self(word)
     }
 
-    pub fn bits(self) -> u64 {
-        self.0
-    }
-
     #[inline]
     pub fn of(image: &[u8]) -> Self {
         Self(word(image, 0))
@@ -237,6 +233,11 @@ impl SealWord {
     pub fn state(self) -> State {
         [State::Fresh, State::Pending, State::Live, State::Retired]
             [(self.0 & Seal::TAG_MASK) as usize]
+    }
+
+    /// The seal of the same bytes, in the same state, once they are at `to` and not at `from`.
+    pub fn moved(self, from: Address, to: Address) -> [u8; WORD] {
+        Seal::at(to, Seal::at(from, self.0)).to_ne_bytes()
     }
 
     /// The bytes that put the slot in another state.
@@ -325,11 +326,16 @@ pub(super) fn attributes(copy: &[u8]) -> Attributes {
     }
 }
 
+/// The database of the slot that starts with `header`, and where its key is. Nothing is validated.
+pub(super) fn key_position(header: &[u8]) -> (Database, Range<usize>) {
+    let (form, shape) = (word(header, 2), Shape::of(word(header, 2)));
+    (Database::wrapping(form >> DATABASE_SHIFT), shape.key_start..shape.value_start)
+}
+
 /// What a copy of the slot at `place` holds, if it is live and not torn. Without its value, that is empty.
 pub(super) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Option<Item<'_>> {
-    let (shape, database) =
-        (Shape::of(word(copy, 2)), Database::wrapping(word(copy, 2) >> DATABASE_SHIFT));
-    let key = copy.get(shape.key_start..shape.value_start)?;
+    let (database, key) = key_position(copy);
+    let key = copy.get(key)?;
     let Reading::Whole { seal, value } = examine(copy, database, key, load, Some(seal), place)
     else {
         return None;
@@ -348,6 +354,12 @@ pub(crate) fn footprint(key_len: usize, value_len: usize, attributes: Attributes
     let form =
         (key_len as u64) << 32 | value_len as u64 | attributes.deadline.map_or(0, |_| HAS_DEADLINE);
     Size::holding(Shape::of(form).end).bytes()
+}
+
+impl Item<'_> {
+    pub fn footprint(&self) -> u64 {
+        footprint(self.key.len(), self.value.len(), self.attributes) as u64
+    }
 }
 
 impl Encoding {

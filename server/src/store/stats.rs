@@ -19,6 +19,7 @@ macro_rules! counters {
             pub keys: u64,
             pub arena_bytes: u64,
             pub arena_used_bytes: u64,
+            pub arena_largest_free_bytes: u64,
             pub index_bytes: u64,
             pub torn_slots: u64,
         }
@@ -31,6 +32,7 @@ macro_rules! counters {
                     keys: self.index.len(),
                     arena_bytes,
                     arena_used_bytes,
+                    arena_largest_free_bytes: self.arena.lock().largest_hole().len,
                     index_bytes: self.index.bytes(),
                     torn_slots: self.torn_slots.get(),
                 }
@@ -57,5 +59,6 @@ counters!(
     expired_keys,
     evicted_keys,
     redo_records,
-    copied_keys
+    copied_keys,
+    compacted_bytes
 );

@@ -24,8 +24,8 @@ pub(super) struct Step {
     pub reserved: Option<Slots>,
     /// Whether those are announced.
     pub is_introduced: bool,
-    /// Whether the change goes into a redo record, which cannot carry a long image.
-    pub is_recorded: bool,
+    /// The longest image that the change's redo record can carry. A longer value has to move.
+    pub max_image_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -57,7 +57,11 @@ impl Step {
             version,
             reserved: None,
             is_introduced: false,
-            is_recorded: !key.route.backups().is_empty(),
+            max_image_bytes: if key.route.backups().is_empty() {
+                usize::MAX
+            } else {
+                MAX_IMAGE_BYTES
+            },
         }
     }
 
@@ -101,8 +105,21 @@ impl Step {
         self.image.as_ref().map(Image::len).is_some_and(|len| {
             self.old.is_none_or(|old| {
                 old.slots.primary.capacity() < len || old.slots.is_volatile != self.is_volatile()
-            }) || (self.is_recorded && len > MAX_IMAGE_BYTES)
+            }) || len > self.max_image_bytes
         })
+    }
+
+    /// How many bytes the key gains, if it cannot stay in place. An expiry's word does not count.
+    #[inline]
+    pub fn growth(&self) -> isize {
+        let held = self.old.map_or(0, |old| old.slots.primary.capacity() + 8);
+        let stays = self.image.is_some() && !self.needs_slot();
+        if stays { 0 } else { self.image_bytes() as isize - held as isize }
+    }
+
+    #[inline]
+    pub fn image_bytes(&self) -> usize {
+        self.image.as_ref().map_or(0, Image::len)
     }
 
     #[inline]

@@ -15,10 +15,10 @@ use loco_core::objects::RingReader;
 use loco_core::{NodeId, Unreachable};
 use tokio::sync::{Mutex, Notify};
 
-use super::arena::{Extent, Grant};
+use super::Worker;
+use super::arena::{Extent, Grant, Priority};
 use super::message::{MAX_SIZES, Message};
 use super::slot::{Location, Size};
-use super::{Error, Worker};
 
 const SPARE_LIFETIME: Duration = Duration::from_millis(100);
 
@@ -28,20 +28,30 @@ pub(super) struct Supply {
     spare: Cell<Extent>,
     /// How often the store had been cleared when the spare was granted. A clear voids it.
     clears: Cell<u64>,
-    requests: RefCell<VecDeque<(Size, Answer)>>,
+    requests: RefCell<VecDeque<(Size, Priority, Answer)>>,
     requested: Notify,
-    /// The longest slot that the node refused in its last answer with a refusal.
-    pub refused_bytes: Cell<u64>,
+    /// The most that a write has lacked there since this worker last evicted.
+    pub lacking_bytes: Cell<u64>,
     /// Held while this worker evicts keys from the node.
     pub eviction: Mutex<()>,
 }
 
-type Answer = oneshot::Sender<Result<Location, Error>>;
+type Answer = oneshot::Sender<Result<Location, Refusal>>;
+
+/// Why a node has given no slot.
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    Lost(Unreachable),
+    /// It had this much for such a slot, in holes of any size.
+    NoHole {
+        available_bytes: u64,
+    },
+}
 
 /// A slot that is the caller's, or has been asked for.
 pub(super) enum Reservation {
     Made(Location),
-    Requested(oneshot::Receiver<Result<Location, Error>>),
+    Requested(oneshot::Receiver<Result<Location, Refusal>>),
 }
 
 impl Supply {
@@ -56,15 +66,15 @@ impl Supply {
     /// Answers the requests that came while the spare was on its way, as far as it goes.
     fn serve_from_spare(&self, clears: u64) {
         let mut requests = self.requests.borrow_mut();
-        while let Some(location) = requests.front().and_then(|&(size, _)| self.cut(size, clears)) {
-            let (_, answer) = requests.pop_front().expect("there is one");
+        while let Some(location) = requests.front().and_then(|&(size, ..)| self.cut(size, clears)) {
+            let (.., answer) = requests.pop_front().expect("there is one");
             let _ = answer.send(Ok(location));
         }
     }
 }
 
 impl Reservation {
-    pub async fn slot(self) -> Result<Location, Error> {
+    pub async fn slot(self) -> Result<Location, Refusal> {
         match self {
             Self::Made(location) => Ok(location),
             Self::Requested(answer) => answer.await.expect("every request is answered"),
@@ -74,13 +84,13 @@ impl Reservation {
 
 impl Worker {
     /// Reserves a slot on `owner`. The caller must be inside the gate, and await the slot.
-    pub(super) fn reserve(&self, owner: NodeId, size: Size) -> Reservation {
+    pub(super) fn reserve(&self, owner: NodeId, size: Size, priority: Priority) -> Reservation {
         let supply = &self.0.supplies[owner.index()];
         if let Some(location) = supply.cut(size, self.node().gate.clears()) {
             return Reservation::Made(location);
         }
         let (sender, answer) = oneshot::channel();
-        supply.requests.borrow_mut().push_back((size, sender));
+        supply.requests.borrow_mut().push_back((size, priority, sender));
         supply.requested.notify_one();
         Reservation::Requested(answer)
     }
@@ -124,18 +134,18 @@ impl Worker {
             }
             let count = supply.requests.borrow().len().min(MAX_SIZES);
             let batch: Vec<_> = supply.requests.borrow_mut().drain(..count).collect();
-            let sizes = batch.iter().map(|(size, _)| size.bytes() as u64).collect();
-            let offsets = self.renew(owner, grants.as_mut(), sizes).await;
-            let granted = batch.iter().zip(offsets.iter().flatten());
-            let refused = granted
-                .filter(|(_, offset)| offset.is_none())
-                .map(|((size, _), _)| size.bytes() as u64);
-            supply.refused_bytes.set(refused.max().unwrap_or(supply.refused_bytes.get()));
-            for (index, (size, answer)) in batch.into_iter().enumerate() {
-                let offset = offsets
-                    .as_ref()
-                    .map_err(|&lost| lost.into())
-                    .and_then(|offsets| offsets[index].ok_or(Error::Full(owner)));
+            let sizes = batch.iter().map(|&(size, priority, _)| (size.bytes() as u64, priority));
+            let grant = self.renew(owner, grants.as_mut(), sizes.collect()).await;
+            for (index, (size, priority, answer)) in batch.into_iter().enumerate() {
+                let offset =
+                    grant.as_ref().map_err(|&lost| Refusal::Lost(lost)).and_then(|grant| {
+                        grant.offsets[index].ok_or_else(|| {
+                            let reserved = priority.reserved_bytes(self.node().arena_bytes(owner));
+                            Refusal::NoHole {
+                                available_bytes: grant.free_bytes.saturating_sub(reserved),
+                            }
+                        })
+                    });
                 // A commit is never cancelled while its driver runs.
                 let _ = answer.send(offset.map(|offset| Location::new(offset, size)));
             }
@@ -147,27 +157,27 @@ impl Worker {
         &self,
         owner: NodeId,
         grants: Option<&mut RingReader>,
-        sizes: Vec<u64>,
-    ) -> Result<Vec<Option<u64>>, Unreachable> {
+        sizes: Vec<(u64, Priority)>,
+    ) -> Result<Grant, Unreachable> {
         let supply = &self.0.supplies[owner.index()];
         let (returned, clears) = (supply.spare.take(), supply.clears.get());
         let grant = if let Some(grants) = grants {
             let expects_answer = !sizes.is_empty();
             self.announce(&Message::Supply { owner, returned, clears, sizes }).await;
             if !expects_answer {
-                return Ok(Vec::new());
+                return Ok(Grant::default());
             }
             grants.readable().await?;
             let grant = Grant::decode(grants.receive().expect("the ring is readable"));
             grants.acknowledge();
             grant
         } else {
-            self.node().holdings.arena.lock().take_back(returned, clears);
+            self.node().take_back(returned, clears);
             self.node().grant(&sizes)
         };
         // Whoever asked is inside the gate, so no clear can have come between.
         supply.clears.set(self.node().gate.clears());
         supply.spare.set(grant.spare);
-        Ok(grant.offsets)
+        Ok(grant)
     }
 }

@@ -30,7 +30,7 @@ use super::{Database, Error, MAX_KEY_BYTES, Store};
 pub struct Worker(
     pub(super) Rc<Inner>,
     /// When all its operations give up, if they do not each have their own time.
-    pub(super) Option<Duration>,
+    pub(super) Option<Rc<Cell<Duration>>>,
 );
 
 pub(super) struct Inner {
@@ -41,6 +41,8 @@ pub(super) struct Inner {
     /// By [`Line`].
     pub announcers: [Announcer; 2],
     log: RedoLog,
+    /// How many records it has staged.
+    pub staged: Cell<u64>,
     pub handovers: Handovers,
     /// How many protocols are running that cannot be stopped, and how many of those have no caller.
     pub protocols: Cell<usize>,
@@ -120,18 +122,19 @@ impl<'a> Key<'a> {
 
     /// Lets the key be written although its partition is still loading.
     pub(crate) fn for_loading(mut self) -> Self {
-        if self.route.condition == Condition::Loading {
-            self.route.condition = Condition::Serving;
+        if let Condition::Loading(_) = self.route.condition {
+            (self.route.condition, self.route.is_loading) = (Condition::Serving, true);
         }
         self
     }
 }
 
 #[inline]
-pub(super) fn admit(condition: Condition) -> Result<(), Error> {
+pub(crate) fn admit(condition: Condition) -> Result<(), Error> {
     match condition {
         Condition::Serving => Ok(()),
-        Condition::Loading => Err(Error::Loading),
+        Condition::Loading(_) => Err(Error::Loading),
+        Condition::NoRoom => Err(Error::NotLoaded),
         Condition::Down(node) => Err(Error::Down(node)),
     }
 }
@@ -220,6 +223,7 @@ impl Worker {
                     .each_ref()
                     .map(|ring| Announcer::new(ring.writer(thread))),
                 log: RedoLog::new(node.logs[&thread.id()].clone(), node.seal),
+                staged: Cell::new(0),
                 handovers: Handovers::new(),
                 protocols: Cell::new(0),
                 orphans: Cell::new(0),

@@ -16,6 +16,7 @@ use super::commit::Commit;
 use super::deadline::{Progress, Stage};
 use super::entry::{Change, Found};
 use super::fault::Fault;
+use super::placement::KeyHash;
 use super::read::{Fetch, Verdict};
 use super::record::MAX_HEAD_BYTES;
 use super::slot::{Image, Item, Location, Slots};
@@ -27,6 +28,8 @@ use super::{Entries, Entry, Error, Key, Load, Worker};
 /// The longest slot that a waiter gets with each look at its lock.
 const MAX_POLLED_BYTES: usize = 2 << 10;
 const MAX_BATCH_KEYS: usize = 256;
+/// Odd, and far beyond the number of writes that a record outlives.
+const SHARER_STRIDE: u64 = 0x9e_3779_b97f;
 
 /// Tells when some puts have landed.
 trait Landing: Future<Output = Result<(), Unreachable>> + Unpin + 'static {}
@@ -60,15 +63,16 @@ impl Worker {
         load: Load,
         decide: impl FnOnce(&mut Entries<'_, 'value>) -> T,
     ) -> Result<T, Error> {
+        let worker = self.with_time_for(keys, load);
         let (keys, progress, mut decision) = (KeySet::new(keys)?, Progress::default(), None);
         {
-            let writing = pin!(self.write_set(
+            let writing = pin!(worker.off_the_clock(worker.write_set(
                 &keys,
                 load,
                 |entries| decision = Some(decide(entries)),
                 &progress
-            ));
-            self.limit_write(writing, &progress).await?;
+            )));
+            worker.limit_write(writing, &progress).await?;
         }
         Ok(decision.expect("a write that succeeds has decided"))
     }
@@ -85,7 +89,7 @@ impl Worker {
         mut decide: impl FnMut(usize, &mut Entry<'value>),
     ) -> Result<(), Error> {
         let progress = Progress::default();
-        let writing = pin!(async {
+        let writing = pin!(self.off_the_clock(async {
             keys.iter().try_for_each(|(key, _)| key.check())?;
             let pass = self.enter().await?;
             let requests: Vec<_> =
@@ -120,7 +124,7 @@ impl Worker {
                 .collect();
             drop(steps);
             self.await_landing(Box::pin(all_landed(releases)), pass, &progress).await
-        });
+        }));
         self.limit_write(writing, &progress).await
     }
 
@@ -129,8 +133,8 @@ impl Worker {
         (self.log().longest_record() / (slot_bytes + MAX_HEAD_BYTES)).max(1)
     }
 
-    /// How many keys the node's own work inserts or deletes in one commit. Its record must need no
-    /// staging, or a full arena could not be emptied, nor a snapshot of one be loaded.
+    /// How many keys the node's own work inserts or deletes in one commit. Their record needs no
+    /// staging, and their locks are not held for long.
     pub(crate) fn batch_keys(&self) -> usize {
         self.most_together(0).min(MAX_BATCH_KEYS)
     }
@@ -228,8 +232,11 @@ impl Worker {
     ) -> Result<(), Error> {
         let (mut steps, mut rest) = (Vec::new(), entries.iter());
         for (sharers, guard) in by_lock(keys).zip(&guards) {
-            for (key, entry) in sharers.iter().zip(&mut rest) {
-                steps.extend(self.plan(key, entry, guard.sequence())?);
+            for (rank, (key, entry)) in sharers.iter().zip(&mut rest).enumerate() {
+                // Keys of one hash must differ in version, or a record could take one for another
+                // once compaction has put it in the other's place.
+                let sequence = guard.sequence().wrapping_add(rank as u64 * SHARER_STRIDE);
+                steps.extend(self.plan(key, entry, sequence)?);
             }
         }
         self.commit(Commit::new(pass, guards, steps, progress)).await
@@ -243,6 +250,7 @@ impl Worker {
             self.thread().sleep(GATE_POLL).await;
         }
         self.may_commit()?;
+        self.allow_for(0, commit.bytes());
         self.unstoppable(commit.run()).await
     }
 
@@ -268,6 +276,22 @@ impl Worker {
             entries.push(self.locked_entry(self.load_locked(key, load, fetch).await?));
         }
         Ok((guards, entries))
+    }
+
+    /// Enters the gate and takes the locks of `hashes`, in order to change where their slots are.
+    pub(super) async fn lock_hashes(
+        &self,
+        hashes: &[KeyHash],
+    ) -> Result<(Pass, Vec<LockGuard>), Error> {
+        let mut locks: Vec<_> = hashes.iter().map(|&hash| self.node().map.lock_of(hash)).collect();
+        locks.sort_unstable();
+        locks.dedup();
+        let locking = pin!(async {
+            let (pass, guards) = (self.enter().await?, self.0.locker.lock_all(&locks).await?);
+            self.may_commit()?;
+            Ok((pass, guards.into_iter().map(LockGuard::unfenced).collect()))
+        });
+        self.limit(locking, || Err(Error::TimedOut)).await
     }
 
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
@@ -312,7 +336,7 @@ impl Worker {
     ) -> Result<Option<Found>, Error> {
         match self.search(key, &self.lookup(key), load, early).await? {
             Verdict::Live(found) => Ok(Some(found)),
-            Verdict::Absent => Ok(None),
+            Verdict::Absent | Verdict::Foreign => Ok(None),
             Verdict::Unsettled => {
                 self.thread().reach_all()?;
                 Err(Error::Damaged(key.primary()))
@@ -332,7 +356,10 @@ impl Worker {
         let image = match &entry.change {
             Change::None => return Ok(None),
             Change::Delete => None,
-            Change::Set(value, _) if value.len() > self.node().options.max_value_bytes => {
+            // What was saved comes back whole, whatever the limit is now.
+            Change::Set(value, _)
+                if value.len() > node.options.max_value_bytes && !key.route.is_loading =>
+            {
                 return Err(Error::ValueTooLong);
             }
             &Change::Set(ref value, attributes) => Some(Image::new(

@@ -159,6 +159,10 @@ impl Process {
         eventually(&format!("the log says {text:?}"), || self.log().contains(text).then_some(()));
     }
 
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub fn exit(&mut self) -> ExitStatus {
         eventually("the process exits", || self.child.try_wait().unwrap())
     }
@@ -182,9 +186,28 @@ impl Drop for Process {
     }
 }
 
-/// Three nodes, numbered from one. The second has two workers.
+/// A file system of its own over a directory, for as long as this lives. It needs a mount namespace.
+pub struct SmallDisk(PathBuf);
+
+impl SmallDisk {
+    pub fn mount(directory: PathBuf, bytes: u64) -> Self {
+        fs::create_dir(&directory).unwrap();
+        let options = ["-t", "tmpfs", "-o", &format!("size={bytes}"), "none"];
+        output_of(Command::new("mount").args(options).arg(&directory), b"");
+        Self(directory)
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+/// Three nodes unless it says otherwise, numbered from one. The second has two workers.
 pub struct Cluster {
     pub nodes: Vec<Process>,
+    pub size: usize,
     pub host: String,
     pub memory: &'static str,
     pub fault: Option<&'static str>,
@@ -205,6 +228,7 @@ impl Cluster {
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).unwrap();
         Self {
             nodes: Vec::new(),
+            size: 3,
             host: fresh_host(),
             memory: "32MiB",
             fault: None,
@@ -227,6 +251,14 @@ impl Cluster {
 
     pub fn with_memory(self, memory: &'static str) -> Self {
         Self { memory, ..self }
+    }
+
+    pub fn with_size(self, size: usize) -> Self {
+        Self { size, ..self }
+    }
+
+    pub fn all(&self) -> Vec<usize> {
+        (1..=self.size).collect()
     }
 
     pub fn with_fault(self, fault: &'static str) -> Self {
@@ -259,8 +291,12 @@ impl Cluster {
         self
     }
 
+    pub fn spawn_all(&mut self) {
+        self.nodes = (1..=self.size).map(|node| self.spawn_as(node)).collect();
+    }
+
     pub fn start_all(&mut self) {
-        self.nodes = (1..=3).map(|node| self.spawn_as(node)).collect();
+        self.spawn_all();
         self.await_ready();
         self.await_whole();
     }
@@ -301,7 +337,27 @@ impl Cluster {
     }
 
     pub fn await_whole(&self) {
-        self.await_members(&[1, 2, 3]);
+        self.await_members(&self.all());
+    }
+
+    /// Waits until `members` serve every key and no copy is being made, though some may be lacking.
+    pub fn await_settled(&self, members: &[usize]) {
+        let mut client = self.client(members[0]);
+        let mut last = (0, Instant::now());
+        eventually("the cluster settles", || {
+            let is_ready = |&node: &usize| self.http(node, "/readyz").starts_with("HTTP/1.1 200");
+            let epoch = members.iter().all(is_ready).then(|| client.info("epoch"))?;
+            let counts = ["members", "partitions_copying"].map(|field| client.info(field));
+            if epoch != last.0 || counts != [members.len() as u64, 0] {
+                last = (epoch, Instant::now());
+            }
+            // The leader looks at the sizes again after a lease.
+            (last.1.elapsed() > Duration::from_secs(1)).then_some(())
+        });
+    }
+
+    pub fn assert_none_has_exited(&mut self) {
+        self.nodes.iter_mut().for_each(|node| assert!(!node.has_exited(), "a node has exited"));
     }
 
     pub fn data_dir(&self, node: usize) -> PathBuf {
@@ -315,7 +371,7 @@ impl Cluster {
     pub fn config(&self, node: usize) -> String {
         let (host, memory, threads) =
             (self.host_of(node), self.memory, if node == 2 { 2 } else { 1 });
-        let peers: Vec<_> = (1..=3)
+        let peers: Vec<_> = (1..=self.size)
             .map(|id| format!("{{ id = {id}, addr = \"{}:1710{id}\" }}", self.host_of(id)))
             .collect();
         let data_dir = if self.has_data_dirs {
@@ -335,8 +391,13 @@ impl Cluster {
         )
     }
 
+    /// Whether each node is in a namespace. There are only three of those.
+    fn is_spread(&self) -> bool {
+        in_namespaces() && self.size == 3
+    }
+
     fn host_of(&self, node: usize) -> String {
-        if in_namespaces() { format!("192.0.2.{node}") } else { self.host.clone() }
+        if self.is_spread() { format!("192.0.2.{node}") } else { self.host.clone() }
     }
 
     pub fn write(&self, config: &str) -> PathBuf {
@@ -350,7 +411,7 @@ impl Cluster {
     }
 
     pub fn spawn_as(&self, node: usize) -> Process {
-        if !in_namespaces() {
+        if !self.is_spread() {
             return self.spawn(&self.config(node));
         }
         self.spawn_with(
@@ -378,7 +439,8 @@ impl Cluster {
 
     /// The whole response to an HTTP GET on a node's metrics port.
     pub fn http(&self, node: usize, path: &str) -> String {
-        let mut stream = TcpStream::connect(format!("{}:1910{node}", self.host_of(node))).unwrap();
+        let address = format!("{}:1910{node}", self.host_of(node));
+        let mut stream = eventually("the node listens", || TcpStream::connect(&address).ok());
         write!(stream, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
         let mut response = String::new();
         stream.read_to_string(&mut response).unwrap();

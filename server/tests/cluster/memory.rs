@@ -5,12 +5,12 @@ use crate::harness::*;
 
 const MIB: u64 = 1 << 20;
 
-fn used(cluster: &Cluster) -> [u64; 3] {
+pub fn used(cluster: &Cluster) -> [u64; 3] {
     cluster.clients().map(|mut client| client.info("arena_used_bytes"))
 }
 
 /// Sets keys until the first refusal, and gives those that were set.
-fn fill(client: &mut Client, prefix: &str, value: &[u8]) -> Vec<String> {
+pub fn fill(client: &mut Client, prefix: &str, value: &[u8]) -> Vec<String> {
     let mut stored = Vec::new();
     for batch in 0.. {
         let keys: Vec<_> = (0..32).map(|key| format!("{prefix}:{batch}:{key}")).collect();
@@ -29,9 +29,22 @@ fn fill(client: &mut Client, prefix: &str, value: &[u8]) -> Vec<String> {
     stored
 }
 
-fn delete(client: &mut Client, keys: impl Iterator<Item = impl AsRef<str>>) {
-    let replies = client.pipeline(keys.map(|key| ["DEL".into(), key.as_ref().to_owned()]));
-    assert!(replies.iter().all(|reply| *reply == Reply::Integer(1)));
+pub fn delete(client: &mut Client, keys: impl Iterator<Item = impl AsRef<str>>) {
+    let commands: Vec<_> = keys.map(|key| ["DEL".into(), key.as_ref().to_owned()]).collect();
+    for commands in commands.chunks(1000) {
+        assert!(client.pipeline(commands).iter().all(|reply| *reply == Reply::Integer(1)));
+    }
+}
+
+/// How many of `keys` have `value`. The others must be absent.
+pub fn count_holding(client: &mut Client, keys: &[String], value: &[u8]) -> usize {
+    let replies =
+        keys.chunks(200).flat_map(|keys| client.pipeline(keys.iter().map(|key| ["GET", key])));
+    let expected = bulk(value);
+    replies
+        .filter(|reply| *reply != Reply::Nil)
+        .inspect(|reply| assert!(*reply == expected, "{reply:.80?}"))
+        .count()
 }
 
 #[test]
@@ -122,4 +135,41 @@ fn a_flush_frees_all_memory_and_leased_spares_are_not_used_after_it() {
     }
     assert_eq!(first.run("FLUSHALL"), ok());
     assert_eq!(used(&cluster), [0; 3]);
+}
+
+#[test]
+fn a_full_cluster_takes_any_delete_an_expiry_and_a_rename() {
+    let cluster = Cluster::plan().with_memory("1MiB").launch();
+    let mut client = cluster.client(1);
+    let keys = fill(&mut client, "key", b"");
+    assert_eq!(client.call(&["EXPIRE", &keys[0], "1000"]), Reply::Integer(1));
+    assert_eq!(
+        client.tell(&format!("RENAME {0} renamed; RENAME renamed {0}", keys[1])),
+        "+OK; +OK"
+    );
+    // The record of this is longer than any arena.
+    assert!(keys.len() * 40 > MIB as usize);
+    let command: Vec<_> = ["DEL"].into_iter().chain(keys.iter().map(String::as_str)).collect();
+    assert_eq!(client.call(&command), Reply::Integer(keys.len() as i64));
+    eventually("all memory is back", || (used(&cluster) == [0; 3]).then_some(()));
+}
+
+mod host_only {
+    use super::*;
+
+    #[test]
+    fn a_command_s_own_work_does_not_count_against_the_timeout() {
+        let plan = Cluster::plan().with_size(1).with_copies(1).with_memory("64MiB");
+        let cluster = plan.with_settings("[limits]\ntimeout_ms = 100").launch();
+        let (mut client, keys) = (cluster.client(1), (0..500_000).map(|key| format!("key{key}")));
+        let command = |name: &str, value: Option<&str>| -> Vec<String> {
+            let arguments =
+                keys.clone().flat_map(|key| [key].into_iter().chain(value.map(String::from)));
+            [name.into()].into_iter().chain(arguments).collect()
+        };
+        assert_eq!(client.call(&command("MSET", Some("1"))), ok());
+        assert_eq!(client.call(&command("MSET", Some("2"))), ok());
+        assert!(client.call(&command("MGET", None)) == Reply::Array(vec![bulk("2"); 500_000]));
+        assert_eq!(client.call(&command("DEL", None)), Reply::Integer(500_000));
+    }
 }

@@ -49,3 +49,32 @@ fn metrics_follow_what_the_node_did() {
         ["/healthz", "/readyz", "/other"].map(|path| cluster.http(1, path)[9..12].to_owned());
     assert_eq!(statuses, ["200", "200", "404"]);
 }
+
+mod host_only {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn promtool_faults_only_the_old_name_that_is_kept() {
+        let cluster = Cluster::plan().with_data_dirs().launch();
+        cluster.client(1).tell("SET key value; SAVE");
+        let check = |path| {
+            let response = cluster.http(1, path);
+            let page = response.split_once("\r\n\r\n").unwrap().1.to_owned();
+            (outcome_of(Command::new("promtool").args(["check", "metrics"]), page.as_bytes()), page)
+        };
+        assert_eq!(check("/metrics?deprecated=false").0, (0, String::new(), String::new()));
+        let ((_, _, complaint), page) = check("/metrics");
+        assert!(
+            complaint.lines().all(|line| line.starts_with("locokv_last_save_pause_microseconds "))
+        );
+        let value = |unit: &str| -> f64 {
+            let name = format!("locokv_last_save_pause_{unit} ");
+            page.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse().unwrap()
+        };
+        assert!(
+            value("seconds") > 0.0 && (value("seconds") * 1e6).round() == value("microseconds")
+        );
+    }
+}

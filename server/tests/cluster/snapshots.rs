@@ -8,12 +8,12 @@ use crate::client::{Reply, bulk, ok};
 use crate::harness::*;
 use crate::load::*;
 
-fn files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+pub fn files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     paths.filter_map(|path| Some((path.clone(), fs::read(path).ok()?))).collect()
 }
 
-fn snapshots(directory: &Path) -> Vec<PathBuf> {
+pub fn snapshots(directory: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     paths
         .filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("snapshot-"))
@@ -358,8 +358,9 @@ mod host_only {
             (client.info("rdb_changes_since_last_save") == 0).then_some(())
         });
         drop(node);
-        let mut cramped = cluster.spawn(&config("1MiB"));
-        assert!(!cramped.exit().success() && cramped.log().contains("no room"));
+        let cramped = cluster.spawn(&config("1MiB"));
+        cramped.await_log("no node has room for them");
+        drop(cramped);
         cluster.spawn(&config("3MiB")).await_log("loaded 1 keys");
     }
 
@@ -405,8 +406,6 @@ mod host_only {
 }
 
 mod namespaces_only {
-    use std::process::Command;
-
     use super::*;
 
     #[test]
@@ -414,10 +413,7 @@ mod namespaces_only {
     fn a_full_disk_fails_a_save_and_keeps_the_one_before() {
         let mut cluster = Cluster::plan().with_data_dirs();
         let directory = cluster.data_dir(2);
-        std::fs::create_dir(&directory).unwrap();
-        let run =
-            |command: &mut Command| assert!(command.arg(&directory).status().unwrap().success());
-        run(Command::new("mount").args(["-t", "tmpfs", "-o", "size=1m", "none"]));
+        let _disk = SmallDisk::mount(directory.clone(), 1 << 20);
         cluster.start_all();
         let mut client = cluster.client(1);
         assert_eq!(client.pipeline([&["SET", "key", "saved"][..], &["SAVE"]]), [ok(), ok()]);
@@ -439,7 +435,5 @@ mod namespaces_only {
             cluster.client(2).run("MGET key large0"),
             Reply::Array(vec![bulk("saved"), Reply::Nil])
         );
-        (1..=3).for_each(|node| cluster.kill(node));
-        run(&mut Command::new("umount"));
     }
 }

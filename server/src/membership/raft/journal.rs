@@ -17,21 +17,23 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Types;
+use super::{Types, format_1};
 use crate::cli::Fatal;
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::membership::ledger::{DiskId, Group, Ledger};
-use crate::membership::snapshots;
+use crate::membership::snapshots::{self, FileSizes};
 use crate::snapshot::SaveId;
 
 const FILE: &str = "membership";
 const MAGIC: [u8; 8] = *b"LOCOKVMB";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const RETRY: Duration = Duration::from_millis(500);
 
 /// Without a directory it is kept in memory only.
 pub(in crate::membership) struct Journal {
+    /// The version of the ledger in the file when the process started.
+    pub first_version: u64,
     stored: Mutex<Stored>,
     /// Its lock is held while the file is written.
     directory: Option<Mutex<Arc<DataDir>>>,
@@ -42,7 +44,7 @@ pub(in crate::membership) struct Journal {
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::membership) struct Stored {
-    owner: Owner,
+    pub(super) owner: Owner,
     pub disk: DiskId,
     pub group: Option<Arc<Group>>,
     pub(super) vote: Option<Vote<DiskId>>,
@@ -55,7 +57,7 @@ pub(in crate::membership) struct Stored {
 
 /// The settings that the file was written under.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Owner {
+pub(super) struct Owner {
     cluster_name: String,
     node: NodeId,
     nodes: Vec<NodeId>,
@@ -63,15 +65,24 @@ struct Owner {
 
 impl Journal {
     /// Checks all that the directory holds, before it changes any of it.
-    pub fn open(config: &Config, directory: Option<Arc<DataDir>>) -> Result<Self, Fatal> {
+    pub fn open(
+        config: &Config,
+        directory: Option<Arc<DataDir>>,
+    ) -> Result<(Self, FileSizes), Fatal> {
         let (node, nodes) = (config.cluster.node, config.cluster.nodes());
         let owner = Owner { cluster_name: config.cluster_name.clone(), node, nodes };
         let found =
             directory.as_deref().map(|directory| load(directory, &owner)).transpose()?.flatten();
         let disk = rand::random::<u64>() << 8 | u64::from(node.0);
         let stored = found.unwrap_or_else(|| Stored::new(owner, disk, None));
+        let mut sizes = FileSizes::default();
         if let Some(directory) = &directory {
-            snapshots::check_all(directory, stored.group.as_deref(), stored.disk, &stored.ledger)?;
+            sizes = snapshots::check_all(
+                directory,
+                stored.group.as_deref(),
+                stored.disk,
+                &stored.ledger,
+            )?;
             let unusable =
                 |cause| format!("cannot write to {}: {cause}", directory.path().display());
             directory
@@ -84,13 +95,15 @@ impl Journal {
                 write(directory, &encode(&stored)).map_err(unusable)?;
             }
         }
-        Ok(Self {
+        let journal = Self {
+            first_version: stored.ledger.version,
             stored_version: if directory.is_some() { stored.ledger.version } else { u64::MAX }
                 .into(),
             stored: Mutex::new(stored),
             directory: directory.map(Mutex::new),
             is_stalled: false.into(),
-        })
+        };
+        Ok((journal, sizes))
     }
 
     pub fn read<T>(&self, body: impl FnOnce(&Stored) -> T) -> T {
@@ -206,11 +219,10 @@ fn decode(bytes: &[u8]) -> Result<Stored, String> {
     let (format, body) =
         covered.strip_prefix(&MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(corrupt)?;
     match u32::from_le_bytes(*format) {
-        FORMAT if xxh3_64(covered).to_le_bytes() == *checksum => {
-            postcard::from_bytes(body).map_err(|_| corrupt())
-        }
-        FORMAT => Err(corrupt()),
-        other => Err(format!("its format is {other}, and this release reads {FORMAT}")),
+        1..=FORMAT if xxh3_64(covered).to_le_bytes() != *checksum => Err(corrupt()),
+        1 => format_1::decode(body).map_err(|_| corrupt()),
+        FORMAT => postcard::from_bytes(body).map_err(|_| corrupt()),
+        other => Err(format!("its format is {other}, and this release reads 1 to {FORMAT}")),
     }
 }
 
@@ -219,7 +231,7 @@ fn a_node_knows_the_founders_as_voters_before_any_leader_has_told_it() {
     use crate::membership::ledger::GroupId;
     let id = GroupId { cluster: crate::snapshot::ClusterId(1), generation: 0 };
     let group = Group { id, hash_seed: 0, founders: [1, 2, 3].into(), first: Arc::default() };
-    let journal = Journal::open(&Config::parse("").unwrap(), None).unwrap();
+    let (journal, _) = Journal::open(&Config::parse("").unwrap(), None).unwrap();
     journal.change(|stored| stored.adopt(group.into()));
     let EntryPayload::Membership(voters) = journal.read(|stored| stored.log[&0].payload.clone())
     else {

@@ -3,7 +3,12 @@
 //! It runs no timers of its own. The pings already tell who is alive, so the council starts an
 //! election when a majority has no leader, and only on the node that will win it. A node that
 //! returns therefore unseats nobody, and an idle group sends nothing.
+//!
+//! A node whose `data_dir` has been put back from a copy has less of the log than it has confirmed.
+//! The pings tell it so, and it exits. The leader may notice first, and without the crate's feature
+//! `loosen-follower-log-revert` it would panic, or send for ever what that node cannot append.
 
+mod format_1;
 mod journal;
 mod network;
 mod storage;

@@ -33,6 +33,8 @@ struct Shared {
     shards: [Shard; PARTITIONS],
     /// By partition and [`kind`]. They change under the shard's lock.
     counts: Box<[[AtomicU32; 1 << KIND_BITS]]>,
+    /// By partition: the bytes of one copy. They change under the shard's lock too.
+    slot_bytes: Box<[AtomicU64]>,
     /// `None` unless keys are evicted.
     clock: Option<Clock>,
 }
@@ -71,6 +73,7 @@ impl Index {
                 ..Shard::default()
             }),
             counts: (0..PARTITIONS).map(|_| Default::default()).collect(),
+            slot_bytes: (0..PARTITIONS).map(|_| Default::default()).collect(),
             clock: notes_use.then(Clock::default),
         }))
     }
@@ -131,6 +134,14 @@ impl Index {
         })
     }
 
+    /// All entries of one hash.
+    pub fn entries(&self, hash: KeyHash) -> SmallVec<[Slots; 1]> {
+        with_entries!(&*self.shard(hash).table.read(), |entries| {
+            let alike = entries.iter_hash(spread(hash.tag()));
+            alike.filter(|entry| entry.tag() == hash.tag()).map(|entry| entry.slots()).collect()
+        })
+    }
+
     /// Whether the partition is still as it was at `lookup`.
     #[inline]
     pub fn is_current(&self, hash: KeyHash, lookup: &Lookup) -> bool {
@@ -152,11 +163,12 @@ impl Index {
 
     /// Notes more copies of a slot. Readers do not look at those, so no look-up is outdated.
     pub fn set_backups(&self, hash: KeyHash, slots: Slots) {
-        with_entries!(&mut *self.shard(hash).table.write(), |entries| {
-            let found =
-                entries.find_mut(spread(hash.tag()), |entry| entry.is(hash.tag(), slots.primary));
-            found.into_iter().for_each(|entry| entry.set(slots));
-        })
+        self.shard(hash).table.write().update(hash.tag(), slots.primary, slots);
+    }
+
+    /// Notes that the slot at `from` has moved. Its key does not count as used.
+    pub fn relocate(&self, hash: KeyHash, from: Location, slots: Slots) {
+        self.shard(hash).change(|table| table.update(hash.tag(), from, slots));
     }
 
     pub fn remove(&self, hash: KeyHash, location: Location) {
@@ -186,6 +198,9 @@ impl Index {
     fn count(&self, hash: KeyHash, slots: Slots, change: i32) {
         let count = &self.0.counts[hash.partition().index()][kind(hash.tag(), slots)];
         count.store(count.load(Relaxed).wrapping_add_signed(change), Relaxed);
+        let bytes = &self.0.slot_bytes[hash.partition().index()];
+        let change = i64::from(change) * slots.primary.capacity() as i64;
+        bytes.store(bytes.load(Relaxed).wrapping_add_signed(change), Relaxed);
     }
 
     #[inline]

@@ -109,6 +109,11 @@ impl Index {
             .fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1))
     }
 
+    /// How much of an arena one copy of the partition takes.
+    pub fn bytes_of(&self, partition: Partition) -> u64 {
+        self.0.slot_bytes[partition.index()].load(Relaxed)
+    }
+
     pub fn size_in(&self, partition: Partition, database: Database) -> (u64, u64) {
         let count = |kind: usize| {
             u64::from(self.0.counts[partition.index()][2 * database.index() + kind].load(Relaxed))
@@ -160,8 +165,12 @@ impl Index {
         let shard = &self.0.shards[partition.index()];
         shard.change(|table| {
             body(table);
-            let mut counts = [0; 1 << KIND_BITS];
-            table.for_each(|tag, slots, _| counts[kind(tag, slots)] += 1);
+            let (mut counts, mut bytes) = ([0; 1 << KIND_BITS], 0);
+            table.for_each(|tag, slots, _| {
+                counts[kind(tag, slots)] += 1;
+                bytes += slots.primary.capacity() as u64;
+            });
+            self.0.slot_bytes[partition.index()].store(bytes, Relaxed);
             self.0.counts[partition.index()]
                 .iter()
                 .zip(counts)

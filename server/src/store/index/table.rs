@@ -93,6 +93,14 @@ impl Table {
         })
     }
 
+    /// Gives other slots to the entry whose primary is at `location`.
+    pub fn update(&mut self, tag: u32, location: Location, slots: Slots) {
+        with_entries!(self, |entries| {
+            let found = entries.find_mut(spread(tag), |entry| entry.is(tag, location));
+            found.into_iter().for_each(|entry| entry.set(slots));
+        })
+    }
+
     /// Shows each entry's tag, slots and stamp.
     pub fn for_each(&self, mut visit: impl FnMut(u32, Slots, u8)) {
         with_entries!(self, |entries| {

@@ -40,6 +40,7 @@ impl Run {
             self.next_id = ids.end;
             let inputs = ids.map(|id| self.mix.draw(&mut self.series.random, id, LONG)).collect();
             self.series.start_client(node, inputs);
+            self.series.start_compaction(node);
         }
     }
 

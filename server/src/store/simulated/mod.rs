@@ -1,8 +1,11 @@
 //! The store on the simulated fabric, against the linearizability checker.
 
 mod absences;
+mod compaction;
+mod disks;
 mod expiry;
 mod failover;
+mod full;
 #[path = "../../../tests/cluster/history.rs"]
 mod history;
 mod scale;

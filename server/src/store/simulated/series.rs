@@ -13,19 +13,22 @@ use loco_core::{Manager, NodeId};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
+use super::disks::Disk;
 use super::history::{self, Input, Output};
 use super::{Finding, KEYS, Log, WORKERS};
 use crate::membership::ledger::{Incarnation, Ledger};
-use crate::membership::plan::{self, Evidence, Witness};
-use crate::membership::status::{Intent, Report};
+use crate::membership::loader;
+use crate::membership::plan::{self, Evidence, Sizes, Witness};
+use crate::membership::status::{Intent, PartitionSizes, Report};
+use crate::snapshot::Reader;
 use crate::store::node::Node;
 use crate::store::{
-    Charter, Epoch, Fault, Holdings, Lease, Options, Partition, Store, Worker, recovery, tracker,
+    Charter, Condition, Epoch, Fault, Holdings, Lease, Options, Partition, Store, Worker, recovery,
+    tracker,
 };
 
 pub const NODES: [NodeId; 3] = [NodeId(1), NodeId(2), NodeId(3)];
 const LEASE: Duration = Duration::from_millis(5);
-const ARENA_BYTES: u64 = 1 << 20;
 const MAX_STEPS: usize = 5_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,6 +37,16 @@ pub enum Health {
     Crashed,
     /// Alive, but paused or cut off.
     Silent,
+}
+
+/// What all nodes of a series have in common.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub copies: usize,
+    pub fault: Option<Fault>,
+    pub arena_bytes: u64,
+    pub evicts: bool,
+    pub has_disks: bool,
 }
 
 pub struct Process {
@@ -57,8 +70,9 @@ pub struct Series {
     pub log: Rc<Log>,
     pub ledger: Ledger,
     pub processes: BTreeMap<NodeId, Process>,
-    copies: usize,
-    fault: Option<Fault>,
+    /// By node. They outlast its processes.
+    pub disks: BTreeMap<NodeId, Disk>,
+    settings: Settings,
     has_outwaited: Arc<AtomicBool>,
 }
 
@@ -66,17 +80,29 @@ fn workers_of(node: NodeId) -> usize {
     WORKERS[(node.index() - 1) % WORKERS.len()]
 }
 
-fn options(node: NodeId, fault: Option<Fault>) -> Options {
-    let timeout = Duration::from_millis(100);
-    Options { workers: workers_of(node), timeout, fault, ..Options::new(ARENA_BYTES) }
+impl Settings {
+    pub fn new(copies: usize, fault: Option<Fault>) -> Self {
+        Self { copies, fault, arena_bytes: 1 << 20, evicts: false, has_disks: false }
+    }
+
+    fn options(self, node: NodeId) -> Options {
+        let (Self { fault, evicts, .. }, timeout) = (self, Duration::from_millis(100));
+        Options {
+            workers: workers_of(node),
+            timeout,
+            fault,
+            evicts,
+            ..Options::new(self.arena_bytes)
+        }
+    }
 }
 
 impl Process {
-    fn new(node: NodeId, incarnation: u64) -> Self {
+    fn new(options: &Options, incarnation: u64) -> Self {
         Self {
             health: Health::Sound,
             intent: Intent::Stay,
-            holdings: Holdings::new(&options(node, None)),
+            holdings: Holdings::new(options),
             incarnation,
             lease: (Epoch(0), Arc::new(Lease::simulated())),
             store: None,
@@ -94,18 +120,25 @@ impl Series {
     }
 
     pub fn of(nodes: &[NodeId], seed: u64, copies: usize, fault: Option<Fault>) -> Self {
+        Self::with(nodes, seed, Settings::new(copies, fault))
+    }
+
+    pub fn with(nodes: &[NodeId], seed: u64, settings: Settings) -> Self {
         let mut configs = sim::configs(&nodes.iter().copied().map(workers_of).collect::<Vec<_>>());
         for config in &mut configs {
-            Store::configure(config, &options(config.node, fault));
+            Store::configure(config, &settings.options(config.node));
         }
         let mut series = Self {
             simulation: Simulation::start(seed, configs, drop).0,
             random: SmallRng::seed_from_u64(seed),
             log: Rc::default(),
             ledger: Ledger::default(),
-            processes: nodes.iter().map(|&node| (node, Process::new(node, 0))).collect(),
-            copies,
-            fault,
+            processes: nodes
+                .iter()
+                .map(|&node| (node, Process::new(&settings.options(node), 0)))
+                .collect(),
+            disks: nodes.iter().map(|&node| (node, Disk::default())).collect(),
+            settings,
             has_outwaited: Arc::default(),
         };
         assert!(series.plan(false) && series.recover(None));
@@ -221,9 +254,9 @@ impl Series {
 
     /// Restarts a node that has crashed, or brings a silent one back in touch.
     pub fn revive(&mut self, node: NodeId) {
-        let process = self.process(node);
+        let (options, process) = (self.settings.options(node), self.process(node));
         match process.health {
-            Health::Crashed => *process = Process::new(node, process.incarnation + 1),
+            Health::Crashed => *process = Process::new(&options, process.incarnation + 1),
             _ => process.health = Health::Sound,
         }
         self.simulation.set_paused(node, false);
@@ -241,28 +274,27 @@ impl Series {
         let witness = |(node, process): (NodeId, &Process)| {
             let Process { incarnation, intent, .. } = *process;
             let (incarnation, disk) = (Incarnation(incarnation), node.0.into());
-            (
-                node,
-                Witness {
-                    incarnation,
-                    disk,
-                    arena_bytes: ARENA_BYTES,
-                    used_bytes: 0,
-                    has_data_dir: false,
-                    intent,
-                },
-            )
+            let Settings { arena_bytes, has_disks: has_data_dir, .. } = self.settings;
+            (node, Witness { incarnation, disk, arena_bytes, has_data_dir, intent })
+        };
+        let sizes = |(node, process): (NodeId, &Process)| {
+            let in_memory =
+                Partition::all().map(|each| process.holdings.partition_bytes(each)).collect();
+            let saved = self.disks[&node].sizes.latest(&self.ledger, node.0.into());
+            (node, Arc::new(PartitionSizes { in_memory, saved }))
         };
         let reports = self.processes.values().map(|process| process.report.get());
         let evidence = Evidence {
             nodes: self.processes.len(),
-            copies: self.copies,
+            copies: self.settings.copies,
+            evicts: self.settings.evicts,
+            is_vouched_for: true,
             present: self.sound().map(witness).collect(),
             reports: reports.filter(|report| report.epoch == self.ledger.view.epoch).collect(),
             is_broken,
             is_convenient: true,
         };
-        plan::next(&self.ledger, &evidence)
+        plan::next(&self.ledger, &evidence, &Sizes(self.sound().map(sizes).collect()))
             .map(|view| self.ledger = self.ledger.with_view(view))
             .is_some()
     }
@@ -309,8 +341,7 @@ impl Series {
 
     /// Forms the latest view. Gives false if it has not recovered after `steps`.
     pub fn recover(&mut self, steps: Option<usize>) -> bool {
-        let (view, fault, cluster_size) =
-            (self.ledger.view.clone(), self.fault, self.processes.len());
+        let (view, settings) = (self.ledger.view.clone(), self.settings);
         let mut inputs = BTreeMap::new();
         for node in view.members() {
             let has_outwaited = self.has_outwaited.clone();
@@ -322,7 +353,6 @@ impl Series {
             let charter = Charter {
                 epoch: view.epoch,
                 admitted,
-                cluster_size,
                 hash_seed: 1,
                 placements: view.placements.clone(),
                 lease: process.lease.1.clone(),
@@ -334,7 +364,7 @@ impl Series {
             let (holdings, charter) = inputs[&manager.node()].clone();
             recovery::harvest(&holdings, &manager);
             Arc::new(
-                Node::join(options(manager.node(), fault), manager, holdings, Some(charter))
+                Node::join(settings.options(manager.node()), manager, holdings, Some(charter))
                     .unwrap(),
             )
         });
@@ -381,19 +411,36 @@ impl Series {
         process.report = Rc::new(Report { epoch: view.epoch, ..Report::default() }.into());
         let (keeper, report, is_running) =
             (process.workers[count].clone(), process.report.clone(), process.filling.clone());
-        self.simulation.spawn(&keeper.thread().clone(), async move |thread| {
-            for (partition, placement) in Partition::all().zip(view.placements.iter()) {
-                if placement.primary() == Some(me) && placement.is_filling() {
-                    while keeper.fill(partition).await.is_err() {
-                        thread.sleep(Duration::from_millis(20)).await;
-                    }
-                    let mut changed = report.get();
-                    changed.done.insert(partition);
-                    report.set(changed);
-                }
+        let placed =
+            || Partition::all().zip(view.placements.iter()).filter(|_| view.halt.is_none());
+        let loading = placed().filter(|(_, each)| each.condition == Condition::Loading(me));
+        let files =
+            self.disks[&me].files_with(&self.ledger, me, loading.map(|(each, _)| each).collect());
+        let filling = placed().filter(|(_, each)| each.primary() == Some(me) && each.is_filling());
+        let (filling, compactor) = (filling.map(|(each, _)| each).collect(), keeper.clone());
+        self.simulation.spawn(&keeper.thread().clone(), async move |_| compactor.compact().await);
+        self.simulation.spawn(&keeper.thread().clone(), async move |_| {
+            let change = |change: &dyn Fn(&mut Report)| {
+                let mut changed = report.get();
+                change(&mut changed);
+                report.set(changed);
+            };
+            for (bytes, wanted) in files {
+                let reader = Reader::new(&bytes[..]).unwrap();
+                let loaded = loader::load(&keeper, reader, wanted).await.unwrap();
+                change(&|report| report.note_load(wanted, loaded.out_of_room));
             }
+            let note = |partition| change(&|report| report.done.insert(partition));
+            let out_of_room = loader::fill(&keeper, filling, note).await;
+            change(&|report| report.out_of_room.extend(out_of_room.iter()));
             drop(is_running);
         });
+    }
+
+    /// Has a node join all the holes in its arena.
+    pub fn start_compaction(&mut self, node: NodeId) {
+        let bytes = self.settings.arena_bytes;
+        self.process(node).store.iter().for_each(|store| store.node.demand.raise(bytes));
     }
 
     /// Reads every key, and checks all that has happened.
@@ -420,15 +467,17 @@ impl Series {
     }
 
     /// Once all is quiet: whether the members' indexes and copies are alike, and nothing has leaked.
-    fn check_at_rest(&mut self) -> Result<(), String> {
+    pub fn check_at_rest(&mut self) -> Result<(), String> {
         self.await_clients();
         self.await_keepers();
         while self.step() {}
         let stores: Vec<_> =
             self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
         let mut indexed_bytes = 0;
-        for key in KEYS {
-            let partition = stores[0].node.hash(Default::default(), key).partition();
+        let is_held = |&partition: &Partition| {
+            stores.iter().any(|store| store.node.holdings.index.bytes_of(partition) > 0)
+        };
+        for partition in Partition::all().filter(is_held) {
             let copy_on = |store: &Store| {
                 let mut keys = BTreeMap::new();
                 let outcome = store.hold().for_each(

@@ -4,25 +4,36 @@
 //! number of whole copies. A partition whose whole copies are all with absent nodes waits for them,
 //! since they may be alive. Only when each has come back as a new process does it start over, from
 //! its snapshot or empty.
+//!
+//! Nothing is placed on a node that has no [room] for it. A partition that is only in a
+//! snapshot has the first claim, then those that are short of a copy, then those that only move.
+
+mod balance;
+mod loads;
+mod room;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
 use loco_core::NodeId;
 
-use super::balance;
 use super::ledger::{
-    DiskId, Halt, Incarnation, Ledger, Seat, Standing, View, majority_of, node_of,
+    DiskId, Halt, Incarnation, Ledger, PartitionSet, Seat, Standing, View, majority_of,
 };
 use super::status::{Intent, Report};
 use crate::store::{Condition, Epoch, Partition, Placement, Replica};
-
-/// No copy is added to an arena that it would fill beyond so many percent.
-const MAX_FILL_PERCENT: u64 = 90;
+use balance::Homes;
+pub(crate) use room::Sizes;
+use room::{Limit, Room};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Evidence {
     pub nodes: usize,
     pub copies: usize,
+    pub evicts: bool,
+    /// Whether the ledger is known to be the cluster's latest.
+    pub is_vouched_for: bool,
     /// Those who can be members, if they want to.
     pub present: BTreeMap<NodeId, Witness>,
     /// The members' last reports on this epoch, whether they are present or not.
@@ -38,7 +49,6 @@ pub(crate) struct Witness {
     pub incarnation: Incarnation,
     pub disk: DiskId,
     pub arena_bytes: u64,
-    pub used_bytes: u64,
     pub has_data_dir: bool,
     pub intent: Intent,
 }
@@ -52,10 +62,12 @@ struct Planner<'a> {
     placements: Vec<Placement>,
     reloaded: u64,
     emptied: u64,
+    rolled_back: u64,
+    unchanged: PartitionSet,
 }
 
 /// The view that should follow, if any should.
-pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
+pub(crate) fn next(ledger: &Ledger, evidence: &Evidence, sizes: &Sizes) -> Option<View> {
     let (old, majority) = (&ledger.view, majority_of(evidence.nodes));
     let nodes_where = |wanted: &dyn Fn(NodeId, &Witness) -> bool| {
         let chosen = evidence.present.iter().filter(|&(&node, witness)| wanted(node, witness));
@@ -76,12 +88,27 @@ pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
     if members.len() < majority || is_over {
         return None;
     }
-    let placements = old.placements.to_vec();
-    let (epoch, reloaded, emptied) = (old.epoch.next(), old.reloaded, old.emptied);
-    let mut planner =
-        Planner { ledger, evidence, epoch, members, staying, placements, reloaded, emptied };
-    planner.place(is_final);
+    let (epoch, mut unchanged) = (old.epoch.next(), old.unchanged);
+    let saved = ledger.final_save().into_iter().flat_map(|save| &save.files);
+    unchanged.extend(saved.flat_map(|(_, partitions)| partitions.iter()));
+    let mut planner = Planner {
+        ledger,
+        evidence,
+        epoch,
+        members,
+        staying,
+        placements: old.placements.to_vec(),
+        reloaded: old.reloaded,
+        emptied: old.emptied,
+        rolled_back: old.rolled_back,
+        unchanged,
+    };
+    planner.place(sizes, is_final);
     let must_halt = is_final || !planner.let_go(is_at_rest);
+    if !must_halt {
+        let serving = Partition::all().filter(|each| planner.placements[each.index()].is_serving());
+        planner.unchanged.remove_all(&serving.collect());
+    }
     let view = View {
         epoch,
         seats: planner.seats(),
@@ -91,6 +118,9 @@ pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
         }),
         reloaded: planner.reloaded,
         emptied: planner.emptied,
+        rolled_back: planner.rolled_back,
+        last_loss_unix_seconds: old.last_loss_unix_seconds,
+        unchanged: planner.unchanged,
         placements: planner.placements.into(),
     };
     let is_urgent = evidence.is_broken || view.seats != old.seats || view.halt != old.halt;
@@ -98,73 +128,61 @@ pub(crate) fn next(ledger: &Ledger, evidence: &Evidence) -> Option<View> {
 }
 
 impl Planner<'_> {
-    fn place(&mut self, is_final: bool) {
-        let (old, present) = (&self.ledger.view, &self.evidence.present);
-        let arenas = old.seats.iter().map(|(&node, seat)| (node, seat.arena_bytes));
-        let arenas =
-            arenas.chain(present.iter().map(|(&node, witness)| (node, witness.arena_bytes)));
-        let homes = balance::deal(&arenas.collect(), &self.staying, self.evidence.copies);
-        for (partition, homes) in Partition::all().zip(&homes) {
-            self.take_stock(partition);
-            if self.placements[partition.index()].replicas.is_empty() {
-                self.start_over(partition, homes);
+    fn place(&mut self, sizes: &Sizes, is_final: bool) {
+        let (Evidence { present, copies, evicts, .. }, all_homes) = (self.evidence, self.homes());
+        Partition::all().for_each(|partition| self.take_stock(partition));
+        if !self.evidence.is_vouched_for {
+            self.unchanged = PartitionSet::default();
+        }
+        let mut loads = Vec::new();
+        for (partition, homes) in Partition::all().zip(&all_homes) {
+            let placement = &mut self.placements[partition.index()];
+            if placement.replicas.is_empty() {
+                loads.extend(self.start_over(partition, homes));
+            } else if placement.is_serving() && !is_final {
+                shed(placement, &homes.now, &self.staying, *copies);
             }
         }
-        if is_final {
-            return;
-        }
-        let serving = |placement: &Placement| placement.condition == Condition::Serving;
-        for (placement, homes) in
-            self.placements.iter_mut().zip(&homes).filter(|(placement, _)| serving(placement))
-        {
-            shed(placement, homes, &self.staying, self.evidence.copies);
-        }
-        let mut room = self.room();
-        // Those that are short of a copy have the first claim on room.
-        let mut order: Vec<_> = self.placements.iter_mut().zip(&homes).collect();
-        order.sort_by_key(|(placement, _)| placement.replicas.len());
-        for (placement, homes) in order.into_iter().filter(|(placement, _)| serving(placement)) {
-            let wanted =
-                homes.iter().find(|&&home| placement.rank_of(home).is_none() && room[&home] > 0);
-            if let Some(&node) =
-                wanted.filter(|_| placement.replicas.iter().all(|replica| replica.is_whole))
-            {
-                room.entry(node).and_modify(|room| *room -= 1);
-                placement.replicas.push(Replica { node, since: self.epoch, is_whole: false });
-            }
+        let arenas = self.staying.iter().map(|node| (*node, present[node].arena_bytes));
+        let mut room = Room::new(arenas, &self.placements, sizes, *evicts);
+        self.place_loads(&loads, &mut room);
+        if !is_final {
+            self.add_copies(&all_homes, &mut room);
         }
     }
 
-    /// Notes what has been filled or loaded, and drops the copies that are gone or left behind.
+    fn homes(&self) -> Vec<Homes> {
+        let (old, Evidence { present, copies, .. }) = (&self.ledger.view, self.evidence);
+        let arenas = old.seats.iter().map(|(&node, seat)| (node, seat.arena_bytes));
+        let arenas =
+            arenas.chain(present.iter().map(|(&node, witness)| (node, witness.arena_bytes)));
+        balance::homes(&arenas.collect(), &self.staying, *copies)
+    }
+
+    /// Notes what has been filled or loaded, and drops the copies that are gone, left behind or given up.
     fn take_stock(&mut self, partition: Partition) {
         let Evidence { present, reports, .. } = self.evidence;
-        // Nothing has been written since the last save, so an absent node has no more than its file.
-        let has_file =
-            |(disk, _): &(DiskId, _)| self.staying.iter().any(|node| present[node].disk == *disk);
-        let is_on_disk = self.ledger.final_save().is_some_and(|save| {
-            save.files
-                .iter()
-                .filter(|file| has_file(file))
-                .any(|(_, saved)| saved.contains(partition))
-        });
+        // Nothing has been written since its save, so an absent node has no more than the file.
+        let is_on_disk = self.unchanged.contains(partition)
+            && self.holders(partition).any(|node| self.staying.contains(&node));
+        let is_same_process = |node: &NodeId| {
+            let seat = &self.ledger.view.seats[node];
+            present.get(node).is_none_or(|now| now.incarnation == seat.incarnation)
+        };
         let Placement { replicas, condition } = &mut self.placements[partition.index()];
         if reports.iter().any(|report| report.done.contains(partition)) {
             replicas.iter_mut().for_each(|replica| replica.is_whole = true);
             *condition = Condition::Serving;
         }
-        let loader = replicas
-            .first()
-            .map(|replica| replica.node)
-            .filter(|_| *condition == Condition::Loading);
-        replicas.retain(|Replica { node, .. }| {
-            present
-                .get(node)
-                .is_none_or(|now| now.incarnation == self.ledger.view.seats[node].incarnation)
-        });
+        let is_given_up = reports.iter().any(|report| report.out_of_room.contains(partition));
+        let primary = replicas.first().map(|replica| replica.node);
+        replicas
+            .retain(|replica| is_same_process(&replica.node) && (replica.is_whole || !is_given_up));
         let is_at_hand = |replica: &Replica| self.members.contains(&replica.node);
-        if let Some(loader) = loader {
+        if let Condition::Loading(loader) = *condition {
             replicas.retain(|replica| self.staying.contains(&replica.node));
-            if replicas.first().is_none_or(|first| first.node != loader) {
+            let has_loader = self.staying.contains(&loader) && is_same_process(&loader);
+            if is_given_up || !has_loader || replicas.first().map(|first| first.node) != primary {
                 replicas.clear();
             }
         } else if replicas.iter().any(|replica| replica.is_whole && is_at_hand(replica)) {
@@ -179,71 +197,37 @@ impl Planner<'_> {
         }
     }
 
-    /// Finds a source for a partition that nobody has in memory.
-    fn start_over(&mut self, partition: Partition, homes: &[NodeId]) {
-        let disk_of = |node| self.evidence.present.get(&node).map(|witness| witness.disk);
-        // A node that is back with another disk has lost its file.
-        let mut holders: Vec<_> = (self.ledger.files_of(partition))
-            .filter(|&(disk, _)| disk_of(node_of(disk)).is_none_or(|now| now == disk))
-            .map(|(disk, _)| node_of(disk))
+    fn add_copies(&mut self, all_homes: &[Homes], room: &mut Room) {
+        let (staying, copies) = (&self.staying, self.evidence.copies);
+        let mut order: Vec<_> = (Partition::all().zip(all_homes).zip(&mut self.placements))
+            .filter(|(_, placement)| placement.is_serving() && !placement.is_filling())
             .collect();
-        holders.sort_by_key(|node| {
-            (!self.staying.contains(node), !homes.contains(node), homes.first() != Some(node))
-        });
-        let (nodes, condition): (Vec<_>, _) = match holders.first() {
-            Some(absent) if !self.staying.contains(absent) => {
-                (Vec::new(), Condition::Down(*absent))
+        order.sort_by_key(|(_, placement)| lasting_copies(placement, staying));
+        for ((partition, homes), placement) in &mut order {
+            let mut lacking = homes.now.iter().filter(|&&home| placement.rank_of(home).is_none());
+            let home =
+                lacking.find(|&&home| room.take_for_copy(home, *partition, homes.limit_on(home)));
+            let added = home.map(|&node| Replica { node, since: self.epoch, is_whole: false });
+            placement.replicas.extend(added);
+        }
+        // A copy on any node is better than none.
+        for ((partition, _), placement) in order {
+            if !placement.is_filling() && lasting_copies(placement, staying) < copies {
+                let node = room.take_anywhere(partition, Limit::StandIn, |node| {
+                    placement.rank_of(node).is_none()
+                });
+                placement.replicas.extend(node.map(|node| Replica {
+                    node,
+                    since: self.epoch,
+                    is_whole: false,
+                }));
             }
-            Some(loader) => {
-                self.reloaded += 1;
-                // Only those that held it when it was saved are known to have room.
-                let backups = homes.iter().filter(|&home| home != loader && holders.contains(home));
-                (
-                    [loader]
-                        .into_iter()
-                        .chain(backups)
-                        .copied()
-                        .take(self.evidence.copies)
-                        .collect(),
-                    Condition::Loading,
-                )
-            }
-            None if homes.is_empty() => (Vec::new(), Condition::Down(self.members[0])),
-            None => {
-                self.emptied += u64::from(self.ledger.view.epoch > Epoch(0));
-                (homes.to_vec(), Condition::Serving)
-            }
-        };
-        let replica = |node| Replica { node, since: self.epoch, is_whole: true };
-        self.placements[partition.index()] =
-            Placement { replicas: nodes.into_iter().map(replica).collect(), condition };
-    }
-
-    /// How many more copies each staying node has room for, if they are of the average size.
-    fn room(&self) -> BTreeMap<NodeId, u64> {
-        let held_by = |placements: &[Placement], node| {
-            placements.iter().filter(|placement| placement.rank_of(node).is_some()).count() as u64
-        };
-        let is_at_hand = |replica: &&Replica| self.members.contains(&replica.node);
-        let used: u64 =
-            self.members.iter().map(|node| self.evidence.present[node].used_bytes).sum();
-        let whole = (self.placements.iter().flat_map(Placement::in_use))
-            .filter(|replica| replica.is_whole && is_at_hand(replica))
-            .count();
-        let held = (self.ledger.view.placements.iter().flat_map(Placement::in_use))
-            .filter(is_at_hand)
-            .count();
-        let average = (used / whole.max(held).max(1) as u64).max(1);
-        let room = |&node: &NodeId| {
-            let fits = self.evidence.present[&node].arena_bytes / 100 * MAX_FILL_PERCENT / average;
-            (node, fits.saturating_sub(held_by(&self.placements, node)))
-        };
-        self.staying.iter().map(room).collect()
+        }
     }
 
     /// Lets each leaver go whose hand-over is finished or hopeless. Gives false if one must be saved first.
     fn let_go(&mut self, is_at_rest: bool) -> bool {
-        let is_stuck = self.evidence.reports.iter().any(|report| report.is_out_of_room);
+        let is_stuck = self.evidence.reports.iter().any(|report| !report.out_of_room.is_empty());
         let leavers: Vec<_> =
             self.members.iter().copied().filter(|node| !self.staying.contains(node)).collect();
         let mut may_go_on = true;
@@ -256,13 +240,11 @@ impl Planner<'_> {
             if is_patient && held().any(Placement::is_filling) {
                 continue;
             }
-            let is_heir =
-                |replica: &Replica| replica.is_whole && self.staying.contains(&replica.node);
-            if held().all(|placement| placement.replicas.iter().any(is_heir)) || is_at_rest {
+            if held().all(|placement| lasting_copies(placement, &self.staying) > 0) || is_at_rest {
                 self.members.retain(|&node| node != leaver);
                 self.placements
                     .iter_mut()
-                    .filter(|placement| !placement.is_down())
+                    .filter(|placement| placement.rank_of(leaver).is_some())
                     .for_each(|placement| bequeath(placement, leaver));
             } else {
                 may_go_on = false;
@@ -290,8 +272,15 @@ impl Planner<'_> {
     }
 }
 
+/// The whole copies on nodes that stay.
+fn lasting_copies(placement: &Placement, staying: &[NodeId]) -> usize {
+    let lasts = |replica: &&Replica| replica.is_whole && staying.contains(&replica.node);
+    placement.replicas.iter().filter(lasts).count()
+}
+
 /// Drops the copies that are no longer wanted, and makes the best of the rest the primary.
 fn shed(placement: &mut Placement, homes: &[NodeId], staying: &[NodeId], copies: usize) {
+    let is_short = lasting_copies(placement, staying) < copies;
     let replicas = &mut placement.replicas;
     replicas.sort_by_key(|Replica { node, is_whole, .. }| {
         (
@@ -303,7 +292,7 @@ fn shed(placement: &mut Placement, homes: &[NodeId], staying: &[NodeId], copies:
     let mut rank = 0..;
     replicas.retain(|replica| {
         (rank.next() < Some(copies) && replica.is_whole)
-            || (!replica.is_whole && homes.contains(&replica.node))
+            || (!replica.is_whole && if is_short { staying } else { homes }.contains(&replica.node))
     });
 }
 

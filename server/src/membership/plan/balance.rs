@@ -8,14 +8,42 @@ use std::collections::BTreeMap;
 
 use loco_core::NodeId;
 
+use super::room::Limit;
 use crate::store::PARTITIONS;
 
-/// For each partition, its primary and then its backups, all among `staying`.
-pub(super) fn deal(
+/// Where a partition's copies belong: the primary, then the backups.
+pub(super) struct Homes {
+    /// Among the nodes that stay.
+    pub now: Vec<NodeId>,
+    /// When all nodes are there.
+    usual: Vec<NodeId>,
+}
+
+impl Homes {
+    /// Any other node comes last.
+    pub fn rank_of(&self, node: NodeId) -> usize {
+        self.now.iter().position(|&home| home == node).unwrap_or(usize::MAX)
+    }
+
+    pub fn limit_on(&self, node: NodeId) -> Limit {
+        if self.usual.contains(&node) { Limit::OwnShare } else { Limit::StandIn }
+    }
+}
+
+/// By partition.
+pub(super) fn homes(
     arenas: &BTreeMap<NodeId, u64>,
     staying: &[NodeId],
     copies: usize,
-) -> Vec<Vec<NodeId>> {
+) -> Vec<Homes> {
+    let all: Vec<_> = arenas.keys().copied().collect();
+    let usual = deal(arenas, &all, copies);
+    let now = if all == staying { usual.clone() } else { deal(arenas, staying, copies) };
+    now.into_iter().zip(usual).map(|(now, usual)| Homes { now, usual }).collect()
+}
+
+/// For each partition, its primary and then its backups, all among `staying`.
+fn deal(arenas: &BTreeMap<NodeId, u64>, staying: &[NodeId], copies: usize) -> Vec<Vec<NodeId>> {
     let (mut homes, all) =
         (vec![Vec::new(); PARTITIONS], arenas.keys().copied().collect::<Vec<_>>());
     (1..=copies).for_each(|count| fill(&mut homes, arenas, &all, count));
