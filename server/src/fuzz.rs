@@ -20,7 +20,7 @@ pub(crate) fn parse_in_pieces(bytes: &[u8], piece: usize) -> (Requests, Option<P
             requests.extend(
                 parser.batch(&buffer).map(|request| request.from(0).map(Vec::from).collect()),
             );
-            let drained = parser.batch_len() == 0;
+            let drained = parser.batch(&buffer).len() == 0;
             parser.clear(&mut buffer);
             match outcome {
                 Err(error) => return (requests, Some(error)),

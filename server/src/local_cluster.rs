@@ -17,7 +17,7 @@ use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::JoinSet;
 
 use crate::cli::Fatal;
-use crate::config::{Config, DEFAULT_MEMORY, Size, cores, default_copies};
+use crate::config::{Ceilings, Config, Shape, Size, cores, default_copies};
 use crate::logging::Logging;
 use crate::server::{self, Signals};
 use crate::store::MAX_WORKERS;
@@ -38,9 +38,9 @@ pub(crate) struct Options {
     /// Copies of each key, 1 or 2 [default: 2 from three nodes up]
     #[arg(long, value_name = "N")]
     copies: Option<usize>,
-    /// Each node's memory for keys and values
-    #[arg(long, value_name = "SIZE", default_value_t = DEFAULT_MEMORY)]
-    memory: Size,
+    /// Each node's memory for keys and values [default: 256MiB, or what fits]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Size>,
     /// Each node's worker threads [default: an equal share of the cores]
     #[arg(long, value_name = "N")]
     threads: Option<usize>,
@@ -129,9 +129,13 @@ fn choose_ports(count: u8, first_port: u16) -> Result<Vec<Node>, Fatal> {
 
 fn configuration(node: &Node, nodes: &[Node], secret: &str, options: &Options) -> String {
     let Node { id, resp, metrics, .. } = node;
-    let Options { fabric, memory, .. } = options;
+    let fabric = options.fabric;
     let copies = options.copies.unwrap_or(default_copies(nodes.len()));
     let threads = options.threads.unwrap_or_else(|| (cores() / nodes.len()).clamp(1, MAX_WORKERS));
+    let ceilings =
+        Ceilings::find(Shape { fabric, nodes: nodes.len(), threads }, nodes.len() as u64);
+    let memory = options.memory.unwrap_or(Size(ceilings.arena_bytes()));
+    let client_memory = Size(ceilings.client_bytes(memory.0));
     let data_dir = options.data_dir.as_ref().map_or_else(String::new, |parent| {
         format!(
             "data_dir = {}",
@@ -144,6 +148,7 @@ fn configuration(node: &Node, nodes: &[Node], secret: &str, options: &Options) -
         .collect();
     format!(
         "[node]\nid = {id}\nresp = '{resp}'\nmetrics = '{metrics}'\nthreads = {threads}\nmemory = '{memory}'\n{data_dir}\n\
+         [limits]\nclient_memory = '{client_memory}'\n\
          [cluster]\nname = 'local'\nfabric = '{fabric}'\ncopies = {copies}\nsecret = '{secret}'\npeers = [{}]\n",
         peers.join(", ")
     )

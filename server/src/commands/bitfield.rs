@@ -50,10 +50,10 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
         .max()
         .unwrap_or(0);
     call.check_length(len)?;
-    let (entry, reply) = (&mut call.entries[0], &mut call.reply);
-    if entry.len() < len as usize {
-        grown(entry, len as usize);
+    if call.entries[0].len() < len as usize {
+        grown(&mut call, len as usize)?;
     }
+    let (entry, reply) = (&mut call.entries[0], &mut call.reply);
     reply.array(operations.len());
     for Operation { field, change, overflow } in operations {
         let old = field.read(entry.value().unwrap_or_default());

@@ -16,11 +16,11 @@ pub(super) fn setbit(mut call: Call<'_, '_>) -> Outcome {
     let Some(wanted @ (0 | 1)) = parse_integer(&call.arguments[3]) else {
         return Err(Refusal::other("bit is not an integer or out of range"));
     };
-    let (entry, len) = (&mut call.entries[0], (offset / 8) as usize + 1);
+    let (entry, len) = (&call.entries[0], (offset / 8) as usize + 1);
     let old = bit(entry.value().unwrap_or_default(), offset);
     // Otherwise it is no write, and does not disturb a WATCH.
     if old != (wanted == 1) || entry.len() < len {
-        put_bit(grown(entry, len), offset, wanted == 1);
+        put_bit(grown(&mut call, len)?, offset, wanted == 1);
     }
     call.reply.flag(old);
     Ok(())

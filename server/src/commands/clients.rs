@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::{Call, Outcome, Refusal, excerpt, word};
 use crate::resp::parse_integer;
-use crate::server::Client;
+use crate::server::{Client, Labels};
 
 const MAX_LABEL_BYTES: usize = 1024;
+/// A line of CLIENT LIST, without its labels.
+const LINE_BYTES: usize = 320;
 
 pub(super) fn id(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     reply.integer(session.client.id as i64);
@@ -75,6 +77,11 @@ pub(super) fn list(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
         }
         _ => return Err(Refusal::Syntax),
     }
+    let line_bytes = |client: &Arc<Client>| {
+        let Labels { name, library, library_version } = &*client.labels.lock();
+        LINE_BYTES + name.len() + library.len() + library_version.len()
+    };
+    let _text = session.reserve_briefly(2 * clients.iter().map(line_bytes).sum::<usize>())?;
     reply.text(&clients.iter().map(|client| format!("{client}\n")).collect::<String>());
     Ok(())
 }

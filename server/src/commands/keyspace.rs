@@ -2,10 +2,19 @@
 
 use super::{Call, MAX_LOAD_BYTES, Outcome, Refusal, glob, integer, word};
 use crate::resp::{Arguments, Reply};
-use crate::store::Database;
+use crate::server::Reservation;
+use crate::store::{Database, MAX_KEY_BYTES};
 
+const MAX_SCAN_KEYS: usize = 16 << 10;
 /// The most keys of one step, so that each ends well within the timeout.
-const MAX_STEP_KEYS: usize = 16 << 10;
+const MAX_STEP_KEYS: usize = 1 << 10;
+
+struct Listing {
+    keys: Vec<Vec<u8>>,
+    /// Where to go on, or zero at the end.
+    cursor: u64,
+    memory: Reservation,
+}
 
 pub(super) async fn dbsize(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     reply.count(
@@ -54,21 +63,10 @@ pub(super) fn is_flush_mode(arguments: Arguments<'_>, place: usize) -> bool {
 }
 
 pub(super) async fn keys(mut call: Call<'_, '_>) -> Outcome {
-    let (pattern, mut all, mut bytes, mut cursor) =
-        (glob::checked(call.arguments.get(1))?, Vec::new(), 0, 0);
-    loop {
-        let (next, keys) = step(&call, cursor, MAX_STEP_KEYS / 16, pattern).await?;
-        bytes += keys.iter().map(|key| key.len() + size_of_val(key)).sum::<usize>();
-        if bytes > MAX_LOAD_BYTES {
-            return Err(Refusal::other("the keys come to more than 1 GiB. Use SCAN"));
-        }
-        all.extend(keys);
-        cursor = next;
-        if cursor == 0 {
-            reply_keys(&mut call.reply, all);
-            return Ok(());
-        }
-    }
+    let pattern = glob::checked(call.arguments.get(1))?;
+    let listing = list(&call, 0, usize::MAX, pattern).await?;
+    reply_keys(&mut call.reply, listing.keys);
+    Ok(())
 }
 
 pub(super) async fn scan(mut call: Call<'_, '_>) -> Outcome {
@@ -89,14 +87,11 @@ pub(super) async fn scan(mut call: Call<'_, '_>) -> Outcome {
             _ => return Err(Refusal::Syntax),
         }
     }
-    let (next, keys) = if wants_strings {
-        step(&call, cursor, count.min(MAX_STEP_KEYS), pattern).await?
-    } else {
-        (0, Vec::new())
-    };
+    let (cursor, count) = if wants_strings { (cursor, count.min(MAX_SCAN_KEYS)) } else { (0, 0) };
+    let listing = list(&call, cursor, count, pattern).await?;
     call.reply.array(2);
-    call.reply.bulk(next.to_string());
-    reply_keys(&mut call.reply, keys);
+    call.reply.bulk(listing.cursor.to_string());
+    reply_keys(&mut call.reply, listing.keys);
     Ok(())
 }
 
@@ -109,6 +104,34 @@ fn parse_cursor(text: &[u8]) -> Option<u64> {
             .map_or(text.parse(), |digits| digits.parse().map(u64::wrapping_neg))
             .ok(),
     }
+}
+
+/// Looks at about `count` keys from `cursor` on, and gives those that match.
+async fn list(
+    call: &Call<'_, '_>,
+    cursor: u64,
+    mut count: usize,
+    pattern: &[u8],
+) -> Result<Listing, Refusal> {
+    let budget = call.session.budget();
+    let mut listing = Listing { keys: Vec::new(), cursor, memory: budget.reservation() };
+    while count > 0 {
+        // A key's length is not known until it has been fetched, so steps shrink as memory does.
+        let affordable = (budget.available() / 16 / MAX_KEY_BYTES).clamp(1, MAX_STEP_KEYS);
+        let fetched = call.session.reserve(count.min(affordable) * MAX_KEY_BYTES)?;
+        let (next, keys) = step(call, listing.cursor, count.min(affordable), pattern).await?;
+        drop(fetched);
+        let bytes = keys.iter().map(|key| key.len() + 2 * size_of_val(key)).sum::<usize>();
+        if listing.memory.bytes() + bytes > MAX_LOAD_BYTES {
+            return Err(Refusal::other("the keys come to more than 1 GiB. Use SCAN"));
+        } else if !listing.memory.try_add(bytes) {
+            return Err(call.session.out_of_memory());
+        }
+        listing.keys.extend(keys);
+        (listing.cursor, count) =
+            (next, if next == 0 { 0 } else { count.saturating_sub(affordable) });
+    }
+    Ok(listing)
 }
 
 async fn step(

@@ -30,6 +30,10 @@ pub(crate) enum Refusal {
     NotAnInteger,
     #[error("ERR the values come to more than 1 GiB. Ask for fewer keys at once")]
     TooMuchAtOnce,
+    #[error(
+        "OOM this request would take the memory of all clients past {0} bytes (limits.client_memory). It has changed nothing"
+    )]
+    ClientMemory(usize),
     #[error("ERR {0}")]
     Other(Box<str>),
     /// A command or a subcommand that Redis would not know either.

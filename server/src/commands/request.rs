@@ -11,7 +11,7 @@ use super::{
 };
 use crate::resp::{Arguments, Reply, parse_integer};
 use crate::server::Session;
-use crate::store::{Database, Entries, Load};
+use crate::store::{Database, Entries, Entry, Load};
 
 /// A command's place in [`COMMANDS`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -182,6 +182,7 @@ impl<'a> Request<'a> {
     }
 
     /// Runs a command that does not wait, on its keys' entries. Gives whether its reply is an error.
+    /// If the session then [lacks memory](Session::lacks_memory), the entries must not be committed.
     #[inline]
     pub fn execute(
         &self,
@@ -193,6 +194,7 @@ impl<'a> Request<'a> {
         if !self.writes {
             entries.iter().for_each(|entry| counts.record_lookup(entry.exists()));
         }
+        session.lacks_memory.set(false);
         let outcome = self.run(session, entries, session.reply(output));
         conclude(outcome, session, output, start)
     }
@@ -200,6 +202,7 @@ impl<'a> Request<'a> {
     /// Runs any command that has no keys, or refuses any that [`Request::check`] does.
     pub async fn execute_alone(&self, session: &Session, output: &mut Vec<u8>) -> bool {
         let start = output.len();
+        session.lacks_memory.set(false);
         let outcome = match self.check(session).map(|command| &command.action) {
             Err(refusal) if self.command == Some(const { CommandId::known("exec") }) => {
                 Err(transactions::discarded(&refusal))
@@ -221,6 +224,11 @@ impl<'a> Request<'a> {
         reply: Reply<'_>,
     ) -> Outcome {
         match self.command.map(|command| &command.command().action) {
+            Some(Action::Write(_, _, run)) if self.load == Load::Value => {
+                let _copy =
+                    session.reserve_briefly(entries.iter().map(Entry::len).max().unwrap_or(0))?;
+                run(self.call(session, entries, reply))
+            }
             Some(Action::Read(_, _, run) | Action::Write(_, _, run) | Action::Keyless(run)) => {
                 run(self.call(session, entries, reply))
             }
@@ -256,9 +264,10 @@ pub(super) fn check_key_length(len: usize, session: &Session) -> Outcome {
 
 #[inline]
 fn conclude(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) -> bool {
+    let outcome = if session.lacks_memory.get() { Err(session.out_of_memory()) } else { outcome };
     if let Err(refusal) = outcome {
         output.truncate(start);
-        session.reply(output).error(refusal);
+        session.write_error(refusal, output);
     }
     let is_error = output.get(start) == Some(&b'-');
     if is_error {

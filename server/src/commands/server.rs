@@ -29,6 +29,7 @@ pub(super) fn config_get(Call { arguments, mut reply, session, .. }: Call<'_, '_
         ("lua-time-limit", limits.script_time.as_millis().to_string()),
         ("maxclients", session.shared().clients.most.to_string()),
         ("maxmemory", config.store.arena_bytes.to_string()),
+        ("maxmemory-clients", limits.client_bytes.to_string()),
         ("maxmemory-policy", config.eviction().into()),
         ("notify-keyspace-events", String::new()),
         ("port", if config.tls.is_none() { port } else { 0 }.to_string()),

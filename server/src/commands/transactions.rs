@@ -8,14 +8,15 @@ use hashbrown::HashMap;
 use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
 
+use super::cost::READ_KEY_BYTES;
 use super::request::check_key_length;
 use super::{
-    BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal, Request,
-    UNQUEUED, keys,
+    ARGUMENT_BYTES, BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal,
+    Request, UNQUEUED, keys, load_bytes,
 };
-use crate::resp::{OwnedArguments, Reply};
-use crate::server::Session;
-use crate::store::{Database, Entries, Error, Key, Load, Watch, Worker};
+use crate::resp::{OwnedArguments, Reply, SHORT_REPLY_BYTES};
+use crate::server::{Reservation, Session};
+use crate::store::{Change, Database, Entries, Error, Key, Load, Watch, Worker};
 
 /// About what it costs to keep a command or a watch, beyond its bytes.
 const OVERHEAD_BYTES: usize = 128;
@@ -27,7 +28,7 @@ pub(crate) struct Transaction {
     /// Whether a command could not be queued, or a key not watched.
     is_doomed: bool,
     watches: HashMap<(Database, Vec<u8>), Watch>,
-    bytes: usize,
+    memory: Option<Reservation>,
 }
 
 /// How a transaction has ended, if the store let it run.
@@ -37,6 +38,7 @@ enum Verdict {
     WatchBroken,
     TooMuch,
     TooLong,
+    NoMemory,
 }
 
 impl Transaction {
@@ -50,15 +52,20 @@ impl Transaction {
         !self.watches.is_empty()
     }
 
+    /// For a request that was refused before it could be queued or run.
+    pub fn note_refusal(&mut self, name: &[u8]) {
+        self.is_doomed |= self.queue.is_some() || name.eq_ignore_ascii_case(b"watch");
+    }
+
     fn charge(&mut self, bytes: usize, session: &Session) -> Outcome {
         let limit = session.config().limits.transaction_bytes;
-        if self.bytes + bytes + OVERHEAD_BYTES > limit {
+        let memory = self.memory.get_or_insert_with(|| session.budget().reservation());
+        if memory.bytes() + bytes + OVERHEAD_BYTES > limit {
             return Err(Refusal::other(format_args!(
                 "the transaction is larger than {limit} bytes (limits.transaction)"
             )));
         }
-        self.bytes += bytes + OVERHEAD_BYTES;
-        Ok(())
+        if memory.try_add(bytes + OVERHEAD_BYTES) { Ok(()) } else { Err(session.out_of_memory()) }
     }
 }
 
@@ -155,6 +162,7 @@ pub(super) async fn watch(Call { arguments, mut reply, session, .. }: Call<'_, '
     let watched = async {
         names.iter().try_for_each(|name| check_key_length(name.len(), session))?;
         names.iter().try_for_each(|name| transaction.charge(name.len(), session))?;
+        let _heads = session.reserve(names.iter().map(|name| READ_KEY_BYTES + name.len()).sum())?;
         let watches = session.service().run(watching).await?;
         transaction.watches.extend(names.iter().map(|name| (database, name.to_vec())).zip(watches));
         reply.ok();
@@ -169,11 +177,13 @@ pub(super) async fn watch(Call { arguments, mut reply, session, .. }: Call<'_, '
 
 pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     session.transaction.borrow().queued().ok_or_else(|| Refusal::other("EXEC without MULTI"))?;
-    let Transaction { queue, is_doomed, watches, .. } = session.transaction.take();
+    let Transaction { queue, is_doomed, watches, memory: _queued } = session.transaction.take();
     if is_doomed {
         return Err(Refusal::coded("EXECABORT Transaction discarded because of previous errors."));
     }
     let queue = queue.expect("it was checked");
+    let arguments = queue.iter().map(|queued| queued.borrow().len()).sum::<usize>();
+    let _requests = session.reserve((arguments + watches.len()) * ARGUMENT_BYTES)?;
     let mut requests: Vec<_> = queue.iter().map(|queued| Request::new(queued.borrow())).collect();
     let (mut database, mut names) = (session.database(), Vec::new());
     names.extend(watches.keys().map(|(database, name)| (*database, name.as_slice())));
@@ -201,12 +211,14 @@ pub(super) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>) -> Outco
         false => run(session, &requests, &names, watches.values().collect(), &mut reply).await,
     };
     session.is_in_exec.set(false);
+    session.lacks_memory.set(false);
     match verdict? {
         Verdict::Ran => Ok(()),
         Verdict::WatchBroken => {
             reply.null_array();
             Ok(())
         }
+        Verdict::NoMemory => Err(session.out_of_memory()),
         Verdict::TooMuch => Err(Refusal::TooMuchAtOnce),
         Verdict::TooLong => Err(Refusal::other(
             "the transaction ran for longer than limits.timeout_ms. It has changed nothing",
@@ -223,7 +235,7 @@ async fn run_keyless(
     reply.array(requests.len());
     for request in requests {
         if reply.output.len() - start > MAX_LOAD_BYTES {
-            reply.error(Refusal::TooMuchAtOnce);
+            session.write_error(Refusal::TooMuchAtOnce, reply.output);
         } else {
             request.execute_alone(session, reply.output).await;
         }
@@ -243,15 +255,18 @@ async fn run<'a>(
 ) -> Result<Verdict, Error> {
     let (start, database) = (reply.output.len(), session.database());
     let load = requests.iter().map(|request| request.load).max().unwrap_or(Load::Presence);
+    let (cost, writes) =
+        (session.shared().commit_cost, requests.iter().any(|request| request.writes));
+    let [loaded, changed] = [(); 2].map(|()| session.budget().reservation());
     let mut decide = |entries: &mut Entries<'_, 'a>| {
         reply.output.truncate(start);
+        changed.resize(0);
+        session.lacks_memory.set(false);
         session.select(database);
         if !watches.iter().zip(entries.iter()).all(|(watch, entry)| watch.is_unchanged(entry)) {
             return Verdict::WatchBroken;
         }
-        // Only deletes of expired keys so far.
-        let untouched: Vec<_> =
-            entries.distinct.iter_mut().map(|entry| entry.change_mut().clone()).collect();
+        let mut change_bytes = vec![0; entries.distinct.len()];
         let (mut held, deadline) = (0, Instant::now() + session.config().store.timeout);
         reply.array(requests.len());
         for request in requests {
@@ -259,6 +274,8 @@ async fn run<'a>(
                 entries.part(request.keys.clone()).iter().map(|entry| entry.len()).sum::<usize>()
             };
             let before = size(entries);
+            // Short replies are never refused, and together they may be long.
+            let mut has_room = reply.reserve(SHORT_REPLY_BYTES);
             if request.keys.is_empty() {
                 request
                     .execute_alone(session, reply.output)
@@ -268,15 +285,22 @@ async fn run<'a>(
                 request.execute(session, entries.part(request.keys.clone()), reply.output);
             }
             held += size(entries).saturating_sub(before);
-            let is_too_much = held + reply.output.len() - start > MAX_LOAD_BYTES;
-            if is_too_much || Instant::now() > deadline {
-                entries
-                    .distinct
-                    .iter_mut()
-                    .zip(untouched)
-                    .for_each(|(entry, change)| *entry.change_mut() = change);
-                return if is_too_much { Verdict::TooMuch } else { Verdict::TooLong };
+            for &place in &entries.places[request.keys.clone()] {
+                let bytes = cost.bytes(&mut entries.distinct[place]);
+                let old = std::mem::replace(&mut change_bytes[place], bytes);
+                has_room = has_room && changed.try_resize(changed.bytes() - old + bytes);
             }
+            let verdict = if held + reply.output.len() - start > MAX_LOAD_BYTES {
+                Verdict::TooMuch
+            } else if !has_room || session.lacks_memory.get() {
+                Verdict::NoMemory
+            } else if Instant::now() > deadline {
+                Verdict::TooLong
+            } else {
+                continue;
+            };
+            entries.distinct.iter_mut().for_each(|entry| *entry.change_mut() = Change::None);
+            return verdict;
         }
         Verdict::Ran
     };
@@ -286,7 +310,9 @@ async fn run<'a>(
         worker.prefetch(&mut keys);
         if load == Load::Value && Key::distinct_size_hint(&keys) > MAX_LOAD_BYTES {
             Ok(Verdict::TooMuch)
-        } else if requests.iter().any(|request| request.writes) {
+        } else if !loaded.try_resize(load_bytes(&keys, load, writes)) {
+            Ok(Verdict::NoMemory)
+        } else if writes {
             worker.write_many(&keys, load, &mut decide).await
         } else {
             worker.read_many(&keys, load, &mut decide).await

@@ -84,6 +84,7 @@ pub(super) struct Limits {
     pub transaction: Option<Size>,
     pub connections: Option<u64>,
     pub output: Option<Size>,
+    pub client_memory: Option<Size>,
     pub script_ms: Option<u64>,
     pub script_memory: Option<Size>,
     pub slowlog_us: Option<u64>,

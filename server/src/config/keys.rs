@@ -4,12 +4,13 @@ use super::file::File;
 
 pub(super) const TABLES: [&str; 6] = ["node", "cluster", "verbs", "snapshots", "tls", "limits"];
 /// Redis's names for what is here too.
-const SYNONYMS: [(&str, &str); 8] = [
+const SYNONYMS: [(&str, &str); 9] = [
     ("bind", "resp"),
     ("port", "resp"),
     ("dir", "data_dir"),
     ("maxclients", "connections"),
     ("maxmemory", "memory"),
+    ("maxmemory-clients", "client_memory"),
     ("maxmemory-policy", "eviction"),
     ("requirepass", "password"),
     ("save", "every_seconds"),

@@ -1,9 +1,10 @@
-//! What one client may ask of a node.
+//! What clients may ask of a node.
 
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::memory::MIN_CLIENT_BYTES;
 use super::{Size, file};
 use crate::store::MAX_KEY_BYTES;
 
@@ -17,6 +18,8 @@ pub(crate) struct Limits {
     pub connections: usize,
     /// No further command starts while a connection has this much output.
     pub output_bytes: usize,
+    /// For all that the node holds on behalf of all its clients.
+    pub client_bytes: usize,
     pub script_time: Duration,
     pub script_bytes: usize,
     /// A command that takes this long goes into the slow log.
@@ -24,7 +27,7 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
-    pub(super) fn new(given: &file::Limits) -> Result<Self, String> {
+    pub(super) fn new(given: &file::Limits, client_bytes: u64) -> Result<Self, String> {
         const LARGE: RangeInclusive<u64> = 64 << 10..=64 << 30;
         Ok(Self {
             key_bytes: size("key", given.key, MAX_KEY_BYTES as u64, 1..=MAX_KEY_BYTES as u64)?,
@@ -33,6 +36,12 @@ impl Limits {
             transaction_bytes: size("transaction", given.transaction, 256 << 20, LARGE)?,
             connections: number("connections", given.connections, 1 << 16, 1..=1 << 24)? as usize,
             output_bytes: size("output", given.output, 8 << 20, LARGE)?,
+            client_bytes: size(
+                "client_memory",
+                given.client_memory,
+                client_bytes,
+                MIN_CLIENT_BYTES..=1 << 50,
+            )?,
             script_time: Duration::from_millis(number(
                 "script_ms",
                 given.script_ms,
@@ -87,6 +96,7 @@ impl fmt::Display for Limits {
             ("request", self.request_bytes),
             ("transaction", self.transaction_bytes),
             ("output", self.output_bytes),
+            ("client_memory", self.client_bytes),
             ("script_memory", self.script_bytes),
         ] {
             writeln!(out, "{key} = \"{}\"", Size(bytes as u64))?;

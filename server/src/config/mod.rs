@@ -1,9 +1,11 @@
 //! A node's settings, checked and with their defaults filled in.
 
+mod cgroup;
 mod environment;
 mod file;
 mod keys;
 mod limits;
+mod memory;
 mod printing;
 mod secrets;
 mod size;
@@ -19,10 +21,10 @@ use crate::cli::Fatal;
 use crate::store::{MAX_WORKERS, Options};
 use file::{Cluster, File, read_text};
 use limits::Limits;
+pub(crate) use memory::{Ceilings, Shape};
 use secrets::{Password, Tls};
 pub(crate) use size::Size;
 
-pub(crate) const DEFAULT_MEMORY: Size = Size(256 << 20);
 const DEFAULT_LEASE_MS: u32 = 800;
 const LEASE_MS: RangeInclusive<u128> = 200..=60_000;
 const DEFAULT_SAVE_SECONDS: u32 = 300;
@@ -106,8 +108,10 @@ impl Config {
             (cluster.verbs.device, cluster.verbs.port, cluster.verbs.gid_index) =
                 (verbs.device, verbs.port, verbs.gid_index);
         }
-        let mut store = Options::new(node.memory.unwrap_or(DEFAULT_MEMORY).0);
-        store.workers = node.threads.unwrap_or_else(|| cores().min(MAX_WORKERS));
+        let workers = node.threads.unwrap_or_else(|| cores().min(MAX_WORKERS));
+        let ceilings = Ceilings::find(Shape::of(&cluster, workers), 1);
+        let mut store = Options::new(node.memory.map_or(ceilings.arena_bytes(), |size| size.0));
+        store.workers = workers;
         store.max_value_bytes = limits.value.map_or(store.max_value_bytes, |size| size.0 as usize);
         store.timeout =
             limits.timeout_ms.map_or(store.timeout, |ms| Duration::from_millis(ms.into()));
@@ -133,7 +137,7 @@ impl Config {
             protected_mode: node.protected_mode.unwrap_or(true),
             password: password.map(Password::new).transpose()?,
             tls: tls.map(Tls::load).transpose()?,
-            limits: Limits::new(&limits)?,
+            limits: Limits::new(&limits, ceilings.client_bytes(store.arena_bytes))?,
             cluster_name,
             cluster,
             copies,

@@ -6,6 +6,7 @@ use loco_core::FabricKind;
 use rustix::process::{Resource, getrlimit};
 
 use super::{Finding, Grade};
+use crate::config::{Ceilings, Config, Shape};
 
 const HUGE_PAGE_BYTES: u64 = 2 << 20;
 /// Staging memory and queues, beyond the regions, for a few nodes and threads.
@@ -31,6 +32,32 @@ pub(super) fn available(needed: u64) -> Finding {
         text,
         "Lower `memory`, unless the node is running already",
     )
+}
+
+/// The limits of the cgroup and of the process, as they apply to `doctor` itself.
+pub(super) fn limits(config: &Config) -> Vec<Finding> {
+    let (arena, clients) = (config.store.arena_bytes, config.limits.client_bytes as u64);
+    let ceilings = Ceilings::find(Shape::of(&config.cluster, config.store.workers), 1).all;
+    if ceilings.is_empty() {
+        let text = format!("none is set on memory, and clients may take {} MiB", clients >> 20);
+        return vec![Finding::fine("limit", text)];
+    }
+    let findings = ceilings.iter().map(|ceiling| {
+        let needed = ceiling.needed(arena, clients);
+        let text = format!(
+            "{} allows {} MiB, and the node may take {} MiB of that and its index, {} MiB for clients",
+            ceiling.name,
+            ceiling.bytes >> 20,
+            needed >> 20,
+            clients >> 20
+        );
+        if needed <= ceiling.bytes {
+            return Finding::fine("limit", text);
+        }
+        let remedy = "Raise the limit, or lower `memory`, `threads` or `client_memory` under [limits]";
+        Finding::new(Grade::Problem, "limit", text, remedy)
+    });
+    findings.collect()
 }
 
 /// The server raises its soft limit to the hard one.

@@ -46,6 +46,7 @@ pub(crate) fn examine(path: Option<&Path>) -> Result<(), Fatal> {
         memory::available(config.cluster.region_bytes),
         memory::huge_pages(&config.cluster),
     ]);
+    findings.extend(memory::limits(&config));
     if path.is_some() {
         findings.extend(config.data_dir.as_deref().map(data_dir));
         findings.extend(network::examine(&config));

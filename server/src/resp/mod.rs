@@ -6,7 +6,7 @@ mod reply;
 mod request;
 
 pub(crate) use arguments::{Arguments, OwnedArguments};
-pub(crate) use reply::{Protocol, Reply};
+pub(crate) use reply::{Allocator, Protocol, Reply, SHORT_REPLY_BYTES};
 pub(crate) use request::{Limits, Parser, ProtocolError};
 
 /// An integer as Redis reads one: no plus sign, no spaces and no leading zeros.

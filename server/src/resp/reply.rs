@@ -6,6 +6,17 @@ use std::fmt::Display;
 use redis_protocol::resp2::encode::encode_borrowed;
 use redis_protocol::resp2::types::BorrowedFrame;
 
+/// A reply of up to this length is always written, so that a command that has had its effect can say so.
+pub(crate) const SHORT_REPLY_BYTES: usize = 1 << 10;
+/// The longest line that holds a number.
+const HEADER_BYTES: usize = 24;
+
+/// Grows an output buffer, if there is memory for that.
+pub(crate) trait Allocator {
+    /// Gives whether `output` now has room for `more` bytes. It must, if the reply `is_short`.
+    fn grow(&self, output: &mut Vec<u8>, more: usize, is_short: bool) -> bool;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
     Resp2 = 2,
@@ -16,17 +27,31 @@ pub(crate) enum Protocol {
 pub(crate) struct Reply<'a> {
     pub output: &'a mut Vec<u8>,
     pub protocol: Protocol,
+    start: usize,
+    /// What it gives no room for is left out, and its owner must then drop the reply.
+    allocator: Option<&'a dyn Allocator>,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(output: &'a mut Vec<u8>, protocol: Protocol) -> Self {
-        Self { output, protocol }
+        Self { start: output.len(), output, protocol, allocator: None }
+    }
+
+    #[inline]
+    pub fn within(self, allocator: &'a dyn Allocator) -> Self {
+        Self { allocator: Some(allocator), ..self }
+    }
+
+    /// Gives whether there is room for `len` more bytes.
+    #[inline]
+    pub fn reserve(&mut self, len: usize) -> bool {
+        self.output.capacity() - self.output.len() >= len || self.grow(len)
     }
 
     #[inline]
     pub fn ok(&mut self) {
-        self.output.extend_from_slice(b"+OK\r\n");
+        self.append(b"+OK\r\n");
     }
 
     pub fn status(&mut self, text: &str) {
@@ -78,9 +103,7 @@ impl<'a> Reply<'a> {
             return self.bulk(bytes);
         }
         self.header(b'=', bytes.len() + 4);
-        [&format[..], b":", bytes, b"\r\n"]
-            .iter()
-            .for_each(|part| self.output.extend_from_slice(part));
+        [&format[..], b":", bytes, b"\r\n"].iter().for_each(|part| self.append(part));
     }
 
     pub fn integer(&mut self, value: i64) {
@@ -91,10 +114,11 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn value(&mut self, value: Option<&[u8]>) {
         let Some(value) = value else { return self.null() };
-        self.output.reserve(value.len() + 32);
-        self.header(b'$', value.len());
-        self.output.extend_from_slice(value);
-        self.output.extend_from_slice(b"\r\n");
+        if self.reserve(value.len() + HEADER_BYTES + 2) {
+            self.write_header(b'$', value.len());
+            self.output.extend_from_slice(value);
+            self.output.extend_from_slice(b"\r\n");
+        }
     }
 
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
@@ -119,9 +143,22 @@ impl<'a> Reply<'a> {
         self.header(if self.protocol == Protocol::Resp2 { b'*' } else { b'~' }, len);
     }
 
+    #[cold]
+    fn grow(&mut self, more: usize) -> bool {
+        let is_short = self.output.len().saturating_sub(self.start) + more <= SHORT_REPLY_BYTES;
+        self.allocator.is_none_or(|allocator| allocator.grow(self.output, more, is_short))
+    }
+
+    #[inline]
+    fn append(&mut self, bytes: &[u8]) {
+        if self.reserve(bytes.len()) {
+            self.output.extend_from_slice(bytes);
+        }
+    }
+
     #[inline]
     fn either(&mut self, resp2: &[u8], resp3: &[u8]) {
-        self.output.extend_from_slice(if self.protocol == Protocol::Resp2 { resp2 } else { resp3 });
+        self.append(if self.protocol == Protocol::Resp2 { resp2 } else { resp3 });
     }
 
     fn number(&mut self, kind: u8, digits: &str) {
@@ -129,13 +166,18 @@ impl<'a> Reply<'a> {
         if self.protocol == Protocol::Resp2 {
             return self.bulk(digits.as_bytes());
         }
-        [&[kind], digits.as_bytes(), b"\r\n"]
-            .iter()
-            .for_each(|part| self.output.extend_from_slice(part));
+        [&[kind], digits.as_bytes(), b"\r\n"].iter().for_each(|part| self.append(part));
     }
 
     #[inline]
     fn header(&mut self, kind: u8, len: usize) {
+        if self.reserve(HEADER_BYTES) {
+            self.write_header(kind, len);
+        }
+    }
+
+    #[inline]
+    fn write_header(&mut self, kind: u8, len: usize) {
         if let 10..100 = len {
             return self.output.extend_from_slice(&[
                 kind,
@@ -151,8 +193,11 @@ impl<'a> Reply<'a> {
     }
 
     fn frame(&mut self, frame: &BorrowedFrame<'_>) {
-        let start = self.output.len();
-        self.output.resize(start + frame.encode_len(false), 0);
+        let (start, len) = (self.output.len(), frame.encode_len(false));
+        if !self.reserve(len) {
+            return;
+        }
+        self.output.resize(start + len, 0);
         let len = encode_borrowed(&mut self.output[start..], frame, false).expect("there is room");
         self.output.truncate(start + len);
     }

@@ -10,6 +10,7 @@ use super::{Arguments, inline, parse_integer};
 
 /// A batch takes no further request once it has this many arguments, which bounds its tables.
 const BATCH_ARGUMENTS: usize = 2048;
+const KEPT_ENTRIES: usize = 64;
 const MAX_LINE_BYTES: usize = 64 << 10;
 /// A sign, the 19 digits of an `i64` and CRLF.
 const MAX_LENGTH_BYTES: usize = 22;
@@ -74,6 +75,16 @@ pub(crate) struct Parser {
     cursor: usize,
     /// How many of its arguments are still to come. Zero until its array header is read.
     missing: usize,
+    /// Where the argument that is being received ends, once its length is read.
+    awaited_end: usize,
+    /// What is left to drop of the request after the batch, before its missing arguments.
+    skipped: Option<Rest>,
+}
+
+#[derive(Clone, Copy)]
+enum Rest {
+    Line,
+    Bytes(usize),
 }
 
 impl Parser {
@@ -85,6 +96,8 @@ impl Parser {
             start: 0,
             cursor: 0,
             missing: 0,
+            awaited_end: 0,
+            skipped: None,
         }
     }
 
@@ -94,6 +107,9 @@ impl Parser {
 
     /// Adds whole requests to the batch until it has `most`. The batch stays good after an error.
     pub fn fill(&mut self, buffer: &mut [u8], most: usize) -> Result<(), ProtocolError> {
+        if self.is_skipping() {
+            return self.skip(buffer);
+        }
         while self.requests.len() < most
             && self.batch_arguments() < BATCH_ARGUMENTS
             && self.start < buffer.len()
@@ -116,14 +132,61 @@ impl Parser {
         Ok(())
     }
 
+    /// Drops the request that is being received, for which there must be no batch. Until its end has
+    /// come, [`Parser::fill`] gives no request.
+    pub fn skip_request(&mut self, buffer: &mut Vec<u8>) {
+        let is_line = buffer.get(self.start).is_some_and(|&first| first != b'*');
+        self.arguments = Vec::new();
+        self.skipped = Some(if is_line { Rest::Line } else { Rest::Bytes(0) });
+        // This fails only where the next `fill` does too.
+        let _ = self.skip(buffer);
+        self.clear(buffer);
+    }
+
+    #[inline]
+    pub fn is_skipping(&self) -> bool {
+        self.skipped.is_some()
+    }
+
+    /// Whether a request has begun whose end could be found without keeping it.
+    pub fn can_skip(&self, buffer: &[u8]) -> bool {
+        let is_line = buffer.get(self.start).is_some_and(|&first| first != b'*');
+        !self.is_skipping() && (self.missing > 0 || is_line)
+    }
+
+    /// The name of the request that is being received, if that has come.
+    pub fn unfinished_name<'a>(&self, buffer: &'a [u8]) -> &'a [u8] {
+        match self.arguments.get(self.batch_arguments()) {
+            Some(name) => &buffer[name.clone()],
+            None => {
+                let line = buffer[self.start..].trim_ascii_start();
+                line.split(u8::is_ascii_whitespace).next().unwrap_or_default()
+            }
+        }
+    }
+
+    /// Where the request that is being received ends, if its other arguments are like those so far.
+    pub fn likely_end(&self) -> Option<usize> {
+        let (later, seen) =
+            (self.missing.checked_sub(1)?, self.arguments.len() - self.batch_arguments());
+        let end = self.awaited_end.max(self.cursor);
+        Some(end + (end - self.start) / (seen + 1) * later)
+    }
+
+    #[inline]
+    pub fn table_bytes(&self) -> usize {
+        (self.arguments.capacity() + self.requests.capacity()) * size_of::<Range<usize>>()
+    }
+
+    pub fn shrink(&mut self) {
+        self.arguments.shrink_to(KEPT_ENTRIES);
+        self.requests.shrink_to(KEPT_ENTRIES);
+    }
+
     pub fn batch<'a>(&'a self, buffer: &'a [u8]) -> impl ExactSizeIterator<Item = Arguments<'a>> {
         self.requests
             .iter()
             .map(move |own| Arguments { buffer, ranges: &self.arguments[own.clone()] })
-    }
-
-    pub fn batch_len(&self) -> usize {
-        self.requests.len()
     }
 
     /// Forgets the batch, and drops its bytes from `buffer` if they outweigh those that must move.
@@ -137,6 +200,7 @@ impl Parser {
             let shift = std::mem::take(&mut self.start);
             buffer.drain(..shift);
             self.cursor -= shift;
+            self.awaited_end = self.awaited_end.saturating_sub(shift);
             self.arguments
                 .iter_mut()
                 .for_each(|range| *range = range.start - shift..range.end - shift);
@@ -161,29 +225,15 @@ impl Parser {
             (self.missing, self.cursor) = (count.max(0) as usize, end);
         }
         while self.missing > 0 {
-            match buffer.get(self.cursor) {
-                None => return Ok(false),
-                Some(b'$') => {}
-                Some(&other) => return Err(ProtocolError::NotBulk(other)),
-            }
-            let Some((len, start)) =
-                read_length(buffer, self.cursor + 1, ProtocolError::BulkLength)?
-            else {
-                return Ok(false);
-            };
-            if len as u64 > self.limits.argument_bytes as u64 {
-                return Err(if len < 0 {
-                    ProtocolError::BulkLength
-                } else {
-                    ProtocolError::LongArgument
-                });
-            }
-            let end = start + len as usize;
+            let Some(Range { start, end }) = self.next_argument(buffer)? else { return Ok(false) };
             if end - self.start > self.limits.request_bytes {
                 return Err(ProtocolError::LongRequest);
             }
             match buffer.get(end..end + 2) {
-                None => return Ok(false),
+                None => {
+                    self.awaited_end = end + 2;
+                    return Ok(false);
+                }
                 Some(b"\r\n") => {}
                 Some(_) => return Err(ProtocolError::BulkEnd),
             }
@@ -192,6 +242,55 @@ impl Parser {
             self.missing -= 1;
         }
         Ok(true)
+    }
+
+    /// Where the argument at the cursor will be. `None` if its length has yet to come.
+    #[inline]
+    fn next_argument(&self, buffer: &[u8]) -> Result<Option<Range<usize>>, ProtocolError> {
+        match buffer.get(self.cursor) {
+            None => return Ok(None),
+            Some(b'$') => {}
+            Some(&other) => return Err(ProtocolError::NotBulk(other)),
+        }
+        match read_length(buffer, self.cursor + 1, ProtocolError::BulkLength)? {
+            None => Ok(None),
+            Some((len, start)) if len as u64 <= self.limits.argument_bytes as u64 => {
+                Ok(Some(start..start + len as usize))
+            }
+            Some((..0, _)) => Err(ProtocolError::BulkLength),
+            Some(_) => Err(ProtocolError::LongArgument),
+        }
+    }
+
+    /// Passes over as much of the request that is being dropped as has come.
+    #[cold]
+    fn skip(&mut self, buffer: &[u8]) -> Result<(), ProtocolError> {
+        while let Some(rest) = self.skipped {
+            let unread = &buffer[self.cursor..];
+            let (len, rest) = match rest {
+                Rest::Line => match unread.iter().position(|&byte| byte == b'\n') {
+                    Some(len) => (len + 1, None),
+                    None => (unread.len(), Some(Rest::Line)),
+                },
+                Rest::Bytes(0) if self.missing == 0 => (0, None),
+                Rest::Bytes(0) => match self.next_argument(buffer)? {
+                    Some(Range { start, end }) => {
+                        self.missing -= 1;
+                        (start - self.cursor, Some(Rest::Bytes(end - start + 2)))
+                    }
+                    None => (0, self.skipped),
+                },
+                Rest::Bytes(left) => {
+                    (left.min(unread.len()), Some(Rest::Bytes(left.saturating_sub(unread.len()))))
+                }
+            };
+            self.cursor += len;
+            (self.start, self.skipped) = (self.cursor, rest);
+            if len == 0 {
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn read_line(&mut self, buffer: &mut [u8]) -> Result<bool, ProtocolError> {
@@ -272,6 +371,29 @@ mod tests {
         crate::testing::check(vec(token, 0..40), |tokens| {
             check_request(tokens.concat().as_bytes())
         });
+    }
+
+    #[test]
+    fn a_request_can_be_dropped_at_any_point_and_the_next_is_whole() {
+        for request in [&b"*3\r\n$3\r\nSET\r\n$0\r\n\r\n$6\r\n\r\n*1\r\n\r\n"[..], b"SET k *1\r\n"]
+        {
+            for cut in 4..request.len() {
+                let (mut parser, mut buffer) =
+                    (Parser::new(Limits::STRANGER), request[..cut].to_vec());
+                parser.fill(&mut buffer, 1).unwrap();
+                parser.skip_request(&mut buffer);
+                for &byte in &request[cut..] {
+                    assert!(parser.is_skipping() && buffer.len() < 4);
+                    buffer.push(byte);
+                    parser.fill(&mut buffer, 1).unwrap();
+                    parser.clear(&mut buffer);
+                }
+                buffer.extend(b"PING\n");
+                parser.fill(&mut buffer, 2).unwrap();
+                let names: Vec<_> = parser.batch(&buffer).map(|request| request.get(0)).collect();
+                assert_eq!(names, [b"PING"]);
+            }
+        }
     }
 
     #[test]

@@ -2,6 +2,9 @@
 //!
 //! Commands pause while much output is unsent, but reading goes on. So a client that sends a long
 //! pipeline before it reads anything is served, and costs about the memory that it sent.
+//!
+//! A request that there is no memory to receive is dropped as it comes, and refused at its end. If
+//! what fills the memory is a pipeline, reading stops for as long as the client takes its replies.
 
 use std::future::poll_fn;
 use std::io;
@@ -10,30 +13,33 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
 
 use loco_core::Window;
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
+use tokio::time::timeout;
 
+use super::input::{Input, READ_BYTES};
 use super::listener::{Stream, acceptor, linger, shake_hands};
 use super::{Session, pipeline};
 use crate::commands::Refusal;
-use crate::resp::{Limits, Parser, ProtocolError};
+use crate::resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
 
-const READ_BYTES: usize = 16 << 10;
 /// The most input that one turn takes, so that other clients get theirs.
 const TURN_BYTES: u64 = 1 << 20;
-/// A buffer that has grown past this is freed when it empties.
+/// A buffer that has grown past this is freed when it empties, and a smaller one if memory is scarce.
 const KEPT_BYTES: usize = 256 << 10;
+/// A connection's task and labels, and what TLS adds.
+const CONNECTION_BYTES: usize = 8 << 10;
+const TLS_BYTES: usize = 32 << 10;
 
 struct Connection {
     stream: Box<dyn Stream>,
     session: Session,
-    parser: Parser,
-    /// How many requests of the parser's batch have run.
+    input: Input,
+    /// How many requests of the input's batch have run.
     ran: usize,
     malformed: Option<ProtocolError>,
-    input: Vec<u8>,
     input_ended: bool,
     output: Vec<u8>,
     sent: usize,
@@ -51,13 +57,24 @@ enum Halt {
 pub(super) async fn serve(stream: TcpStream, session: Session) {
     let client = session.client.clone();
     let life = async {
+        let (tls, budget) = (acceptor(session.config()), session.budget());
+        let fixed = budget.reserve(CONNECTION_BYTES + tls.as_ref().map_or(0, |_| TLS_BYTES));
+        let memory = fixed.and_then(|fixed| Some((fixed, Input::new(budget)?)));
+        let mut stream = shake_hands(stream, tls).await?;
+        let Some((_fixed, input)) = memory else {
+            let mut output = Vec::new();
+            session.shared().clients.rejected.fetch_add(1, Relaxed);
+            session.refuse(session.out_of_memory(), &mut output);
+            stream.write_all(&output).await?;
+            linger(&mut stream).await;
+            return Ok(());
+        };
         let mut connection = Connection {
-            stream: shake_hands(stream, acceptor(session.config())).await?,
+            stream,
             session,
-            parser: Parser::new(Limits::STRANGER),
+            input,
             ran: 0,
             malformed: None,
-            input: Vec::new(),
             input_ended: false,
             output: Vec::new(),
             sent: 0,
@@ -78,12 +95,20 @@ impl Connection {
         loop {
             self.set_busy(true);
             let halt = self.run_commands().await;
-            self.session.publish(Some((self.input.len(), self.output.len())));
+            self.session.publish(Some((self.input.bytes.len(), self.output.len())));
             if halt == Halt::Closing || (halt == Halt::NeedsInput && self.input_ended) {
                 break;
             }
-            poll_fn(|context| self.poll_transfer(context, halt)).await?;
+            if halt == Halt::NeedsInput {
+                self.input.shrink(self.kept_bytes(READ_BYTES));
+            }
+            if self.input_ended || self.input.make_room() {
+                poll_fn(|context| self.poll_transfer(context, halt)).await?;
+            } else {
+                Box::pin(self.relieve_input(halt)).await?;
+            }
         }
+        self.input.discard();
         poll_fn(|context| self.poll_last_output(context)).await?;
         self.set_busy(false);
         linger(&mut self.stream).await;
@@ -95,14 +120,16 @@ impl Connection {
             if self.session.is_closing() || self.session.shared().stopping.load(Relaxed) {
                 return Halt::Closing;
             }
-            if self.ran == self.parser.batch_len() && !self.parse() {
+            if self.ran == self.input.batch().len() && !self.parse() {
                 return self.malformed.map_or(Halt::NeedsInput, |error| self.refuse(error));
             }
-            let limits = &self.session.config().limits;
-            let most =
-                if self.session.is_authenticated() { limits.output_bytes } else { READ_BYTES };
+            let most = if self.session.is_authenticated() {
+                self.session.output_limit()
+            } else {
+                READ_BYTES
+            };
             if self.output.len() >= most {
-                let overflows = self.input.len()
+                let overflows = self.input.bytes.len()
                     > self.limits().request_bytes + READ_BYTES + TURN_BYTES as usize;
                 return if overflows {
                     self.refuse(ProtocolError::LongRequest)
@@ -110,10 +137,10 @@ impl Connection {
                     Halt::OutputFull
                 };
             }
-            let requests = self.parser.batch(&self.input).skip(self.ran);
+            let requests = self.input.batch().skip(self.ran);
             let (ran, was_slow) = pipeline::run(&self.session, requests, &mut self.output).await;
             self.ran += ran;
-            if self.ran < self.parser.batch_len() || was_slow {
+            if self.ran < self.input.batch().len() || was_slow {
                 // A failure to send shows at the next try.
                 let _ = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
             }
@@ -125,14 +152,47 @@ impl Connection {
     /// Takes the next batch, and gives whether there is one.
     fn parse(&mut self) -> bool {
         self.ran = 0;
-        self.parser.clear(&mut self.input);
-        self.parser.set_limits(self.limits());
-        if self.malformed.is_none() {
-            // A stranger's request may be AUTH, which lifts the limits for the next.
-            let most = if self.session.is_authenticated() { Window::SIZE } else { 1 };
-            self.malformed = self.parser.fill(&mut self.input, most).err();
+        self.input.clear_batch();
+        // A stranger's request may be AUTH, which lifts the limits for the next.
+        let most = if self.session.is_authenticated() { Window::SIZE } else { 1 };
+        while self.malformed.is_none() {
+            let was_skipping = self.input.is_skipping();
+            self.malformed = self.input.parse(self.limits(), most).err();
+            if !was_skipping {
+                break;
+            }
+            self.input.clear_batch();
+            if self.input.is_skipping() {
+                break;
+            }
+            self.session.refuse(self.session.out_of_memory(), &mut self.output);
         }
-        self.parser.batch_len() > 0
+        self.input.batch().len() > 0
+    }
+
+    /// Deals with input that has no memory to grow into.
+    async fn relieve_input(&mut self, halt: Halt) -> io::Result<()> {
+        if halt == Halt::NeedsInput {
+            self.session.transaction.borrow_mut().note_refusal(self.input.unfinished_name());
+            self.input.skip_request();
+            return Ok(());
+        }
+        let (sent, patience) = (self.sent, self.session.config().store.timeout);
+        match timeout(patience, poll_fn(|context| self.poll_send(context))).await {
+            Ok(outcome) => outcome?,
+            Err(_) if self.sent > sent => {}
+            // The client may be stuck writing, and would then never read.
+            Err(_) => {
+                self.session.refuse(self.session.out_of_memory(), &mut self.output);
+                self.session.close();
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn kept_bytes(&self, least: usize) -> usize {
+        if self.session.budget().is_ample() { KEPT_BYTES } else { least }
     }
 
     fn limits(&self) -> Limits {
@@ -178,7 +238,7 @@ impl Connection {
             if self.input_ended {
                 return Poll::Pending;
             }
-            self.input.clear();
+            self.input.bytes.clear();
             ready!(self.poll_receive(context))?;
         }
         Poll::Ready(Ok(()))
@@ -194,19 +254,14 @@ impl Connection {
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         self.sent = 0;
         self.output.clear();
-        self.output.shrink_to(KEPT_BYTES);
+        let kept = self.kept_bytes(SHORT_REPLY_BYTES);
+        self.session.output_memory.shrink(&mut self.output, kept);
         Poll::Ready(Ok(()))
     }
 
     fn poll_receive(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
-        if self.input.is_empty() {
-            self.input.shrink_to(KEPT_BYTES);
-        }
-        if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
-            self.input.reserve(READ_BYTES);
-        }
         let mut stream = (&mut self.stream).take(TURN_BYTES);
-        let received = match ready!(pin!(stream.read_buf(&mut self.input)).poll(context)) {
+        let received = match ready!(pin!(stream.read_buf(&mut self.input.bytes)).poll(context)) {
             // Many TLS clients close with no notice. A request that this cuts short does not run.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
             received => received?,

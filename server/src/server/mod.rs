@@ -3,7 +3,9 @@
 
 mod clients;
 mod connection;
+mod input;
 mod listener;
+mod memory;
 mod pipeline;
 mod service;
 mod session;
@@ -25,10 +27,11 @@ use crate::config::Config;
 use crate::membership::{Membership, Traffic, Unready};
 use crate::metrics;
 use crate::store::Error;
-pub(crate) use clients::Client;
 use clients::Clients;
+pub(crate) use clients::{Client, Labels};
 pub(crate) use listener::accept;
 use listener::{Refusals, listen};
+pub(crate) use memory::Reservation;
 pub(crate) use session::Session;
 pub(crate) use shared::{Shared, Stop};
 use worker::{Context, Workers};

@@ -7,14 +7,18 @@ use std::iter::Peekable;
 use std::time::{Duration, Instant};
 
 use super::{Session, wave};
-use crate::commands::Request;
+use crate::commands::{ARGUMENT_BYTES, Request};
 use crate::resp::Arguments;
-use crate::store::{Entries, Entry, Error, Key, Worker};
+use crate::store::{Change, Entries, Entry, Error, Key, Worker};
 
 /// Once a batch has taken this long, its replies so far are sent and other clients get a turn.
 const SLOW: Duration = Duration::from_millis(10);
 /// The clock is read after commands whose values come to this much.
 const UNTIMED_BYTES: usize = 8 << 20;
+/// A longer value takes a wave, which reserves memory for its copies.
+const MAX_AT_ONCE_BYTES: usize = 256 << 10;
+/// A request with more arguments than this reserves memory for them, and shares no wave.
+const FEW_ARGUMENTS: usize = 256;
 
 struct Pipeline<'p> {
     session: &'p Session,
@@ -38,7 +42,13 @@ pub(super) async fn run<'a>(
         batch.peek().filter(|_| !pipeline.should_pause() && !session.is_closing())
     {
         let is_queueing = session.transaction.borrow().queued().is_some();
-        if is_queueing
+        let count = first.arguments.len();
+        let arguments = (count > FEW_ARGUMENTS).then(|| session.reserve(count * ARGUMENT_BYTES));
+        if let Some(Err(refusal)) = arguments {
+            session.transaction.borrow_mut().note_refusal(&first.arguments[0]);
+            session.refuse(refusal, pipeline.output);
+            pipeline.record(batch.next().as_slice(), 1);
+        } else if is_queueing
             || !session.is_authenticated()
             || !first.is_for_the_store(session.config().limits.key_bytes)
         {
@@ -53,7 +63,7 @@ pub(super) async fn run<'a>(
 impl Pipeline<'_> {
     #[inline]
     fn should_pause(&self) -> bool {
-        self.elapsed > SLOW || self.output.len() >= self.session.config().limits.output_bytes
+        self.elapsed > SLOW || self.output.len() >= self.session.output_limit()
     }
 
     #[inline]
@@ -121,11 +131,15 @@ fn resolve<'a>(
     let (mut requests, mut keys) =
         (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
     let (selected, key_bytes) = (session.database(), session.config().limits.key_bytes);
-    while let Some(mut request) = batch.next_if(|request| request.is_for_the_store(key_bytes)) {
+    let has_many = |request: &Request<'_>| request.arguments.len() > FEW_ARGUMENTS;
+    while let Some(mut request) = batch.next_if(|request| {
+        request.is_for_the_store(key_bytes) && (requests.is_empty() || !has_many(request))
+    }) {
         let first = keys.len();
         request.for_each_key(selected, |database, bytes| keys.push(worker.key_in(database, bytes)));
         request.keys = first..keys.len();
-        if requests.push_mut(request).is_heavy {
+        let request = requests.push_mut(request);
+        if request.is_heavy || has_many(request) {
             break;
         }
     }
@@ -146,17 +160,21 @@ fn run_at_once<'a>(
 ) -> (usize, u128) {
     // A write confirms the reads before it as well as its own.
     let (mut ran, mut failed, mut confirmed) = (0, 0, (0, output.len()));
-    let (mut bytes, most_output) = (0, session.config().limits.output_bytes);
+    let (mut bytes, most_output) = (0, session.output_limit());
     for request in requests {
         let (start, mut is_error) = (output.len(), false);
         let [key] = &keys[request.keys.clone()] else { break };
+        let is_long = key.size_hint() + request.arguments.wire_len() > MAX_AT_ONCE_BYTES;
         // What has to take the long way after all runs twice.
-        if request.is_heavy || start >= most_output || bytes >= UNTIMED_BYTES {
+        if request.is_heavy || is_long || start >= most_output || bytes >= UNTIMED_BYTES {
             break;
         }
         bytes += key.size_hint();
         let mut answer = |entry: &mut Entry<'a>| {
-            is_error = request.execute(session, Entries::one(entry), output)
+            is_error = request.execute(session, Entries::one(entry), output);
+            if session.lacks_memory.get() {
+                *entry.change_mut() = Change::None;
+            }
         };
         let outcome = match request.writes {
             true => worker.write_at_once(key, request.load, answer),

@@ -5,18 +5,27 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::clients::{Activity, Admission};
+use super::memory::{Budget, Reservation, SMALL_BYTES};
 use super::service::Service;
 use super::{Context, Shared};
 use crate::commands::{CommandId, Refusal, Request, Transaction};
 use crate::config::Config;
-use crate::resp::{Protocol, Reply};
+use crate::resp::{Allocator, Protocol, Reply};
 use crate::store::Database;
+
+/// While memory is scarce, commands pause once this much output is unsent.
+const SCARCE_OUTPUT_BYTES: usize = 16 << 10;
+/// An output buffer grows by at least this much.
+const OUTPUT_STEP_BYTES: usize = 1 << 10;
 
 pub(crate) struct Session {
     pub context: Rc<Context>,
     pub client: Admission,
     pub transaction: RefCell<Transaction>,
     pub is_in_exec: Cell<bool>,
+    /// Whether the command that ran last was denied memory. Its changes must then be dropped.
+    pub lacks_memory: Cell<bool>,
+    pub(super) output_memory: Reservation,
     database: Cell<Database>,
     protocol: Cell<Protocol>,
     is_authenticated: Cell<bool>,
@@ -29,6 +38,8 @@ impl Session {
         Self {
             transaction: RefCell::default(),
             is_in_exec: Cell::new(false),
+            lacks_memory: Cell::new(false),
+            output_memory: context.budget.reservation(),
             database: Cell::default(),
             protocol: Cell::new(Protocol::Resp2),
             is_authenticated: Cell::new(context.shared.config.password.is_none()),
@@ -99,15 +110,55 @@ impl Session {
     }
 
     #[inline]
-    pub fn reply<'a>(&self, output: &'a mut Vec<u8>) -> Reply<'a> {
-        Reply::new(output, self.protocol.get())
+    pub fn budget(&self) -> &Rc<Budget> {
+        &self.context.budget
+    }
+
+    /// The refusal of a request that would pass `limits.client_memory`.
+    #[cold]
+    pub fn out_of_memory(&self) -> Refusal {
+        self.lacks_memory.set(true);
+        Refusal::ClientMemory(self.config().limits.client_bytes)
+    }
+
+    pub fn reserve(&self, bytes: usize) -> Result<Reservation, Refusal> {
+        self.budget().reserve(bytes).ok_or_else(|| self.out_of_memory())
+    }
+
+    /// As [`Session::reserve`], for memory that is gone before the command waits or ends.
+    #[inline]
+    pub fn reserve_briefly(&self, bytes: usize) -> Result<Option<Reservation>, Refusal> {
+        (bytes > SMALL_BYTES).then(|| self.reserve(bytes)).transpose()
+    }
+
+    /// No further command starts while this much output is unsent.
+    #[inline]
+    pub(super) fn output_limit(&self) -> usize {
+        let is_ample = self.budget().is_ample();
+        if is_ample { self.config().limits.output_bytes } else { SCARCE_OUTPUT_BYTES }
+    }
+
+    /// A reply at the end of the connection's `output`.
+    #[inline]
+    pub fn reply<'a>(&'a self, output: &'a mut Vec<u8>) -> Reply<'a> {
+        Reply::new(output, self.protocol.get()).within(self)
     }
 
     #[cold]
     pub fn refuse(&self, refusal: impl Into<Refusal>, output: &mut Vec<u8>) {
         let start = output.len();
-        self.reply(output).error(refusal.into());
+        self.write_error(refusal.into(), output);
         self.context.counts().record_error(&output[start..]);
+    }
+
+    /// Writes an error even if there is no memory for it.
+    #[cold]
+    pub fn write_error(&self, refusal: Refusal, output: &mut Vec<u8>) {
+        let text = refusal.to_string();
+        if output.capacity() - output.len() < text.len() + 3 {
+            self.grow(output, text.len() + 3, true);
+        }
+        self.reply(output).error(text);
     }
 
     /// Counts requests that have run together since `since`, which becomes now. `failed` has a bit
@@ -159,5 +210,25 @@ impl Session {
     /// Notes that a command has begun, for those that show this very connection.
     pub(super) fn begin(&self, request: &Request<'_>, now: Instant) {
         self.last.set((now, request.command));
+    }
+}
+
+impl Allocator for Session {
+    fn grow(&self, output: &mut Vec<u8>, more: usize, is_short: bool) -> bool {
+        if self.lacks_memory.get() && !is_short {
+            return false;
+        }
+        let (len, capacity) = (output.len(), output.capacity());
+        let least = (len + more + OUTPUT_STEP_BYTES).max(capacity + capacity / 8);
+        if self.output_memory.try_grow(output, least, 2 * capacity) {
+            return true;
+        }
+        if is_short {
+            output.reserve_exact(least - len);
+            self.output_memory.resize(output.capacity());
+        } else {
+            self.lacks_memory.set(true);
+        }
+        is_short
     }
 }

@@ -8,8 +8,9 @@ use std::time::Instant;
 use tokio::sync::watch;
 
 use super::Clients;
+use super::memory::ClientMemory;
 use crate::clock::unix_seconds;
-use crate::commands::{Scripts, SlowLog};
+use crate::commands::{CommitCost, Scripts, SlowLog};
 use crate::config::Config;
 use crate::membership::{Membership, Unready};
 use crate::metrics::CommandCounts;
@@ -24,6 +25,8 @@ pub(crate) struct Shared {
     pub stop: watch::Sender<Option<Stop>>,
     pub run_id: String,
     pub clients: Arc<Clients>,
+    pub client_memory: Arc<ClientMemory>,
+    pub commit_cost: CommitCost,
     pub scripts: Arc<Scripts>,
     pub slow_log: SlowLog,
     pub protocol_errors: AtomicU64,
@@ -45,6 +48,12 @@ impl Shared {
     pub fn new(config: Config, port: u16, membership: Arc<Membership>, clients: Clients) -> Self {
         Self {
             commands: CommandCounts::new(config.store.workers),
+            client_memory: Arc::new(ClientMemory::new(
+                config.limits.client_bytes,
+                config.store.workers,
+            )),
+            commit_cost: CommitCost::new(&config),
+            scripts: Arc::new(Scripts::new(config.limits.client_bytes)),
             config,
             port,
             started: Instant::now(),
@@ -54,7 +63,6 @@ impl Shared {
             stop: watch::Sender::new(None),
             run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
             clients: Arc::new(clients),
-            scripts: Arc::default(),
             slow_log: SlowLog::default(),
             protocol_errors: AtomicU64::new(0),
         }

@@ -6,8 +6,11 @@
 //! key, since the wave ends before a command that would make them.
 //!
 //! A group that the end of an epoch has refused is postponed, and runs again in the next.
+//!
+//! A wave reserves memory for what it will fetch before it starts, and each group for its changes
+//! before they are committed. A group that gets none is refused whole.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::time::Instant;
 
@@ -15,10 +18,10 @@ use futures_util::future::{join_all, join3};
 use hashbrown::HashTable;
 use loco_core::Window;
 
-use super::Session;
 use super::service::Shift;
-use crate::commands::{MAX_LOAD_BYTES, Refusal, Request};
-use crate::store::{Entries, Entry, Error, Key, Load, Worker};
+use super::{Reservation, Session};
+use crate::commands::{MAX_LOAD_BYTES, Refusal, Request, load_bytes};
+use crate::store::{Change, Entries, Entry, Error, Key, Load, Worker};
 
 /// A wave ends once its values come to about this much, which bounds its copies and replies.
 const WAVE_BYTES: usize = 1 << 20;
@@ -44,7 +47,14 @@ struct Wave<'w, 'o, 'a> {
     /// For each request, the next of its group, or `LAST`.
     next: [u8; Window::SIZE],
     replies: &'w RefCell<Replies<'o>>,
+    memory: &'w Memory,
     postponed: RefCell<Vec<Group>>,
+}
+
+struct Memory {
+    reservation: Reservation,
+    /// By each group's first request: the part that is for its changes. A group may run again.
+    changes: [Cell<usize>; Window::SIZE],
 }
 
 /// Replies go to the output as they come, and are put in order afterwards if they need to be.
@@ -70,7 +80,25 @@ pub(super) async fn run<'a>(
     let mut next = [LAST; Window::SIZE];
     // A group that sets a key and deletes it again writes nothing, which the client's own WATCH would miss.
     let combines = !session.transaction.borrow().is_watching();
-    let (mut groups, count) = form_groups(worker, requests, keys, &mut next, combines);
+    let memory = Memory {
+        reservation: session.budget().reservation(),
+        changes: [const { Cell::new(0) }; _],
+    };
+    let mut admit = |requests| {
+        let (groups, count) = form_groups(worker, requests, keys, &mut next, combines);
+        let bytes = |group: &Group| {
+            let keys = &keys[requests[usize::from(group.first)].keys.clone()];
+            // What is refused for its size fetches nothing.
+            let load = if is_too_much(keys, group.load) { Load::Presence } else { group.load };
+            load_bytes(keys, load, group.writes)
+        };
+        let bytes = size_of_val(requests) + groups.iter().map(bytes).sum::<usize>();
+        memory.reservation.try_resize(bytes).then_some((groups, count))
+    };
+    let Some((mut groups, count)) = admit(requests).or_else(|| admit(&requests[..1])) else {
+        session.refuse(session.out_of_memory(), output);
+        return (1, 1);
+    };
     let start = output.len();
     let replies = RefCell::new(Replies { output, spans: vec![0..0; count], failed: 0 });
     let wave = Wave {
@@ -80,6 +108,7 @@ pub(super) async fn run<'a>(
         keys,
         next,
         replies: &replies,
+        memory: &memory,
         postponed: RefCell::default(),
     };
     let reads =
@@ -107,12 +136,18 @@ pub(super) async fn run<'a>(
             keys,
             next,
             replies: &replies,
+            memory: &memory,
             postponed: RefCell::default(),
         };
         Box::pin(wave.run_each(postponed)).await;
         postponed = wave.postponed.into_inner();
     }
     (count, replies.into_inner().put_in_order(start))
+}
+
+#[inline]
+fn is_too_much(keys: &[Key<'_>], load: Load) -> bool {
+    load == Load::Value && keys.iter().map(Key::size_hint).sum::<usize>() > MAX_LOAD_BYTES
 }
 
 #[inline]
@@ -143,6 +178,12 @@ fn form_groups(
             return (groups, index.into());
         }
         longest = request.arguments.wire_len().max(longest);
+        let is_long =
+            |keys: &[Key<'_>]| keys.iter().map(Key::size_hint).sum::<usize>() > WAVE_BYTES;
+        // Its reply would be copied if it had to be put in order.
+        if index > 0 && is_long(&keys[request.keys.clone()]) {
+            return (groups, index.into());
+        }
         if let Some(group) = keys[request.keys.clone()].iter().find_map(group_of) {
             let group = &mut groups[group];
             let leader = &keys[requests[usize::from(group.first)].keys.clone()];
@@ -306,21 +347,19 @@ impl<'a> Wave<'_, '_, 'a> {
                 .await
                 .map(|mut entry| self.execute_all(group, &mut entry)),
             [key] => worker.write(key, group.load, |entry| self.execute_all(group, entry)).await,
-            keys if group.load == Load::Value
-                && keys.iter().map(Key::size_hint).sum::<usize>() > MAX_LOAD_BYTES =>
-            {
+            keys if is_too_much(keys, group.load) => {
                 self.refuse(first, Refusal::TooMuchAtOnce);
                 Ok(())
             }
             keys if group.writes => {
                 Box::pin(worker.write_many(keys, group.load, |entries| {
-                    self.execute(first, entries.part(0..keys.len()))
+                    self.execute(group, entries.part(0..keys.len()))
                 }))
                 .await
             }
             keys => {
                 Box::pin(worker.read_many(keys, group.load, |entries| {
-                    self.execute(first, entries.part(0..keys.len()))
+                    self.execute(group, entries.part(0..keys.len()))
                 }))
                 .await
             }
@@ -348,14 +387,35 @@ impl<'a> Wave<'_, '_, 'a> {
 
     #[inline]
     fn execute_all(&self, group: Group, entry: &mut Entry<'a>) {
-        self.members(group).for_each(|index| self.execute(index, Entries::one(entry)));
+        self.execute(group, Entries::one(entry));
     }
 
     #[inline]
-    fn execute(&self, index: usize, entries: Entries<'_, 'a>) {
-        self.replies
-            .borrow_mut()
-            .answer(index, |output| self.requests[index].execute(self.session, entries, output));
+    fn execute(&self, group: Group, mut entries: Entries<'_, 'a>) {
+        let (session, mut lacks_memory) = (self.session, false);
+        for index in self.members(group) {
+            let entries = entries.part(0..entries.len());
+            let write = |output: &mut _| self.requests[index].execute(session, entries, output);
+            self.replies.borrow_mut().answer(index, write);
+            lacks_memory |= session.lacks_memory.get();
+        }
+        if group.writes && (lacks_memory || !self.reserve_for_changes(group, entries.distinct)) {
+            entries.distinct.iter_mut().for_each(|entry| *entry.change_mut() = Change::None);
+            self.members(group).for_each(|index| self.refuse(index, session.out_of_memory()));
+        }
+    }
+
+    #[inline]
+    fn reserve_for_changes(&self, group: Group, entries: &mut [Entry<'a>]) -> bool {
+        let (cost, Memory { reservation, changes }) =
+            (self.session.shared().commit_cost, self.memory);
+        let bytes: usize = entries.iter_mut().map(|entry| cost.bytes(entry)).sum();
+        let reserved = &changes[usize::from(group.first)];
+        let has_room = reservation.try_resize(reservation.bytes() - reserved.get() + bytes);
+        if has_room {
+            reserved.set(bytes);
+        }
+        has_room
     }
 
     fn refuse(&self, index: usize, refusal: Refusal) {
@@ -381,6 +441,10 @@ impl Replies<'_> {
     /// `write` gives whether its reply is an error.
     #[inline]
     fn answer(&mut self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) {
+        // A command that runs again must not leave each of its replies behind.
+        if self.spans[index].end == self.output.len() {
+            self.output.truncate(self.spans[index].start);
+        }
         let start = self.output.len();
         let is_error = write(self.output);
         if is_error || self.failed != 0 {

@@ -13,6 +13,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::Session;
 use super::clients::Admission;
+use super::memory::Budget;
 use super::service::Service;
 use super::{Shared, connection, runtime};
 use crate::cli::Fatal;
@@ -24,6 +25,7 @@ use crate::metrics::WorkerCounts;
 pub(crate) struct Context {
     pub service: Rc<Service>,
     pub shared: Arc<Shared>,
+    pub(super) budget: Rc<Budget>,
     index: usize,
     engine: OnceCell<Engine>,
     /// Connections that are running commands or have replies to send.
@@ -106,6 +108,7 @@ fn run(
     let service = Rc::new(Service::new(shared.config.store.timeout));
     let context = Rc::new(Context {
         service: service.clone(),
+        budget: Budget::new(shared.client_memory.clone()),
         shared,
         index,
         engine: OnceCell::new(),

@@ -49,6 +49,22 @@ pub(super) struct Fetch {
     pub copy: Work<Buffer>,
 }
 
+impl Key<'_> {
+    /// The most that a read fetches, unless the key moves after its last look-up.
+    #[inline]
+    pub(crate) fn longest_slot(&self) -> usize {
+        self.lookup.locations.iter().map(|location| location.capacity()).max().unwrap_or(0)
+    }
+
+    /// The sum of [`Key::longest_slot`]. A key that is given twice counts once, unless the sum is small.
+    pub(crate) fn sum_of_longest_slots(keys: &[Self]) -> usize {
+        let (sum, first) = keys
+            .iter()
+            .fold((0, 0), |(sum, first), key| (sum + key.longest_slot(), first + key.size_hint()));
+        if sum < 64 << 10 { sum } else { sum - first + Self::distinct_size_hint(keys) }
+    }
+}
+
 impl Worker {
     /// Reads one key. Changes to the entry have no effect on the store.
     pub async fn read(&self, key: &Key<'_>, load: Load) -> Result<Entry<'static>, Error> {

@@ -46,6 +46,30 @@ mod host_only {
     }
 
     #[test]
+    fn settings_that_pass_a_limit_on_memory_are_a_problem_and_the_defaults_are_not() {
+        let cluster = Cluster::plan();
+        let examine = |settings: &str| {
+            let config =
+                format!("[node]\nresp = '{}'\nthreads = 1\n{settings}", cluster.address(1));
+            doctor(
+                Command::new("prlimit").args(["--data=314572800", SERVER]),
+                &cluster,
+                Some(&config),
+            )
+        };
+        assert_reports(
+            examine(""),
+            0,
+            &["ok limit `ulimit -d` allows 300 MiB", "128 MiB for clients"],
+        );
+        assert_reports(
+            examine("[limits]\nclient_memory = '1GiB'"),
+            1,
+            &["PROBLEM limit `ulimit -d` allows 300 MiB", "lower `memory`"],
+        );
+    }
+
+    #[test]
     fn peers_are_tried_and_not_disturbed() {
         let mut cluster = Cluster::start();
         let (config, epoch) = (cluster.config(1), cluster.client(2).info("epoch"));

@@ -7,6 +7,7 @@
 mod applications;
 mod cli;
 mod client;
+mod client_memory;
 mod commands;
 mod compaction;
 mod deployment;

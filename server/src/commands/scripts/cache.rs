@@ -26,8 +26,8 @@ pub(super) struct Script {
     pub declares_writes: Option<bool>,
 }
 
-#[derive(Default)]
 pub(crate) struct Scripts {
+    limit_bytes: usize,
     cache: RwLock<Cache>,
     pub(super) running: AtomicUsize,
     /// A script stops when this rises. Relaxed: a late sight only delays that.
@@ -92,6 +92,16 @@ fn allows_writes(line: &str) -> Result<bool, Refusal> {
 }
 
 impl Scripts {
+    /// A node that has little memory for its clients also keeps fewer scripts.
+    pub fn new(client_bytes: usize) -> Self {
+        Self {
+            limit_bytes: CACHE_BYTES.min(client_bytes / 4),
+            cache: RwLock::default(),
+            running: AtomicUsize::new(0),
+            kills: AtomicU64::new(0),
+        }
+    }
+
     pub fn count(&self) -> usize {
         self.cache.read().by_digest.len()
     }
@@ -121,7 +131,7 @@ impl Scripts {
             cache.by_age.push_back(script.clone());
             cache.bytes += script.code.len() + OVERHEAD_BYTES;
         }
-        while let Some(oldest) = cache.by_age.pop_front_if(|_| cache.bytes > CACHE_BYTES) {
+        while let Some(oldest) = cache.by_age.pop_front_if(|_| cache.bytes > self.limit_bytes) {
             cache.by_digest.remove(&oldest.digest);
             cache.bytes -= oldest.code.len() + OVERHEAD_BYTES;
         }

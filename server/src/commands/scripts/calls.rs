@@ -7,8 +7,8 @@ use super::convert;
 use super::engine::Bounds;
 use crate::commands::{NOT_IN_SCRIPTS, PURE, Refusal, Request, excerpt};
 use crate::resp::{OwnedArguments, Reply};
-use crate::server::Session;
-use crate::store::{Change, Entries, Entry};
+use crate::server::{Reservation, Session};
+use crate::store::{Change, Entries, Entry, Load};
 
 pub(super) struct Calls<'c, 'a> {
     session: &'c Session,
@@ -21,6 +21,8 @@ pub(super) struct Calls<'c, 'a> {
     originals: HashMap<usize, (Change<'a>, usize)>,
     /// How much longer those have become.
     growth: usize,
+    /// For the copies of their values.
+    copies: Reservation,
 }
 
 impl<'c, 'a> Calls<'c, 'a> {
@@ -40,6 +42,7 @@ impl<'c, 'a> Calls<'c, 'a> {
             may_write,
             originals: HashMap::new(),
             growth: 0,
+            copies: session.budget().reservation(),
         }
     }
 
@@ -68,13 +71,18 @@ impl<'c, 'a> Calls<'c, 'a> {
             outcome =
                 Err(Refusal::other("Please specify at least one argument for this redis lib call"));
         }
-        if let Err(refusal) =
-            outcome.and_then(|()| self.run(&Request::new(arguments.borrow()), &mut output))
+        let reply_memory = self.session.budget().reservation();
+        if let Err(refusal) = outcome
+            .and_then(|()| self.run(&Request::new(arguments.borrow()), &mut output, &reply_memory))
         {
             output.clear();
             Reply::new(&mut output, self.bounds.protocol.get()).error(refusal);
         }
-        self.bounds.check_with(self.growth)?;
+        self.bounds.check_with(if self.session.lacks_memory.get() {
+            usize::MAX
+        } else {
+            self.growth
+        })?;
         convert::from_reply(lua, &mut output.as_slice())
     }
 
@@ -84,11 +92,25 @@ impl<'c, 'a> Calls<'c, 'a> {
             .for_each(|(place, (change, _))| *self.entries[place].change_mut() = change);
     }
 
-    fn run(&mut self, request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Refusal> {
+    fn run(
+        &mut self,
+        request: &Request<'_>,
+        output: &mut Vec<u8>,
+        reply_memory: &Reservation,
+    ) -> Result<(), Refusal> {
         let places = self.admit(request)?;
+        let values = places.iter().map(|&place| self.entries[place].len()).sum();
+        if request.load == Load::Value && !reply_memory.try_resize(values) {
+            return Err(self.session.out_of_memory());
+        }
         let mut distinct = places.clone();
         distinct.sort_unstable();
         distinct.dedup();
+        let untouched = distinct.iter().filter(|place| !self.originals.contains_key(*place));
+        let bytes = untouched.map(|&place| self.entries[place].len()).sum();
+        if request.writes && !self.copies.try_add(bytes) {
+            return Err(self.session.out_of_memory());
+        }
         for &place in distinct.iter().filter(|_| request.writes) {
             let entry = &mut self.entries[place];
             let (_, len) = self

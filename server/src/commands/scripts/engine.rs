@@ -23,6 +23,11 @@ use crate::server::Shared;
 const INSTRUCTIONS_A_CHECK: u32 = 128;
 /// Compiled scripts are dropped once the interpreter holds this much between runs.
 const IDLE_BYTES: usize = 16 << 20;
+/// A script first runs with this much, and reserves nothing. Only if that is too little does it run
+/// again with `limits.script_memory`, which would be too much to reserve for every script.
+const FIRST_RUN_BYTES: usize = 4 << 20;
+/// Lua's memory, a call's arguments and what a script adds to its keys each have the bound.
+const BOUNDED_PARTS: usize = 3;
 const SOURCE_NAME: &str = "@user_script";
 
 pub(crate) struct Engine {
@@ -38,11 +43,12 @@ pub(super) struct Bounds {
     shared: Arc<Shared>,
     /// When it started, and how often SCRIPT KILL had been called by then.
     start: Cell<Option<(Instant, u64)>>,
+    bytes: Cell<usize>,
     reached: Cell<Option<Bound>>,
     pub protocol: Cell<Protocol>,
 }
 
-#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 enum Bound {
     #[error("the script ran for longer than limits.script_ms")]
     Time,
@@ -50,6 +56,12 @@ enum Bound {
     Memory,
     #[error("the script was killed")]
     Killed,
+}
+
+/// Why a run was stopped.
+struct Failure {
+    bound: Option<Bound>,
+    problem: String,
 }
 
 /// An error reply that `redis.call` has raised.
@@ -75,11 +87,7 @@ impl Bounds {
 
     /// As [`Bounds::check`], for something that has grown to `bytes` outside the interpreter.
     pub fn check_with(&self, bytes: usize) -> mlua::Result<()> {
-        if bytes > self.shared.config.limits.script_bytes {
-            Err(self.reach(Bound::Memory))
-        } else {
-            self.check()
-        }
+        if bytes > self.bytes.get() { Err(self.reach(Bound::Memory)) } else { self.check() }
     }
 
     fn reach(&self, bound: Bound) -> mlua::Error {
@@ -121,6 +129,7 @@ impl Engine {
         let bounds = Rc::new(Bounds {
             shared,
             start: Cell::new(None),
+            bytes: Cell::new(0),
             reached: Cell::new(None),
             protocol: Cell::new(Protocol::Resp2),
         });
@@ -161,57 +170,75 @@ impl Engine {
         })
     }
 
-    pub(super) fn run(
+    pub(super) fn run(&self, script: &Script, may_write: bool, mut call: Call<'_, '_>) -> Outcome {
+        let (function, session, start) =
+            (self.compile(script)?, call.session, call.reply.output.len());
+        let limit = session.config().limits.script_bytes;
+        let needs_more = |failure: &Failure, bytes| {
+            failure.bound == Some(Bound::Memory) && bytes < limit && !session.lacks_memory.get()
+        };
+        let mut bytes = limit.min(FIRST_RUN_BYTES);
+        let mut outcome = self.run_within(bytes, script, function.clone(), may_write, &mut call);
+        if outcome.as_ref().is_err_and(|failure| needs_more(failure, bytes)) {
+            call.reply.output.truncate(start);
+            // Its reply and its keys' copies need room too.
+            bytes = limit.min(session.budget().available() / (BOUNDED_PARTS + 1));
+            let _memory = session.reserve(BOUNDED_PARTS * bytes)?;
+            outcome = self.run_within(bytes, script, function, may_write, &mut call);
+        }
+        outcome.map_err(|failure| match needs_more(&failure, bytes) {
+            true => session.out_of_memory(),
+            false => Refusal::other(format_args!("{}. It has changed nothing", failure.problem)),
+        })
+    }
+
+    /// After a failure, the entries are as they were.
+    fn run_within(
         &self,
+        bytes: usize,
         script: &Script,
+        function: Function,
         may_write: bool,
-        Call { arguments, entries, mut reply, session }: Call<'_, '_>,
-    ) -> Outcome {
-        let (function, bounds, shared) = (self.compile(script)?, &*self.bounds, session.shared());
-        let (lua, count) = (&self.lua, entries.len());
-        let mut calls =
-            Calls::new(session, bounds, arguments.from(3).take(count), entries, may_write);
+        Call { arguments, entries, reply, session }: &mut Call<'_, '_>,
+    ) -> Result<(), Failure> {
+        let (lua, bounds, shared, count) =
+            (&self.lua, &*self.bounds, session.shared(), entries.len());
+        let keys = arguments.from(3).take(count);
+        let mut calls = Calls::new(session, bounds, keys, entries.part(0..count), may_write);
+        bounds.bytes.set(bytes);
         bounds.start.set(Some((Instant::now(), shared.scripts.kills.load(Relaxed))));
         bounds.protocol.set(Protocol::Resp2);
         shared.scripts.running.fetch_add(1, Relaxed);
-        let outcome = lua
-            .set_memory_limit(lua.used_memory() + shared.config.limits.script_bytes)
-            .and_then(|_| {
-                let list = |first: usize, count: usize| {
-                    let list = lua.create_table()?;
-                    let mut words = arguments.from(first).take(count);
-                    words
-                        .try_for_each(|bytes| list.raw_push(lua.create_string(bytes)?))
-                        .map(|()| list)
-                };
-                let (succeeded, result): (bool, Value) = lua.scope(|scope| {
-                    let call = scope.create_function_mut(|lua, arguments: MultiValue| {
-                        calls.dispatch(lua, arguments)
-                    })?;
-                    self.runner.call((
-                        function,
-                        list(3, count)?,
-                        list(3 + count, usize::MAX)?,
-                        call,
-                    ))
+        let outcome = lua.set_memory_limit(lua.used_memory() + bytes).and_then(|_| {
+            let list = |first: usize, count: usize| {
+                let list = lua.create_table()?;
+                let mut words = arguments.from(first).take(count);
+                words.try_for_each(|bytes| list.raw_push(lua.create_string(bytes)?)).map(|()| list)
+            };
+            let (succeeded, result): (bool, Value) = lua.scope(|scope| {
+                let call = scope.create_function_mut(|lua, arguments: MultiValue| {
+                    calls.dispatch(lua, arguments)
                 })?;
-                bounds.check()?;
-                match succeeded {
-                    true => convert::to_reply(&result, &mut reply, bounds),
-                    false => bounds
-                        .examine(lua, result)
-                        .map(|error| reply.error(explain(&error, script))),
+                self.runner.call((function, list(3, count)?, list(3 + count, usize::MAX)?, call))
+            })?;
+            bounds.check()?;
+            match succeeded {
+                true => convert::to_reply(&result, reply, bounds),
+                false => {
+                    bounds.examine(lua, result).map(|error| reply.error(explain(&error, script)))
                 }
-            });
+            }
+        });
         shared.scripts.running.fetch_sub(1, Relaxed);
         let problem = outcome.err().map(|error| bounds.describe(&error));
         bounds.start.set(None);
-        let problem = bounds.reached.take().map(|bound| bound.to_string()).or(problem);
+        let bound = bounds.reached.take();
+        let problem = bound.map(|bound| bound.to_string()).or(problem);
         let _ = lua.set_memory_limit(0);
         self.tidy();
         problem.map_or(Ok(()), |problem| {
             calls.undo();
-            Err(Refusal::other(format_args!("{problem}. It has changed nothing")))
+            Err(Failure { bound, problem })
         })
     }
 

@@ -25,10 +25,12 @@ pub(in crate::commands) fn lcs(mut call: Call<'_, '_>) -> Outcome {
         ));
     }
     let [left, right] = [0, 1].map(|index| call.entries[index].value().unwrap_or_default());
+    let table_bytes = 4 * (left.len() as u64 + 1) * (right.len() as u64 + 1);
     // This bounds its time as well.
-    call.check_length(4 * (left.len() as u64 + 1) * (right.len() as u64 + 1)).map_err(|_| {
+    call.check_length(table_bytes).map_err(|_| {
         Refusal::other("Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len")
     })?;
+    let _table = call.session.reserve_briefly(table_bytes as usize)?;
     let (runs, reply) = (common_runs(left, right), &mut call.reply);
     let len = runs.iter().map(|(_, len)| len).sum();
     if wants_len {

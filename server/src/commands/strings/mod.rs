@@ -5,8 +5,10 @@ mod lcs;
 mod numbers;
 mod set;
 
+use std::borrow::Cow;
+
 use super::{Call, MAX_LOAD_BYTES, Outcome, Refusal, integer};
-use crate::store::Entry;
+use crate::store::{Change, Entry};
 pub(super) use lcs::lcs;
 pub(super) use numbers::{decr, decrby, incr, incrby, incrbyfloat};
 pub(super) use set::{delifeq, getex, getset, mset, msetnx, psetex, set, set_loads, setex, setnx};
@@ -24,9 +26,11 @@ pub(super) fn getdel(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outco
 
 pub(super) fn mget(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
     // The values may have grown since the wave sized them up.
-    if entries.iter().map(Entry::len).sum::<usize>() > MAX_LOAD_BYTES {
+    let bytes = entries.iter().map(Entry::len).sum::<usize>();
+    if bytes > MAX_LOAD_BYTES {
         return Err(Refusal::TooMuchAtOnce);
     }
+    reply.reserve(bytes + 16 * entries.len());
     reply.array(entries.len());
     entries.iter().for_each(|entry| reply.value(entry.value()));
     Ok(())
@@ -55,14 +59,14 @@ pub(super) fn clamp_range(start: i64, end: i64, len: i64) -> Option<(u64, u64)> 
 
 pub(super) fn append(mut call: Call<'_, '_>) -> Outcome {
     let suffix = call.arguments.get(2);
-    call.check_length((call.entries[0].len() + suffix.len()) as u64)?;
-    let entry = &mut call.entries[0];
-    if entry.exists() {
-        entry.edit().extend_from_slice(suffix)
+    let (old, len) = (call.entries[0].len(), call.entries[0].len() + suffix.len());
+    call.check_length(len as u64)?;
+    if call.entries[0].exists() {
+        grown(&mut call, len)?[old..].copy_from_slice(suffix)
     } else {
-        entry.set(suffix)
+        call.entries[0].set(suffix)
     }
-    call.reply.count(entry.len());
+    call.reply.count(len);
     Ok(())
 }
 
@@ -72,15 +76,29 @@ pub(super) fn setrange(mut call: Call<'_, '_>) -> Outcome {
     if !bytes.is_empty() {
         let end = offset + bytes.len();
         call.check_length(end as u64)?;
-        grown(&mut call.entries[0], end)[offset..end].copy_from_slice(bytes);
+        grown(&mut call, end)?[offset..end].copy_from_slice(bytes);
     }
     call.reply.count(call.entries[0].len());
     Ok(())
 }
 
-/// The value, padded with zeros to at least `len` bytes.
-pub(super) fn grown<'e>(entry: &'e mut Entry<'_>, len: usize) -> &'e mut [u8] {
+/// The first key's value, padded with zeros to at least `len` bytes.
+pub(super) fn grown<'e>(call: &'e mut Call<'_, '_>, len: usize) -> Result<&'e mut [u8], Refusal> {
+    let entry = &mut call.entries[0];
+    let len = len.max(entry.len());
+    let capacity = match entry.change_mut() {
+        Change::Set(Cow::Owned(value), _) => value.capacity(),
+        _ => 0,
+    };
+    if capacity < len {
+        // A value that grows a second time before its commit may well grow again.
+        let capacity = len.max(capacity + capacity / 4);
+        let _copy = call.session.reserve_briefly(capacity)?;
+        let mut copy = Vec::with_capacity(capacity);
+        copy.extend_from_slice(entry.value().unwrap_or_default());
+        entry.set_with(copy, entry.attributes());
+    }
     let value = entry.edit();
-    value.resize(value.len().max(len), 0);
-    value
+    value.resize(len, 0);
+    Ok(value)
 }

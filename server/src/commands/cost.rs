@@ -1,0 +1,61 @@
+//! What the store holds in memory while it runs a command.
+
+use std::borrow::Cow;
+
+use loco_core::FabricKind;
+
+use crate::config::Config;
+use crate::store::{Change, Entry, Key, Load};
+
+/// What a command makes of one argument before it reaches the store, such as a [`Key`] in a vector
+/// that has doubled.
+pub(crate) const ARGUMENT_BYTES: usize = 2 * size_of::<Key<'_>>();
+/// A key's entry, the head of its slot, and the gets in flight.
+pub(super) const READ_KEY_BYTES: usize = 768;
+/// Those, and its lock, its step of the commit and its part of the redo record.
+const WRITE_KEY_BYTES: usize = 1280;
+/// A redo record carries an overwrite of up to this length.
+const RECORDED_BYTES: usize = 16 << 10;
+
+/// How many copies of a value a commit makes.
+#[derive(Clone, Copy)]
+pub(crate) struct CommitCost {
+    /// The slot's image, and a put's copy for each node that this CPU does not reach.
+    written: usize,
+    /// The redo record, in a buffer that has doubled, and a put's copy for each such node.
+    recorded: usize,
+}
+
+/// What an operation on `keys` holds once it has read them, judging by their last look-up.
+#[inline]
+pub(crate) fn load_bytes(keys: &[Key<'_>], load: Load, writes: bool) -> usize {
+    let (fixed, copies) = if writes { (WRITE_KEY_BYTES, 4) } else { (READ_KEY_BYTES, 1) };
+    let heads: usize = keys.iter().map(|key| fixed + copies * key.bytes().len()).sum();
+    heads
+        + match (load, keys) {
+            (Load::Presence, _) => 0,
+            (Load::Value, [key]) => key.longest_slot(),
+            (Load::Value, keys) => Key::sum_of_longest_slots(keys),
+        }
+}
+
+impl CommitCost {
+    pub fn new(config: &Config) -> Self {
+        let nodes = config.cluster.nodes().len();
+        let remote = match config.cluster.fabric {
+            FabricKind::Shm => 0,
+            FabricKind::Tcp => nodes - 1,
+            _ => nodes,
+        };
+        Self { written: 1 + remote.min(config.copies), recorded: 2 + remote }
+    }
+
+    /// What the change to `entry` holds until it is committed.
+    #[inline]
+    pub fn bytes(self, entry: &mut Entry<'_>) -> usize {
+        let is_recorded = entry.len() <= RECORDED_BYTES && entry.version().is_some();
+        let Change::Set(value, _) = entry.change_mut() else { return 0 };
+        let owned = if let Cow::Owned(value) = value { value.capacity() } else { 0 };
+        owned + value.len() * (self.written + if is_recorded { self.recorded } else { 0 })
+    }
+}
