@@ -37,7 +37,8 @@ pub(super) fn config_get(Call { arguments, mut reply, session, .. }: Call<'_, '_
         ("save", if every == 0 { String::new() } else { format!("{every} 1") }),
         ("slowlog-log-slower-than", limits.slow.as_micros().to_string()),
         ("slowlog-max-len", super::slowlog::KEPT.to_string()),
-        ("timeout", "0".into()),
+        ("tcp-keepalive", limits.keepalive.as_secs().to_string()),
+        ("timeout", limits.idle.as_secs().to_string()),
         ("tls-port", if config.tls.is_some() { port } else { 0 }.to_string()),
     ];
     let patterns: Vec<_> = arguments

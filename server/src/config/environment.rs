@@ -9,13 +9,15 @@ use super::keys::{TABLES, keys_of, nearest};
 
 const PREFIX: &str = "LOCOKV_";
 /// The keys that are not text. A password of digits must stay text, so the value cannot tell.
-const BARE: [&str; 13] = [
+const BARE: [&str; 15] = [
     "arguments",
     "connections",
     "copies",
     "every_seconds",
     "gid_index",
     "id",
+    "idle_seconds",
+    "keepalive_seconds",
     "lease_ms",
     "port",
     "protected_mode",

@@ -88,6 +88,8 @@ pub(super) struct Limits {
     pub script_ms: Option<u64>,
     pub script_memory: Option<Size>,
     pub slowlog_us: Option<u64>,
+    pub keepalive_seconds: Option<u64>,
+    pub idle_seconds: Option<u64>,
 }
 
 #[derive(Deserialize)]

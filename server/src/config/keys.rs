@@ -4,7 +4,7 @@ use super::file::File;
 
 pub(super) const TABLES: [&str; 6] = ["node", "cluster", "verbs", "snapshots", "tls", "limits"];
 /// Redis's names for what is here too.
-const SYNONYMS: [(&str, &str); 9] = [
+const SYNONYMS: [(&str, &str); 10] = [
     ("bind", "resp"),
     ("port", "resp"),
     ("dir", "data_dir"),
@@ -14,6 +14,7 @@ const SYNONYMS: [(&str, &str); 9] = [
     ("maxmemory-policy", "eviction"),
     ("requirepass", "password"),
     ("save", "every_seconds"),
+    ("tcp-keepalive", "keepalive_seconds"),
 ];
 
 /// Serde lists a table's keys when it meets one that is not among them.

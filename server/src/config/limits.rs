@@ -8,6 +8,9 @@ use super::memory::MIN_CLIENT_BYTES;
 use super::{Size, file};
 use crate::store::MAX_KEY_BYTES;
 
+/// The most that Linux takes.
+const MAX_KEEPALIVE_SECONDS: u64 = 32_767;
+
 #[derive(Clone)]
 pub(crate) struct Limits {
     pub key_bytes: usize,
@@ -24,6 +27,10 @@ pub(crate) struct Limits {
     pub script_bytes: usize,
     /// A command that takes this long goes into the slow log.
     pub slow: Duration,
+    /// The kernel probes a client that has been silent for this long. Zero for never.
+    pub keepalive: Duration,
+    /// A connection that has moved no byte for this long is closed. Zero for never.
+    pub idle: Duration,
 }
 
 impl Limits {
@@ -55,6 +62,13 @@ impl Limits {
                 10_000,
                 0..=3_600_000_000,
             )?),
+            keepalive: seconds(
+                "keepalive_seconds",
+                given.keepalive_seconds,
+                300,
+                MAX_KEEPALIVE_SECONDS,
+            )?,
+            idle: seconds("idle_seconds", given.idle_seconds, 0, i32::MAX as u64)?,
         })
     }
 }
@@ -75,6 +89,10 @@ fn size(
         )
     };
     range.contains(&bytes).then_some(bytes as usize).ok_or_else(problem)
+}
+
+fn seconds(key: &str, given: Option<u64>, default: u64, most: u64) -> Result<Duration, String> {
+    number(key, given, default, 0..=most).map(Duration::from_secs)
 }
 
 fn number(
@@ -102,6 +120,8 @@ impl fmt::Display for Limits {
             writeln!(out, "{key} = \"{}\"", Size(bytes as u64))?;
         }
         writeln!(out, "arguments = {}\nconnections = {}", self.arguments, self.connections)?;
+        writeln!(out, "keepalive_seconds = {}", self.keepalive.as_secs())?;
+        writeln!(out, "idle_seconds = {}", self.idle.as_secs())?;
         writeln!(
             out,
             "script_ms = {}\nslowlog_us = {}",

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
 use super::listener::{Stream, acceptor, linger, shake_hands};
@@ -103,13 +103,13 @@ impl Connection {
                 self.input.shrink(self.kept_bytes(READ_BYTES));
             }
             if self.input_ended || self.input.make_room() {
-                poll_fn(|context| self.poll_transfer(context, halt)).await?;
+                self.unless_idle(|own, context| own.poll_transfer(context, halt)).await?;
             } else {
                 Box::pin(self.relieve_input(halt)).await?;
             }
         }
         self.input.discard();
-        poll_fn(|context| self.poll_last_output(context)).await?;
+        self.unless_idle(Self::poll_last_output).await?;
         self.set_busy(false);
         linger(&mut self.stream).await;
         Ok(())
@@ -215,6 +215,29 @@ impl Connection {
         self.session
             .refuse(Refusal::other(format_args!("Protocol error: {words}")), &mut self.output);
         Halt::Closing
+    }
+
+    /// Waits for `poll`, but fails once the client has kept it waiting for `limits.idle_seconds`.
+    async fn unless_idle(
+        &mut self,
+        poll: impl Fn(&mut Self, &mut task::Context<'_>) -> Poll<io::Result<()>>,
+    ) -> io::Result<()> {
+        let limit = self.session.config().limits.idle;
+        let mut timer = pin!((!limit.is_zero()).then(|| sleep(limit)));
+        poll_fn(|context| {
+            let sent = self.sent;
+            let outcome = poll(self, context);
+            let Some(mut timer) = timer.as_mut().as_pin_mut().filter(|_| outcome.is_pending())
+            else {
+                return outcome;
+            };
+            if self.sent != sent {
+                timer.as_mut().reset(Instant::now() + limit);
+            }
+            ready!(timer.poll(context));
+            Poll::Ready(Err(io::Error::other("the client was idle for limits.idle_seconds")))
+        })
+        .await
     }
 
     /// Sends and receives until there may be commands to run again.

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
@@ -15,6 +16,7 @@ use crate::resp::{Protocol, Reply};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const KEEPALIVE_PROBES: u32 = 3;
 const LINGER: Duration = Duration::from_secs(1);
 /// While so many connections are being turned away, further ones get no time to take their error.
 const MAX_REFUSALS: usize = 64;
@@ -59,6 +61,18 @@ pub(super) async fn listen(address: &str, whom: &str, key: &str) -> Result<TcpLi
         )
     };
     bind.await.map_err(|cause: io::Error| explain(cause).into())
+}
+
+/// As in Redis, the probes start after `silence` and take as long again.
+pub(super) fn keep_alive(stream: &TcpStream, silence: Duration) -> io::Result<()> {
+    if !silence.is_zero() {
+        let interval = (silence.as_secs() / u64::from(KEEPALIVE_PROBES)).max(1);
+        sockopt::set_tcp_keepidle(stream, silence)?;
+        sockopt::set_tcp_keepintvl(stream, Duration::from_secs(interval))?;
+        sockopt::set_tcp_keepcnt(stream, KEEPALIVE_PROBES)?;
+        sockopt::set_socket_keepalive(stream, true)?;
+    }
+    Ok(())
 }
 
 pub(super) fn acceptor(config: &Config) -> Option<TlsAcceptor> {

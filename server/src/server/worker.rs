@@ -13,6 +13,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::Session;
 use super::clients::Admission;
+use super::listener::keep_alive;
 use super::memory::Budget;
 use super::service::Service;
 use super::{Shared, connection, runtime};
@@ -80,7 +81,8 @@ impl Workers {
 
     pub fn assign(&mut self, stream: TcpStream, admission: Admission) {
         self.assigned += 1;
-        match stream.set_nodelay(true).and_then(|()| stream.into_std()) {
+        let kept = keep_alive(&stream, self.shared.config.limits.keepalive);
+        match kept.and(stream.set_nodelay(true)).and_then(|()| stream.into_std()) {
             // A worker that has failed is ending the process.
             Ok(stream) => {
                 drop(self.inboxes[self.assigned % self.inboxes.len()].send((stream, admission)))

@@ -1,7 +1,9 @@
 //! Passwords, TLS, and limits on what one client may do.
 
 mod host_only {
-    use crate::client::{Client, Reply, encode, error, ok};
+    use std::net::Ipv4Addr;
+
+    use crate::client::{Client, Reply, bulk, encode, error, ok};
     use crate::harness::*;
 
     /// One node with these settings, and the plan that gives its address.
@@ -128,6 +130,46 @@ mod host_only {
         assert!(other.run("INCR n").integer() < 2000);
         deaf.send(&b"GET k\r\n".repeat(300_000));
         assert!(deaf.rest().ends_with("-ERR Protocol error: too big request\r\n"));
+    }
+
+    #[test]
+    fn the_kernel_probes_a_silent_client_unless_that_is_turned_off() {
+        for (settings, expected) in
+            [("", 300), ("keepalive_seconds = 9000", 9000), ("keepalive_seconds = 0", 0)]
+        {
+            let (cluster, _node) = lone_node(&format!("[limits]\n{settings}"));
+            let mut client = cluster.client(1);
+            assert_eq!(
+                client.run("CONFIG GET tcp-keepalive").parts()[1],
+                bulk(expected.to_string())
+            );
+            let host = u32::from_ne_bytes(cluster.host.parse::<Ipv4Addr>().unwrap().octets());
+            let local = format!("{host:08X}:{:04X}", 16301);
+            // Timer 1 runs until the reply is acknowledged, and timer 2 is keepalive's.
+            let (timer, ticks) = eventually("the reply is acknowledged", || {
+                let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
+                let mut rows =
+                    sockets.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
+                let row = rows.find(|row| row[1] == local && row[3] == "01")?;
+                let (timer, ticks) = row[5].split_once(':').filter(|&(timer, _)| timer != "01")?;
+                Some((timer.to_owned(), u64::from_str_radix(ticks, 16).unwrap()))
+            });
+            assert_eq!(timer, if expected == 0 { "00" } else { "02" });
+            assert!((expected / 2..=expected).contains(&(ticks / 100)), "{ticks}");
+        }
+    }
+
+    #[test]
+    fn a_client_that_is_idle_or_reads_nothing_is_closed_but_not_one_that_waits_for_a_reply() {
+        let (cluster, _node) = lone_node("[limits]\nidle_seconds = 2\ntimeout_ms = 3000");
+        let (idle, mut deaf, mut waiting) =
+            (cluster.client(1), cluster.client(1), cluster.client(1));
+        waiting.send(b"CONFIG GET timeout\r\nWAIT 1 0\r\n");
+        deaf.send(&[&b"SETRANGE k 1000000 v\r\n"[..], &b"GET k\r\n".repeat(100)].concat());
+        assert_eq!(waiting.receive().parts()[1], bulk("2"));
+        assert_eq!((waiting.receive(), idle.rest()), (Reply::Integer(0), String::new()));
+        let is_listed = || !cluster.client(1).run("CLIENT LIST ID 2").text().is_empty();
+        eventually("it is closed", || (!is_listed()).then_some(()));
     }
 
     #[test]
