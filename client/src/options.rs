@@ -1,7 +1,8 @@
 //! How to connect.
 
 use std::fmt;
-use std::io;
+use std::fs::File;
+use std::io::{self, BufReader};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
@@ -75,9 +76,14 @@ impl Tls {
     /// Trusts the authorities in a PEM file, and no others.
     pub fn with_authorities(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
         let unreadable = |cause| Error::Invalid(format!("cannot read {}: {cause}", path.display()));
-        Self::trusting(certificates.map_err(unreadable)?, &path.to_string_lossy())
+        let pem = File::open(path).and_then(|file| locokv_text::decode(BufReader::new(file)));
+        let certificates = CertificateDer::pem_reader_iter(pem.map_err(unreadable)?);
+        let certificates = certificates.collect::<Result<_, _>>().map_err(|cause| match cause {
+            pem::Error::Io(cause) => unreadable(cause),
+            _ => unreadable(io::Error::other("its PEM text is damaged or cut short")),
+        });
+        Self::trusting(certificates?, &path.to_string_lossy())
     }
 
     /// Expects this name in certificates, in place of each node's host.

@@ -1,7 +1,7 @@
 //! The command line.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -85,14 +85,24 @@ fn run(arguments: &Arguments) -> Result<(), Fatal> {
             Ok(io::stdout().write_all(&script)?)
         }
         (_, Some(nodes), _) => local_cluster::run(nodes, &arguments.local, arguments.logging),
-        (.., Some(path)) if arguments.check => {
-            let settings = format!("# {} is valid\n{}", path.display(), Config::load(path)?);
-            Ok(io::stdout().write_all(settings.as_bytes())?)
+        (.., Some(path)) if arguments.check => check(path),
+        (.., Some(path)) => {
+            let config = Config::load(path)?;
+            config.concerns.iter().for_each(|concern| tracing::warn!("{concern}"));
+            server::run(config, tell_systemd)
         }
-        (.., Some(path)) => server::run(Config::load(path)?, tell_systemd),
         _ if arguments.supervised => local_cluster::run_node(),
         _ => Err("give --config or --local-cluster. See --help".into()),
     }
+}
+
+fn check(path: &Path) -> Result<(), Fatal> {
+    let config = Config::load(path)?;
+    if let Some(problem) = config.concerns.iter().find(|concern| concern.is_problem) {
+        return Err(format!("{}: {problem}", path.display()).into());
+    }
+    config.concerns.iter().for_each(|concern| tracing::warn!("{concern}"));
+    Ok(io::stdout().write_all(format!("# {} is valid\n{config}", path.display()).as_bytes())?)
 }
 
 /// Does nothing unless systemd has asked to be told.

@@ -1,8 +1,7 @@
-//! The configuration file: its encoding, its keys and their defaults.
+//! The configuration file: its keys and their types.
 
 use std::fmt::Display;
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use loco_core::FabricKind;
@@ -14,8 +13,6 @@ use toml::de::{DeTable, DeValue};
 use super::Size;
 use super::environment::Variable;
 use super::keys::with_suggestion;
-
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -114,6 +111,11 @@ pub(super) struct Endpoint(pub String);
 pub(super) struct SecretText(pub String);
 
 impl File {
+    /// Whether `text` is nothing but comments and blank lines.
+    pub fn is_empty(text: &str) -> bool {
+        DeTable::parse(text).is_ok_and(|table| table.get_ref().is_empty())
+    }
+
     /// An error starts with the line or the variable at fault. It never quotes that, which may hold
     /// the secret.
     pub fn parse(text: &str, variables: &[Variable]) -> Result<Self, String> {
@@ -203,27 +205,4 @@ fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     deserializer: D,
 ) -> Result<T, D::Error> {
     String::deserialize(deserializer)?.trim().parse().map_err(D::Error::custom)
-}
-
-/// Reads UTF-8, or UTF-16 that is marked as such, without the byte-order mark.
-pub(super) fn read_text(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    if std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64
-        > MAX_FILE_BYTES
-    {
-        return Err(io::Error::other("it is larger than 1 MiB"));
-    }
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
-        (pairs, []) => {
-            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
-        }
-        _ => None,
-    };
-    let text = match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
-    };
-    text.filter(|text| !text.contains('\0'))
-        .ok_or_else(|| io::Error::other("it is not Unicode text. Save it as UTF-8"))
 }

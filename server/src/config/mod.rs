@@ -1,6 +1,7 @@
 //! A node's settings, checked and with their defaults filled in.
 
 mod cgroup;
+mod concern;
 mod environment;
 mod file;
 mod keys;
@@ -9,6 +10,7 @@ mod memory;
 mod printing;
 mod secrets;
 mod size;
+mod tls;
 
 use std::net::ToSocketAddrs;
 use std::ops::RangeInclusive;
@@ -19,11 +21,13 @@ use loco_core::{FabricKind, NodeId, Peer, Secret};
 
 use crate::cli::Fatal;
 use crate::store::{MAX_WORKERS, Options};
-use file::{Cluster, File, read_text};
+pub(crate) use concern::Concern;
+use file::{Cluster, File};
 use limits::Limits;
 pub(crate) use memory::{Ceilings, Shape};
-use secrets::{Password, Tls};
+use secrets::Password;
 pub(crate) use size::Size;
+use tls::Tls;
 
 const DEFAULT_LEASE_MS: u32 = 800;
 const LEASE_MS: RangeInclusive<u128> = 200..=60_000;
@@ -45,14 +49,20 @@ pub(crate) struct Config {
     /// Zero for no scheduled saves.
     pub save_every: Duration,
     pub store: Options,
+    pub concerns: Vec<Concern>,
 }
 
 impl Config {
     /// The file, with what the environment says on top.
     pub fn load(path: &Path) -> Result<Self, Fatal> {
-        let text =
-            read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+        let text = locokv_text::read_file(path)
+            .map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
         let variables = environment::settings(std::env::vars_os())?;
+        // A file that a failed copy has left empty must not turn a member into a node on its own.
+        if variables.is_empty() && File::is_empty(&text) {
+            let advice = "For one node on its own with every default, write `[node]` in it";
+            return Err(format!("{} has no settings. {advice}", path.display()).into());
+        }
         let file = File::parse(&text, &variables)
             .map_err(|problem| format!("{}: {problem}", path.display()))?;
         // What is wrong now may come from any of them.
@@ -89,9 +99,11 @@ impl Config {
             .as_ref()
             .and_then(|cluster| cluster.name.clone())
             .unwrap_or_else(|| "locokv".into());
+        let mut concerns = Vec::new();
         let mut cluster = match cluster {
             Some(cluster) => {
-                join(node.id.ok_or("a node of a cluster needs its `id` under [node]")?, cluster)?
+                let id = node.id.ok_or("a node of a cluster needs its `id` under [node]")?;
+                join(id, cluster, &mut concerns)?
             }
             None => loco_core::Config::alone(NodeId(node.id.unwrap_or(1))),
         };
@@ -125,7 +137,7 @@ impl Config {
                 .into());
             }
         };
-        let password = secrets::read("password", node.password, node.password_file)?;
+        let password = secrets::password(node.password, node.password_file, &mut concerns)?;
         #[cfg(feature = "faults")]
         if let Ok(fault) = std::env::var("LOCOKV_FAULT") {
             store.fault = Some(toml::Value::String(fault).try_into()?);
@@ -135,7 +147,7 @@ impl Config {
             metrics: node.metrics.map(|endpoint| endpoint.0),
             data_dir: node.data_dir,
             protected_mode: node.protected_mode.unwrap_or(true),
-            password: password.map(Password::new).transpose()?,
+            password,
             tls: tls.map(Tls::load).transpose()?,
             limits: Limits::new(&limits, ceilings.client_bytes(store.arena_bytes))?,
             cluster_name,
@@ -144,6 +156,7 @@ impl Config {
             lease: Duration::from_millis(lease_ms.into()),
             save_every: Duration::from_secs(save_seconds.into()),
             store,
+            concerns,
         };
         config.check()?;
         Ok(config)
@@ -217,12 +230,11 @@ pub(crate) fn default_copies(nodes: usize) -> usize {
     if nodes >= 3 { 2 } else { 1 }
 }
 
-fn join(id: u8, cluster: Cluster) -> Result<loco_core::Config, Fatal> {
+fn join(id: u8, cluster: Cluster, concerns: &mut Vec<Concern>) -> Result<loco_core::Config, Fatal> {
     if cluster.peers.is_empty() {
         return Err("`peers` is empty. List every node, this one too, or remove [cluster]".into());
     }
-    let secret = secrets::read("secret", cluster.secret, cluster.secret_file)?;
-    let secret = secret.ok_or("[cluster] needs one of `secret` and `secret_file`")?;
+    let secret = secrets::cluster_secret(cluster.secret, cluster.secret_file, concerns)?;
     let peers = cluster
         .peers
         .into_iter()
@@ -245,7 +257,7 @@ mod tests {
     }
 
     #[test]
-    fn an_empty_file_is_one_node_on_loopback() {
+    fn the_defaults_are_one_node_on_loopback() {
         let config = Config::parse("").unwrap();
         assert_eq!(
             (config.resp.as_str(), config.cluster.nodes()),

@@ -4,7 +4,7 @@ use std::fmt;
 
 use loco_core::FabricKind;
 
-use super::secrets::Tls;
+use super::tls::Tls;
 use super::{Config, Size};
 
 /// The settings as TOML, without the secret.

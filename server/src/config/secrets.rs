@@ -1,93 +1,98 @@
-//! Passwords, the cluster's secret and the TLS key. No message here repeats one.
+//! The password and the cluster's secret. No message here repeats one.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use locokv_text::{read_file, secret_in};
 
-use super::file::{self, SecretText, read_text};
+use super::Concern;
+use super::file::SecretText;
 use crate::resp::Limits;
 
-/// Only its hash is kept.
-#[derive(Clone)]
-pub(crate) struct Password(blake3::Hash);
+/// What the files in `configs` have for a secret.
+const PLACEHOLDER: &str = "replace this with a long random string";
 
+/// Only hashes are kept: of the password, and of its file as a shell's `$(cat FILE)` gives it.
 #[derive(Clone)]
-pub(crate) struct Tls {
-    pub(super) certificate: PathBuf,
-    pub(super) key: PathBuf,
-    pub acceptor: TlsAcceptor,
+pub(crate) struct Password([blake3::Hash; 2]);
+
+struct Given {
+    text: String,
+    /// With all the white space that its file has around it, but for line ends at the end.
+    untrimmed: String,
 }
 
-/// The secret that is given as `key`, or in the file that `key_file` names.
-pub(super) fn read(
+pub(super) fn password(
+    text: Option<SecretText>,
+    file: Option<PathBuf>,
+    concerns: &mut Vec<Concern>,
+) -> Result<Option<Password>, String> {
+    let is_in_file = file.is_some();
+    let Some(Given { text, untrimmed }) = read("password", text, file)? else { return Ok(None) };
+    if text.len() > Limits::STRANGER.argument_bytes {
+        return Err("the password is longer than 16 KiB, so no client could send it".into());
+    } else if is_in_file && text.contains(['\r', '\n']) {
+        concerns.push(Concern::warning(
+            "password",
+            "`password_file` has several lines, and all of them together are the password".into(),
+            "Leave only the password in it",
+        ));
+    }
+    Ok(Some(Password([text, untrimmed].map(|text| blake3::hash(text.as_bytes())))))
+}
+
+pub(super) fn cluster_secret(
+    text: Option<SecretText>,
+    file: Option<PathBuf>,
+    concerns: &mut Vec<Concern>,
+) -> Result<String, String> {
+    let Given { text, untrimmed } =
+        read("secret", text, file)?.ok_or("[cluster] needs one of `secret` and `secret_file`")?;
+    if text == PLACEHOLDER {
+        concerns.push(Concern::warning(
+            "secret",
+            "the secret is the samples' placeholder, so anyone who reaches the peer port can read and write every key".into(),
+            "Give all nodes one from `openssl rand -hex 32`",
+        ));
+    } else if text != untrimmed {
+        concerns.push(Concern::warning(
+            "secret",
+            "`secret_file` has spaces or blank lines around the secret, which this node leaves out and a node of an earlier release does not".into(),
+            "Remove them on all nodes. To keep them, give the exact text as `secret`",
+        ));
+    }
+    Ok(text)
+}
+
+/// What is given as `key`, or in the file that `key_file` names.
+fn read(
     key: &str,
     text: Option<SecretText>,
     file: Option<PathBuf>,
-) -> Result<Option<String>, String> {
-    let secret = match (text, file) {
+) -> Result<Option<Given>, String> {
+    let given = match (text, file) {
         (None, None) => return Ok(None),
-        (Some(text), None) => text.0,
+        (Some(SecretText(text)), None) => Given { untrimmed: text.clone(), text },
         (None, Some(path)) => {
-            let text = read_text(&path).map_err(|cause| {
+            let text = read_file(&path).map_err(|cause| {
                 format!("cannot read the {key} from {}: {cause}", path.display())
             })?;
-            text.trim_end_matches(['\r', '\n']).into()
+            Given {
+                text: secret_in(&text).into(),
+                untrimmed: text.trim_end_matches(['\r', '\n']).into(),
+            }
         }
         (Some(_), Some(_)) => return Err(format!("give only one of `{key}` and `{key}_file`")),
     };
-    if secret.is_empty() {
+    if given.text.is_empty() {
         return Err(format!("the {key} is empty. Give all nodes the same long, random one"));
     }
-    Ok(Some(secret))
+    Ok(Some(given))
 }
 
 impl Password {
-    pub(super) fn new(text: String) -> Result<Self, &'static str> {
-        if text.len() > Limits::STRANGER.argument_bytes {
-            return Err("the password is longer than 16 KiB, so no client could send it");
-        }
-        Ok(Self(blake3::hash(text.as_bytes())))
-    }
-
     /// The hashes are compared in constant time.
     pub fn is(&self, attempt: &[u8]) -> bool {
-        self.0 == blake3::hash(attempt)
+        let attempt = blake3::hash(attempt);
+        (self.0[0] == attempt) | (self.0[1] == attempt)
     }
-}
-
-impl Tls {
-    pub(super) fn load(file::Tls { certificate, key }: file::Tls) -> Result<Self, String> {
-        let chain = read_pem(&certificate, "certificate", |pem| {
-            let chain: Vec<_> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?;
-            if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) }
-        })?;
-        let private = read_pem(&key, "unencrypted private key", PrivateKeyDer::from_pem_slice)?;
-        #[expect(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds in seconds"
-        )]
-        let provider = ring::default_provider();
-        let config = ServerConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
-        let config = config.map_err(|cause| {
-            format!("cannot use {} with {}: {cause}", certificate.display(), key.display())
-        })?;
-        Ok(Self { certificate, key, acceptor: Arc::new(config).into() })
-    }
-}
-
-fn read_pem<T>(
-    path: &Path,
-    what: &str,
-    parse: impl Fn(&[u8]) -> Result<T, pem::Error>,
-) -> Result<T, String> {
-    let text =
-        read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
-    parse(text.as_bytes()).map_err(|_| format!("{} holds no {what} in PEM format", path.display()))
 }

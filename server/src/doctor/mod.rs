@@ -11,7 +11,7 @@ use loco_core::FabricKind;
 use rustix::fs::{Access, access};
 
 use crate::cli::Fatal;
-use crate::config::Config;
+use crate::config::{Concern, Config};
 use crate::store::Store;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,7 +35,7 @@ pub(crate) fn examine(path: Option<&Path>) -> Result<(), Fatal> {
     let mut config = path.map_or_else(|| Config::parse(""), Config::load)?;
     Store::configure(&mut config.cluster, &config.store);
     let is_verbs = config.cluster.fabric == FabricKind::Verbs;
-    let mut findings = Vec::new();
+    let mut findings: Vec<_> = config.concerns.iter().map(Finding::of_concern).collect();
     if is_verbs || path.is_none() {
         // Without a configuration, nothing says that RDMA is wanted.
         let grade = if is_verbs { Grade::Problem } else { Grade::Warning };
@@ -85,6 +85,10 @@ impl Finding {
         remedy: impl Into<String>,
     ) -> Self {
         Self { grade, subject, text: text.into(), remedy: remedy.into() }
+    }
+
+    fn of_concern(Concern { is_problem, subject, text, remedy }: &Concern) -> Self {
+        Self::new(if *is_problem { Grade::Problem } else { Grade::Warning }, subject, text, remedy)
     }
 
     /// The library's errors give a cause, and then their remedy.

@@ -35,5 +35,6 @@ mod scripts;
 mod snapshots;
 mod startup;
 mod terminal;
+mod text_files;
 mod tools;
 mod transactions;

@@ -55,6 +55,9 @@ pub struct Arguments {
     /// Ask for the password
     #[arg(long, conflicts_with = "password", global = true, help_heading = CONNECTION)]
     pub askpass: bool,
+    /// Read the password from a file, as the server reads `password_file`
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["password", "askpass"], global = true, help_heading = CONNECTION)]
+    pub pass_file: Option<PathBuf>,
     /// The user whose password it is
     #[arg(long, global = true, help_heading = CONNECTION)]
     pub user: Option<String>,

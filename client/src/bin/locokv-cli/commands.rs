@@ -34,11 +34,11 @@ pub async fn send(
 /// A command on each line of standard input. It goes on after a refusal, as redis-cli does.
 pub async fn send_lines(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
     let mut verdict = Verdict::Done;
-    for (line, number) in io::stdin().lock().split(b'\n').zip(1u64..) {
-        let line = line?;
-        let line =
-            line.strip_prefix("\u{feff}".as_bytes()).filter(|_| number == 1).unwrap_or(&line);
-        let words = words::split(line).map_err(|problem| format!("line {number}: {problem}"))?;
+    let unreadable = |cause| format!("cannot read standard input: {cause}");
+    let input = locokv_text::decode(io::stdin().lock()).map_err(unreadable)?;
+    for (line, number) in input.split(b'\n').zip(1u64..) {
+        let line = line.map_err(unreadable)?;
+        let words = words::split(&line).map_err(|problem| format!("line {number}: {problem}"))?;
         if !words.is_empty() {
             verdict = verdict.max(run(client, &words.iter().collect(), style).await?);
         }

@@ -43,8 +43,11 @@ impl Target {
                 ..Url::default()
             },
         };
-        let password =
-            if arguments.askpass { Some(ask_password()?) } else { arguments.password.clone() };
+        let password = match &arguments.pass_file {
+            Some(path) => Some(read_password(path)?),
+            None if arguments.askpass => Some(ask_password()?),
+            None => arguments.password.clone(),
+        };
         let inherited =
             || std::env::var("REDISCLI_AUTH").ok().filter(|text| !text.is_empty()).map(Into::into);
         url.password = password.map(Into::into).or(url.password).or_else(inherited);
@@ -132,6 +135,15 @@ impl Url {
 
 pub fn flaw_of_url(text: &str) -> Option<&'static str> {
     Url::parse(text).err()
+}
+
+fn read_password(path: &Path) -> Result<String, Fatal> {
+    let text = locokv_text::read_file(path)
+        .map_err(|cause| format!("cannot read the password from {}: {cause}", path.display()))?;
+    match locokv_text::secret_in(&text) {
+        "" => Err(format!("{} holds no password", path.display()).into()),
+        password => Ok(password.into()),
+    }
 }
 
 fn ask_password() -> Result<String, Fatal> {

@@ -5,6 +5,11 @@ const UNBALANCED: &str = "a quote is not closed, or no space follows it";
 pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
     let mut words = Vec::new();
     while !line.trim_ascii_start().is_empty() {
+        // The lines would run as one command, and a DEL would take the words of the next for keys.
+        let gap = &line[..line.len() - line.trim_ascii_start().len()];
+        if gap.contains(&b'\r') && !words.is_empty() {
+            return Err("a line ends in CR alone. Save the file with LF or CRLF");
+        }
         line = line.trim_ascii_start();
         let bare =
             line.iter().take_while(|byte| !byte.is_ascii_whitespace() && !b"\"'".contains(byte));

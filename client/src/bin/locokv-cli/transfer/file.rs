@@ -50,9 +50,9 @@ pub struct Writer<Output> {
     keys: u64,
 }
 
-pub struct Reader<Input> {
+pub struct Reader<'a> {
     pub expected: u64,
-    input: Input,
+    input: Box<dyn BufRead + 'a>,
     line: Vec<u8>,
     line_number: u64,
     keys: u64,
@@ -83,13 +83,14 @@ impl<Output: Write> Writer<Output> {
     }
 }
 
-impl<Input: BufRead> Reader<Input> {
-    pub fn start(input: Input) -> Result<Self, String> {
+impl<'a> Reader<'a> {
+    pub fn start(input: impl BufRead + 'a) -> Result<Self, String> {
+        let input = locokv_text::decode(input).map_err(unreadable)?;
         let mut reader =
             Self { expected: 0, input, line: Vec::new(), line_number: 0, keys: 0, end: None };
         reader.advance(MAX_HEAD_BYTES)?;
         let head: Head =
-            reader.parse().map_err(|_| "this is not what `locokv-cli export` writes, in UTF-8")?;
+            reader.parse().map_err(|_| "this is not what `locokv-cli export` writes")?;
         if head.locokv_export != VERSION {
             return Err(format!(
                 "the file has format {}, and this program reads {VERSION}. Use a later release",
@@ -155,17 +156,14 @@ impl<Input: BufRead> Reader<Input> {
             self.line.clear();
             self.line_number += 1;
             let read = self.input.by_ref().take(most_bytes).read_until(b'\n', &mut self.line);
-            if read.map_err(|cause| format!("cannot read the file: {cause}"))? == 0
-                || !self.line.trim_ascii().is_empty()
-            {
+            if read.map_err(unreadable)? == 0 || !self.line.trim_ascii().is_empty() {
                 return Ok(!self.line.is_empty());
             }
         }
     }
 
     fn parse<T: DeserializeOwned>(&self) -> Result<T, String> {
-        let line = self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line);
-        serde_json::from_slice(line.trim_ascii()).map_err(|cause| {
+        serde_json::from_slice(self.line.trim_ascii()).map_err(|cause| {
             format!(
                 "line {}: {}",
                 self.line_number,
@@ -173,6 +171,10 @@ impl<Input: BufRead> Reader<Input> {
             )
         })
     }
+}
+
+fn unreadable(cause: io::Error) -> String {
+    format!("cannot read the file: {cause}")
 }
 
 #[cfg(test)]
