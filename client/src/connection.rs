@@ -132,7 +132,12 @@ impl Exchange<'_> {
     /// Reads while it writes, or a server with full buffers and we could each wait for the other.
     fn poll_progress(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.input.reserve(READ_BYTES);
-        match pin!(self.stream.read_buf(&mut self.input)).poll(context)? {
+        let received = pin!(self.stream.read_buf(&mut self.input)).poll(context);
+        // Over TLS, an end with no notice is an error of its own.
+        let is_end = |cause: &io::Error| cause.kind() == io::ErrorKind::UnexpectedEof;
+        match received
+            .map(|read| read.or_else(|cause| if is_end(&cause) { Ok(0) } else { Err(cause) }))?
+        {
             Poll::Ready(0) => {
                 return Poll::Ready(Err(io::Error::new(
                     io::ErrorKind::UnexpectedEof,

@@ -2,9 +2,8 @@
 
 use std::io;
 
-use tokio_rustls::rustls;
-
 use crate::Reply;
+use crate::tls_errors::explain;
 
 /// Why a call has no result. Of a [`Client`](crate::Client)'s errors, only [`Error::InDoubt`] and
 /// [`Error::Unexpected`] leave room for a change to the store, apart from a script that fails halfway.
@@ -12,7 +11,7 @@ use crate::Reply;
 #[non_exhaustive]
 pub enum Error {
     /// No connection could be made, or the server turned it away.
-    #[error("cannot connect to {address}: {cause}{}", remedy(cause))]
+    #[error("cannot connect to {address}: {}", explain(cause).unwrap_or_else(|| format!("{cause}{}", remedy(cause))))]
     #[non_exhaustive]
     Connect {
         /// What was tried last.
@@ -21,7 +20,7 @@ pub enum Error {
         cause: io::Error,
     },
     /// The command may or may not have run. A `Client` says this only of commands that write nothing.
-    #[error("no reply came, so the command may or may not have run: {0}")]
+    #[error("no reply came, so the command may or may not have run: {}", explain(.0).unwrap_or_else(|| .0.to_string()))]
     NoReply(io::Error),
     /// An earlier call on this `Connection` failed or was dropped, so this one was not sent.
     #[error("the connection is closed")]
@@ -47,13 +46,6 @@ pub enum Error {
 
 fn remedy(cause: &io::Error) -> &'static str {
     match cause.kind() {
-        _ if cause
-            .get_ref()
-            .and_then(|inner| inner.downcast_ref())
-            .is_some_and(|inner| matches!(inner, rustls::Error::InvalidMessage(_))) =>
-        {
-            ". Does the port take TLS?"
-        }
         io::ErrorKind::PermissionDenied
         | io::ErrorKind::InvalidData
         | io::ErrorKind::InvalidInput => "",

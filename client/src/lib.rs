@@ -36,6 +36,7 @@ mod error;
 mod options;
 mod reply;
 mod session;
+mod tls_errors;
 mod typed;
 
 pub use client::Client;

@@ -100,7 +100,14 @@ impl Tls {
         let host =
             address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
         let name = self.name.clone().map_or_else(|| host.to_owned().try_into(), Ok);
-        self.connector.connect(name.map_err(io::Error::other)?, stream).await
+        let handshake = self.connector.connect(name.map_err(io::Error::other)?, stream).await;
+        handshake.map_err(|cause| match cause.kind() {
+            io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => io::Error::new(
+                io::ErrorKind::InvalidData,
+                "the server hung up during the TLS handshake. Does the port take TLS?",
+            ),
+            _ => cause,
+        })
     }
 
     fn trusting(certificates: Vec<CertificateDer<'_>>, source: &str) -> Result<Self, Error> {

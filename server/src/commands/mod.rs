@@ -114,8 +114,11 @@ type Outcome = Result<(), Refusal>;
 impl Call<'_, '_> {
     /// Fails if a value may not be `len` bytes long.
     fn check_length(&self, len: u64) -> Outcome {
-        if len > self.session.config().store.max_value_bytes as u64 {
-            return Err(Refusal::other("string exceeds maximum allowed size (proto-max-bulk-len)"));
+        let limit = self.session.config().store.max_value_bytes;
+        if len > limit as u64 {
+            return Err(Refusal::other(format_args!(
+                "string exceeds maximum allowed size (proto-max-bulk-len): {limit} bytes (limits.value)"
+            )));
         }
         Ok(())
     }

@@ -148,7 +148,7 @@ impl Config {
             data_dir: node.data_dir,
             protected_mode: node.protected_mode.unwrap_or(true),
             password,
-            tls: tls.map(Tls::load).transpose()?,
+            tls: tls.map(|files| Tls::load(files, &mut concerns)).transpose()?,
             limits: Limits::new(&limits, ceilings.client_bytes(store.arena_bytes))?,
             cluster_name,
             cluster,

@@ -52,6 +52,19 @@ pub(crate) enum ProtocolError {
 }
 
 impl ProtocolError {
+    /// The words, and the setting behind them if there is one.
+    pub fn to_user(self, limits: Limits) -> String {
+        let (what, most, unit, setting) = match self {
+            Self::LongArgument => ("a value", limits.argument_bytes, "bytes", "value"),
+            Self::ManyArguments => ("a request", limits.arguments, "arguments", "arguments"),
+            Self::LongRequest => {
+                ("input that has not run", limits.request_bytes, "bytes", "request")
+            }
+            other => return other.to_string(),
+        };
+        format!("{self}: {what} has more than {most} {unit} (limits.{setting})")
+    }
+
     /// The words for a client that is held to [`Limits::STRANGER`].
     pub fn to_stranger(self) -> String {
         match self {

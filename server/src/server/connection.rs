@@ -210,8 +210,11 @@ impl Connection {
 
     fn refuse(&mut self, error: ProtocolError) -> Halt {
         self.session.shared().protocol_errors.fetch_add(1, Relaxed);
-        let words =
-            if self.session.is_authenticated() { error.to_string() } else { error.to_stranger() };
+        let words = if self.session.is_authenticated() {
+            error.to_user(self.limits())
+        } else {
+            error.to_stranger()
+        };
         self.session
             .refuse(Refusal::other(format_args!("Protocol error: {words}")), &mut self.output);
         Halt::Closing

@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::{TlsAcceptor, rustls};
 
 use crate::cli::Fatal;
 use crate::config::Config;
@@ -84,7 +84,30 @@ pub(super) async fn shake_hands(
     tls: Option<TlsAcceptor>,
 ) -> io::Result<Box<dyn Stream>> {
     let Some(tls) = tls else { return Ok(Box::new(stream)) };
-    Ok(Box::new(timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await??))
+    Ok(Box::new(timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await?.map_err(explain)?))
+}
+
+/// Why a handshake has failed, for the log.
+fn explain(cause: io::Error) -> io::Error {
+    use rustls::AlertDescription::{
+        BadCertificate, CertificateExpired, CertificateUnknown, UnknownCA,
+    };
+    use rustls::Error::{AlertReceived, InvalidMessage, PeerIncompatible};
+    io::Error::other(match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(InvalidMessage(_)) => "the client does not speak TLS",
+        Some(PeerIncompatible(_)) => {
+            "the client offers no version of TLS or no cipher that this node has"
+        }
+        Some(AlertReceived(UnknownCA)) => "the client does not trust the certificate's authority",
+        Some(AlertReceived(CertificateExpired)) => {
+            "by the client's clock, the certificate is not valid now"
+        }
+        Some(AlertReceived(BadCertificate | CertificateUnknown)) => {
+            "the client has refused the certificate"
+        }
+        Some(AlertReceived(_)) => "the client has ended the TLS handshake",
+        _ => return cause,
+    })
 }
 
 /// Closes `stream` once the client has stopped sending, or soon anyway. Closing with unread input

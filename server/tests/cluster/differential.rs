@@ -189,6 +189,10 @@ fn agree(ours: &Reply, theirs: &Reply, is_timed: bool) -> bool {
         (Reply::Bulk(ours), Reply::Bulk(theirs)) if theirs == b"raw" => {
             [&b"raw"[..], b"embstr", b"int"].contains(&&ours[..])
         }
+        // Ours goes on to name its own setting.
+        (Reply::Error(ours), Reply::Error(theirs)) if ours.ends_with("(limits.value)") => {
+            ours.starts_with(theirs)
+        }
         _ => ours == theirs,
     }
 }

@@ -5,6 +5,7 @@
 //! `scripts/test` runs each where it belongs.
 
 mod applications;
+mod certificates;
 mod cli;
 mod client;
 mod client_memory;

@@ -20,7 +20,11 @@ fn a_malformed_request_closes_only_its_own_connection() {
     let nested = "*1\r\n".repeat(200_000);
     for (request, complaint) in [
         ("*x\r\n", "invalid multibulk length"),
-        ("*1\r\n$99999999999\r\n", "invalid bulk length"),
+        ("*1\r\n$-2\r\n", "invalid bulk length"),
+        (
+            "*1\r\n$99999999999\r\n",
+            "invalid bulk length: a value has more than 67108864 bytes (limits.value)",
+        ),
         ("*1\r\n$4\r\nPINGxx", "a bulk string does not end in CRLF"),
         ("GET \"a\r\n", "unbalanced quotes in request"),
         (&nested, "expected '$', got '*'"),

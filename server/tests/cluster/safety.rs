@@ -84,19 +84,21 @@ mod host_only {
             "+OK; -ERR key is longer than 4 bytes (limits.key); -ERR key is longer than 4 bytes (limits.key)"
         );
         assert!(cluster.client(1).run("WATCH four fives").text().ends_with("(limits.key)"));
-        assert!(
-            client
-                .tell(&format!("APPEND k {long}; APPEND k {long}"))
-                .starts_with(":60000; -ERR string exceeds maximum allowed size")
+        assert_eq!(
+            client.tell(&format!("APPEND k {long}; APPEND k {long}")),
+            ":60000; -ERR string exceeds maximum allowed size (proto-max-bulk-len): 65536 bytes (limits.value)"
         );
         assert_eq!(
             client.tell(&format!("MULTI; SET a {long}; SET b {long}; EXEC; EXISTS a b")),
             "+OK; +QUEUED; -ERR the transaction is larger than 65536 bytes (limits.transaction); -EXECABORT Transaction discarded because of previous errors.; :0"
         );
-        assert_eq!(complaint(cluster.client(1), b"*11\r\n"), "invalid multibulk length");
+        assert_eq!(
+            complaint(cluster.client(1), b"*11\r\n"),
+            "invalid multibulk length: a request has more than 10 arguments (limits.arguments)"
+        );
         assert_eq!(
             complaint(cluster.client(1), &encode(&["MSET", "a", &long, "b", &long])),
-            "too big request"
+            "too big request: input that has not run has more than 102400 bytes (limits.request)"
         );
     }
 
@@ -129,7 +131,7 @@ mod host_only {
         );
         assert!(other.run("INCR n").integer() < 2000);
         deaf.send(&b"GET k\r\n".repeat(300_000));
-        assert!(deaf.rest().ends_with("-ERR Protocol error: too big request\r\n"));
+        assert!(deaf.rest().ends_with("65536 bytes (limits.request)\r\n"));
     }
 
     #[test]
