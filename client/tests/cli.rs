@@ -50,6 +50,34 @@ fn the_exit_status_tells_a_value_from_a_refusal_or_a_lost_reply() {
 }
 
 #[test]
+fn status_fits_80_columns_and_loses_nothing() {
+    let long = format!("{}.example", ["locokv-headless.production"; 4].join("."));
+    for host in ["127.0.0.1", "[2001:db8:1234:5678:9abc:def0:1234:5678]", &long] {
+        let node = |id| {
+            format!(
+                "node{id}:address={host}:710{id},state=joining,primaries=1024,backups=1024,\
+                 arena_used_bytes=1,arena_bytes=1073217536,clients=65536,ops_per_sec=12345678\n"
+            )
+        };
+        let info = format!(
+            "cluster_name:{}\nfabric:verbs\nepoch:12345\nkeys:123456789012\n{}",
+            "\u{751f}\u{4ea7}".repeat(15),
+            (1..=5).map(node).collect::<String>()
+        );
+        let (address, _server) = server(format!("${}\r\n{info}\r\n", info.len()).leak());
+        let output = Command::new(env!("CARGO_BIN_EXE_locokv-cli"))
+            .args(["--nodes", &address, "status"])
+            .output();
+        let shown = String::from_utf8(output.unwrap().stdout).unwrap();
+        assert!(shown.lines().all(|line| console::measure_text_width(line) <= 80), "{shown}");
+        let is_whole = |line: &&str| line.contains("joining") && line.ends_with("1023.50 MiB");
+        assert_eq!(shown.lines().filter(is_whole).count(), 5, "{shown}");
+        let joined: String = shown.split_whitespace().collect();
+        assert!((1..=5).all(|id| joined.contains(&format!("{id}{host}:710{id}"))), "{shown}");
+    }
+}
+
+#[test]
 fn only_what_has_changed_nothing_goes_to_the_next_node() {
     for (name, first, expected) in [
         ("GET", "", (0, 2)),

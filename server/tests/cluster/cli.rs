@@ -121,6 +121,14 @@ mod host_only {
     }
 
     #[test]
+    fn top_shows_whole_addresses_in_80_columns() {
+        let cluster = Cluster::start();
+        let terminal = Terminal::with_columns(80, &format!("{} top", line_for(&cluster)));
+        let screen = terminal.await_text("q quits");
+        assert!(screen.contains(&format!("{}:17103\n", cluster.host)), "{screen}");
+    }
+
+    #[test]
     fn an_export_imports_whole_and_overwrites_nothing_unasked() {
         let (cluster, directory) = (Cluster::start(), tempfile::tempdir().unwrap());
         let (path, mut client) = (directory.path().join("keys"), cluster.client(1));

@@ -12,12 +12,16 @@ pub struct Terminal(TempDir);
 impl Terminal {
     /// Runs a shell's command line, in a home of its own.
     pub fn run(line: &str) -> Self {
+        Self::with_columns(160, line)
+    }
+
+    pub fn with_columns(columns: usize, line: &str) -> Self {
         let terminal = Self(TempDir::new().unwrap());
         terminal.tmux(&[
             "new-session",
             "-d",
             "-x",
-            "160",
+            &columns.to_string(),
             "-y",
             "50",
             &format!("{line}; echo ended with $?; sleep 120"),

@@ -5,12 +5,13 @@
 //! | `arguments`, `target` | the command line, and whom it says to connect to |
 //! | `commands`, `words`, `format` | sending commands, and their text in both directions |
 //! | `prompt`, `manual` | the prompt, with what it knows of the server's commands |
-//! | `status`, `top` | the cluster at a glance, once or live |
+//! | `status`, `top`, `layout` | the cluster at a glance, once or live |
 //! | `transfer` | `export` and `import` |
 
 mod arguments;
 mod commands;
 mod format;
+mod layout;
 mod manual;
 mod prompt;
 mod status;

@@ -8,7 +8,7 @@ use locokv_client::{Client, Command, Error};
 use serde::Serialize;
 
 use crate::format::{Style, json_line, printable};
-use crate::{Fatal, Verdict};
+use crate::{Fatal, Verdict, layout};
 
 const BAR_WIDTH: u64 = 10;
 
@@ -56,8 +56,11 @@ struct Load {
 
 pub async fn show(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
     let status = Status::fetch(client).await?;
-    let text =
-        if style == Style::Json { json_line(&status) } else { status.lines().join("\n") + "\n" };
+    let text = if style == Style::Json {
+        json_line(&status)
+    } else {
+        status.lines(layout::width()).join("\n") + "\n"
+    };
     io::stdout().write_all(text.as_bytes())?;
     Ok(if status.problems.is_empty() { Verdict::Done } else { Verdict::Degraded })
 }
@@ -139,7 +142,8 @@ impl Status {
         })
     }
 
-    pub fn lines(&self) -> Vec<String> {
+    /// No line is longer than `width`.
+    pub fn lines(&self, width: usize) -> Vec<String> {
         let Self { cluster, seen_from, epoch, fabric, copies, .. } = self;
         let health = match (self.is_serving, self.problems.is_empty()) {
             (false, _) => "DOWN",
@@ -161,6 +165,12 @@ impl Status {
         ];
         lines.extend(self.problems.iter().map(|problem| format!("! {problem}")));
         lines.push(String::new());
+        lines.extend(self.tables(width));
+        lines.iter().flat_map(|line| layout::wrap(line, width)).collect()
+    }
+
+    /// One table of the nodes if it fits, and otherwise a second for their addresses.
+    fn tables(&self, width: usize) -> Vec<String> {
         let head = [
             "node",
             "state",
@@ -174,14 +184,14 @@ impl Status {
         ]
         .map(String::from);
         let rows: Vec<_> = [head].into_iter().chain(self.nodes.iter().map(Node::cells)).collect();
-        let width =
-            |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let pad = |(column, cell): (usize, &String)| format!("{cell:0$}  ", width(column));
-        lines.extend(
-            rows.iter()
-                .map(|row| row.iter().enumerate().map(pad).collect::<String>().trim_end().into()),
-        );
-        lines
+        let whole = layout::table(&rows.iter().map(|row| &row[..]).collect::<Vec<_>>(), 2);
+        if layout::fits(&whole, width) {
+            return whole;
+        }
+        let figures: Vec<_> = rows.iter().map(|[figures @ .., _]| &figures[..]).collect();
+        let gap = if layout::fits(&layout::table(&figures, 2), width) { 2 } else { 1 };
+        let addresses = rows.iter().map(|[id, .., address]| format!("{id:4}  {address}"));
+        layout::table(&figures, gap).into_iter().chain([String::new()]).chain(addresses).collect()
     }
 }
 

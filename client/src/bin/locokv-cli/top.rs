@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::format::printable;
 use crate::status::Status;
-use crate::{Fatal, Verdict};
+use crate::{Fatal, Verdict, layout};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const KEY_POLL: Duration = Duration::from_millis(50);
@@ -36,9 +36,11 @@ pub async fn show(client: &mut Client, interval: Option<Duration>) -> Result<Ver
 async fn keep_drawing(client: &mut Client, screen: &Screen, interval: Duration) -> io::Result<()> {
     loop {
         let next = Instant::now() + interval;
-        let mut lines = Status::fetch(client)
-            .await
-            .map_or_else(|failure| vec![printable(&failure.to_string())], |status| status.lines());
+        let (status, width) = (Status::fetch(client).await, layout::width().saturating_sub(1));
+        let mut lines = match status {
+            Ok(status) => status.lines(width),
+            Err(failure) => layout::wrap(&printable(&failure.to_string()), width),
+        };
         lines.extend([String::new(), "q quits".into()]);
         screen.draw(&lines)?;
         tokio::time::sleep_until(next.into()).await;
