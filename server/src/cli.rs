@@ -10,7 +10,7 @@ use sd_notify::NotifyState;
 
 use crate::config::Config;
 use crate::logging::Logging;
-use crate::{doctor, local_cluster, server};
+use crate::{allocator, doctor, local_cluster, server};
 
 /// A failure that ends the program, in words for the person who started it.
 pub(crate) type Fatal = Box<dyn std::error::Error + Send + Sync>;
@@ -67,6 +67,7 @@ enum Action {
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logging.start();
+    allocator::adapt_to_limits();
     match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {

@@ -6,6 +6,7 @@
 //! | module | job |
 //! |---|---|
 //! | `cli`, `config`, `local_cluster` | the command line and the configuration file |
+//! | `allocator` | the allocator under a limit on the process |
 //! | `doctor`, `logging` | what an operator is told |
 //! | `server` | a node's threads and sockets, and each connection's pipeline |
 //! | `resp` | requests and replies as bytes |
@@ -15,6 +16,7 @@
 //! | `snapshot`, `data_dir` | files |
 //! | [`store`] | keys and values, on `loco-core` |
 
+mod allocator;
 mod cli;
 mod clock;
 mod commands;

@@ -53,11 +53,13 @@ impl Ceilings {
         // On shm an arena is a file, which every node maps, and which is no part of a data segment.
         let (private, mapped) = if fabric == FabricKind::Shm { (0, nodes) } else { (1, 1) };
         let cgroup = cgroup::memory_limit(Path::new("/")).map(|bytes| bytes / sharers);
+        // The allocator maps memory before it uses it, and each thread has a stack.
+        let data = fixed_bytes + 128 * MIB;
         // The C library sets 64 MiB of addresses aside for each thread.
-        let addresses = fixed_bytes + (threads + 8) * 64 * MIB;
+        let addresses = data + (threads + 8) * 64 * MIB;
         let limits = [
             ("the cgroup", cgroup, 1, fixed_bytes),
-            ("`ulimit -d`", getrlimit(Resource::Data).current, private, fixed_bytes),
+            ("`ulimit -d`", getrlimit(Resource::Data).current, private, data),
             ("`ulimit -v`", getrlimit(Resource::As).current, mapped, addresses),
         ];
         let set = limits.into_iter().filter_map(|(name, bytes, arenas, fixed_bytes)| {

@@ -3,6 +3,9 @@
 mod host_only {
     use std::process::Command;
 
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
     use crate::client::{Client, Reply, bulk, encode, ok};
     use crate::harness::*;
 
@@ -60,7 +63,7 @@ mod host_only {
     #[test]
     fn the_defaults_keep_a_node_within_its_limit_whatever_its_clients_ask() {
         let value = vec![7; 20 * MIB];
-        for limit in ["--data=400000000", "--as=1400000000"] {
+        for limit in ["--data=500000000", "--as=1500000000"] {
             let (cluster, _node) = lone_node(Some(limit), "");
             let mut client = cluster.client(1);
             assert_eq!(client.set("long", &value), ok());
@@ -72,6 +75,38 @@ mod host_only {
             for reply in crowd.iter_mut().map(Client::receive) {
                 assert!(is_refusal(&reply) || reply == bulk(&value));
             }
+        }
+    }
+
+    #[test]
+    fn a_crowd_with_values_of_all_sizes_ends_no_node_whose_arena_counts_against_its_limit() {
+        let (mut random, filler) = (seeded(), "v".repeat(60 * MIB));
+        for limit in ["--data=600000000", "--data=1200000000"] {
+            let peer = format!("{{ id = 1, addr = '{}:17101' }}", Cluster::plan().host);
+            let (cluster, _node) = lone_node(
+                Some(limit),
+                &format!("id = 1\n[cluster]\nfabric = 'tcp'\nsecret = 's'\npeers = [{peer}]"),
+            );
+            let request = |client: &mut Client, random: &mut SmallRng| {
+                let [key, other] = [(); 2].map(|()| random.random_range(0..4).to_string());
+                let len = random.random_range(0..60 * MIB) >> random.random_range(0..6);
+                let (value, number) = (&filler[..len], len.to_string());
+                client.call(&match random.random_range(0..5) {
+                    0 => vec!["MSET", &key, value, &other, "v"],
+                    1 => vec!["MGET", &key, &other, &key],
+                    2 => vec!["SETRANGE", &key, &number, "v"],
+                    3 => vec!["COPY", &key, "copy", "REPLACE"],
+                    _ => vec!["EVAL", "return string.rep('v', ARGV[1] / 4)", "0", &number],
+                });
+            };
+            std::thread::scope(|scope| {
+                for _ in 0..12 {
+                    let (mut client, mut random) =
+                        (cluster.client(1), SmallRng::from_rng(&mut random));
+                    scope.spawn(move || (0..8).for_each(|_| request(&mut client, &mut random)));
+                }
+            });
+            assert_eq!(cluster.client(1).run("FLUSHALL"), ok());
         }
     }
 

@@ -60,7 +60,7 @@ mod host_only {
         assert_reports(
             examine(""),
             0,
-            &["ok limit `ulimit -d` allows 300 MiB", "128 MiB for clients"],
+            &["ok limit `ulimit -d` allows 300 MiB", "64 MiB for clients"],
         );
         assert_reports(
             examine("[limits]\nclient_memory = '1GiB'"),

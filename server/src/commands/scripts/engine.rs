@@ -21,8 +21,10 @@ use crate::server::Shared;
 
 /// How often the clock is read. One instruction can be a library call on a long string.
 const INSTRUCTIONS_A_CHECK: u32 = 128;
-/// Compiled scripts are dropped once the interpreter holds this much between runs.
+/// Compiled scripts are dropped once the interpreter holds this much between runs, or the less
+/// that is its share of a small `limits.client_memory`.
 const IDLE_BYTES: usize = 16 << 20;
+const MIN_IDLE_BYTES: usize = 2 << 20;
 /// A script first runs with this much, and reserves nothing. Only if that is too little does it run
 /// again with `limits.script_memory`, which would be too much to reserve for every script.
 const FIRST_RUN_BYTES: usize = 4 << 20;
@@ -243,8 +245,11 @@ impl Engine {
     }
 
     fn tidy(&self) {
-        let collect = || self.lua.used_memory() > IDLE_BYTES && self.lua.gc_collect().is_ok();
-        if collect() && self.lua.used_memory() > IDLE_BYTES / 2 {
+        let config = &self.bounds.shared.config;
+        let most = (config.limits.client_bytes / 4 / config.store.workers)
+            .clamp(MIN_IDLE_BYTES, IDLE_BYTES);
+        let collect = || self.lua.used_memory() > most && self.lua.gc_collect().is_ok();
+        if collect() && self.lua.used_memory() > most / 2 {
             let _ = self.compiled.clear();
             collect();
         }
