@@ -138,7 +138,8 @@ impl Connection {
                 };
             }
             let requests = self.input.batch().skip(self.ran);
-            let (ran, was_slow) = pipeline::run(&self.session, requests, &mut self.output).await;
+            let (ran, was_slow) =
+                pipeline::run(&self.session, requests, &mut self.output, most).await;
             self.ran += ran;
             if self.ran < self.input.batch().len() || was_slow {
                 // A failure to send shows at the next try.
@@ -280,8 +281,10 @@ impl Connection {
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         self.sent = 0;
         self.output.clear();
-        let kept = self.kept_bytes(SHORT_REPLY_BYTES);
-        self.session.output_memory.shrink(&mut self.output, kept);
+        if self.output.capacity() > 2 * SHORT_REPLY_BYTES {
+            let kept = self.kept_bytes(SHORT_REPLY_BYTES);
+            self.session.output_memory.shrink(&mut self.output, kept);
+        }
         Poll::Ready(Ok(()))
     }
 

@@ -5,7 +5,7 @@
 //! none, since a worker has only one such thing at a time.
 //!
 //! Reservations come out of their worker's [`Budget`], which takes from the node's total in steps. So
-//! small commands touch nothing that is shared. The last part of the limit is for small reservations
+//! small commands write nothing that is shared. The last part of the limit is for small reservations
 //! only, so that large requests cannot lock the other clients out.
 
 use std::cell::Cell;
@@ -30,8 +30,6 @@ pub(crate) struct ClientMemory {
 pub(crate) struct Budget {
     node: Arc<ClientMemory>,
     step: usize,
-    /// Up to here, buffers may hold more than they need.
-    ample: usize,
     taken: Cell<usize>,
     reserved: Cell<usize>,
 }
@@ -68,7 +66,6 @@ impl Budget {
         Rc::new(Self {
             node,
             step: (share / 64).min(MAX_STEP_BYTES),
-            ample: share / 4,
             taken: Cell::new(0),
             reserved: Cell::new(0),
         })
@@ -86,14 +83,15 @@ impl Budget {
     }
 
     /// How much a large reservation could get now.
+    #[inline]
     pub fn available(&self) -> usize {
         self.node.limit_for_large().saturating_sub(self.node.used())
     }
 
-    /// Whether this worker's clients hold so little that buffers may be kept for their next use.
+    /// Whether clients hold so little that buffers may be kept for their next use.
     #[inline]
     pub fn is_ample(&self) -> bool {
-        self.reserved.get() <= self.ample
+        self.node.used() <= self.node.limit / 4
     }
 
     #[inline]

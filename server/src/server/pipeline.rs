@@ -23,6 +23,7 @@ const FEW_ARGUMENTS: usize = 256;
 struct Pipeline<'p> {
     session: &'p Session,
     output: &'p mut Vec<u8>,
+    output_limit: usize,
     ran: usize,
     /// When the last command ended.
     since: Instant,
@@ -34,10 +35,17 @@ pub(super) async fn run<'a>(
     session: &Session,
     batch: impl ExactSizeIterator<Item = Arguments<'a>>,
     output: &mut Vec<u8>,
+    output_limit: usize,
 ) -> (usize, bool) {
     let mut batch = batch.map(Request::new).peekable();
-    let mut pipeline =
-        Pipeline { session, output, ran: 0, since: Instant::now(), elapsed: Duration::ZERO };
+    let mut pipeline = Pipeline {
+        session,
+        output,
+        output_limit,
+        ran: 0,
+        since: Instant::now(),
+        elapsed: Duration::ZERO,
+    };
     while let Some(first) =
         batch.peek().filter(|_| !pipeline.should_pause() && !session.is_closing())
     {
@@ -63,7 +71,7 @@ pub(super) async fn run<'a>(
 impl Pipeline<'_> {
     #[inline]
     fn should_pause(&self) -> bool {
-        self.elapsed > SLOW || self.output.len() >= self.session.output_limit()
+        self.elapsed > SLOW || self.output.len() >= self.output_limit
     }
 
     #[inline]
@@ -109,12 +117,14 @@ impl Pipeline<'_> {
         // The keys are good for one shift only.
         while let Some(worker) = shift.as_ref().filter(|_| !rest.is_empty() && !self.should_pause())
         {
-            let (count, failed) = match run_at_once(session, worker, rest, &keys, self.output) {
-                (0, _) => {
-                    wave::run(session, &mut shift, self.since, rest, &mut keys, self.output).await
-                }
-                quick => quick,
-            };
+            let (count, failed) =
+                match run_at_once(session, worker, rest, &keys, self.output, self.output_limit) {
+                    (0, _) => {
+                        wave::run(session, &mut shift, self.since, rest, &mut keys, self.output)
+                            .await
+                    }
+                    quick => quick,
+                };
             self.record(rest.split_off(..count).expect("no more can run"), failed);
         }
         rest.is_empty()
@@ -157,16 +167,17 @@ fn run_at_once<'a>(
     requests: &[Request<'a>],
     keys: &[Key<'a>],
     output: &mut Vec<u8>,
+    output_limit: usize,
 ) -> (usize, u128) {
     // A write confirms the reads before it as well as its own.
     let (mut ran, mut failed, mut confirmed) = (0, 0, (0, output.len()));
-    let (mut bytes, most_output) = (0, session.output_limit());
+    let mut bytes = 0;
     for request in requests {
         let (start, mut is_error) = (output.len(), false);
         let [key] = &keys[request.keys.clone()] else { break };
         let is_long = key.size_hint() + request.arguments.wire_len() > MAX_AT_ONCE_BYTES;
         // What has to take the long way after all runs twice.
-        if request.is_heavy || is_long || start >= most_output || bytes >= UNTIMED_BYTES {
+        if request.is_heavy || is_long || start >= output_limit || bytes >= UNTIMED_BYTES {
             break;
         }
         bytes += key.size_hint();

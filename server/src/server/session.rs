@@ -13,8 +13,7 @@ use crate::config::Config;
 use crate::resp::{Allocator, Protocol, Reply};
 use crate::store::Database;
 
-/// While memory is scarce, commands pause once this much output is unsent.
-const SCARCE_OUTPUT_BYTES: usize = 16 << 10;
+const MIN_OUTPUT_LIMIT_BYTES: usize = 16 << 10;
 /// An output buffer grows by at least this much.
 const OUTPUT_STEP_BYTES: usize = 1 << 10;
 
@@ -131,11 +130,12 @@ impl Session {
         (bytes > SMALL_BYTES).then(|| self.reserve(bytes)).transpose()
     }
 
-    /// No further command starts while this much output is unsent.
+    /// No further command starts while this much output is unsent. It falls as memory runs out, so
+    /// that a pipeline waits for its reader and is not refused.
     #[inline]
     pub(super) fn output_limit(&self) -> usize {
-        let is_ample = self.budget().is_ample();
-        if is_ample { self.config().limits.output_bytes } else { SCARCE_OUTPUT_BYTES }
+        (self.budget().available() / 4)
+            .clamp(MIN_OUTPUT_LIMIT_BYTES, self.config().limits.output_bytes)
     }
 
     /// A reply at the end of the connection's `output`.

@@ -95,7 +95,10 @@ pub(super) async fn run<'a>(
         let bytes = size_of_val(requests) + groups.iter().map(bytes).sum::<usize>();
         memory.reservation.try_resize(bytes).then_some((groups, count))
     };
-    let Some((mut groups, count)) = admit(requests).or_else(|| admit(&requests[..1])) else {
+    // When memory is scarce, small commands that would be refused together run one by one.
+    let is_together = requests.len() > 1 && session.budget().available() >= 4 * WAVE_BYTES;
+    let together = is_together.then(|| admit(requests)).flatten();
+    let Some((mut groups, count)) = together.or_else(|| admit(&requests[..1])) else {
         session.refuse(session.out_of_memory(), output);
         return (1, 1);
     };

@@ -164,20 +164,22 @@ mod host_only {
     }
 
     #[test]
-    fn a_write_whose_reply_has_no_room_changes_nothing() {
+    fn while_one_client_holds_it_all_long_replies_are_refused_and_small_commands_run() {
         let (cluster, _node) = with_16_mib();
         let (mut client, mut hog) = (cluster.client(1), cluster.client(1));
         client.set("k", &[b'v'; 100_000]);
         hog.run("MULTI");
-        for len in [MIB, 1000] {
-            // Each is small enough to be received when it can no longer be queued.
-            while hog.call(&["ECHO".into(), "v".repeat(len)]).code().is_none() {}
-        }
-        for request in ["GETDEL k", "GETSET k v", "SET k v GET", "GETEX k EX 1000", "KEYS *"] {
-            let reply = client.run(request);
-            assert!(is_refusal(&reply) || request == "KEYS *" && reply.parts().len() == 1);
+        // Each is small enough to be received when it can no longer be queued.
+        let mut queued = (0..3000).map(|_| hog.call(&["ECHO".into(), "v".repeat(8000)]));
+        assert_refused(queued.find(|reply| reply.code().is_some()).unwrap());
+        for request in ["GETDEL k", "GETSET k v", "SET k v GET", "GETEX k EX 1000"] {
+            assert_refused(client.run(request));
         }
         assert_eq!(client.tell("STRLEN k; TTL k; INCR n; DEL n"), ":100000; :-1; :1; :1");
+        let (value, keys) = ("v".repeat(2000), || (0..200).map(|key| format!("small{key}")));
+        let sets = client.pipeline(keys().map(|key| ["SET".into(), key, value.clone()]));
+        let gets = client.pipeline(keys().map(|key| ["GET".into(), key]));
+        assert!(sets == vec![ok(); 200] && gets == vec![bulk(value); 200]);
         assert_eq!(cluster.client(1).run("CLIENT KILL ID 2"), Reply::Integer(1));
         await_room(&cluster);
     }
