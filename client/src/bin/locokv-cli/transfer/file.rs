@@ -89,8 +89,9 @@ impl<'a> Reader<'a> {
         let mut reader =
             Self { expected: 0, input, line: Vec::new(), line_number: 0, keys: 0, end: None };
         reader.advance(MAX_HEAD_BYTES)?;
-        let head: Head =
-            reader.parse().map_err(|_| "this is not what `locokv-cli export` writes")?;
+        let head: Head = reader
+            .parse()
+            .map_err(|problem| format!("this is not what `locokv-cli export` writes: {problem}"))?;
         if head.locokv_export != VERSION {
             return Err(format!(
                 "the file has format {}, and this program reads {VERSION}. Use a later release",
@@ -163,12 +164,14 @@ impl<'a> Reader<'a> {
     }
 
     fn parse<T: DeserializeOwned>(&self) -> Result<T, String> {
-        serde_json::from_slice(self.line.trim_ascii()).map_err(|cause| {
-            format!(
-                "line {}: {}",
-                self.line_number,
-                cause.to_string().replace(" at line 1 ", " at ")
-            )
+        let (line, number) = (self.line.trim_ascii(), self.line_number);
+        serde_json::from_slice(line).map_err(|cause| {
+            if str::from_utf8(line).is_err_and(|flaw| flaw.error_len().is_some()) {
+                return format!("line {number} is not Unicode text. Save the file as UTF-8");
+            } else if line.contains(&b'\r') {
+                return format!("line {number} ends in CR alone. Save the file with LF or CRLF");
+            }
+            format!("line {number}: {}", cause.to_string().replace(" at line 1 ", " at "))
         })
     }
 }
@@ -203,6 +206,20 @@ mod tests {
         for text in [FILE.into(), format!("\u{feff}{}\r\n", FILE.replace('\n', "\r\n"))] {
             assert_eq!(rewritten(&text).as_deref(), Ok(FILE));
         }
+    }
+
+    #[test]
+    fn a_code_page_or_old_line_ends_are_named() {
+        assert!(
+            rewritten(&FILE.replace('\n', "\r")).unwrap_err().contains("line 1 ends in CR alone")
+        );
+        let latin: Vec<_> = FILE
+            .replace("hello", "h~")
+            .bytes()
+            .map(|byte| if byte == b'~' { 0xe9 } else { byte })
+            .collect();
+        let problem = Reader::start(&latin[..]).unwrap().next_batch().err().unwrap();
+        assert!(problem.starts_with("line 2 is not Unicode text"), "{problem}");
     }
 
     #[test]
