@@ -190,8 +190,13 @@ impl Status {
         }
         let figures: Vec<_> = rows.iter().map(|[figures @ .., _]| &figures[..]).collect();
         let gap = if layout::fits(&layout::table(&figures, 2), width) { 2 } else { 1 };
+        let figures = layout::table(&figures, gap);
+        // A node on its own has no peer address.
+        if self.nodes.iter().all(|node| node.peer_address.is_empty()) {
+            return figures;
+        }
         let addresses = rows.iter().map(|[id, .., address]| format!("{id:4}  {address}"));
-        layout::table(&figures, gap).into_iter().chain([String::new()]).chain(addresses).collect()
+        figures.into_iter().chain([String::new()]).chain(addresses).collect()
     }
 }
 

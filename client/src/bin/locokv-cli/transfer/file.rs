@@ -88,7 +88,9 @@ impl<'a> Reader<'a> {
         let input = locokv_text::decode(input).map_err(unreadable)?;
         let mut reader =
             Self { expected: 0, input, line: Vec::new(), line_number: 0, keys: 0, end: None };
-        reader.advance(MAX_HEAD_BYTES)?;
+        if !reader.advance(MAX_HEAD_BYTES)? {
+            return Err("the file is empty".into());
+        }
         let head: Head = reader
             .parse()
             .map_err(|problem| format!("this is not what `locokv-cli export` writes: {problem}"))?;
