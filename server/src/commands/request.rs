@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use hashbrown::HashMap;
 
 use super::{
-    Action, COMMANDS, Call, Command, HEAVY, Keys, OPEN, Outcome, PADS, Refusal, Traits, keys,
+    Action, COMMANDS, Call, Command, HEAVY, Keys, OPEN, Outcome, PADS, Refusal, Run, Traits, keys,
     transactions, word,
 };
 use crate::resp::{Arguments, Reply, parse_integer};
@@ -225,9 +225,7 @@ impl<'a> Request<'a> {
     ) -> Outcome {
         match self.command.map(|command| &command.command().action) {
             Some(Action::Write(_, _, run)) if self.load == Load::Value => {
-                let _copy =
-                    session.reserve_briefly(entries.iter().map(Entry::len).max().unwrap_or(0))?;
-                run(self.call(session, entries, reply))
+                run_with_room_for_a_copy(*run, self.call(session, entries, reply))
             }
             Some(Action::Read(_, _, run) | Action::Write(_, _, run) | Action::Keyless(run)) => {
                 run(self.call(session, entries, reply))
@@ -262,12 +260,20 @@ pub(super) fn check_key_length(len: usize, session: &Session) -> Outcome {
     Ok(())
 }
 
+/// A write that has loaded its values may copy one.
+#[inline(never)]
+fn run_with_room_for_a_copy(run: Run, call: Call<'_, '_>) -> Outcome {
+    let longest = call.entries.iter().map(Entry::len).max().unwrap_or(0);
+    let _copy = call.session.reserve_briefly(longest)?;
+    run(call)
+}
+
 #[inline]
 fn conclude(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) -> bool {
-    let outcome = if session.lacks_memory.get() { Err(session.out_of_memory()) } else { outcome };
-    if let Err(refusal) = outcome {
+    if outcome.is_err() || session.lacks_memory.get() {
+        let own = outcome.err().filter(|_| !session.lacks_memory.get());
         output.truncate(start);
-        session.write_error(refusal, output);
+        session.write_error(own.unwrap_or_else(|| session.out_of_memory()), output);
     }
     let is_error = output.get(start) == Some(&b'-');
     if is_error {

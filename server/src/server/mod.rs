@@ -7,6 +7,7 @@ mod input;
 mod listener;
 mod memory;
 mod pipeline;
+mod replies;
 mod service;
 mod session;
 mod shared;

@@ -11,13 +11,13 @@
 //! before they are committed. A group that gets none is refused whole.
 
 use std::cell::{Cell, RefCell};
-use std::ops::Range;
 use std::time::Instant;
 
 use futures_util::future::{join_all, join3};
 use hashbrown::HashTable;
 use loco_core::Window;
 
+use super::replies::Replies;
 use super::service::Shift;
 use super::{Reservation, Session};
 use crate::commands::{MAX_LOAD_BYTES, Refusal, Request, load_bytes};
@@ -57,14 +57,6 @@ struct Memory {
     changes: [Cell<usize>; Window::SIZE],
 }
 
-/// Replies go to the output as they come, and are put in order afterwards if they need to be.
-struct Replies<'w> {
-    output: &'w mut Vec<u8>,
-    spans: Vec<Range<usize>>,
-    /// A bit for each request whose reply is an error.
-    failed: u128,
-}
-
 /// Runs as many of `requests` as make a wave. Gives their number, and a bit for each that failed.
 /// If it has had to wait for another shift, it leaves none.
 pub(super) async fn run<'a>(
@@ -102,8 +94,7 @@ pub(super) async fn run<'a>(
         session.refuse(session.out_of_memory(), output);
         return (1, 1);
     };
-    let start = output.len();
-    let replies = RefCell::new(Replies { output, spans: vec![0..0; count], failed: 0 });
+    let replies = RefCell::new(Replies::new(output, count));
     let wave = Wave {
         session,
         worker,
@@ -145,7 +136,7 @@ pub(super) async fn run<'a>(
         Box::pin(wave.run_each(postponed)).await;
         postponed = wave.postponed.into_inner();
     }
-    (count, replies.into_inner().put_in_order(start))
+    (count, replies.into_inner().put_in_order())
 }
 
 #[inline]
@@ -437,42 +428,5 @@ impl<'a> Wave<'_, '_, 'a> {
             };
             self.refuse(index, error.into());
         }
-    }
-}
-
-impl Replies<'_> {
-    /// `write` gives whether its reply is an error.
-    #[inline]
-    fn answer(&mut self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) {
-        // A command that runs again must not leave each of its replies behind.
-        if self.spans[index].end == self.output.len() {
-            self.output.truncate(self.spans[index].start);
-        }
-        let start = self.output.len();
-        let is_error = write(self.output);
-        if is_error || self.failed != 0 {
-            self.failed = self.failed & !(1 << index) | u128::from(is_error) << index;
-        }
-        self.spans[index] = start..self.output.len();
-    }
-
-    fn refuse(&mut self, session: &Session, index: usize, refusal: Refusal) {
-        self.answer(index, |output| {
-            session.refuse(refusal, output);
-            true
-        });
-    }
-
-    fn put_in_order(self, start: usize) -> u128 {
-        let end_if_ordered =
-            self.spans.iter().try_fold(start, |end, span| (span.start == end).then_some(span.end));
-        if end_if_ordered != Some(self.output.len()) {
-            let shuffled = self.output[start..].to_vec();
-            self.output.truncate(start);
-            self.spans.iter().for_each(|span| {
-                self.output.extend_from_slice(&shuffled[span.start - start..span.end - start])
-            });
-        }
-        self.failed
     }
 }
