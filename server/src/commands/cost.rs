@@ -17,6 +17,9 @@ const WRITE_KEY_BYTES: usize = 1280;
 /// A redo record carries an overwrite of up to this length.
 const RECORDED_BYTES: usize = 16 << 10;
 
+/// How much more than their look-ups say an operation's values may come to, with nothing reserved.
+pub(crate) const SLACK_BYTES: usize = 16 << 10;
+
 /// How many copies of a value a commit makes.
 #[derive(Clone, Copy)]
 pub(crate) struct CommitCost {

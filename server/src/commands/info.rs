@@ -83,6 +83,7 @@ fn memory(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     fields.add_size("used_memory_rss", resident);
     fields.add("used_memory_overhead", store.index_bytes);
     fields.add("used_memory_dataset", store.arena_used_bytes);
+    fields.add("mem_clients_normal", shared.client_memory.used());
     fields.add("number_of_cached_scripts", shared.scripts.count());
     fields.add_size("maxmemory", store.arena_bytes);
     fields.add("maxmemory_policy", shared.config.eviction());

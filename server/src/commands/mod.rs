@@ -28,7 +28,7 @@ use futures_util::future::LocalBoxFuture;
 use crate::resp::{Arguments, Reply, parse_integer};
 use crate::server::Session;
 use crate::store::{Entries, Load};
-pub(crate) use cost::{ARGUMENT_BYTES, CommitCost, load_bytes};
+pub(crate) use cost::{ARGUMENT_BYTES, CommitCost, SLACK_BYTES, load_bytes};
 pub(crate) use refusal::Refusal;
 pub(crate) use request::{CommandId, Request};
 pub(crate) use scripts::{Engine, Scripts};

@@ -102,7 +102,7 @@ impl fmt::Display for StoreReply {
                 "CLUSTERDOWN"
             }
             Error::Loading => "LOADING",
-            Error::TimedOut | Error::Compacting(_) => "TRYAGAIN",
+            Error::TimedOut | Error::Compacting(_) | Error::Outgrown => "TRYAGAIN",
             Error::InDoubt => "INDOUBT",
             Error::KeyTooLong | Error::ValueTooLong | Error::Damaged(_) => "ERR",
         };

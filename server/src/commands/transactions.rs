@@ -12,7 +12,7 @@ use super::cost::READ_KEY_BYTES;
 use super::request::check_key_length;
 use super::{
     ARGUMENT_BYTES, BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal,
-    Request, UNQUEUED, keys, load_bytes,
+    Request, SLACK_BYTES, UNQUEUED, keys, load_bytes,
 };
 use crate::resp::{OwnedArguments, Reply, SHORT_REPLY_BYTES};
 use crate::server::{Reservation, Session};
@@ -307,15 +307,24 @@ async fn run<'a>(
     let attempt = async |worker: &Worker| {
         let mut keys: Vec<_> =
             names.iter().map(|&(database, name)| worker.key_in(database, name)).collect();
-        worker.prefetch(&mut keys);
-        if load == Load::Value && Key::distinct_size_hint(&keys) > MAX_LOAD_BYTES {
-            Ok(Verdict::TooMuch)
-        } else if !loaded.try_resize(load_bytes(&keys, load, writes)) {
-            Ok(Verdict::NoMemory)
-        } else if writes {
-            worker.write_many(&keys, load, &mut decide).await
-        } else {
-            worker.read_many(&keys, load, &mut decide).await
+        let mut slack = SLACK_BYTES;
+        loop {
+            worker.prefetch(&mut keys);
+            Key::limit_fetches(&mut keys, slack);
+            let verdict = if load == Load::Value && Key::distinct_size_hint(&keys) > MAX_LOAD_BYTES
+            {
+                Ok(Verdict::TooMuch)
+            } else if !loaded.try_resize(load_bytes(&keys, load, writes) + slack) {
+                Ok(Verdict::NoMemory)
+            } else if writes {
+                worker.write_many(&keys, load, &mut decide).await
+            } else {
+                worker.read_many(&keys, load, &mut decide).await
+            };
+            match verdict {
+                Err(Error::Outgrown) => slack *= 4,
+                verdict => return verdict,
+            }
         }
     };
     let verdict = session.service().run(attempt).await;

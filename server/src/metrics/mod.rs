@@ -30,13 +30,18 @@ fn render(shared: &Shared, has_deprecated: bool) -> String {
         );
         record("connected_clients", "Open client connections.", shared.clients.count() as u64);
         record(
+            "client_memory_bytes",
+            "Memory reserved for clients.",
+            shared.client_memory.used() as u64,
+        );
+        record(
             "connections_total",
             "Client connections accepted.",
             shared.clients.accepted.load(Relaxed),
         );
         record(
             "rejected_connections_total",
-            "Connections refused for limits.connections.",
+            "Connections refused for limits.connections or limits.client_memory.",
             shared.clients.rejected.load(Relaxed),
         );
         record(

@@ -20,7 +20,7 @@ use loco_core::Window;
 use super::replies::Replies;
 use super::service::Shift;
 use super::{Reservation, Session};
-use crate::commands::{MAX_LOAD_BYTES, Refusal, Request, load_bytes};
+use crate::commands::{MAX_LOAD_BYTES, Refusal, Request, SLACK_BYTES, load_bytes};
 use crate::store::{Change, Entries, Entry, Error, Key, Load, Worker};
 
 /// A wave ends once its values come to about this much, which bounds its copies and replies.
@@ -79,7 +79,8 @@ pub(super) async fn run<'a>(
     let mut admit = |requests| {
         let (groups, count) = form_groups(worker, requests, keys, &mut next, combines);
         let bytes = |group: &Group| {
-            let keys = &keys[requests[usize::from(group.first)].keys.clone()];
+            let keys = &mut keys[requests[usize::from(group.first)].keys.clone()];
+            Key::limit_fetches(keys, SLACK_BYTES);
             // What is refused for its size fetches nothing.
             let load = if is_too_much(keys, group.load) { Load::Presence } else { group.load };
             load_bytes(keys, load, group.writes)
@@ -123,6 +124,7 @@ pub(super) async fn run<'a>(
             break;
         };
         keys.iter_mut().for_each(|key| *key = worker.key_in(key.database(), key.bytes()));
+        Key::limit_fetches(keys, 0);
         let wave = Wave {
             session,
             worker,
@@ -334,8 +336,36 @@ impl<'a> Wave<'_, '_, 'a> {
 
     #[inline]
     async fn try_group(&self, group: Group) -> Result<(), Error> {
+        match self.try_on(group, self.keys_of(group)).await {
+            Err(Error::Outgrown) => Box::pin(self.try_grown(group)).await,
+            outcome => outcome,
+        }
+    }
+
+    /// Tries a group whose values have grown since the wave reserved for them. The slack rises, so
+    /// that values which keep growing cannot keep it trying.
+    async fn try_grown(&self, group: Group) -> Result<(), Error> {
+        let (mut keys, mut slack) = (self.keys_of(group).to_vec(), SLACK_BYTES);
+        let memory = self.session.budget().reservation();
+        loop {
+            keys.iter_mut().for_each(|key| self.worker.refresh(key));
+            Key::limit_fetches(&mut keys, slack);
+            if !memory.try_resize(load_bytes(&keys, group.load, group.writes) + slack) {
+                self.members(group)
+                    .for_each(|index| self.refuse(index, self.session.out_of_memory()));
+                return Ok(());
+            }
+            match self.try_on(group, &keys).await {
+                Err(Error::Outgrown) => slack *= 4,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    #[inline]
+    async fn try_on(&self, group: Group, keys: &[Key<'a>]) -> Result<(), Error> {
         let (first, worker) = (usize::from(group.first), self.worker);
-        match self.keys_of(group) {
+        match keys {
             [key] if !group.writes => worker
                 .read(key, group.load)
                 .await

@@ -179,6 +179,10 @@ pub enum Error {
     /// This node has no lease, or the members are changing.
     #[error("this node is not in touch with a majority of the cluster")]
     NotServing,
+    /// A value is longer than its reader has memory for. Only the server's own keys have such a limit.
+    #[doc(hidden)]
+    #[error("the values grew while they were being read; nothing was changed")]
+    Outgrown,
 }
 
 impl Error {

@@ -50,6 +50,21 @@ pub(super) struct Fetch {
 }
 
 impl Key<'_> {
+    /// Makes loading these keys fail with [`Error::Outgrown`] rather than fetch more than their last
+    /// look-ups say and `slack_bytes` between them.
+    #[inline]
+    pub(crate) fn limit_fetches(keys: &mut [Self], slack_bytes: usize) {
+        let slack = slack_bytes / keys.len().max(1);
+        keys.iter_mut().for_each(|key| key.fetch_limit = key.longest_slot() + slack);
+    }
+
+    /// Only a slot's head is fetched if its value is past the limit.
+    #[inline]
+    fn fetch_len(&self, location: Location, load: Load) -> usize {
+        let load = if location.capacity() > self.fetch_limit { Load::Presence } else { load };
+        location.fetch_len(self.bytes, load)
+    }
+
     /// The most that a read fetches, unless the key moves after its last look-up.
     #[inline]
     pub(crate) fn longest_slot(&self) -> usize {
@@ -212,6 +227,9 @@ impl Worker {
     ) -> Result<Verdict, Error> {
         let mut verdict = Verdict::Absent;
         for &location in &lookup.locations {
+            if key.fetch_len(location, load) < location.fetch_len(key.bytes, load) {
+                return Err(Error::Outgrown);
+            }
             let fetch = early
                 .take_if(|early| early.location == location)
                 .unwrap_or_else(|| self.fetch(key, location, load));
@@ -269,7 +287,7 @@ impl Worker {
     /// The part of a slot that `load` needs.
     #[inline]
     pub(super) fn span(&self, key: &Key<'_>, location: Location, load: Load) -> (Address, usize) {
-        (self.node().address(key.primary(), location), location.fetch_len(key.bytes, load))
+        (self.node().address(key.primary(), location), key.fetch_len(location, load))
     }
 
     /// Starts a lock-free read of the first slot of `lookup`, if there is one.
@@ -293,7 +311,7 @@ impl Worker {
             &counters.remote_reads
         }
         .add(1);
-        Ok(Some(self.fetch_unlocked(key, location, location.fetch_len(key.bytes, load))))
+        Ok(Some(self.fetch_unlocked(key, location, key.fetch_len(location, load))))
     }
 
     /// A read that needs no order with this thread's queue takes this node's slots with the CPU.
@@ -307,4 +325,23 @@ impl Worker {
         };
         Fetch { location, copy }
     }
+}
+
+#[test]
+fn a_value_that_has_outgrown_its_reader_s_limit_is_not_fetched() {
+    use loco_core::{Config, NodeId};
+    let options = super::Options::new(1 << 20);
+    let store = super::Store::open(Config::alone(NodeId(1)), options, |_| {}).unwrap();
+    let (mut driver, worker) = store.worker(0).unwrap();
+    driver.block_on(async {
+        let mut keys = [worker.key(b"k")];
+        Key::limit_fetches(&mut keys, 1000);
+        let set = |entry: &mut Entry<'_>| entry.set(vec![0; 2000]);
+        worker.write(&keys[0], Load::Presence, set).await.unwrap();
+        assert_eq!(worker.read(&keys[0], Load::Value).await.err(), Some(Error::Outgrown));
+        assert_eq!(worker.write_many(&keys, Load::Value, |_| {}).await, Err(Error::Outgrown));
+        worker.prefetch(&mut keys);
+        Key::limit_fetches(&mut keys, 0);
+        assert_eq!(worker.read(&keys[0], Load::Value).await.unwrap().len(), 2000);
+    });
 }

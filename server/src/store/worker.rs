@@ -60,6 +60,8 @@ pub struct Key<'a> {
     pub(super) route: Route,
     /// Made ahead of time, and used only while it is current.
     pub(super) lookup: Lookup,
+    /// The longest slot whose value may be fetched.
+    pub(super) fetch_limit: usize,
 }
 
 /// The proof that an operation is inside the gate. It must outlive the operation's last put.
@@ -154,6 +156,7 @@ impl Worker {
             hash,
             route: self.node().map.route(hash.partition()),
             lookup: Lookup::default(),
+            fetch_limit: usize::MAX,
         }
     }
 

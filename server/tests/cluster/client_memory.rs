@@ -222,6 +222,26 @@ mod host_only {
     }
 
     #[test]
+    fn values_that_grow_under_their_readers_are_read_whole() {
+        let cluster = Cluster::plan().with_settings("[limits]\ntimeout_ms = 60000").launch();
+        let [mut writer, mut reader, mut transactor] = cluster.clients();
+        let is_whole = |values: &[Reply]| values[0] == values[1] && values[0].code().is_none();
+        std::thread::scope(|scope| {
+            let writing = scope.spawn(move || {
+                for len in [1, 300_000].repeat(100) {
+                    assert_eq!(mset(&mut writer, 2, &vec![b'v'; len]), ok());
+                }
+            });
+            while !writing.is_finished() {
+                assert!(is_whole(&reader.run("MGET k0 k1").parts()));
+                assert_eq!(reader.run("GETEX k0").code(), None);
+                transactor.tell("MULTI; GETEX k0; GETEX k1");
+                assert!(is_whole(&transactor.run("EXEC").parts()));
+            }
+        });
+    }
+
+    #[test]
     fn writers_on_a_cluster_are_refused_whole_or_succeed_whole() {
         let cluster = Cluster::plan()
             .with_settings("[limits]\nclient_memory = '16MiB'\ntimeout_ms = 60000")

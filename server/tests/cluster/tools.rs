@@ -107,6 +107,9 @@ mod host_only {
         round_trip(&cluster, 64 << 20);
         let mut client = cluster.client(1);
         client.send(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$67108865\r\n");
-        assert_eq!(client.rest(), "-ERR Protocol error: invalid bulk length\r\n");
+        assert_eq!(
+            client.rest(),
+            "-ERR Protocol error: invalid bulk length: a value has more than 67108864 bytes (limits.value)\r\n"
+        );
     }
 }
