@@ -130,7 +130,12 @@ impl Arena {
         let mut fitting =
             self.by_len.range((slot.len, 0)..).map(|&(len, offset)| Extent { offset, len });
         let hole = fitting.find(|&hole| hole != before && hole.offset != slot.end());
-        Some(self.cut(hole.unwrap_or(before), slot.len).offset)
+        let Some(hole) = hole else { return Some(self.cut(before, slot.len).offset) };
+        // At its far end, or the growing hole would push the slot through all of this one.
+        let rest = hole.len - slot.len;
+        self.cut(hole, hole.len);
+        self.take_back(Extent { offset: hole.offset, len: rest }, self.clears);
+        Some(hole.offset + rest)
     }
 
     /// Frees what a slot has left behind, now that its bytes are at `to`.
