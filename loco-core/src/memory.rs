@@ -82,7 +82,7 @@ impl Memory {
     }
 
     /// Zeroed memory of which little will be used.
-    #[cfg(feature = "sim")]
+    #[cfg(any(feature = "sim", feature = "rdma"))]
     pub fn sparse(len: usize) -> io::Result<Self> {
         // SAFETY: a null address lets the kernel choose a range that nothing else uses.
         let base =

@@ -20,6 +20,7 @@ use crate::manager::Streams;
 use crate::memory::Memory;
 use crate::{Error, NodeId, ThreadId};
 pub(crate) use doorbell::Doorbells;
+pub(crate) use kind::LinkLayer;
 pub use kind::{FabricKind, VerbsOptions};
 pub(crate) use operation::{Atomic, Operation};
 pub use survey::{PortSurvey, survey_ports};
@@ -34,6 +35,11 @@ pub(crate) const DEVICE_MEMORY: u64 = 1 << 55;
 
 /// One node's memory, and what it takes to offer that to peers. It outlives each [`Fabric`].
 pub(crate) trait Medium: Send + Sync {
+    /// That of its RDMA port, if it has one.
+    fn link_layer(&self) -> Option<LinkLayer> {
+        None
+    }
+
     /// A fabric among `nodes` that is yet to be connected.
     fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error>;
 }

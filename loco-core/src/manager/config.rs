@@ -80,7 +80,7 @@ impl Config {
         } else if let Some(peer) = self.peers.iter().find(|peer| self.shares_address(peer)) {
             format!("two peers have the address {:?}. Give each its own", peer.address)
         } else {
-            return self.fabric.check_built();
+            return self.verbs.check().and(self.fabric.check_built());
         };
         Err(Error::Config(problem))
     }

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::link::{HandshakeError, Link, Role};
 use super::{Config, Peer, random_bytes};
 use crate::error::During;
-use crate::{Error, NodeId};
+use crate::fabric::LinkLayer;
+use crate::{Error, FabricKind, NodeId, survey_ports};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -20,6 +21,8 @@ pub(super) struct Hello {
     pub incarnation: Incarnation,
     pub threads: usize,
     settings: BTreeMap<String, String>,
+    /// That of the node's RDMA port, if it has one.
+    link_layer: Option<LinkLayer>,
 }
 
 /// Tells one start of a process from the next.
@@ -41,23 +44,41 @@ pub(super) enum Dialed {
 }
 
 impl Config {
-    /// Tries whether `peer` answers, and agrees on the secret and the settings. It joins nothing.
+    /// Tries whether `peer` answers, and agrees on the secret, the settings and the link layer. It
+    /// joins nothing.
     ///
     /// # Panics
     /// If it is no peer.
     #[doc(hidden)]
     pub fn probe(&self, peer: NodeId) -> Result<(), Error> {
-        Hello::new(self).call(self, peer).map(drop)
+        Hello::new(self, self.link_layer()).call(self, peer).map(drop)
+    }
+
+    /// That of the RDMA port which this node would choose.
+    fn link_layer(&self) -> Option<LinkLayer> {
+        if self.fabric != FabricKind::Verbs {
+            return None;
+        }
+        let own = self.peers.iter().find(|peer| peer.id == self.node)?;
+        let address = own.address.to_socket_addrs().ok()?.next()?.ip();
+        let port = survey_ports(&self.verbs, Some(address)).ok()?.into_iter().next()?.ok()?;
+        Some(LinkLayer::of(port.is_ethernet))
     }
 }
 
 impl Hello {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, link_layer: Option<LinkLayer>) -> Self {
         let mut settings = config.settings.clone();
         settings.insert("fabric".into(), config.fabric.to_string());
         let ids: Vec<_> = config.nodes().iter().map(NodeId::to_string).collect();
         settings.insert("peer ids".into(), ids.join(", "));
-        Self { node: config.node, incarnation: random_bytes(), threads: config.threads, settings }
+        Self {
+            node: config.node,
+            incarnation: random_bytes(),
+            threads: config.threads,
+            settings,
+            link_layer,
+        }
     }
 
     pub fn call(&self, config: &Config, peer: NodeId) -> Result<Link, Error> {
@@ -108,6 +129,13 @@ impl Hello {
     }
 
     pub fn difference(&self, theirs: &Hello) -> Option<String> {
+        if let (Some(here), Some(there)) = (self.link_layer, theirs.link_layer)
+            && here != there
+        {
+            return Some(format!(
+                "its RDMA port is on {there:?} and this node's on {here:?}. Give the peers addresses on one RDMA network, or set each node's device"
+            ));
+        }
         let mut names = self.settings.keys().chain(theirs.settings.keys());
         let name = names.find(|&name| self.settings.get(name) != theirs.settings.get(name))?;
         let show = |hello: &Hello| {
@@ -135,4 +163,30 @@ fn connect(address: &str) -> io::Result<TcpStream> {
         return Err(io::ErrorKind::ConnectionRefused.into());
     }
     Ok(stream)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::super::Secret;
+    use super::super::mesh::Mesh;
+    use super::*;
+
+    #[test]
+    fn a_peer_on_another_link_layer_is_refused_by_name() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let addresses = [listener.local_addr().unwrap().to_string(), "127.0.0.1:0".into()];
+        let peers = (1..).zip(addresses).map(|(id, address)| Peer { id: NodeId(id), address });
+        let first = Config::new(NodeId(1), peers.collect(), Secret::new("secret"));
+        let second = Config { node: NodeId(2), ..first.clone() };
+        let mesh = Mesh::new(&first, listener, Some(LinkLayer::InfiniBand));
+        mesh.start().unwrap();
+        let call = |link_layer| Hello::new(&second, link_layer).call(&second, NodeId(1)).map(drop);
+
+        let refusal = call(Some(LinkLayer::Ethernet)).unwrap_err().to_string();
+        assert!(refusal.contains("is on InfiniBand and this node's on Ethernet"), "{refusal}");
+        call(Some(LinkLayer::InfiniBand)).unwrap();
+        call(None).unwrap();
+    }
 }

@@ -44,15 +44,16 @@ impl Host {
     pub fn open(config: Config) -> Result<Self, Error> {
         config.check()?;
         let own = config.peers.iter().find(|peer| peer.id == config.node);
-        let mesh = own.map(|peer| Mesh::listen(&config, &peer.address)).transpose()?;
+        let listener = own.map(|peer| Mesh::bind(&peer.address)).transpose()?;
         let medium = config.fabric.open(&Blueprint {
             node: config.node,
             threads: config.threads,
             memory_bytes: memory_bytes(&config),
             regions: regions_offset(&config),
-            address: mesh.as_ref().and_then(Mesh::address),
+            address: listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip())),
             verbs: &config.verbs,
         })?;
+        let mesh = listener.map(|listener| Mesh::new(&config, listener, medium.link_layer()));
         mesh.iter().try_for_each(Mesh::start)?;
         let counters = (0..config.threads).map(|_| Arc::default()).collect();
         Ok(Self { config, mesh: mesh.map(Arc::new), medium, counters })

@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::net::{IpAddr, TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
@@ -19,6 +19,7 @@ use super::hello::{Dialed, Hello, Incarnation, Wish};
 use super::link::{Closer, HandshakeError, Link, Role};
 use super::{Config, OFFER_TIMEOUT, Peer, Streams};
 use crate::error::During;
+use crate::fabric::LinkLayer;
 use crate::{Error, NodeId};
 
 const TICK: Duration = Duration::from_millis(20);
@@ -84,31 +85,30 @@ struct Disagreement {
 }
 
 impl Mesh {
-    pub fn listen(config: &Config, address: &str) -> Result<Self, Error> {
-        let listener = TcpListener::bind(address).during_with(
+    pub fn bind(address: &str) -> Result<TcpListener, Error> {
+        TcpListener::bind(address).during_with(
             format!("listen for peers on {address:?}"),
             "Give this node a free port on one of its own addresses",
-        )?;
-        Ok(Self(Arc::new(Shared {
+        )
+    }
+
+    pub fn new(config: &Config, listener: TcpListener, link_layer: Option<LinkLayer>) -> Self {
+        Self(Arc::new(Shared {
             config: config.clone(),
-            hello: Hello::new(config),
+            hello: Hello::new(config, link_layer),
             listener,
             handshakes: AtomicUsize::new(0),
             state: Mutex::default(),
             calls: Mutex::default(),
             changed: Condvar::new(),
             called: Condvar::new(),
-        })))
+        }))
     }
 
     /// Starts answering.
     pub fn start(&self) -> Result<(), Error> {
         let shared = self.0.clone();
         spawn("loco-accept", move || shared.accept()).during("start a thread")
-    }
-
-    pub fn address(&self) -> Option<IpAddr> {
-        self.0.listener.local_addr().ok().map(|address| address.ip())
     }
 
     /// The means to end each stream that a peer has opened.

@@ -7,6 +7,15 @@ use loco_core::{FabricKind, ThreadId, Unreachable};
 
 use crate::cluster::*;
 
+/// Lengths that a NIC takes inline, that it does not, and that need several packets.
+const SIZES: [usize; 5] = [8, 56, 216, 1024, 4104];
+const LONGEST: usize = SIZES[SIZES.len() - 1];
+
+/// The round's number in every word, at each of the sizes in turn.
+fn words_of(round: u64) -> Vec<u8> {
+    round.to_ne_bytes().repeat(SIZES[round as usize % SIZES.len()] / 8)
+}
+
 fn pattern(len: usize, salt: u8) -> Vec<u8> {
     (0..len).map(|index| (index % 251) as u8 ^ salt).collect()
 }
@@ -37,21 +46,18 @@ fn a_get_sees_an_earlier_put_of_any_size_on_any_node() {
 fn transfers_between_regions_are_complete_after_a_wait() {
     run(
         &[1, 1],
-        |channel| channel.region("bytes", 8192),
+        |channel| channel.region("bytes", 2 * LONGEST as u64),
         async |actor, region| {
             let thread = &actor.thread;
-            if thread.node() == ONE {
-                thread.write(region.at(ONE, 0), &pattern(4096, 7));
-                thread
-                    .wait(thread.put_from(region.at(TWO, 0), region.at(ONE, 0), 4096))
-                    .await
-                    .unwrap();
-                thread.write(region.at(ONE, 0), &[0; 4096]);
-                thread
-                    .wait(thread.get_into(region.at(ONE, 4096), region.at(TWO, 0), 4096))
-                    .await
-                    .unwrap();
-                assert_eq!(*thread.read(region.at(ONE, 4096), 4096), pattern(4096, 7));
+            let (source, copy, far) =
+                (region.at(ONE, 0), region.at(ONE, LONGEST as u64), region.at(TWO, 0));
+            for len in SIZES.into_iter().filter(|_| thread.node() == ONE) {
+                let bytes = pattern(len, len as u8);
+                thread.write(source, &bytes);
+                thread.wait(thread.put_from(far, source, len)).await.unwrap();
+                thread.write(source, &vec![0; len]);
+                thread.wait(thread.get_into(copy, far, len)).await.unwrap();
+                assert!(*thread.read(copy, len) == bytes, "{len} bytes");
             }
         },
     );
@@ -61,14 +67,14 @@ fn transfers_between_regions_are_complete_after_a_wait() {
 fn puts_in_one_queue_land_in_order() {
     run(
         &[1, 1],
-        |channel| channel.region("words", 128),
+        |channel| channel.region("words", 64 + LONGEST as u64),
         async |actor, region| {
             let last = actor.rounds(50_000);
             let thread = &actor.thread;
-            let (data, flag) = (region.at(TWO, 0), region.at(TWO, 64));
+            let (flag, data) = (region.at(TWO, 0), region.at(TWO, 64));
             if thread.node() == ONE {
                 for round in 1..=last {
-                    thread.put(data, &round.to_ne_bytes());
+                    thread.put(data, &words_of(round));
                     thread.put(flag, &round.to_ne_bytes());
                     if round % 10 == 0 {
                         thread.wake(loco_core::Participant { node: TWO, thread: ThreadId(0) });
@@ -78,7 +84,10 @@ fn puts_in_one_queue_land_in_order() {
                 let mut seen = 0;
                 while seen < last {
                     seen = thread.changed(flag, seen, ONE).await.unwrap();
-                    assert!(thread.load(data) >= seen);
+                    let words = thread.read(data, words_of(seen).len());
+                    assert!(
+                        words.as_chunks().0.iter().all(|&word| u64::from_ne_bytes(word) >= seen)
+                    );
                 }
             }
         },
@@ -89,18 +98,19 @@ fn puts_in_one_queue_land_in_order() {
 fn a_fence_keeps_two_writers_from_both_missing_the_other() {
     run(
         &[1, 1],
-        |channel| channel.region("words", 128),
+        |channel| channel.region("words", 64 + LONGEST as u64),
         async |actor, region| {
             let thread = &actor.thread;
             let (me, other) = if thread.node() == ONE { (ONE, TWO) } else { (TWO, ONE) };
             for round in 1..=actor.rounds(5_000) {
-                thread.put(region.at(other, 0), &round.to_ne_bytes());
+                let words = words_of(round);
+                thread.put(region.at(other, 64), &words);
                 drop(thread.get(region.at(other, 0), 0));
                 thread.fence(other).await.unwrap();
-                let saw = thread.load(region.at(me, 0)) == round;
-                thread.put(region.at(other, 64), &u64::from(saw).to_ne_bytes());
+                let saw = *thread.read(region.at(me, 64), words.len()) == words;
+                thread.put(region.at(other, 0), &u64::from(saw).to_ne_bytes());
                 actor.meet().await;
-                assert!(saw || thread.load(region.at(me, 64)) == 1, "round {round}");
+                assert!(saw || thread.load(region.at(me, 0)) == 1, "round {round}");
                 actor.meet().await;
             }
         },
@@ -111,14 +121,16 @@ fn a_fence_keeps_two_writers_from_both_missing_the_other() {
 fn a_remote_fence_keeps_a_put_behind_a_get() {
     run(
         &[1, 1],
-        |channel| channel.region("word", 8),
+        |channel| channel.region("words", LONGEST as u64),
         async |actor, region| {
             let thread = &actor.thread;
-            for round in (0..actor.rounds(1_000)).filter(|_| thread.node() == ONE) {
-                let before = thread.get(region.at(TWO, 0), 8);
+            for round in (1..=actor.rounds(1_000)).filter(|_| thread.node() == ONE) {
+                let words = words_of(round);
+                thread.put(region.at(TWO, 0), &words);
+                let before = thread.get(region.at(TWO, 0), words.len());
                 thread.remote_fence(TWO);
-                thread.put(region.at(TWO, 0), &(round + 1).to_ne_bytes());
-                assert_eq!(*before.await.unwrap(), round.to_ne_bytes());
+                thread.put(region.at(TWO, 0), &vec![0; words.len()]);
+                assert!(*before.await.unwrap() == words, "round {round}");
             }
         },
     );
@@ -162,6 +174,31 @@ fn a_wake_reaches_a_thread_that_has_gone_to_sleep() {
                 thread.wake(sleeper);
             } else if thread.id() == sleeper {
                 assert_eq!(thread.changed(region.at(TWO, 0), 0, ONE).await, Ok(9));
+            }
+        },
+    );
+}
+
+#[test]
+fn a_wake_behind_hundreds_of_others_is_not_lost() {
+    run(
+        &[1, 2],
+        |channel| channel.region("word", 8),
+        async |actor, region| {
+            let (thread, word) = (&actor.thread, region.at(TWO, 0));
+            let [other, sleeper] =
+                [0, 1].map(|thread| loco_core::Participant { node: TWO, thread: ThreadId(thread) });
+            if thread.node() == ONE {
+                thread.sleep(Duration::from_millis(50)).await;
+                (0..300).for_each(|_| thread.wake(other));
+                thread.put(word, &9u64.to_ne_bytes());
+                thread.wake(sleeper);
+                // Any later wake, such as a barrier's, could make up for a lost one.
+                assert_eq!(thread.changed(region.at(ONE, 0), 0, TWO).await, Ok(9));
+            } else if thread.id() == sleeper {
+                let seen = thread.changed(word, 0, ONE).await.unwrap();
+                thread.put(region.at(ONE, 0), &seen.to_ne_bytes());
+                thread.wake(FIRST);
             }
         },
     );
@@ -224,14 +261,20 @@ fn a_remote_fence_lets_a_put_forward_what_a_get_fetched() {
         &[1, 1],
         |channel| channel.region("bytes", 2 * LEN as u64),
         async |Actor { thread, .. }, region| {
-            if thread.node() == ONE {
-                let (near, far, further) =
-                    (region.at(ONE, 0), region.at(TWO, 0), region.at(TWO, LEN as u64));
-                thread.put(far, &pattern(LEN, 1));
-                thread.get_into(near, far, LEN);
-                thread.remote_fence(TWO);
-                thread.put_from(further, near, LEN);
-                assert!(*thread.get(further, LEN).await.unwrap() == pattern(LEN, 1));
+            let (near, far, further) =
+                (region.at(ONE, 0), region.at(TWO, 0), region.at(TWO, LEN as u64));
+            for len in SIZES.into_iter().chain([LEN]).filter(|_| thread.node() == ONE) {
+                for shares_doorbell in [true, false] {
+                    let bytes = pattern(len, len as u8 ^ u8::from(shares_doorbell));
+                    thread.put(far, &bytes);
+                    thread.get_into(near, far, len);
+                    thread.remote_fence(TWO);
+                    if !shares_doorbell {
+                        thread.yield_now().await;
+                    }
+                    thread.put_from(further, near, len);
+                    assert!(*thread.get(further, len).await.unwrap() == bytes, "{len} bytes");
+                }
             }
         },
     );

@@ -8,3 +8,6 @@ mod locks;
 mod manager;
 mod objects;
 mod simulation;
+#[cfg(feature = "rdma")]
+mod soft_roce;
+mod stopped;

@@ -94,6 +94,15 @@ fn a_bad_list_of_peers_is_refused_at_once() {
 }
 
 #[test]
+fn a_service_level_that_does_not_exist_is_refused_without_a_device() {
+    let mut config = Config::alone(ONE);
+    config.verbs.service_level = 15;
+    config.check().unwrap();
+    config.verbs.service_level = 16;
+    assert_eq!(config.check().unwrap_err().to_string(), "the service level is 0 to 15, not 16");
+}
+
+#[test]
 fn a_channel_needs_only_its_own_participants() {
     let managers = start(&[1, 1, 1]);
     let regions = together([&managers[0], &managers[2]], |manager| {
@@ -159,7 +168,7 @@ fn a_stranger_at_the_peer_port_of_a_tcp_cluster_gets_a_nonce_and_nothing_else() 
     let address = configs[0].peers[0].address.clone();
     let managers = together(configs, |config| Manager::start(config, |_| {}).unwrap());
     let mut stranger = TcpStream::connect(address).unwrap();
-    stranger.write_all(&[&b"LOCO"[..], &2u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
+    stranger.write_all(&[&b"LOCO"[..], &3u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
     let mut answer = Vec::new();
     std::io::Read::read_to_end(&mut stranger, &mut answer).unwrap();
     assert_eq!((answer.len(), &answer[40..]), (72, &[0; 32][..]));

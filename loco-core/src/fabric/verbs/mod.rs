@@ -9,7 +9,11 @@
 #![allow(unsafe_code)]
 
 mod choice;
+mod credits;
 mod device_memory;
+mod endpoint;
+mod inline;
+mod ipoib;
 mod port;
 mod queue_pair;
 mod responder;
@@ -17,42 +21,56 @@ mod sys;
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use ibverbs_sys as ffi;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Port, QUEUE_DEPTH, decode_offer,
+    Blueprint, Doorbells, Fabric, LESS_MEMORY, LinkLayer, Medium, Port, QUEUE_DEPTH, decode_offer,
     encode_offer,
 };
 use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
 use crate::memory::{MAX_THREADS, Memory};
-use crate::{Error, NodeId, ThreadId};
+use crate::{Error, NodeId, Participant, ThreadId, VerbsOptions};
 pub(super) use choice::survey;
+use choice::{Choice, Criteria};
+use credits::RECEIVES;
 use device_memory::DeviceMemory;
+use endpoint::Endpoint;
 use port::VerbsPort;
 use queue_pair::{QueuePair, Route, Unconnected};
-use responder::{RECEIVES, Responder};
+use responder::Responder;
 use sys::{Completions, Registration};
 
 pub(super) struct VerbsMedium {
     node: NodeId,
     threads: usize,
-    device_memory_bytes: u64,
-    route: Route,
+    regions: u64,
+    port: Arc<ChosenPort>,
     registration: Arc<Registration>,
     doorbells: Arc<Doorbells>,
 }
 
+/// The port that the node keeps for as long as its memory is registered.
+struct ChosenPort {
+    options: VerbsOptions,
+    address: Option<IpAddr>,
+    latest: Mutex<Choice>,
+}
+
 struct Verbs {
     node: NodeId,
+    regions: u64,
+    port: Arc<ChosenPort>,
     route: Route,
     registration: Arc<Registration>,
+    /// The counts of returned credits. A late one from another generation has another key.
+    credits: Arc<Registration>,
     device_memory: Option<DeviceMemory>,
     doorbells: Arc<Doorbells>,
     /// By thread.
@@ -81,7 +99,7 @@ struct Offer {
 
 impl VerbsMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let choice = choice::choose(blueprint.verbs, blueprint.address)?;
+        let choice = choice::choose(&Criteria::new(blueprint.verbs, blueprint.address))?;
         let bytes = blueprint.memory_bytes;
         let memory = Memory::private(bytes)
             .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
@@ -92,48 +110,45 @@ impl VerbsMedium {
                 format!("register {} MiB with {}", bytes.div_ceil(1 << 20), choice.name),
                 memlock_remedy(),
             )?;
-        let gid = choice.gid;
-        tracing::info!(
-            "using {} port {}, GID {} at index {}",
-            choice.name,
-            choice.port,
-            gid.address,
-            gid.index
-        );
+        tracing::info!("using {} {}", choice.name, choice.endpoint);
         Ok(Self {
             node: blueprint.node,
             threads: blueprint.threads,
-            device_memory_bytes: blueprint.verbs.device_memory_bytes,
-            route: Route {
-                port: choice.port,
-                lid: choice.attributes.lid,
-                gid: gid.address.octets(),
-                gid_index: gid.index,
-                is_ethernet: u32::from(choice.attributes.link_layer)
-                    == ffi::IBV_LINK_LAYER_ETHERNET,
-                mtu: choice.attributes.active_mtu,
-                reads: choice.reads,
-                address: registration.address(),
-                key: registration.remote_key(),
-                device_key: 0,
-                first_packet: 0,
-            },
+            regions: blueprint.regions,
+            port: Arc::new(ChosenPort {
+                options: blueprint.verbs.clone(),
+                address: blueprint.address,
+                latest: Mutex::new(choice),
+            }),
             registration,
             doorbells,
         })
     }
 }
 
-impl Medium for VerbsMedium {
-    fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
-        let (device, port) = (&self.registration.device, self.route.port);
-        if device.port(port).during("query the RDMA port")?.state
-            != ffi::ibv_port_state::IBV_PORT_ACTIVE
-        {
-            return Err(Error::Config(format!(
-                "RDMA port {port} is no longer active. Check its link"
-            )));
+impl ChosenPort {
+    /// The port as it is now. A link that went down may come back with another GID index, LID,
+    /// P_Key index or MTU.
+    fn examine(&self) -> Result<Endpoint, Error> {
+        let latest = &mut *self.latest.lock();
+        let now = Criteria::new(&self.options, self.address)
+            .examine(&latest.name, &latest.device, latest.endpoint.port)
+            .map_err(|problem| Error::Config(format!("{} {problem}", latest.name)))?;
+        if now.endpoint != latest.endpoint {
+            tracing::info!("now using {} {}", now.name, now.endpoint);
         }
+        *latest = now;
+        Ok(latest.endpoint)
+    }
+}
+
+impl Medium for VerbsMedium {
+    fn link_layer(&self) -> Option<LinkLayer> {
+        Some(LinkLayer::of(self.port.latest.lock().endpoint.is_ethernet()))
+    }
+
+    fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
+        let (device, endpoint) = (&self.registration.device, self.port.examine()?);
         let create = |entries| {
             Completions::new(device, entries)
                 .during_with("create a completion queue", memlock_remedy())
@@ -141,10 +156,16 @@ impl Medium for VerbsMedium {
         let completions = (0..self.threads)
             .map(|_| create(nodes.len() * QUEUE_DEPTH))
             .collect::<Result<_, _>>()?;
-        let most_entries = device.attributes().during("query the RDMA device")?.max_cqe as usize;
-        let wakes = create(most_entries.min(nodes.len() * MAX_THREADS * RECEIVES))?;
-        let device_memory =
-            Some(self.device_memory_bytes).filter(|&bytes| bytes > 0).and_then(|bytes| {
+        let limits = device.attributes().during("query the RDMA device")?;
+        // Each queue's receives, and one return of credits.
+        let wakes =
+            create((nodes.len() * MAX_THREADS * (RECEIVES + 1)).min(limits.max_cqe as usize))?;
+        let credits = Memory::sparse(credits::table_bytes(table_len(nodes)))
+            .and_then(|memory| Registration::new(device.clone(), Arc::new(memory)))
+            .during_with("register memory for flow control", memlock_remedy())?;
+        let device_memory = Some(self.port.options.device_memory_bytes)
+            .filter(|&bytes| bytes > 0)
+            .and_then(|bytes| {
                 let fall_back = |cause: &io::Error| {
                     tracing::info!("using ordinary memory in place of device memory: {cause}")
                 };
@@ -154,11 +175,19 @@ impl Medium for VerbsMedium {
         let no_pairs = |_| (0..table_len(nodes)).map(|_| None).collect();
         Ok(Box::new(Verbs {
             node: self.node,
+            regions: self.regions,
+            port: self.port.clone(),
             route: Route {
-                device_key,
+                endpoint,
+                reads: limits.max_qp_rd_atom.min(limits.max_qp_init_rd_atom).clamp(1, 128) as u8,
                 first_packet: u32::from_ne_bytes(random_bytes()) >> 8,
-                ..self.route
+                address: self.registration.address(),
+                key: self.registration.remote_key(),
+                device_key,
+                credits_address: credits.address(),
+                credits_key: credits.remote_key(),
             },
+            credits,
             device_memory,
             registration: self.registration.clone(),
             doorbells: self.doorbells.clone(),
@@ -188,18 +217,23 @@ impl Verbs {
         })
     }
 
-    /// Connects our ends to those that `peer` offered, and returns the responding ones.
-    fn connect_ends(&mut self, peer: NodeId, offer: Offer) -> io::Result<Vec<QueuePair>> {
+    /// Connects our ends to those that `peer` offered, and returns the responding ones with their senders.
+    fn connect_ends(
+        &mut self,
+        peer: NodeId,
+        offer: Offer,
+    ) -> io::Result<Vec<(Participant, QueuePair)>> {
         let ends = self.offered.remove(&peer).expect("every peer had an offer");
         for ((end, number), pairs) in
             ends.sending.into_iter().zip(offer.responding).zip(self.pairs.get_mut())
         {
             pairs[peer.index()] = Some(end.connect(offer.route, number)?);
         }
-        ends.responding
-            .into_iter()
-            .zip(offer.sending)
-            .map(|(end, number)| end.connect(offer.route, number))
+        let senders =
+            (0..=u8::MAX).map(|thread| Participant { node: peer, thread: ThreadId(thread) });
+        senders
+            .zip(ends.responding.into_iter().zip(offer.sending))
+            .map(|(sender, (end, number))| Ok((sender, end.connect(offer.route, number)?)))
             .collect()
     }
 }
@@ -214,6 +248,10 @@ impl Fabric for Verbs {
     }
 
     fn offer(&mut self, peer: NodeId, threads: usize) -> Result<Vec<u8>, Error> {
+        // The wait for the peers has no limit, so the port may have changed during it.
+        if self.offered.is_empty() {
+            self.route.endpoint = self.port.examine()?;
+        }
         let ends = self
             .create_ends(threads)
             .during_with(format!("create queue pairs for node {peer}"), memlock_remedy())?;
@@ -231,19 +269,30 @@ impl Fabric for Verbs {
         let loopback = (self.node, self.offer(self.node, self.completions.len())?);
         let mut responding = Vec::new();
         for (peer, offer) in offers.iter().chain([&loopback]) {
-            responding.extend(self.connect_ends(*peer, decode_offer(*peer, offer)?).during_with(
+            let offer: Offer = decode_offer(*peer, offer)?;
+            if let Some(reason) = self.route.endpoint.conflict_with(&offer.route.endpoint) {
+                return Err(Error::Mismatch { peer: *peer, reason });
+            }
+            responding.extend(self.connect_ends(*peer, offer).during_with(
                 format!("connect queue pairs to node {peer}"),
                 "Check that the two nodes' GIDs are of one kind and can reach each other, or set the GID index",
             )?);
         }
-        let responder = Responder::start(responding, self.wakes.clone(), self.doorbells.clone());
+        let responder = Responder::start(
+            self.node,
+            responding,
+            self.wakes.clone(),
+            self.credits.clone(),
+            self.doorbells.clone(),
+        );
         *self.responder.get_mut() = Some(responder.during("start answering peers")?);
         Ok(())
     }
 
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error> {
         let pairs = std::mem::take(&mut self.pairs.lock()[thread.index()]);
-        Ok(Box::new(VerbsPort::new(pairs, self.completions[thread.index()].clone())))
+        let completions = self.completions[thread.index()].clone();
+        Ok(Box::new(VerbsPort::new(thread, pairs, completions, self.credits.clone(), self.regions)))
     }
 
     fn revoke(&self) {

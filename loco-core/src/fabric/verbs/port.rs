@@ -5,15 +5,19 @@ use std::sync::Arc;
 
 use ibverbs_sys as ffi;
 
-use super::queue_pair::{Chain, QueuePair};
-use super::sys::{Completions, describe};
-use crate::NodeId;
+use super::credits::{self, Spending};
+use super::inline::Inlining;
+use super::queue_pair::{Chain, QueuePair, Request};
+use super::sys::{Completions, Registration, describe};
 use crate::fabric::{Event, Operation, Port};
+use crate::{NodeId, ThreadId};
 
 pub(super) struct VerbsPort {
+    thread: ThreadId,
     /// By node.
     queues: Vec<Option<Queue>>,
     completions: Arc<Completions>,
+    credits: Arc<Registration>,
     /// The nodes whose queues have operations to post.
     unposted: Vec<NodeId>,
     chain: Chain,
@@ -25,14 +29,32 @@ pub(super) struct VerbsPort {
 
 struct Queue {
     pair: QueuePair,
-    operations: Vec<Operation>,
+    operations: Vec<Request>,
+    /// Operations so far, with those that wait for the next flush.
     posted: u64,
+    inlining: Inlining,
+    wakes: Spending,
 }
 
 impl VerbsPort {
-    pub fn new(pairs: Vec<Option<QueuePair>>, completions: Arc<Completions>) -> Self {
-        let queue = |pair| Queue { pair, operations: Vec::new(), posted: 0 };
+    /// `regions` is where the regions start in the node's memory.
+    pub fn new(
+        thread: ThreadId,
+        pairs: Vec<Option<QueuePair>>,
+        completions: Arc<Completions>,
+        credits: Arc<Registration>,
+        regions: u64,
+    ) -> Self {
+        let queue = |pair: QueuePair| Queue {
+            inlining: Inlining::new(pair.inline_bytes, regions),
+            pair,
+            operations: Vec::new(),
+            posted: 0,
+            wakes: Spending::default(),
+        };
         Self {
+            thread,
+            credits,
             queues: pairs.into_iter().map(|pair| pair.map(queue)).collect(),
             completions,
             unposted: Vec::new(),
@@ -51,14 +73,22 @@ impl Port for VerbsPort {
         if queue.operations.is_empty() {
             self.unposted.push(node);
         }
-        queue.operations.push(operation);
+        queue.posted += 1;
+        let is_inline = queue.inlining.admits(operation, queue.posted);
+        let wake = match operation {
+            Operation::Wake(sleeper) => {
+                let returned = self.credits.memory.load(credits::returned_by(node, self.thread));
+                queue.wakes.spend(sleeper, returned)
+            }
+            _ => None,
+        };
+        queue.operations.push(Request { operation, is_inline, wake });
     }
 
     fn flush(&mut self) -> u64 {
         let chains = self.unposted.len();
         for node in self.unposted.drain(..) {
             let queue = self.queues[node.index()].as_mut().expect("a node of the cluster");
-            queue.posted += queue.operations.len() as u64;
             if let Err(error) = queue.pair.post(
                 &mut self.chain,
                 &queue.operations,
@@ -85,6 +115,8 @@ impl Port for VerbsPort {
             events.push(match completion.error() {
                 None => {
                     self.chains_in_flight -= 1;
+                    let queue = self.queues[node.index()].as_mut().expect("a node of the cluster");
+                    queue.inlining.complete(count);
                     Event::Completed { node, count }
                 }
                 Some((status, _)) => Event::Broken {

@@ -11,29 +11,25 @@ use ffi::{ibv_qp_state as State, ibv_wr_opcode as Opcode};
 use ibverbs_sys as ffi;
 use serde::{Deserialize, Serialize};
 
+use super::credits::Wake;
+use super::endpoint::Endpoint;
+use super::inline;
 use super::sys::{ACCESS, Completions, Registration, created, status, thread_safe};
 use crate::fabric::{Atomic, DEVICE_MEMORY, Operation};
 use crate::memory::WORD;
 
-/// Inline sizes to try. A put this short travels in its work request, which saves the NIC a read.
-const INLINE_BYTES: [u32; 3] = [220, 60, 0];
 /// 4.096 µs times two to this power, 268 ms, before a packet is sent again.
 const ACK_TIMEOUT: u8 = 16;
 /// Not 7, which Soft-RoCE takes to mean for ever.
 const RETRIES: u8 = 6;
-/// A wake that finds no receive posted is tried again, without limit, every 0.64 ms.
+/// A wake that comes before the first receives are posted is tried again, without limit, every 0.64 ms.
 const RNR_RETRIES: u8 = 7;
 const RNR_TIMER: u8 = 12;
 
 /// How to reach one node's port and memory.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Route {
-    pub port: u8,
-    pub lid: u16,
-    pub gid: [u8; 16],
-    pub gid_index: u8,
-    pub is_ethernet: bool,
-    pub mtu: u32,
+    pub endpoint: Endpoint,
     /// How many reads and atomics the device keeps outstanding on a queue pair. It queues the rest.
     pub reads: u8,
     /// Where its queue pairs' packet numbers start. It is random for each generation, so that a
@@ -43,6 +39,9 @@ pub(super) struct Route {
     pub key: u32,
     /// The key of its device memory, if it has any.
     pub device_key: u32,
+    /// Where credits for its wakes are returned.
+    pub credits_address: u64,
+    pub credits_key: u32,
 }
 
 /// A queue pair that is yet to be connected.
@@ -56,7 +55,16 @@ pub(super) struct Unconnected {
 pub(super) struct QueuePair {
     handle: Handle,
     remote: Route,
-    inline_bytes: u32,
+    pub inline_bytes: u32,
+}
+
+/// An operation, and how it is to be sent.
+#[derive(Clone, Copy)]
+pub(super) struct Request {
+    pub operation: Operation,
+    pub is_inline: bool,
+    /// `None` for a wake that is skipped, and for any other operation.
+    pub wake: Option<Wake>,
 }
 
 /// Room to build a chain of work requests in.
@@ -81,7 +89,7 @@ impl Unconnected {
         sends: usize,
         receives: usize,
     ) -> io::Result<Self> {
-        let create = |inline_bytes| {
+        let create = |inline_bytes: &mut u32| {
             let mut attributes = ffi::ibv_qp_init_attr {
                 send_cq: completions.as_ptr(),
                 recv_cq: completions.as_ptr(),
@@ -91,25 +99,23 @@ impl Unconnected {
                     max_recv_wr: receives as u32,
                     max_send_sge: 1,
                     max_recv_sge: 1,
-                    max_inline_data: inline_bytes,
+                    max_inline_data: *inline_bytes,
                 },
                 ..Default::default()
             };
             // SAFETY: the domain and the completion queue are alive, and the handle keeps them so.
             created(unsafe { ffi::ibv_create_qp(registration.device.domain(), &mut attributes) })
-                .map(|pointer| (pointer, inline_bytes))
+                .inspect(|_| *inline_bytes = attributes.cap.max_inline_data)
         };
-        let [largest, smaller @ ..] = INLINE_BYTES;
-        let (pointer, inline_bytes) = smaller
-            .into_iter()
-            .fold(create(largest), |made, bytes| made.or_else(|_| create(bytes)))?;
+        let (pointer, inline_bytes) = inline::negotiate(create)?;
         let handle = Handle {
             pointer,
             registration: registration.clone(),
             _completions: completions.clone(),
         };
         let attributes = ffi::ibv_qp_attr {
-            port_num: local.port,
+            port_num: local.endpoint.port,
+            pkey_index: local.endpoint.pkey.index,
             qp_access_flags: ACCESS,
             ..Default::default()
         };
@@ -130,7 +136,7 @@ impl Unconnected {
         let Self { handle, local, inline_bytes } = self;
         let reads = local.reads.min(remote.reads);
         let attributes = ffi::ibv_qp_attr {
-            path_mtu: local.mtu.min(remote.mtu),
+            path_mtu: local.endpoint.mtu.min(remote.endpoint.mtu),
             dest_qp_num: number,
             sq_psn: local.first_packet,
             rq_psn: remote.first_packet,
@@ -140,18 +146,7 @@ impl Unconnected {
             timeout: ACK_TIMEOUT,
             retry_cnt: RETRIES,
             rnr_retry: RNR_RETRIES,
-            ah_attr: ffi::ibv_ah_attr {
-                port_num: local.port,
-                dlid: remote.lid,
-                is_global: local.is_ethernet.into(),
-                grh: ffi::ibv_global_route {
-                    dgid: ffi::ibv_gid { raw: remote.gid },
-                    sgid_index: local.gid_index,
-                    hop_limit: 64,
-                    ..Default::default()
-                },
-                ..Default::default()
-            },
+            ah_attr: local.endpoint.address_vector(&remote.endpoint),
             ..Default::default()
         };
         let path =
@@ -174,7 +169,7 @@ impl Unconnected {
 impl QueuePair {
     /// Posts `operations` with one doorbell. Only the last reports its success, under `id`; any
     /// that fails reports that under `id` as well.
-    pub fn post(&self, chain: &mut Chain, operations: &[Operation], id: u64) -> io::Result<()> {
+    pub fn post(&self, chain: &mut Chain, operations: &[Request], id: u64) -> io::Result<()> {
         chain.requests.clear();
         chain.pieces.clear();
         for &operation in operations {
@@ -185,8 +180,6 @@ impl QueuePair {
         let Some(last) = chain.requests.last_mut() else { return Ok(()) };
         last.send_flags |= Flags::IBV_SEND_SIGNALED.0;
         let (requests, pieces) = (chain.requests.as_mut_ptr(), chain.pieces.as_mut_ptr());
-        let post =
-            self.handle.registration.device.operations().post_send.expect("every provider sends");
         // SAFETY: both vectors hold one entry for each operation, and the call keeps no pointer to
         // them. Each piece lies in registered memory, which the queue pair keeps alive.
         unsafe {
@@ -196,8 +189,38 @@ impl QueuePair {
                     (*requests.add(index - 1)).next = requests.add(index);
                 }
             }
-            status(post(self.handle.pointer.as_ptr(), requests, &mut ptr::null_mut()))
+            self.post_send(requests)
         }
+    }
+
+    /// Puts the word at `local` in this node's `credits` at `remote` in the peer's. It completes
+    /// under `id`.
+    pub fn return_credits(
+        &self,
+        credits: &Registration,
+        local: u64,
+        remote: u64,
+        id: u64,
+    ) -> io::Result<()> {
+        let mut piece = ffi::ibv_sge {
+            addr: credits.address() + local,
+            length: WORD as u32,
+            lkey: credits.local_key(),
+        };
+        let mut request = ffi::ibv_send_wr {
+            wr_id: id,
+            opcode: Opcode::IBV_WR_RDMA_WRITE,
+            send_flags: Flags::IBV_SEND_SIGNALED.0,
+            sg_list: &mut piece,
+            num_sge: 1,
+            ..Default::default()
+        };
+        request.wr.rdma = ffi::ibv_send_wr__bindgen_ty_2__bindgen_ty_1 {
+            remote_addr: self.remote.credits_address + remote,
+            rkey: self.remote.credits_key,
+        };
+        // SAFETY: the request and its piece outlive the call, and it is not inline.
+        unsafe { self.post_send(&mut request) }
     }
 
     /// Lets the peer send one more wake, which completes under `id`.
@@ -219,11 +242,24 @@ impl QueuePair {
         self.handle.enter(State::IBV_QPS_ERR, Default::default(), Mask(0))
     }
 
-    fn translate(&self, operation: Operation, id: u64) -> (ffi::ibv_send_wr, ffi::ibv_sge) {
+    /// # Safety
+    /// `requests` is a valid chain, whose inline pieces lie in mapped memory. The device checks the others.
+    unsafe fn post_send(&self, requests: *mut ffi::ibv_send_wr) -> io::Result<()> {
+        let post =
+            self.handle.registration.device.operations().post_send.expect("every provider sends");
+        // SAFETY: the queue pair is alive, and the caller vouches for the requests.
+        status(unsafe { post(self.handle.pointer.as_ptr(), requests, &mut ptr::null_mut()) })
+    }
+
+    fn translate(
+        &self,
+        Request { operation, is_inline, wake }: Request,
+        id: u64,
+    ) -> (ffi::ibv_send_wr, ffi::ibv_sge) {
         let mut request = ffi::ibv_send_wr { wr_id: id, ..Default::default() };
         let (opcode, local, remote, len) = match operation {
             Operation::Put { local, remote, len } => {
-                if len <= self.inline_bytes {
+                if is_inline {
                     request.send_flags = Flags::IBV_SEND_INLINE.0;
                 }
                 (Opcode::IBV_WR_RDMA_WRITE, local, remote, len)
@@ -239,10 +275,14 @@ impl QueuePair {
                 request.send_flags = Flags::IBV_SEND_FENCE.0;
                 (Opcode::IBV_WR_RDMA_WRITE, 0, 0, 0)
             }
-            Operation::Wake(thread) => {
-                request.__bindgen_anon_1.imm_data = u32::from(thread.0).to_be();
-                (Opcode::IBV_WR_RDMA_WRITE_WITH_IMM, 0, 0, 0)
-            }
+            Operation::Wake(_) => match wake {
+                Some(wake) => {
+                    request.__bindgen_anon_1.imm_data = wake.encode();
+                    (Opcode::IBV_WR_RDMA_WRITE_WITH_IMM, 0, 0, 0)
+                }
+                // It still has to complete in its turn.
+                None => (Opcode::IBV_WR_RDMA_WRITE, 0, 0, 0),
+            },
         };
         request.opcode = opcode;
         request.num_sge = c_int::from(len > 0);

@@ -1,23 +1,23 @@
 //! The far ends of all threads' queue pairs, and the thread that turns their wakes into doorbells.
 //!
 //! Puts, gets and atomics need no CPU at this end. A wake is a write with immediate data, which
-//! names the thread and uses up one posted receive.
+//! names the thread and uses up one posted receive. [`credits`] keeps those from running out.
 
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
 use std::thread::{Builder, JoinHandle};
+use std::time::Instant;
 
 use ibverbs_sys as ffi;
 use rustix::event::{PollFd, PollFlags, poll};
 
+use super::credits::{self, Backoff, RECEIVES, Returning, Wake};
 use super::queue_pair::QueuePair;
-use super::sys::Completions;
-use crate::ThreadId;
+use super::sys::{Completions, Registration};
 use crate::fabric::Doorbells;
-
-/// How many wakes a queue can send before this end has dealt with any.
-pub(super) const RECEIVES: usize = 64;
+use crate::{NodeId, Participant};
 
 /// Ends the thread, and with it all remote access, when it is dropped.
 pub(super) struct Responder {
@@ -33,47 +33,103 @@ impl Drop for Responder {
     }
 }
 
+/// What the thread works with.
+struct Relay {
+    node: NodeId,
+    /// Each one's place is the id of its work requests.
+    ends: Vec<FarEnd>,
+    completions: Arc<Completions>,
+    credits: Arc<Registration>,
+    doorbells: Arc<Doorbells>,
+    backoff: Backoff,
+}
+
+struct FarEnd {
+    sender: Participant,
+    pair: QueuePair,
+    returning: Returning,
+}
+
 impl Responder {
+    /// `pairs` names the thread at the other end of each.
     pub fn start(
-        pairs: Vec<QueuePair>,
+        node: NodeId,
+        pairs: Vec<(Participant, QueuePair)>,
         completions: Arc<Completions>,
+        credits: Arc<Registration>,
         doorbells: Arc<Doorbells>,
     ) -> io::Result<Self> {
-        for (pair, id) in pairs.iter().zip(0..) {
+        for ((_, pair), id) in pairs.iter().zip(0..) {
             (0..RECEIVES).try_for_each(|_| pair.post_receive(id))?;
         }
+        let end = |(sender, pair)| FarEnd { sender, pair, returning: Returning::default() };
+        let ends = pairs.into_iter().map(end).collect();
+        let relay =
+            Relay { node, ends, completions, credits, doorbells, backoff: Backoff::default() };
         let (stopped, stop) = io::pipe()?;
         let thread = Builder::new()
             .name("loco-doorbell".into())
-            .spawn(move || relay_wakes(&pairs, &completions, &doorbells, &stopped.into()))?;
+            .spawn(move || relay.run(&stopped.into()))?;
         Ok(Self { running: Some((stop, thread)) })
     }
 }
 
-fn relay_wakes(
-    pairs: &[QueuePair],
-    completions: &Completions,
-    doorbells: &Doorbells,
-    stopped: &OwnedFd,
-) {
-    let mut polled = [ffi::ibv_wc::default(); 32];
-    loop {
-        completions.request_event();
-        // A wake that came before the request raises no event.
-        while let wakes @ [_, ..] = completions.poll(&mut polled) {
-            // A queue pair that has failed fails at the sender too, which reports it.
-            for wake in wakes.iter().filter(|wake| wake.is_valid()) {
-                doorbells.ring(ThreadId(u32::from_be(wake.imm_data) as u8));
-                if let Err(error) = pairs[wake.wr_id() as usize].post_receive(wake.wr_id()) {
-                    tracing::warn!("cannot post a receive: {error}");
-                }
+impl Relay {
+    fn run(mut self, stopped: &OwnedFd) {
+        loop {
+            self.completions.request_event();
+            // A wake that came before the request raises no event.
+            while self.take_turn() {}
+            let file = self.completions.file();
+            let mut files =
+                [PollFd::new(&file, PollFlags::IN), PollFd::new(stopped, PollFlags::IN)];
+            let timeout =
+                self.backoff.time_left(Instant::now()).and_then(|left| left.try_into().ok());
+            if poll(&mut files, timeout.as_ref()).is_ok() && !files[1].revents().is_empty() {
+                return;
+            }
+            self.completions.take_event();
+        }
+    }
+
+    /// Gives whether there were any completions.
+    fn take_turn(&mut self) -> bool {
+        let mut polled = [ffi::ibv_wc::default(); 32];
+        let completions = self.completions.poll(&mut polled);
+        // A queue pair that has failed fails at the sender too, which reports it.
+        for completion in completions.iter().filter(|completion| completion.is_valid()) {
+            if let Err(error) = self.handle(completion) {
+                tracing::warn!("cannot make room for more wakes: {error}");
             }
         }
-        let file = completions.file();
-        let mut files = [PollFd::new(&file, PollFlags::IN), PollFd::new(stopped, PollFlags::IN)];
-        if poll(&mut files, None).is_ok() && !files[1].revents().is_empty() {
-            return;
+        if self.backoff.take_due(Instant::now()) {
+            self.doorbells.ring_all();
         }
-        completions.take_event();
+        !completions.is_empty()
+    }
+
+    fn handle(&mut self, completion: &ffi::ibv_wc) -> io::Result<()> {
+        let id = completion.wr_id();
+        let FarEnd { sender, pair, returning } = &mut self.ends[id as usize];
+        if completion.opcode() == ffi::ibv_wc_opcode::IBV_WC_RDMA_WRITE {
+            returning.note_completion();
+        } else {
+            let wake = Wake::decode(completion.imm_data);
+            self.doorbells.ring(wake.thread);
+            if wake.took_last_credit {
+                self.backoff.restart(Instant::now());
+            }
+            pair.post_receive(id)?;
+            returning.note_repost();
+        }
+        let Some(count) = returning.take_due() else { return Ok(()) };
+        let local = credits::returned_to(sender.node, sender.thread);
+        self.credits.memory.word(local).store(count, Release);
+        pair.return_credits(
+            &self.credits,
+            local,
+            credits::returned_by(self.node, sender.thread),
+            id,
+        )
     }
 }

@@ -11,6 +11,7 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
 use ibverbs_sys as ffi;
+use serde::{Deserialize, Serialize};
 
 use crate::memory::Memory;
 
@@ -21,14 +22,14 @@ pub(super) struct Device {
 }
 
 /// An entry of a port's GID table.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Gid {
     pub index: u8,
     pub address: Ipv6Addr,
     pub is_roce_v2: bool,
 }
 
-/// All of a node's network memory, registered with a device.
+/// Memory that is registered with a device.
 pub(super) struct Registration {
     pub device: Arc<Device>,
     pub memory: Arc<Memory>,
@@ -115,6 +116,14 @@ impl Device {
         Some(Gid { index, address, is_roce_v2: entry.gid_type == ffi::IBV_GID_TYPE_ROCE_V2 })
     }
 
+    /// `None` if the table has no such entry.
+    pub fn pkey(&self, port: u8, index: u16) -> Option<u16> {
+        let mut pkey = 0;
+        // SAFETY: the context is open, and the call fills `pkey`.
+        let code = unsafe { ffi::ibv_query_pkey(self.context(), port, index.into(), &mut pkey) };
+        (code == 0).then(|| u16::from_be(pkey))
+    }
+
     pub fn context(&self) -> *mut ffi::ibv_context {
         self.context.as_ptr()
     }
@@ -140,7 +149,7 @@ impl Drop for Device {
     }
 }
 
-/// Never with relaxed ordering: the ring buffer depends on the order of puts.
+/// Never with relaxed ordering, under which not even a get or an atomic need follow earlier puts.
 pub(super) const ACCESS: u32 = ffi::ibv_access_flags::IBV_ACCESS_LOCAL_WRITE.0
     | ffi::ibv_access_flags::IBV_ACCESS_REMOTE_WRITE.0
     | ffi::ibv_access_flags::IBV_ACCESS_REMOTE_READ.0
