@@ -53,6 +53,11 @@ pub(crate) trait Fabric: Send + Sync {
         0
     }
 
+    /// Whether a CPU that polls its own memory may see a queue's later put before an earlier one.
+    fn may_reorder_puts(&self) -> bool {
+        false
+    }
+
     /// What an authenticated `peer` with so many threads needs in order to reach this node.
     fn offer(&mut self, peer: NodeId, threads: usize) -> Result<Vec<u8>, Error>;
 

@@ -141,6 +141,7 @@ impl Manager {
             port: self.fabric.port(thread)?,
             doorbells: self.fabric.doorbells().clone(),
             staging: staging_offset(thread.index(), self.nodes.len()),
+            may_reorder_puts: self.may_reorder_puts(),
             liveness: self.liveness.clone(),
             counters: self.counters[thread.index()].clone(),
         })
@@ -197,6 +198,10 @@ impl Manager {
         self.expect_losses();
         self.nodes.iter().for_each(|&node| self.expel(node));
         self.fabric.revoke();
+    }
+
+    pub(crate) fn may_reorder_puts(&self) -> bool {
+        self.fabric.may_reorder_puts()
     }
 
     fn connect(

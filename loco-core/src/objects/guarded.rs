@@ -13,7 +13,8 @@ use crate::{Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread
 /// The writer raises the leading guard, writes the bytes, and then makes the trailing guard equal.
 /// A reader goes the other way, and accepts the bytes if the guards are equal. Unlike a
 /// [`ChecksummedValue`](super::ChecksummedValue) this hashes nothing and leaves nothing to chance,
-/// but it takes three operations, since the words of one may land in any order.
+/// but it takes three puts with [fences](Thread::put_fence) between, since the words of one may land
+/// in any order.
 ///
 /// ```
 /// # use loco_core::{*, objects::*};
@@ -59,14 +60,19 @@ impl GuardedValue {
         padded.extend_from_slice(bytes);
         padded.resize(self.padded_len(), 0);
         for &node in self.image.nodes() {
-            for (address, bytes) in self.parts(node).into_iter().zip([&guard[..], &padded, &guard])
-            {
-                if node == thread.node() {
-                    thread.write(address, bytes);
-                } else {
-                    thread.put(address, bytes);
-                }
+            let [leading, data, trailing] = self.parts(node);
+            if node == thread.node() {
+                thread.write(leading, &guard);
+                thread.write(data, &padded);
+                thread.write(trailing, &guard);
+                continue;
             }
+            // Without the fences the node's CPU could see equal guards around a torn value.
+            thread.put(leading, &guard);
+            thread.put_fence(node);
+            thread.put(data, &padded);
+            thread.put_fence(node);
+            thread.put(trailing, &guard);
         }
     }
 

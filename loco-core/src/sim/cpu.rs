@@ -81,6 +81,7 @@ impl Cpu {
     pub fn atomic(&self, offset: u64, atomic: Atomic) -> u64 {
         let world = &mut *self.world.lock();
         world.drain_all(self.index);
+        world.hidden.show(world.cpus[self.index].id.node, offset);
         atomic.perform(world.memory_of(self.index), offset)
     }
 
@@ -89,7 +90,7 @@ impl Cpu {
     }
 
     pub fn has_bug(&self, bug: Bug) -> bool {
-        self.world.lock().bug == Some(bug)
+        self.world.lock().bugs.contains(&bug)
     }
 }
 
@@ -104,10 +105,10 @@ impl World {
         match self.cpus[cpu].buffer.pop_front() {
             Some(Buffered::Words(mut words)) => {
                 let count = self.some_of(words.len());
-                let memory = self.memory_of(cpu);
-                words
-                    .drain(words.len() - count..)
-                    .for_each(|(offset, value)| memory.word(offset).store(value, Relaxed));
+                for (offset, value) in words.drain(words.len() - count..) {
+                    self.hidden.show(self.cpus[cpu].id.node, offset);
+                    self.memory_of(cpu).word(offset).store(value, Relaxed);
+                }
                 if !words.is_empty() {
                     self.cpus[cpu].buffer.push_front(Buffered::Words(words));
                 }
@@ -129,6 +130,9 @@ impl World {
             Buffered::Words(words) => words.iter().find(|(written, _)| *written == offset),
             Buffered::Post(..) => None,
         });
-        newest.map_or_else(|| self.memory_of(cpu).load(offset), |&(_, value)| value)
+        newest
+            .map(|&(_, value)| value)
+            .or_else(|| self.hidden.seen_at(self.cpus[cpu].id.node, offset))
+            .unwrap_or_else(|| self.memory_of(cpu).load(offset))
     }
 }

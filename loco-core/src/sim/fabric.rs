@@ -41,6 +41,11 @@ impl Fabric for SimFabric {
         self.device_bytes
     }
 
+    /// The simulation may be told to at any time.
+    fn may_reorder_puts(&self) -> bool {
+        true
+    }
+
     /// All nodes are in one world already.
     fn offer(&mut self, _: NodeId, _: usize) -> Result<Vec<u8>, Error> {
         Ok(Vec::new())

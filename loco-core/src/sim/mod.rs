@@ -216,9 +216,15 @@ impl Simulation {
         self.world.lock().set_cut(one, other, cut);
     }
 
+    /// From now on, lets a node's CPUs see the puts of one queue in any order, as they may behind a
+    /// NIC. The paper's model does not allow that. See [`Thread::put_fence`].
+    pub fn relax_put_order(&mut self) {
+        self.world.lock().relax_put_order();
+    }
+
     #[doc(hidden)]
     pub fn plant(&mut self, bug: Bug) {
-        self.world.lock().bug = Some(bug);
+        self.world.lock().bugs.push(bug);
     }
 }
 

@@ -12,4 +12,8 @@ pub enum Bug {
     DeviceAtomicsUnfenced,
     /// A barrier announces its arrival with no global fence.
     BarrierUnfenced,
+    /// A ring's reader takes all that is behind the head to have arrived.
+    RingHeadTrusted,
+    /// A put fence does nothing.
+    PutFenceSkipped,
 }

@@ -52,6 +52,9 @@ const MAX_DIRECT_BYTES: usize = 1 << 30;
 /// - In a queue, puts land in order, and a later get or atomic sees them. A get sees earlier
 ///   atomics. A put or an atomic may overtake a get or an atomic, and a get may overtake a get,
 ///   unless a [remote fence](Thread::remote_fence) stands between them.
+/// - A CPU that polls its own memory behind a NIC may see a later put before an earlier one. It sees
+///   them in order if a [put fence](Thread::put_fence) or a [fence](Thread::fence) stands between
+///   them, and it has seen them all once a later get, atomic or [wake](Thread::wake) has taken effect.
 /// - [Waiting](Thread::wait) for a put means that its source has been read, not that it has landed.
 ///   After a [fence](Thread::fence) it has landed.
 /// - The words of one operation land in any order. Only an aligned word is atomic.
@@ -66,6 +69,7 @@ struct Inner {
     memory: Arc<Memory>,
     /// By node: its memory, if loads and stores reach it.
     mapped: Vec<Option<Arc<Memory>>>,
+    may_reorder_puts: bool,
     liveness: Arc<Liveness>,
     counters: Arc<Counters>,
     queues: RefCell<Queues>,
@@ -90,6 +94,7 @@ pub(crate) struct Parts {
     pub port: Box<dyn Port>,
     pub doorbells: Arc<Doorbells>,
     pub staging: u64,
+    pub may_reorder_puts: bool,
     pub liveness: Arc<Liveness>,
     pub counters: Arc<Counters>,
 }
@@ -215,6 +220,15 @@ impl Thread {
         self.post(node, Operation::RemoteFence);
     }
 
+    /// Keeps the CPUs of `node` from seeing later puts before earlier ones. It does not wait. On
+    /// `shm` and `tcp` it is free, and on `verbs` it holds the queue back for a round trip.
+    #[inline]
+    pub fn put_fence(&self, node: NodeId) {
+        if self.0.may_reorder_puts && !self.has_bug(Bug::PutFenceSkipped) {
+            self.with_queue(node, |queues| queues.hold_until_landed(node));
+        }
+    }
+
     /// Waits until all of this thread's earlier operations on `node` have taken effect.
     #[inline]
     pub fn fence(&self, node: NodeId) -> Work<()> {
@@ -290,7 +304,8 @@ impl Thread {
 
 impl Thread {
     fn new(parts: Parts) -> Self {
-        let Parts { me, nodes, port, doorbells, staging, liveness, counters } = parts;
+        let Parts { me, nodes, port, doorbells, staging, may_reorder_puts, liveness, counters } =
+            parts;
         let memory = doorbells.memory.clone();
         let mut mapped = vec![None; table_len(&nodes)];
         nodes.iter().for_each(|&node| mapped[node.index()] = port.mapped(node));
@@ -313,6 +328,7 @@ impl Thread {
             nodes,
             memory,
             mapped,
+            may_reorder_puts,
             liveness,
             counters,
         }))
@@ -399,9 +415,8 @@ impl Thread {
         // it. A get does, and the fences keep the atomic between what is before and after it.
         let on_device = remote & DEVICE_MEMORY != 0 && !self.has_bug(Bug::DeviceAtomicsUnfenced);
         let submit = |queues: &mut Queues, receipt| {
-            if on_device && !queues.is_settled(node) {
-                queues.fence(node);
-                queues.submit(node, Request::Plain(Operation::RemoteFence));
+            if on_device {
+                queues.hold_until_landed(node);
             }
             let number = queues.submit(node, Request::Atomic { remote, atomic, receipt });
             if on_device {

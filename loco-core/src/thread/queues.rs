@@ -159,6 +159,14 @@ impl Queues {
         self.queues[node.index()].submitted
     }
 
+    /// Keeps later requests from starting before all earlier ones have taken effect.
+    pub fn hold_until_landed(&mut self, node: NodeId) {
+        if !self.is_settled(node) {
+            self.fence(node);
+            self.submit(node, Request::Plain(Operation::RemoteFence));
+        }
+    }
+
     /// Has `receipt` settled when request `number` is complete, which may be now.
     pub fn expect(&mut self, node: NodeId, number: u64, receipt: usize) {
         let queue = &mut self.queues[node.index()];

@@ -162,7 +162,7 @@ pub fn simulate<T: Send>(
     (simulation, threads)
 }
 
-/// Runs `body` on every thread of a cluster, on each fabric.
+/// Runs `body` on every thread of a cluster, on each fabric. Half the simulations relax the order of puts.
 pub fn run<T: Send + Sync + 'static>(
     threads: &[usize],
     objects: impl Fn(&Channel) -> Result<T, Error> + Sync,
@@ -176,6 +176,9 @@ pub fn run<T: Send + Sync + 'static>(
         match fabric {
             Fabric::Sim { seed } => {
                 let (mut simulation, threads) = simulate(seed, threads, &objects);
+                if seed % 2 == 1 {
+                    simulation.relax_put_order();
+                }
                 let spawn = |(thread, node): (_, Rc<Node<T>>)| {
                     simulation.spawn(&thread, async move |thread| {
                         act(node.actor(&thread, fabric), &node.objects).await

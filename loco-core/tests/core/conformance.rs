@@ -64,7 +64,7 @@ fn transfers_between_regions_are_complete_after_a_wait() {
 }
 
 #[test]
-fn puts_in_one_queue_land_in_order() {
+fn a_cpu_sees_puts_in_order_across_a_put_fence() {
     run(
         &[1, 1],
         |channel| channel.region("words", 64 + LONGEST as u64),
@@ -75,6 +75,7 @@ fn puts_in_one_queue_land_in_order() {
             if thread.node() == ONE {
                 for round in 1..=last {
                     thread.put(data, &words_of(round));
+                    thread.put_fence(TWO);
                     thread.put(flag, &round.to_ne_bytes());
                     if round % 10 == 0 {
                         thread.wake(loco_core::Participant { node: TWO, thread: ThreadId(0) });

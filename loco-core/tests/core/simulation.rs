@@ -10,15 +10,39 @@ use loco_core::{Channel, Error, Region, Thread, Unreachable};
 use crate::cluster::*;
 use crate::locks::{get_word, increment_under_lock};
 
+/// How one simulation is set up.
+#[derive(Clone, Copy, Default)]
+struct Run {
+    seed: u64,
+    bug: Option<Bug>,
+    is_put_order_relaxed: bool,
+    /// Makes rings work as on `shm` and `tcp`.
+    is_head_trusted: bool,
+}
+
+impl Run {
+    fn of(seed: u64) -> Self {
+        Self { seed, ..Self::default() }
+    }
+
+    fn relaxed(self) -> Self {
+        Self { is_put_order_relaxed: true, ..self }
+    }
+}
+
 /// What `body` gives on each thread.
 fn results<T: Send + 'static, R: 'static>(
-    (seed, bug): (u64, Option<Bug>),
+    run: Run,
     threads: &[usize],
     objects: impl Fn(&Channel) -> Result<T, Error> + Sync,
     body: impl AsyncFn(&Thread, &T) -> R + Copy + 'static,
 ) -> Vec<R> {
-    let (mut simulation, threads) = simulate(seed, threads, objects);
-    bug.into_iter().for_each(|bug| simulation.plant(bug));
+    let (mut simulation, threads) = simulate(run.seed, threads, objects);
+    let trust = run.is_head_trusted.then_some(Bug::RingHeadTrusted);
+    run.bug.into_iter().chain(trust).for_each(|bug| simulation.plant(bug));
+    if run.is_put_order_relaxed {
+        simulation.relax_put_order();
+    }
     let spawn = |(thread, node): (_, Rc<Node<T>>)| {
         simulation.spawn(&thread, async move |thread| body(&thread, &node.objects).await)
     };
@@ -27,9 +51,9 @@ fn results<T: Send + 'static, R: 'static>(
 }
 
 /// `is_right` must always hold, and fail at some time once `bug` is planted.
-fn catches(bug: Bug, is_right: impl Fn((u64, Option<Bug>)) -> bool) {
-    assert_eq!(seeds(500).find(|&seed| !is_right((seed, None))), None);
-    let caught = seeds(20_000).position(|seed| !is_right((seed, Some(bug))));
+fn catches(bug: Bug, is_right: impl Fn(Run) -> bool) {
+    assert_eq!(seeds(500).find(|&seed| !is_right(Run::of(seed))), None);
+    let caught = seeds(20_000).position(|seed| !is_right(Run { bug: Some(bug), ..Run::of(seed) }));
     println!("caught after {caught:?} seeds");
     assert!(caught.is_some());
 }
@@ -45,7 +69,7 @@ fn settle(simulation: &mut Simulation) {
 #[test]
 fn a_seed_repeats_its_run_exactly() {
     let run = |seed| {
-        results((seed, None), &[2, 1], words, async |thread, words| {
+        results(Run::of(seed), &[2, 1], words, async |thread, words| {
             let mut seen = Vec::new();
             for _ in 0..10 {
                 seen.push((thread.fetch_add(words.at(TWO, 0), 1).await, thread.now()));
@@ -62,7 +86,7 @@ fn a_seed_repeats_its_run_exactly() {
 fn the_words_of_one_put_land_in_any_order() {
     let mut seen = BTreeSet::new();
     let all_eight = seeds(20_000).any(|seed| {
-        seen.extend(results((seed, None), &[1, 1], words, async |thread, words| {
+        seen.extend(results(Run::of(seed), &[1, 1], words, async |thread, words| {
             if thread.node() == ONE {
                 thread.put(words.at(TWO, 0), &[1; 24]);
             }
@@ -76,7 +100,7 @@ fn the_words_of_one_put_land_in_any_order() {
 #[test]
 fn a_remote_atomic_is_not_atomic_against_the_cpu() {
     let loses_a_store = |seed| {
-        let found = results((seed, None), &[1, 1], words, async |thread, words| {
+        let found = results(Run::of(seed), &[1, 1], words, async |thread, words| {
             if thread.node() == TWO {
                 thread.store(words.at(TWO, 0), 100);
             } else if thread.fetch_add(words.at(TWO, 0), 1).await == Ok(0) {
@@ -170,50 +194,92 @@ fn a_barrier_with_no_global_fence_is_caught() {
     });
 }
 
+fn is_a_guarded_value_whole(run: Run) -> bool {
+    let value = |channel: &Channel| GuardedValue::new(channel, FIRST, 16);
+    let whole = results(run, &[1, 1], value, async |thread, value| {
+        let mut whole = true;
+        for round in 1..=8 {
+            if thread.id() == FIRST {
+                value.publish(thread, &[round; 16]);
+            }
+            whole &= value.load(thread).is_none_or(|bytes| *bytes == [bytes[0]; 16]);
+            thread.yield_now().await;
+        }
+        whole
+    });
+    whole == [true; 2]
+}
+
 #[test]
 fn guards_that_are_read_in_the_wrong_order_are_caught() {
-    catches(Bug::GuardsInWrongOrder, |run| {
-        let whole = results(
-            run,
-            &[1, 1],
-            |channel| GuardedValue::new(channel, FIRST, 16),
-            async |thread, value| {
-                let mut whole = true;
-                for round in 1..=8 {
-                    if thread.id() == FIRST {
-                        value.publish(thread, &[round; 16]);
-                    }
-                    whole &= value.load(thread).is_none_or(|bytes| *bytes == [bytes[0]; 16]);
-                    thread.yield_now().await;
-                }
-                whole
-            },
-        );
-        whole == [true; 2]
+    catches(Bug::GuardsInWrongOrder, is_a_guarded_value_whole);
+}
+
+#[test]
+fn guards_with_no_put_fence_are_caught_under_relaxed_put_order() {
+    catches(Bug::PutFenceSkipped, |run| is_a_guarded_value_whole(run.relaxed()));
+}
+
+/// Sends `count` messages that differ, through a ring that holds four.
+fn does_a_ring_deliver(run: Run, count: u8) -> bool {
+    let ring = |channel: &Channel| RingBuffer::new(channel, FIRST, &everyone(channel)[1..], 64);
+    let right = results(run, &[1, 1], ring, async move |thread, ring| {
+        if thread.id() == FIRST {
+            let writer = ring.writer(thread);
+            for number in 1..=count {
+                writer.send(&[number; 8]).await;
+            }
+            return true;
+        }
+        let mut reader = ring.reader(thread);
+        for number in 1..=count {
+            if reader.readable().await.is_err() || reader.receive() != Some(&[number; 8]) {
+                assert!(count <= 4, "message {number} is wrong under seed {}", run.seed);
+                return false;
+            }
+            reader.acknowledge();
+        }
+        true
     });
+    right == [true; 2]
 }
 
 #[test]
 fn a_ring_that_does_not_wait_for_its_head_is_caught() {
-    let ring = |channel: &Channel| RingBuffer::new(channel, FIRST, &everyone(channel)[1..], 256);
     catches(Bug::RingHeadNotAwaited, |run| {
-        let right = results(run, &[1, 1], ring, async |thread, ring| {
-            if thread.id() == FIRST {
-                let writer = ring.writer(thread);
-                writer.send(&[1; 8]).await;
-                writer.send(&[2; 8]).await;
-                return true;
-            }
-            let mut reader = ring.reader(thread);
-            for message in [[1; 8], [2; 8]] {
-                if reader.readable().await.is_err() || reader.receive() != Some(&message) {
-                    return false;
-                }
-            }
-            true
-        });
-        right == [true; 2]
+        does_a_ring_deliver(Run { is_head_trusted: true, ..run }, 2)
     });
+}
+
+#[test]
+fn a_ring_reader_that_trusts_the_head_is_caught_under_relaxed_put_order() {
+    catches(Bug::RingHeadTrusted, |run| does_a_ring_deliver(run.relaxed(), 2));
+}
+
+#[test]
+fn a_ring_reader_takes_no_message_of_an_earlier_lap_under_relaxed_put_order() {
+    assert!(seeds(300).all(|seed| does_a_ring_deliver(Run::of(seed).relaxed(), 40)));
+}
+
+#[test]
+fn a_cpu_sees_a_later_put_first_only_under_relaxed_put_order() {
+    let is_reordered = |run| {
+        let seen = results(run, &[1, 1], words, async |thread, words| {
+            let (data, flag) = (words.at(TWO, 0), words.at(TWO, 8));
+            if thread.node() == ONE {
+                thread.put(data, &[1; 8]);
+                thread.put(flag, &[1; 8]);
+                return false;
+            }
+            while thread.load(flag) == 0 {
+                thread.yield_now().await;
+            }
+            thread.load(data) == 0
+        });
+        seen[1]
+    };
+    assert!(!seeds(200).map(Run::of).any(is_reordered));
+    assert!(seeds(20_000).map(|seed| Run::of(seed).relaxed()).any(is_reordered));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use loco_core::{Config, Driver, Manager, Participant, Region, ThreadId};
+use loco_core::{Config, Driver, FabricKind, Manager, Participant, Region, ThreadId};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 use crate::cluster::*;
@@ -46,7 +46,11 @@ fn be_the_second_node(mut config: Config, addresses: &str) {
 
 #[test]
 fn wakes_for_a_stopped_process_hold_up_no_data() {
-    let [first, second] = configs(&[1, 1]).try_into().unwrap();
+    let mut configs = configs(&[1, 1]);
+    for config in configs.iter_mut().filter(|config| config.fabric == FabricKind::Tcp) {
+        config.fabric = FabricKind::Shm;
+    }
+    let [first, second] = configs.try_into().unwrap();
     if let Ok(addresses) = std::env::var(PEERS) {
         return be_the_second_node(second, &addresses);
     }

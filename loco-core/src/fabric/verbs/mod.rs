@@ -247,6 +247,10 @@ impl Fabric for Verbs {
         self.device_memory.as_ref().map_or(0, |memory| memory.len)
     }
 
+    fn may_reorder_puts(&self) -> bool {
+        true
+    }
+
     fn offer(&mut self, peer: NodeId, threads: usize) -> Result<Vec<u8>, Error> {
         // The wait for the peers has no limit, so the port may have changed during it.
         if self.offered.is_empty() {

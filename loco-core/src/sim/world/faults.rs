@@ -44,6 +44,7 @@ impl World {
                 (queue.completed, queue.severed, queue.revoked) = (0, inside == 1, inside == 1);
             }
         }
+        self.hidden.show_nodes(members);
         self.cuts.retain(|(one, other)| !(members.contains(one) && members.contains(other)));
         self.losses.retain(|(_, observer, _)| !members.contains(observer));
     }

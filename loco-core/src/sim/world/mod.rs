@@ -2,6 +2,7 @@
 
 mod faults;
 mod nic;
+mod visibility;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use crate::fabric::Doorbells;
 use crate::manager::Liveness;
 use crate::memory::Memory;
 use crate::{Config, NodeId, Participant, ThreadId};
+use visibility::HiddenWords;
 
 /// The weights that an actor may have in the draw. The slowest lags the fastest by whole round trips.
 const SPEEDS: [u32; 5] = [1, 64, 512, 4096, 32768];
@@ -28,15 +30,17 @@ const NEAR: Duration = Duration::from_micros(300);
 pub(super) struct World {
     pub random: fastrand::Rng,
     pub now: Duration,
-    pub bug: Option<Bug>,
+    pub bugs: Vec<Bug>,
     pub cpus: Vec<CpuState>,
+    pub hidden: HiddenWords,
+    is_put_order_relaxed: bool,
     nodes: BTreeMap<NodeId, Node>,
     queues: Vec<Queue>,
     /// Pairs of nodes, both ways round.
     cuts: BTreeSet<(NodeId, NodeId)>,
     /// When which node will find which other lost.
     losses: BTreeSet<(Duration, NodeId, NodeId)>,
-    /// Two for each CPU, then [`KINDS`] for each queue.
+    /// Two for each CPU, then [`KINDS`] for each queue, then one for showing hidden words if there can be any.
     speeds: Vec<u32>,
     candidates: Vec<(u32, Step)>,
 }
@@ -62,6 +66,7 @@ enum Step {
     Run(usize),
     Drain(usize),
     Nic(usize, Kind, usize),
+    ShowHidden,
     SkipTo(Duration),
 }
 
@@ -70,8 +75,10 @@ impl World {
         Self {
             random: fastrand::Rng::with_seed(seed),
             now: Duration::ZERO,
-            bug: None,
+            bugs: Vec::new(),
             cpus: Vec::new(),
+            hidden: HiddenWords::default(),
+            is_put_order_relaxed: false,
             nodes: BTreeMap::new(),
             queues: Vec::new(),
             cuts: BTreeSet::new(),
@@ -117,6 +124,11 @@ impl World {
                 rung: false,
             });
         }
+        self.draw_speeds();
+    }
+
+    pub fn relax_put_order(&mut self) {
+        self.is_put_order_relaxed = true;
         self.draw_speeds();
     }
 
@@ -183,6 +195,9 @@ impl World {
 
     fn list_hardware_steps(&mut self) {
         self.candidates.clear();
+        if !self.hidden.is_empty() {
+            self.candidates.push((self.speeds[self.speeds.len() - 1], Step::ShowHidden));
+        }
         for (index, _) in self.cpus.iter().enumerate().filter(|(_, cpu)| !cpu.buffer.is_empty()) {
             self.candidates.push((self.speeds[2 * index + 1], Step::Drain(index)));
         }
@@ -216,7 +231,9 @@ impl World {
     }
 
     fn draw_speeds(&mut self) {
-        let actors = 2 * self.cpus.len() + KINDS * self.queues.len();
+        let actors = 2 * self.cpus.len()
+            + KINDS * self.queues.len()
+            + usize::from(self.is_put_order_relaxed);
         self.speeds =
             (0..actors).map(|_| SPEEDS[self.random.u8(..SPEEDS.len() as u8) as usize]).collect();
     }
@@ -231,6 +248,7 @@ impl World {
             Step::Drain(cpu) => self.drain(cpu),
             Step::Nic(queue, Kind::Completion, place) => self.report(queue, place),
             Step::Nic(queue, _, place) => self.advance(queue, place),
+            Step::ShowHidden => self.hidden.show_some(&mut self.random),
             Step::SkipTo(time) => self.now = self.now.max(time),
         }
         None

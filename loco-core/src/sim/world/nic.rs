@@ -40,8 +40,8 @@ impl World {
         let count = self.some_of(self.queues[index].operations[place].remaining.len());
         let queue = &mut self.queues[index];
         let (target, next) = (queue.target, &mut queue.operations[place]);
-        let (here, there) =
-            (&*self.nodes[&self.cpus[queue.cpu].id.node].doorbells.memory, &self.nodes[&target]);
+        let origin = self.cpus[queue.cpu].id.node;
+        let (here, there) = (&*self.nodes[&origin].doorbells.memory, &self.nodes[&target]);
         let remote_memory = |remote: u64| {
             if remote & DEVICE_MEMORY == 0 {
                 (&*there.doorbells.memory, remote)
@@ -56,7 +56,9 @@ impl World {
             }
             Operation::RemoteFence | Operation::Wake(_) => ((here, 0), (here, 0)),
         };
-        if let (Stage::Modifying, Operation::Atomic { atomic, .. }) = (next.stage, next.operation) {
+        if let (Stage::Modifying, Operation::Atomic { atomic, remote, .. }) =
+            (next.stage, next.operation)
+        {
             // Whatever the CPU or a put has written since the read is lost.
             match atomic {
                 Atomic::FetchAdd(amount) => {
@@ -67,12 +69,35 @@ impl World {
                 }
                 Atomic::CompareSwap { .. } => {}
             }
+            self.hidden.show(target, remote);
             next.stage = Stage::Writing;
             self.node_mut(target).atomic_in_progress = false;
             return;
         }
+        // The memory that this stage touches, and whether what it writes there is hidden at first.
+        let ((node, start), hides) = match (next.operation, next.stage) {
+            (Operation::Put { local, .. }, Stage::Reading) => ((origin, local), false),
+            (Operation::Put { remote, .. }, _) => ((target, remote), self.is_put_order_relaxed),
+            (Operation::Get { remote, .. } | Operation::Atomic { remote, .. }, Stage::Reading) => {
+                ((target, remote), false)
+            }
+            _ => ((origin, destination.1), false),
+        };
+        if matches!(
+            (next.operation, next.stage),
+            (Operation::Get { len: 1.., .. } | Operation::Atomic { .. }, Stage::Reading)
+                | (Operation::Wake(_), Stage::Writing)
+        ) && start & DEVICE_MEMORY == 0
+        {
+            self.hidden.show_queue(index);
+        }
         for word in next.remaining.drain(next.remaining.len() - count..) {
             let at = (word * WORD) as u64;
+            if hides {
+                self.hidden.hide(node, start + at, index, destination.0.load(destination.1 + at));
+            } else {
+                self.hidden.show(node, start + at);
+            }
             match next.stage {
                 Stage::Reading => next.words[word] = source.0.load(source.1 + at),
                 _ => destination.0.word(destination.1 + at).store(next.words[word], Relaxed),

@@ -1,13 +1,18 @@
 //! The one-to-many ring buffer.
 //!
 //! The writer appends to its own copy of the ring, puts the new bytes on each reader's node, and
-//! then puts the head. Puts in one queue land in order, so a reader that sees the head sees the
-//! bytes. Each reader puts its tail back, and the writer reuses what lies behind every tail.
-//! Readers on one node share one copy.
+//! then puts the head. Each reader puts its tail back, and the writer reuses what lies behind every
+//! tail. Readers on one node share one copy.
+//!
+//! Puts in one queue land in order, but behind a NIC a reader's CPU may see the head before the
+//! bytes. There the head only says that they are on their way, and the reader takes a message once
+//! it matches the checksum in its [header].
 //!
 //! ```text
-//! a message:  | length: u64 | bytes | padding to a word |      it may wrap around the ring's end
+//! a message:  | header: u64 | bytes | padding to a word |      it may wrap around the ring's end
 //! ```
+
+mod header;
 
 use std::cell::{Cell, RefCell};
 
@@ -17,6 +22,7 @@ use crate::thread::Bug;
 use crate::{
     Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable, WorkId,
 };
+use header::{Headers, room_for};
 
 /// Carries messages from one thread to some others, each of which gets all of them, in order.
 ///
@@ -44,6 +50,7 @@ use crate::{
 pub struct RingBuffer {
     data: Region,
     capacity: u64,
+    headers: Headers,
     head: OwnedVariable,
     readers: Vec<Participant>,
     tails: Vec<OwnedVariable>,
@@ -72,6 +79,8 @@ pub struct RingReader {
     unread: Buffer,
     taken: usize,
     copied: u64,
+    /// How far the stream has matched its checksums.
+    verified: Cell<u64>,
 }
 
 impl RingBuffer {
@@ -95,9 +104,12 @@ impl RingBuffer {
                 reader,
             )
         };
+        let manager = channel.manager();
+        let seed = manager.may_reorder_puts().then(|| manager.secret_seed(channel.name()));
         Ok(Self {
             data: channel.region("data", capacity)?,
             capacity,
+            headers: Headers::new(capacity, seed),
             head: OwnedVariable::new(&channel.sub("head"), writer)?,
             readers: readers.to_vec(),
             tails: readers.iter().map(tail).collect::<Result<_, _>>()?,
@@ -143,6 +155,7 @@ impl RingBuffer {
             unread: Buffer::new(),
             taken: 0,
             copied,
+            verified: Cell::new(copied),
         }
     }
 
@@ -176,7 +189,7 @@ impl RingWriter {
             }
         }
         let (words, rest) = message.as_chunks::<WORD>();
-        self.write(start, &(message.len() as u64).to_ne_bytes());
+        self.write(start, &self.ring.headers.of(start, message));
         self.write(start + WORD as u64, words.as_flattened());
         if !rest.is_empty() {
             self.write(
@@ -191,7 +204,7 @@ impl RingWriter {
     /// Sends all that has been appended, and wakes the readers.
     pub async fn publish(&self) {
         // A push reads the head late. Unless the last ones are complete, they could carry the new
-        // head to a reader ahead of the bytes that it stands for.
+        // head to a reader ahead of the bytes that it stands for, and with no checksums be believed.
         while let Some(push) =
             self.last_head_push().filter(|_| !self.thread.has_bug(Bug::RingHeadNotAwaited))
         {
@@ -268,7 +281,7 @@ impl RingWriter {
     }
 
     fn end_of(&self, message: &[u8]) -> u64 {
-        self.appended.get() + (WORD + message.len().next_multiple_of(WORD)) as u64
+        self.appended.get() + room_for(message) as u64
     }
 
     fn last_head_push(&self) -> Option<WorkId> {
@@ -282,12 +295,13 @@ impl RingReader {
         if self.taken == self.unread.len() {
             self.copy_out()?;
         }
-        let (len, rest) = self.unread[self.taken..]
-            .split_first_chunk()
-            .expect("a message starts with its length");
-        let len = u64::from_ne_bytes(*len) as usize;
-        self.taken += WORD + len.next_multiple_of(WORD);
-        Some(&rest[..len])
+        let message = self
+            .ring
+            .headers
+            .message(&self.unread[self.taken..])
+            .expect("messages are copied whole");
+        self.taken += room_for(message);
+        Some(message)
     }
 
     /// Tells the writer that all messages received so far have been dealt with.
@@ -305,24 +319,54 @@ impl RingReader {
 
     /// Waits until there is a message to receive. Fails once the writer is lost and none is left.
     pub async fn readable(&self) -> Result<(), Unreachable> {
-        self.ring.head.reached(&self.thread, self.received() + 1).await.map(drop)
+        let (head, thread) = (&self.ring.head, &self.thread);
+        head.reached(thread, self.received() + 1).await?;
+        while self.verifies() && self.verified.get() == self.received() {
+            // Liveness first: what the writer sent before it was lost must still be delivered.
+            let reachable = thread.reach(head.owner().node);
+            if self.verify() == self.received() {
+                reachable?;
+                thread.yield_now().await;
+            }
+        }
+        Ok(())
     }
 
     fn received(&self) -> u64 {
         self.copied - (self.unread.len() - self.taken) as u64
     }
 
-    fn copy_out(&mut self) -> Option<()> {
-        let (ring, thread) = (&self.ring, &self.thread);
-        let head = ring.head.load(thread);
-        let mut runs = ring
-            .runs(self.copied, head)
-            .map(|(offset, len)| thread.read(ring.at(thread.node(), offset), len));
-        let mut unread = runs.next()?;
-        if let Some(wrapped) = runs.next() {
-            unread.extend_from_slice(&wrapped);
+    #[inline]
+    fn verifies(&self) -> bool {
+        self.ring.headers.have_checksums() && !self.thread.has_bug(Bug::RingHeadTrusted)
+    }
+
+    /// Gives how far the stream has arrived whole. It then stays as it is until it is acknowledged.
+    fn verify(&self) -> u64 {
+        let from = self.verified.get();
+        if let Some(stream) = self.read(from, self.ring.head.load(&self.thread)) {
+            self.verified.set(self.ring.headers.end_of_whole(from, &stream));
         }
-        (self.unread, self.taken, self.copied) = (unread, 0, head);
+        self.verified.get()
+    }
+
+    fn copy_out(&mut self) -> Option<()> {
+        let end = if self.verifies() { self.verify() } else { self.ring.head.load(&self.thread) };
+        (self.unread, self.taken, self.copied) = (self.read(self.copied, end)?, 0, end);
         Some(())
+    }
+
+    /// A private copy of a part of the stream, unless that is empty.
+    #[inline]
+    fn read(&self, from: u64, to: u64) -> Option<Buffer> {
+        let (ring, thread) = (&self.ring, &self.thread);
+        let mut runs = ring
+            .runs(from, to)
+            .map(|(offset, len)| thread.read(ring.at(thread.node(), offset), len));
+        let mut stream = runs.next()?;
+        if let Some(wrapped) = runs.next() {
+            stream.extend_from_slice(&wrapped);
+        }
+        Some(stream)
     }
 }
