@@ -68,17 +68,29 @@ fn programs_in(path: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// The text of a file, with each line ended by a line feed. Only comments may hold anything but
+/// ASCII, so what cannot be decoded is replaced, and the first character shows UTF-16's byte order.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, []) = bytes.as_chunks() else { return None };
+        Some(String::from_utf16_lossy(&Vec::from_iter(units.iter().copied().map(unit))))
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8_lossy(bytes).into(),
+    };
+    (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
 /// Prints a program's outcomes, and gives whether its verdicts hold.
 fn check(path: &Path, drawings: Option<&Path>) -> Result<bool, Box<dyn Error>> {
     let mut bytes = Vec::new();
     if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err("it is larger than 1 MiB, and far too large to check".into());
     }
-    if bytes.contains(&0) {
-        return Err("it is not UTF-8 text. Save it as UTF-8".into());
-    }
-    // Only comments may hold anything but ASCII, so their encoding does not matter.
-    let program = mowgli::parse(&String::from_utf8_lossy(&bytes))?;
+    let text = decode(&bytes).ok_or("it is neither UTF-8 nor UTF-16 text. Save it as UTF-8")?;
+    let program = mowgli::parse(&text)?;
     let outcomes = mowgli::outcomes(&program)?;
     let mut out = io::stdout().lock();
     writeln!(

@@ -13,7 +13,7 @@ fn mowgli(arguments: &[&Path]) -> (i32, String) {
     )
 }
 
-fn on_text(text: &str) -> (i32, String) {
+fn on_text(text: impl AsRef<[u8]>) -> (i32, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, text).unwrap();
     let (status, output) = mowgli(&[file.path()]);
@@ -41,7 +41,7 @@ fn the_opposite_of_each_verdict_is_wrong() {
             .replace("\nallowed", "\nforbidden")
             .replace("\nalways", "\nforbidden")
             .replace("\n?", "\nallowed");
-        let (status, output) = on_text(&opposite);
+        let (status, output) = on_text(opposite);
         assert!(status == 1 && output.contains("WRONG:") && !output.contains("ok:"), "{output}");
     }
 }
@@ -57,6 +57,30 @@ fn all_outcomes_are_listed_however_the_file_was_saved() {
                 .into()
         )
     );
+}
+
+#[test]
+fn utf16_and_any_line_ending_give_the_same_outcomes() {
+    let text = "# é 𝄞\nnode 1: x\nthread on 1:\nwrite x 1\na = read x\nalways a=1\n";
+    let expected = (0, "1 outcome\n    a=1\n  ok: always a=1\n".into());
+    for ending in ["\n", "\r\n", "\r"] {
+        for mark in ["", "\u{feff}"] {
+            let text = format!("{mark}{}", text.replace('\n', ending));
+            assert_eq!(on_text(&text), expected);
+            for order in [u16::to_le_bytes, u16::to_be_bytes] {
+                assert_eq!(on_text(Vec::from_iter(text.encode_utf16().flat_map(order))), expected);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_file_that_is_not_text_is_named_as_such() {
+    let utf32 = "\u{feff}node 1".chars().flat_map(|character| u32::from(character).to_le_bytes());
+    for bytes in [utf32.collect(), b"\xff\xfen\0o".to_vec(), b"\x7fELF\0\0".to_vec()] {
+        let (status, output) = on_text(bytes);
+        assert!(status == 2 && output.contains("neither UTF-8 nor UTF-16"), "{output}");
+    }
 }
 
 #[test]
@@ -113,7 +137,7 @@ fn a_mistake_is_named_with_its_line() {
         ),
         ("", "line 2: the program has no thread"),
     ] {
-        let (status, output) = on_text(&format!("{head}{rest}"));
+        let (status, output) = on_text(format!("{head}{rest}"));
         assert!(status == 2 && output.starts_with(complaint), "{output}");
     }
 }
@@ -129,7 +153,7 @@ fn an_oversized_program_is_refused() {
         ),
         ("thread on 1:\nwrite x 1\n".repeat(20), "1000000 partial executions"),
     ] {
-        let (status, output) = on_text(&format!("node 1: x\nthread on 1:\n{body}"));
+        let (status, output) = on_text(format!("node 1: x\nthread on 1:\n{body}"));
         assert!(status == 2 && output.contains(limit), "{output}");
     }
 }
