@@ -8,7 +8,7 @@
 //! | [`StateTable`] | an owned variable for each thread |
 //! | [`Barrier`] | a state table and the global fence |
 //! | [`ChecksummedValue`] | a region and a [`Seal`] |
-//! | [`GuardedValue`] | a region, and the order of puts |
+//! | [`GuardedValue`] | a region, and put fences |
 //! | [`RingBuffer`] | a region, and owned variables for its head and tails |
 //! | [`TicketLocks`] | a region of words that only atomics touch |
 
