@@ -106,7 +106,7 @@ fn credits_come_back_so_that_wakes_keep_arriving_and_none_lacks_a_receive() {
     let manager = Manager::start(alone_on("rxe1"), |_| {}).unwrap();
     let mut driver = manager.driver(ThreadId(0)).unwrap();
     let thread = driver.thread().clone();
-    let mut bursts = 0..2_000;
+    let mut bursts = 0..WAKES;
     while device.counter("rdma_recvs") < WAKES {
         assert!(bursts.next().is_some(), "all wakes are being skipped");
         (0..100).for_each(|_| thread.wake(thread.id()));

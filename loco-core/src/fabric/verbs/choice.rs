@@ -4,35 +4,67 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ibverbs_sys as ffi;
+use parking_lot::Mutex;
 
 use super::endpoint::{Endpoint, Pkey, Protocol};
 use super::ipoib::Ipoib;
 use super::sys::Device;
 use crate::{Error, PortSurvey, VerbsOptions};
 
-/// A usable port, as it was when it was examined.
-pub(super) struct Choice {
+/// The port that a node keeps for as long as its memory is registered.
+pub(super) struct ChosenPort {
     pub name: String,
     pub device: Arc<Device>,
-    pub endpoint: Endpoint,
+    pub options: VerbsOptions,
+    address: Option<IpAddr>,
+    latest: Mutex<Endpoint>,
+}
+
+/// A usable port, as it was when it was examined.
+struct Choice {
+    name: String,
+    device: Arc<Device>,
+    endpoint: Endpoint,
     max_mtu: u32,
 }
 
 /// What decides among ports and GIDs.
-pub(super) struct Criteria<'a> {
+struct Criteria<'a> {
     options: &'a VerbsOptions,
     /// The address that peers know this node by, and the interface that has it if that is IPoIB.
     address: Option<IpAddr>,
     ipoib: Option<Ipoib>,
 }
 
-/// The usable port with the best GID, as far as the options leave a choice.
-pub(super) fn choose(criteria: &Criteria<'_>) -> Result<Choice, Error> {
-    let mut problems = Vec::new();
-    let best = candidates(criteria)?
-        .into_iter()
-        .find_map(|port| port.map_err(|problem| problems.push(problem)).ok());
-    best.ok_or_else(|| Error::Config(format!("no RDMA port is usable: {}", problems.join("; "))))
+impl ChosenPort {
+    /// The usable port with the best GID, as far as `options` leave a choice.
+    pub fn choose(options: &VerbsOptions, address: Option<IpAddr>) -> Result<Self, Error> {
+        let mut problems = Vec::new();
+        let best = candidates(&Criteria::new(options, address))?
+            .into_iter()
+            .find_map(|port| port.map_err(|problem| problems.push(problem)).ok());
+        let Choice { name, device, endpoint, .. } = best.ok_or_else(|| {
+            Error::Config(format!("no RDMA port is usable: {}", problems.join("; ")))
+        })?;
+        Ok(Self { name, device, options: options.clone(), address, latest: Mutex::new(endpoint) })
+    }
+
+    /// The port as it was last examined.
+    pub fn latest(&self) -> Endpoint {
+        *self.latest.lock()
+    }
+
+    /// The port as it is now. A link that went down may come back with another GID index, LID,
+    /// P_Key index or MTU.
+    pub fn examine(&self) -> Result<Endpoint, Error> {
+        let Choice { endpoint, .. } = Criteria::new(&self.options, self.address)
+            .examine(&self.name, &self.device, self.latest().port)
+            .map_err(|problem| Error::Config(format!("{} {problem}", self.name)))?;
+        if std::mem::replace(&mut *self.latest.lock(), endpoint) != endpoint {
+            tracing::info!("now using {} {endpoint}", self.name);
+        }
+        Ok(endpoint)
+    }
 }
 
 pub(in crate::fabric) fn survey(
@@ -54,12 +86,12 @@ pub(in crate::fabric) fn survey(
 }
 
 impl<'a> Criteria<'a> {
-    pub fn new(options: &'a VerbsOptions, address: Option<IpAddr>) -> Self {
+    fn new(options: &'a VerbsOptions, address: Option<IpAddr>) -> Self {
         Self { options, address, ipoib: address.and_then(Ipoib::behind) }
     }
 
     /// The port as it is now, or why it cannot serve.
-    pub fn examine(&self, name: &str, device: &Arc<Device>, port: u8) -> Result<Choice, String> {
+    fn examine(&self, name: &str, device: &Arc<Device>, port: u8) -> Result<Choice, String> {
         let attributes =
             device.port(port).map_err(|_| format!("has no port {port}: leave the port unset"))?;
         let endpoint = self

@@ -21,7 +21,6 @@ mod sys;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -36,12 +35,11 @@ use crate::error::During;
 use crate::ids::table_len;
 use crate::manager::{Streams, random_bytes};
 use crate::memory::{MAX_THREADS, Memory};
-use crate::{Error, NodeId, Participant, ThreadId, VerbsOptions};
+use crate::{Error, NodeId, Participant, ThreadId};
+use choice::ChosenPort;
 pub(super) use choice::survey;
-use choice::{Choice, Criteria};
 use credits::RECEIVES;
 use device_memory::DeviceMemory;
-use endpoint::Endpoint;
 use port::VerbsPort;
 use queue_pair::{QueuePair, Route, Unconnected};
 use responder::Responder;
@@ -54,13 +52,6 @@ pub(super) struct VerbsMedium {
     port: Arc<ChosenPort>,
     registration: Arc<Registration>,
     doorbells: Arc<Doorbells>,
-}
-
-/// The port that the node keeps for as long as its memory is registered.
-struct ChosenPort {
-    options: VerbsOptions,
-    address: Option<IpAddr>,
-    latest: Mutex<Choice>,
 }
 
 struct Verbs {
@@ -99,52 +90,32 @@ struct Offer {
 
 impl VerbsMedium {
     pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let choice = choice::choose(&Criteria::new(blueprint.verbs, blueprint.address))?;
+        let port = ChosenPort::choose(blueprint.verbs, blueprint.address)?;
         let bytes = blueprint.memory_bytes;
         let memory = Memory::private(bytes)
             .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
         let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
         raise_memlock_limit();
-        let registration = Registration::new(choice.device.clone(), doorbells.memory.clone())
+        let registration = Registration::new(port.device.clone(), doorbells.memory.clone())
             .during_with(
-                format!("register {} MiB with {}", bytes.div_ceil(1 << 20), choice.name),
+                format!("register {} MiB with {}", bytes.div_ceil(1 << 20), port.name),
                 memlock_remedy(),
             )?;
-        tracing::info!("using {} {}", choice.name, choice.endpoint);
+        tracing::info!("using {} {}", port.name, port.latest());
         Ok(Self {
             node: blueprint.node,
             threads: blueprint.threads,
             regions: blueprint.regions,
-            port: Arc::new(ChosenPort {
-                options: blueprint.verbs.clone(),
-                address: blueprint.address,
-                latest: Mutex::new(choice),
-            }),
+            port: Arc::new(port),
             registration,
             doorbells,
         })
     }
 }
 
-impl ChosenPort {
-    /// The port as it is now. A link that went down may come back with another GID index, LID,
-    /// P_Key index or MTU.
-    fn examine(&self) -> Result<Endpoint, Error> {
-        let latest = &mut *self.latest.lock();
-        let now = Criteria::new(&self.options, self.address)
-            .examine(&latest.name, &latest.device, latest.endpoint.port)
-            .map_err(|problem| Error::Config(format!("{} {problem}", latest.name)))?;
-        if now.endpoint != latest.endpoint {
-            tracing::info!("now using {} {}", now.name, now.endpoint);
-        }
-        *latest = now;
-        Ok(latest.endpoint)
-    }
-}
-
 impl Medium for VerbsMedium {
     fn link_layer(&self) -> Option<LinkLayer> {
-        Some(LinkLayer::of(self.port.latest.lock().endpoint.is_ethernet()))
+        Some(LinkLayer::of(self.port.latest().is_ethernet()))
     }
 
     fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
