@@ -9,7 +9,7 @@ use super::keys::{TABLES, keys_of, nearest};
 
 const PREFIX: &str = "LOCOKV_";
 /// The keys that are not text. A password of digits must stay text, so the value cannot tell.
-const BARE: [&str; 15] = [
+const BARE: [&str; 18] = [
     "arguments",
     "connections",
     "copies",
@@ -19,12 +19,15 @@ const BARE: [&str; 15] = [
     "idle_seconds",
     "keepalive_seconds",
     "lease_ms",
+    "pkey_index",
     "port",
     "protected_mode",
     "script_ms",
+    "service_level",
     "slowlog_us",
     "threads",
     "timeout_ms",
+    "traffic_class",
 ];
 
 pub(super) struct Variable {

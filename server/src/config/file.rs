@@ -68,6 +68,9 @@ pub(super) struct Verbs {
     pub device: Option<String>,
     pub port: Option<u8>,
     pub gid_index: Option<u8>,
+    pub traffic_class: Option<u8>,
+    pub service_level: Option<u8>,
+    pub pkey_index: Option<u16>,
 }
 
 #[derive(Default, Deserialize)]

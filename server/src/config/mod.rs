@@ -119,6 +119,9 @@ impl Config {
             }
             (cluster.verbs.device, cluster.verbs.port, cluster.verbs.gid_index) =
                 (verbs.device, verbs.port, verbs.gid_index);
+            cluster.verbs.traffic_class = verbs.traffic_class.unwrap_or_default();
+            cluster.verbs.service_level = verbs.service_level.unwrap_or_default();
+            cluster.verbs.pkey_index = verbs.pkey_index;
         }
         let workers = node.threads.unwrap_or_else(|| cores().min(MAX_WORKERS));
         let ceilings = Ceilings::find(Shape::of(&cluster, workers), 1);

@@ -50,17 +50,17 @@ impl fmt::Display for Config {
             writeln!(out, "]")?;
         }
         if cluster.fabric == FabricKind::Verbs {
+            let verbs = &cluster.verbs;
             write!(
                 out,
-                "\n[verbs]\n{}",
-                optional("device", cluster.verbs.device.as_deref().map(quoted))
+                "\n[verbs]\n{}{}{}{}",
+                optional("device", verbs.device.as_deref().map(quoted)),
+                optional("port", verbs.port.map(|port| port.to_string())),
+                optional("gid_index", verbs.gid_index.map(|index| index.to_string())),
+                optional("pkey_index", verbs.pkey_index.map(|index| index.to_string()))
             )?;
-            write!(out, "{}", optional("port", cluster.verbs.port.map(|port| port.to_string())))?;
-            write!(
-                out,
-                "{}",
-                optional("gid_index", cluster.verbs.gid_index.map(|index| index.to_string()))
-            )?;
+            writeln!(out, "traffic_class = {}", verbs.traffic_class)?;
+            writeln!(out, "service_level = {}", verbs.service_level)?;
         }
         if self.data_dir.is_some() {
             writeln!(out, "\n[snapshots]\nevery_seconds = {}", self.save_every.as_secs())?;

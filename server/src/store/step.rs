@@ -200,8 +200,11 @@ impl Step {
     /// Makes the change, on every copy.
     pub fn publish(&mut self, worker: &Worker) {
         if self.vacated().is_some() || self.is_insert() {
-            // A key's slots share a queue, so the old is retired before the new is live.
             self.mark_old(worker, State::Retired);
+            // Without this, the primary's own CPU could see the new slot live while the old one still is.
+            if self.old.is_some() && self.introduced().is_some() {
+                worker.thread().put_fence(self.route.primary());
+            }
             self.mark_new(worker, State::Live);
         } else {
             self.overwrite_backups(worker);

@@ -266,5 +266,8 @@ mod guest_only {
         assert!(spawn("device = \"mlx5_0\"").failure().contains("This host has rxe0"));
         assert!(spawn("port = 2").failure().contains("rxe0 has no port 2"));
         assert!(spawn("gid_index = 99").failure().contains("no GID at index 99"));
+        spawn("traffic_class = 104\nservice_level = 3\npkey_index = 0").await_log("using rxe0");
+        assert!(spawn("service_level = 16").failure().contains("0 to 15"));
+        assert!(spawn("pkey_index = 99").failure().contains("99"));
     }
 }

@@ -141,6 +141,7 @@ impl Series {
             settings,
             has_outwaited: Arc::default(),
         };
+        series.simulation.relax_put_order();
         assert!(series.plan(false) && series.recover(None));
         series
     }

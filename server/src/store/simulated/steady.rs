@@ -57,6 +57,7 @@ impl Cluster {
             Arc::new(Node::join(options.clone(), manager, Holdings::new(&options), None).unwrap())
         };
         let (mut simulation, nodes) = Simulation::start(seed, configs, join);
+        simulation.relax_put_order();
         let (mut stores, mut workers) = (Vec::new(), Vec::new());
         for node in nodes {
             tracker::track(
