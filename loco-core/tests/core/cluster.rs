@@ -137,6 +137,7 @@ fn start<T: Send>(
     objects: &(impl Fn(&Channel) -> Result<T, Error> + Sync),
 ) -> Vec<Node<T>> {
     together(configs(threads), |mut config| {
+        let _loud = AbortOnPanic;
         config.fabric = kind;
         Node::build(Manager::start(config, |_| {}).unwrap(), objects)
     })
