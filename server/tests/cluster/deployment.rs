@@ -152,6 +152,12 @@ mod host_only {
         let root = directory.path().join("root");
         succeeds(Command::new("dpkg-deb").args(["--extract", package.trim()]).arg(&root));
         let unit = fs::read_to_string(root.join("lib/systemd/system/locokv.service")).unwrap();
+        // `DeviceAllow` finds no RDMA device unless this is loaded first.
+        assert!(
+            ["Wants", "After"]
+                .iter()
+                .all(|key| unit.contains(&format!("\n{key}=modprobe@ib_uverbs.service")))
+        );
         let start = unit
             .lines()
             .find_map(|line| line.strip_prefix("ExecStart=/"))
