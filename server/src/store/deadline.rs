@@ -124,12 +124,9 @@ impl Worker {
                 return Poll::Ready(result);
             }
             loop {
-                let (until, sleep) = timer.get_or_insert_with(|| {
-                    let until = self.deadline();
-                    (until, self.thread().sleep_until(until))
-                });
+                let sleep = timer.get_or_insert_with(|| self.thread().sleep_until(self.deadline()));
                 ready!(sleep.poll_unpin(context));
-                if self.1.as_ref().is_none_or(|deadline| deadline.get() <= *until) {
+                if self.1.as_ref().is_none_or(|deadline| deadline.get() <= self.thread().now()) {
                     break;
                 }
                 timer = None;

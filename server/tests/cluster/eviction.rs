@@ -78,7 +78,7 @@ mod host_only {
         assert!(cluster.client(1).run("DBSIZE").integer() > 100);
     }
 
-    /// Many workers have short redo logs, and a longer record would need room in the full arena.
+    /// Many workers have short redo logs, and so small batches.
     #[test]
     fn a_node_with_many_workers_evicts_too() {
         let mut cluster =
@@ -96,15 +96,12 @@ mod host_only {
     }
 
     #[test]
-    fn nothing_is_evicted_for_a_write_that_cannot_fit_beside_its_record() {
-        let plan = Cluster::plan().with_copies(1).with_memory("2MiB");
-        let cluster = plan.with_settings("eviction = 'allkeys-lru'").launch();
+    fn nothing_is_evicted_for_a_long_record() {
+        let cluster = evicting("1MiB");
         let (mut client, value) = (cluster.client(1), "v".repeat(10_000));
-        let pairs: String = (0..130).map(|key| format!(" old{key} {value}")).collect();
-        assert_eq!(client.run(&format!("MSET{pairs}")), ok());
-        let long = "v".repeat(900_000);
-        assert_eq!(client.run(&format!("MSET new {long}{pairs}")).code(), Some("OOM"));
-        assert_eq!(client.run("DBSIZE").integer(), 130);
+        let pairs: String = (0..100).map(|key| format!(" key{key} {value}")).collect();
+        (0..2).for_each(|_| assert_eq!(client.run(&format!("MSET{pairs}")), ok()));
+        assert_eq!((client.run("DBSIZE").integer(), client.info("evicted_keys")), (100, 0));
     }
 
     /// It prints the figures.

@@ -105,7 +105,8 @@ mod host_only {
 
     #[test]
     fn a_flush_that_times_out_behind_a_full_ring_opens_the_gates_again() {
-        // The third node gets no partition, so the delete needs nothing of it but its tracker.
+        // The third node gets no partition, so the delete needs nothing of it but its tracker, whose
+        // ring the record fills.
         let mut cluster = Cluster::plan().with_copies(1).with_memory("2GiB");
         let config =
             |node| cluster.config(node).replace(if node == 3 { "2GiB" } else { "1MiB" }, "1MiB");
@@ -116,8 +117,8 @@ mod host_only {
         assert_eq!(client.run(&format!("MSET {}", many(|key| format!("k{key} v")))), ok());
         cluster.nodes[2].freeze();
         assert_eq!(
-            client.run(&format!("DEL {}", many(|key| format!("k{key}")))),
-            Reply::Integer(20_000)
+            client.run(&format!("DEL {}", many(|key| format!("k{key}")))).code(),
+            Some("TRYAGAIN")
         );
         assert_eq!(within_three_seconds(&mut client, "FLUSHALL").code(), Some("TRYAGAIN"));
         // The delete still holds its locks, and one key in fourteen shares one of them.
