@@ -288,8 +288,11 @@ impl Worker {
         locks.dedup();
         let locking = pin!(async {
             let (pass, guards) = (self.enter().await?, self.0.locker.lock_all(&locks).await?);
-            self.may_commit()?;
-            Ok((pass, guards.into_iter().map(LockGuard::unfenced).collect()))
+            let guards = guards.into_iter().map(LockGuard::unfenced).collect();
+            // The caller reads with its CPU. A lock that another task of this thread has handed on
+            // may be ahead of that task's last put.
+            self.thread().fence(self.thread().node()).await?;
+            self.may_commit().map(|()| (pass, guards))
         });
         self.limit(locking, || Err(Error::TimedOut)).await
     }
