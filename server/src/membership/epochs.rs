@@ -253,7 +253,7 @@ fn log_change(me: NodeId, old: &View, new: &View) {
         tracing::error!(
             node = me.0,
             waiting,
-            "{waiting} partitions stay in their snapshot, since no node has room for them. Nothing is lost. Delete other keys, or restart the nodes with more `memory`"
+            "{waiting} partitions stay in their snapshot, since no node has room for them. Nothing is lost. Restart the nodes with more `memory`, or delete other keys by name"
         );
     }
     if emptied > 0 && !old.seats.is_empty() {

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use loco_core::{Error, Link, NodeId};
 
 use super::calls::Request;
-use super::ledger::{DiskId, Ledger};
 use super::state::{State, TICKS_A_LEASE};
 use super::status::{Gossip, PartitionSizes};
 use super::{Membership, snapshots};
@@ -98,7 +97,11 @@ impl Membership {
 
     /// Brings those parts of this node's status up to date that change without notice.
     pub(super) fn refresh(&self, state: &mut State) {
-        state.own.used_bytes = self.holdings.arena_used_bytes();
+        let used_bytes = self.holdings.arena_used_bytes();
+        // So that the plan after a failure counts the writes just before it.
+        if std::mem::replace(&mut state.own.used_bytes, used_bytes) != used_bytes {
+            self.measure(state);
+        }
         state.own.stored_version = self.journal.stored_version();
         state.own.traffic = self.traffic.get().map(|gauge| gauge()).unwrap_or_default();
         state.own.unsaved_changes = self.unsaved_changes(&state.ledger);
@@ -106,11 +109,11 @@ impl Membership {
         state.own.report.iter_mut().for_each(|report| report.is_broken |= is_broken);
     }
 
-    pub(super) fn sizes(&self, ledger: &Ledger, disk: DiskId) -> PartitionSizes {
-        PartitionSizes {
+    pub(super) fn measure(&self, state: &mut State) {
+        state.own.sizes = Arc::new(PartitionSizes {
             in_memory: Partition::all().map(|each| self.holdings.partition_bytes(each)).collect(),
-            saved: self.file_sizes.lock().latest(ledger, disk),
-        }
+            saved: self.file_sizes.lock().latest(&state.ledger, state.own.disk),
+        });
     }
 
     fn take_in(&self, state: &mut State, node: NodeId, gossip: Gossip) {
@@ -159,7 +162,7 @@ impl Membership {
     /// Counts a tick. Fails if this node is new here, and more peers disagree with it than agree.
     pub(super) fn count_tick(&self) -> Result<(), String> {
         let mut state = self.state.lock();
-        state.own.sizes = Arc::new(self.sizes(&state.ledger, state.own.disk));
+        self.measure(&mut state);
         let disagreeing = state.peers.values().filter(|peer| peer.disagreement.is_some()).count();
         let is_outvoted = !state.has_served && disagreeing > state.own.hears.len();
         for (node, peer) in &mut state.peers {

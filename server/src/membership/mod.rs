@@ -118,10 +118,7 @@ impl Membership {
             journal,
             failures,
         });
-        {
-            let state = &mut *membership.state.lock();
-            state.own.sizes = Arc::new(membership.sizes(&state.ledger, state.own.disk));
-        }
+        membership.measure(&mut membership.state.lock());
         spawn("council", move || runtime.block_on(std::future::pending()))?;
         Ok((membership, failed))
     }

@@ -19,7 +19,6 @@ pub(super) struct Status {
     pub has_data_dir: bool,
     pub arena_bytes: u64,
     pub used_bytes: u64,
-    /// As of its last tick.
     pub sizes: Arc<PartitionSizes>,
     /// The version of the ledger in its `data_dir`.
     pub stored_version: u64,

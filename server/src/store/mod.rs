@@ -173,7 +173,7 @@ pub enum Error {
     Loading,
     /// The key's partition is in a snapshot that no node has room for.
     #[error(
-        "some keys are in a snapshot that no node has room for. Delete other keys, or restart the nodes with more `memory`"
+        "some keys are in a snapshot that no node has room for. Restart the nodes with more `memory`, or delete other keys by name"
     )]
     NotLoaded,
     /// This node has no lease, or the members are changing.

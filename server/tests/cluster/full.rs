@@ -78,7 +78,7 @@ mod host_only {
         cluster.memory = "2MiB";
         cluster.spawn_all();
         cluster.await_ready();
-        cluster.nodes[0].await_log("restart the nodes with more `memory`");
+        cluster.nodes[0].await_log("Restart the nodes with more `memory`");
         let mut client = cluster.client(1);
         let is_loaded = |key: &mut String| match client.call(&["EXISTS", key]) {
             Reply::Error(error) => {

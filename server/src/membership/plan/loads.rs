@@ -19,6 +19,12 @@ pub(super) struct Load<'a> {
     holders: Vec<NodeId>,
 }
 
+impl Load<'_> {
+    fn limit_on(&self, node: NodeId) -> Limit {
+        if self.holders.contains(&node) { Limit::Load } else { self.homes.limit_on(node) }
+    }
+}
+
 impl Planner<'_> {
     /// The nodes that have the latest file of a partition. One that is back with another disk has lost it.
     pub(super) fn holders(&self, partition: Partition) -> impl Iterator<Item = NodeId> {
@@ -67,23 +73,30 @@ impl Planner<'_> {
         };
         let primaries;
         (primaries, *room) = attempts.into_iter().min_by_key(unplaced).expect("there are two");
-        for (&Load { partition, homes, ref holders }, primary) in loads.iter().zip(primaries) {
-            // A cache loads what fits.
-            let Some(primary) = primary.or(self.evidence.evicts.then_some(homes.now[0])) else {
-                self.placements[partition.index()] = self.whole_on(&[], Condition::NoRoom);
-                continue;
-            };
-            let mut nodes = vec![primary];
-            for &home in homes.now.iter().filter(|&&home| home != primary) {
-                let limit =
-                    if holders.contains(&home) { Limit::Load } else { homes.limit_on(home) };
-                if nodes.len() < self.evidence.copies && room.take(home, partition, limit) {
-                    nodes.push(home);
+        // A cache loads what fits.
+        let or_home = |(primary, load): (Option<_>, &Load<'_>)| {
+            primary.or(self.evidence.evicts.then_some(load.homes.now[0])).into_iter().collect()
+        };
+        let mut all_nodes: Vec<Vec<NodeId>> =
+            primaries.into_iter().zip(loads).map(or_home).collect();
+        for limit in Limit::ORDER {
+            for (load, nodes) in loads.iter().zip(&mut all_nodes) {
+                for &home in load.homes.now.iter().filter(|&&home| load.limit_on(home) == limit) {
+                    let is_wanted =
+                        (1..self.evidence.copies).contains(&nodes.len()) && !nodes.contains(&home);
+                    nodes.extend(
+                        (is_wanted && room.take(home, load.partition, limit)).then_some(home),
+                    );
                 }
             }
+        }
+        for (Load { partition, holders, .. }, nodes) in loads.iter().zip(all_nodes) {
             let loader = nodes.iter().find(|node| holders.contains(node)).unwrap_or(&holders[0]);
-            self.reloaded += u64::from(!self.placements[partition.index()].is_loading());
-            self.placements[partition.index()] = self.whole_on(&nodes, Condition::Loading(*loader));
+            let condition =
+                if nodes.is_empty() { Condition::NoRoom } else { Condition::Loading(*loader) };
+            let is_new = !nodes.is_empty() && !self.placements[partition.index()].is_loading();
+            self.reloaded += u64::from(is_new);
+            self.placements[partition.index()] = self.whole_on(&nodes, condition);
         }
     }
 

@@ -6,7 +6,8 @@
 //! its snapshot or empty.
 //!
 //! Nothing is placed on a node that has no [room] for it. A partition that is only in a
-//! snapshot has the first claim, then those that are short of a copy, then those that only move.
+//! snapshot has the first claim, then the copies that belong on that node, then those that stand in
+//! for an absent one. Among equals, a partition that is short of a copy goes first.
 
 mod balance;
 mod loads;
@@ -203,24 +204,25 @@ impl Planner<'_> {
             .filter(|(_, placement)| placement.is_serving() && !placement.is_filling())
             .collect();
         order.sort_by_key(|(_, placement)| lasting_copies(placement, staying));
-        for ((partition, homes), placement) in &mut order {
-            let mut lacking = homes.now.iter().filter(|&&home| placement.rank_of(home).is_none());
-            let home =
-                lacking.find(|&&home| room.take_for_copy(home, *partition, homes.limit_on(home)));
-            let added = home.map(|&node| Replica { node, since: self.epoch, is_whole: false });
-            placement.replicas.extend(added);
+        let new_on = |node| Replica { node, since: self.epoch, is_whole: false };
+        for limit in Limit::ORDER {
+            for ((partition, homes), placement) in
+                order.iter_mut().filter(|(_, each)| !each.is_filling())
+            {
+                let is_wanted = |&home: &NodeId| {
+                    placement.rank_of(home).is_none() && homes.limit_on(home) == limit
+                };
+                let mut wanted = homes.now.iter().copied().filter(is_wanted);
+                let home = wanted.find(|&home| room.take_for_copy(home, *partition, limit));
+                placement.replicas.extend(home.map(new_on));
+            }
         }
         // A copy on any node is better than none.
         for ((partition, _), placement) in order {
             if !placement.is_filling() && lasting_copies(placement, staying) < copies {
-                let node = room.take_anywhere(partition, Limit::StandIn, |node| {
-                    placement.rank_of(node).is_none()
-                });
-                placement.replicas.extend(node.map(|node| Replica {
-                    node,
-                    since: self.epoch,
-                    is_whole: false,
-                }));
+                let is_allowed = |node| placement.rank_of(node).is_none();
+                let node = room.take_anywhere(partition, Limit::StandIn, is_allowed);
+                placement.replicas.extend(node.map(new_on));
             }
         }
     }

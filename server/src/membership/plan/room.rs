@@ -15,7 +15,7 @@ const STAND_IN_PERCENT: u64 = 90;
 pub(crate) struct Sizes(pub BTreeMap<NodeId, Arc<PartitionSizes>>);
 
 /// How full a copy may make its node.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Limit {
     /// For one that belongs on an absent node. Clients must still be able to write.
     StandIn,
@@ -47,6 +47,9 @@ impl Sizes {
 }
 
 impl Limit {
+    /// The order in which copies get room. Stand-ins come last, or the others would be added on top.
+    pub const ORDER: [Self; 3] = [Self::Load, Self::OwnShare, Self::StandIn];
+
     fn bytes(self, arena_bytes: u64) -> u64 {
         match self {
             Self::StandIn => arena_bytes / 100 * STAND_IN_PERCENT,

@@ -92,6 +92,15 @@ fn copies_in_the_place_of_an_absent_node_leave_a_tenth_free() {
 }
 
 #[test]
+fn they_leave_it_free_beside_a_node_s_own_copies_when_those_are_loaded() {
+    let mut cluster = Cluster::filled(2, 85);
+    cluster.save_and_restart();
+    cluster.evidence.present.remove(&NodeId(3));
+    assert!(cluster.plan());
+    assert!((1..=2).all(|node| cluster.held(node) <= ARENA_BYTES * 9 / 10));
+}
+
+#[test]
 fn a_copy_that_was_given_up_frees_its_room() {
     let mut cluster = Cluster::filled(2, 50);
     cluster.evidence.present.remove(&NodeId(3));
