@@ -25,7 +25,7 @@ mod outlook;
 pub(crate) mod plan;
 mod raft;
 pub(crate) mod save_steps;
-mod saves;
+pub(crate) mod saves;
 pub(crate) mod snapshots;
 mod state;
 pub(crate) mod status;

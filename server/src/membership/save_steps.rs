@@ -42,14 +42,14 @@ pub(crate) enum SaveError {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Done {
+pub(crate) struct Done {
     /// After [`Step::Survey`]: the saves that have a file here, and have not been recorded.
     pub orphans: Vec<SaveId>,
     /// After [`Step::Sync`].
     pub file: Option<(DiskId, PartitionSet)>,
 }
 
-pub(super) type Stepped = Result<Done, SaveError>;
+pub(crate) type Stepped = Result<Done, SaveError>;
 
 /// Dropping it releases the writes and removes an unfinished file.
 #[derive(Default)]

@@ -221,7 +221,7 @@ impl Membership {
     }
 }
 
-fn files_that_count(
+pub(crate) fn files_that_count(
     view: &View,
     synced: Vec<Stepped>,
 ) -> Result<Vec<(DiskId, PartitionSet)>, SaveError> {

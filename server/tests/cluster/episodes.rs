@@ -236,7 +236,7 @@ fn run(plan: Cluster, evicts: bool) {
     let settings = if evicts { "eviction = 'allkeys-lru'" } else { "" };
     let cluster = plan.with_memory("2MiB").with_data_dirs().with_settings(settings).launch();
     let mut run = Run { cluster, random: seeded(), keys: Vec::new(), evicts };
-    for percent in [70, 85, 96].into_iter().cycle().take(3 * effort) {
+    for percent in [70, 85, 98].into_iter().cycle().take(3 * effort) {
         run.fill(percent);
         if run.random.random() {
             run.save();

@@ -47,12 +47,16 @@ mod host_only {
 
     /// `tests/formats` has the directories of a cluster for each format that has been released.
     #[test]
-    fn directories_of_format_1_open_whole() {
+    fn directories_of_each_format_open_whole() {
+        (1..=2).for_each(open_format);
+    }
+
+    fn open_format(format: u32) {
         let cluster = Cluster::plan().with_data_dirs();
         for node in 1..=3 {
             fs::create_dir(cluster.data_dir(node)).unwrap();
             for (path, bytes) in files(Path::new(&format!(
-                "{}/tests/formats/1/node{node}",
+                "{}/tests/formats/{format}/node{node}",
                 env!("CARGO_MANIFEST_DIR")
             ))) {
                 fs::write(cluster.data_dir(node).join(path.file_name().unwrap()), bytes).unwrap();

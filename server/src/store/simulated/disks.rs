@@ -3,16 +3,20 @@
 use std::rc::Rc;
 
 use loco_core::NodeId;
+use rand::Rng;
 
 use super::series::Series;
 use crate::membership::ledger::{Ledger, PartitionSet, Save};
-use crate::membership::save_steps::write_copies;
+use crate::membership::save_steps::{Done, SaveError, write_copies};
+use crate::membership::saves::files_that_count;
 use crate::membership::snapshots::FileSizes;
 use crate::snapshot::{ClusterId, Header, SaveId};
 
 #[derive(Default)]
 pub struct Disk {
     files: Vec<(SaveId, Rc<[u8]>)>,
+    /// `None` if it never fills.
+    pub capacity_bytes: Option<usize>,
     pub sizes: FileSizes,
 }
 
@@ -34,23 +38,33 @@ impl Disk {
 }
 
 impl Series {
-    /// Saves what serves. All members must be sound, and no client at work.
-    pub fn save(&mut self) {
+    /// Saves what serves, and gives whether that counts. All members must be sound, and no client at work.
+    pub fn save(&mut self) -> bool {
         self.await_keepers();
         while self.step() {}
-        let id = SaveId { number: self.ledger.last_save_number() + 1, nonce: 0 };
-        let mut files = Vec::new();
+        let id = SaveId { number: self.ledger.last_save_number() + 1, nonce: self.random.random() };
+        let mut synced = Vec::new();
         for node in self.members() {
             let (hold, mut bytes) = (self.process(node).store.as_ref().unwrap().hold(), Vec::new());
             let header = Header { cluster: ClusterId(1), save: id, node };
             let (partitions, sizes) =
                 write_copies(&mut bytes, header, &hold, &self.ledger.view).unwrap();
-            let disk = self.disks.get_mut(&node).unwrap();
+            let (disk, name) = (self.disks.get_mut(&node).unwrap(), u64::from(node.0));
+            disk.files.retain(|&(kept, _)| {
+                self.ledger.files().any(|(on, id, _)| (on, id) == (name, kept))
+            });
+            let used = disk.files.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() + bytes.len();
+            if disk.capacity_bytes.is_some_and(|capacity| used > capacity) {
+                synced.push(Err(SaveError::Failed("the disk is full".into())));
+                continue;
+            }
             disk.files.push((id, bytes.into()));
             disk.sizes.insert(id, sizes, &self.ledger);
-            files.push((node.0.into(), partitions));
+            synced.push(Ok(Done { file: Some((name, partitions)), ..Done::default() }));
         }
+        let Ok(files) = files_that_count(&self.ledger.view, synced) else { return false };
         let epoch = self.ledger.view.epoch;
         self.ledger = self.ledger.with_save(Save { id, epoch, unix_seconds: 0, files });
+        true
     }
 }

@@ -1,4 +1,4 @@
-//! Random failures on arenas that are 70% full or more, with values of many sizes and snapshots.
+//! Random failures on arenas that are 70% full or more, with values of many sizes, snapshots and a small disk.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -73,7 +73,9 @@ impl Run {
             has_disks: true,
             ..Settings::new(if random.random_bool(0.7) { 2 } else { 1 }, None)
         };
-        let series = Series::with(&nodes, seed, settings);
+        let mut series = Series::with(&nodes, seed, settings);
+        let small_disk = random.random::<bool>().then_some(ARENA_BYTES as usize);
+        series.disks.get_mut(&NodeId(2)).unwrap().capacity_bytes = small_disk;
         let (model, saved, partitions) = Default::default();
         Self { series, settings, nodes, model, saved, partitions, next_number: 0 }
     }
@@ -136,9 +138,14 @@ impl Run {
         }
     }
 
+    /// If a node waits for a save that fails, the disks are freed for the next attempt.
     fn save(&mut self) {
         self.series.await_clients();
-        self.series.save();
+        if !self.series.save() {
+            let is_awaited = self.series.ledger.view.halt.is_some();
+            let disks = self.series.disks.values_mut().filter(|_| is_awaited);
+            return disks.for_each(|disk| disk.capacity_bytes = None);
+        }
         for (key, partition) in &self.partitions {
             if self.series.ledger.view.placements[partition.index()].is_serving() {
                 self.saved.insert(*key, self.model.borrow()[key].clone());
@@ -179,8 +186,7 @@ impl Run {
             self.series.await_keepers();
             if self.series.ledger.view.halt.is_some() && !self.series.ledger.is_at_rest() {
                 self.save();
-            }
-            if !self.change_view(true) {
+            } else if !self.change_view(true) {
                 return;
             }
         }
