@@ -15,6 +15,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use loco_core::{Link, NodeId};
 use serde::{Deserialize, Serialize};
@@ -55,11 +56,15 @@ impl Membership {
     pub fn save(&self, coverage: Coverage) -> Result<(), SaveError> {
         self.saves_asked.fetch_add(1, Relaxed);
         let mut outcome = self.check_savable().and_then(|()| self.ask_for_save(coverage));
-        for _ in 1..ATTEMPTS {
-            if let Err(SaveError::Disturbed(_)) = outcome {
-                std::thread::sleep(2 * self.tick());
-                outcome = self.ask_for_save(coverage);
+        // Long enough for an election, if the leader has just gone.
+        let (patience, started) = (2 * self.config.lease, Instant::now());
+        for attempts in 1.. {
+            let may_repeat = attempts < ATTEMPTS || started.elapsed() < patience;
+            if !may_repeat || !matches!(outcome, Err(SaveError::Disturbed(_))) {
+                break;
             }
+            std::thread::sleep(2 * self.tick());
+            outcome = self.ask_for_save(coverage);
         }
         self.saves_asked.fetch_sub(1, Relaxed);
         outcome

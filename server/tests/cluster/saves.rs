@@ -36,6 +36,14 @@ mod host_only {
     }
 
     #[test]
+    fn a_save_waits_for_the_successor_of_a_leader_that_has_stopped() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let leader = cluster.client(1).info("leader_id") as usize;
+        cluster.stop(&[leader]);
+        assert_eq!(cluster.client(leader % 3 + 1).run("SAVE"), ok());
+    }
+
+    #[test]
     fn a_stop_loses_nothing_if_one_of_two_copies_can_be_saved() {
         let mut cluster = Cluster::plan().with_data_dirs().launch();
         let (mut client, aside) = (cluster.client(1), cluster.data_dir(9));
