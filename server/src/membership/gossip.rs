@@ -98,7 +98,7 @@ impl Membership {
     /// Brings those parts of this node's status up to date that change without notice.
     pub(super) fn refresh(&self, state: &mut State) {
         let used_bytes = self.holdings.arena_used_bytes();
-        // So that the plan after a failure counts the writes just before it.
+        // Between ticks too, so that the plan after a failure counts the writes just before it.
         if std::mem::replace(&mut state.own.used_bytes, used_bytes) != used_bytes {
             self.measure(state);
         }

@@ -35,14 +35,13 @@ pub(super) struct Room {
 }
 
 impl Sizes {
-    /// In memory if it serves, and otherwise in its snapshot.
+    /// In memory if it serves, and otherwise in its snapshot. Every index has every partition, so
+    /// the leader's own counts the latest writes.
     fn of(&self, partition: Partition, placement: &Placement) -> u64 {
         let is_in_memory = placement.is_serving() && !placement.replicas.is_empty();
-        let size = |(&node, sizes): (&NodeId, &Arc<PartitionSizes>)| match is_in_memory {
-            true => placement.rank_of(node).and(sizes.in_memory.get(partition.index()).copied()),
-            false => sizes.saved.get(partition.index()).copied(),
-        };
-        self.0.iter().filter_map(size).max().unwrap_or(0)
+        let lists =
+            self.0.values().map(|sizes| if is_in_memory { &sizes.in_memory } else { &sizes.saved });
+        lists.filter_map(|sizes| sizes.get(partition.index()).copied()).max().unwrap_or(0)
     }
 }
 
