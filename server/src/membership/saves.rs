@@ -144,7 +144,10 @@ impl Membership {
         let recorded = files_that_count(&ledger.view, self.each_takes(&mut parties, Step::Sync))
             .and_then(|files| self.record(&ledger, Save { id, epoch, unix_seconds, files }));
         match recorded {
-            Ok(true) => Ok(()),
+            Ok(true) => {
+                tracing::info!("the cluster is saved, as {id}");
+                Ok(())
+            }
             // Its files stay, since it may count.
             Ok(false) => Err(SaveError::Disturbed("the other nodes did not confirm it".into())),
             Err(error) => {

@@ -89,6 +89,12 @@ mod host_only {
         let loaded: Vec<_> = keys.extract_if(.., is_loaded).collect();
         assert!(loaded.len() > 5500 && client.info("partitions_no_room") > 0);
         assert!(cluster.http(1, "/readyz").contains("no node has room for"));
+        let (_, status, _) =
+            outcome_of(aimed(program("locokv-cli"), &cluster, 1).arg("status"), b"");
+        assert!(
+            status.contains("is DOWN") && status.contains("partitions stay in a snapshot"),
+            "{status}"
+        );
 
         // A stop keeps the older files, and deletes make the room.
         cluster.stop(&[1, 2, 3]);

@@ -131,7 +131,9 @@ impl Status {
             cluster: info.text("cluster_name"),
             seen_from: info.number("node_id"),
             is_serving: info.number("lease_valid") == 1
-                && info.number("partitions_down") + info.number("partitions_loading") == 0,
+                && ["partitions_down", "partitions_loading", "partitions_no_room"]
+                    .iter()
+                    .all(|field| info.number(field) == 0),
             problems: problems(&info, &nodes),
             epoch: info.number("epoch"),
             fabric: info.text("fabric"),
@@ -236,10 +238,24 @@ fn problems(info: &Info, nodes: &[Node]) -> Vec<String> {
         .iter()
         .filter(|node| node.state != "member")
         .map(|node| format!("node {} is {}", node.id, node.state));
+    // The leader starts a copy as soon as there is room for one.
+    let is_full = nodes.iter().all(|node| node.state == "member")
+        && ["partitions_copying", "partitions_loading", "partitions_down"]
+            .iter()
+            .all(|field| info.number(field) == 0);
+    let short = if is_full {
+        "lack a copy. If that lasts, the nodes need more `memory`"
+    } else {
+        "lack a copy"
+    };
     let partitions = [
         ("partitions_down", "wait for an absent node"),
         ("partitions_loading", "are being read from a snapshot"),
-        ("partitions_short", "lack a copy"),
+        (
+            "partitions_no_room",
+            "stay in a snapshot, since no node has room for them. Nothing is lost. Restart the nodes with more `memory`",
+        ),
+        ("partitions_short", short),
         ("partitions_copying", "are being copied"),
     ];
     let partitions = partitions
