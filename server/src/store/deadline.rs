@@ -100,7 +100,7 @@ impl Worker {
     }
 
     #[inline]
-    fn postpone(&self, time: Duration) {
+    pub(super) fn postpone(&self, time: Duration) {
         self.1.iter().for_each(|deadline| deadline.update(|deadline| deadline + time));
     }
 

@@ -15,6 +15,8 @@ use super::{Error, Worker};
 /// The pause between attempts doubles, from the one to the other.
 const FIRST_PAUSE: Duration = Duration::from_micros(250);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+/// Making a hole is part of a write's own work. Out of small keys, that takes about this long a byte.
+const ALLOWANCE_A_HOLE_BYTE_NS: u64 = 250;
 /// A write gets this many more attempts, even if they take longer than the timeout.
 const MIN_ATTEMPTS: usize = 8;
 /// With no key left to evict, a writer tries this often while others' spares return.
@@ -68,7 +70,9 @@ impl Shortage {
             return Error::Full(worst.node);
         }
         for &NodeShortage { node, .. } in &self.nodes {
-            worker.announce(&Message::Compact { owner: node, bytes: needed_on(node) }).await;
+            let bytes = needed_on(node);
+            worker.0.supplies[node.index()].asked_bytes.set(bytes);
+            worker.announce(&Message::Compact { owner: node, bytes }).await;
         }
         // To the library's callers, any lack of room is `Full`.
         (if worker.node().is_recoverable() { Error::Compacting } else { Error::Full })(worst.node)
@@ -83,9 +87,17 @@ impl Worker {
         mut attempt: impl AsyncFnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
         // The attempts' own work puts the command's deadline off, so this needs a bound of its own.
-        let give_up_at = self.thread().now() + self.node().options.timeout;
+        let mut give_up_at = self.thread().now() + self.node().options.timeout;
         let (mut pause, mut attempts, mut fruitless) = (FIRST_PAUSE, 0, 0);
+        let mut allowed_bytes = 0;
         loop {
+            if let Err(Error::Compacting(node)) = outcome {
+                let more =
+                    self.0.supplies[node.index()].asked_bytes.get().saturating_sub(allowed_bytes);
+                let allowance = Duration::from_nanos(more * ALLOWANCE_A_HOLE_BYTE_NS);
+                self.postpone(allowance);
+                (give_up_at, allowed_bytes) = (give_up_at + allowance, allowed_bytes + more);
+            }
             let is_late = attempts >= MIN_ATTEMPTS && self.thread().now() >= give_up_at;
             let must_wait = match outcome {
                 Err(Error::Compacting(_)) if !is_late => true,
@@ -95,7 +107,11 @@ impl Worker {
                     if is_late {
                         return Err(Error::TimedOut);
                     }
-                    let is_empty = !self.evict(node).await?;
+                    let (started, is_empty) = (self.thread().now(), !self.evict(node).await?);
+                    // Only the first, which frees all that was lacking, or other writers could keep this going.
+                    if attempts == 0 {
+                        give_up_at += self.thread().now() - started;
+                    }
                     fruitless += usize::from(is_empty);
                     is_empty
                 }

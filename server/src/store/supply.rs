@@ -32,6 +32,8 @@ pub(super) struct Supply {
     requested: Notify,
     /// The most that a write has lacked there since this worker last evicted.
     pub lacking_bytes: Cell<u64>,
+    /// The hole that this worker has last asked it to make.
+    pub asked_bytes: Cell<u64>,
     /// Held while this worker evicts keys from the node.
     pub eviction: Mutex<()>,
 }

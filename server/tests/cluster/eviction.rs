@@ -4,7 +4,7 @@ use crate::client::{Reply, bulk, ok};
 use crate::harness::*;
 
 fn evicting(memory: &'static str) -> Cluster {
-    Cluster::plan().with_memory(memory).with_settings("eviction = 'allkeys-lru'").launch()
+    Cluster::patient().with_memory(memory).evicting().launch()
 }
 
 #[test]
@@ -102,6 +102,19 @@ mod host_only {
         let pairs: String = (0..100).map(|key| format!(" key{key} {value}")).collect();
         (0..2).for_each(|_| assert_eq!(client.run(&format!("MSET{pairs}")), ok()));
         assert_eq!((client.run("DBSIZE").integer(), client.info("evicted_keys")), (100, 0));
+    }
+
+    #[test]
+    fn making_room_for_a_large_value_does_not_count_against_the_timeout() {
+        let plan = Cluster::plan().with_size(1).with_copies(1).with_memory("16MiB");
+        let cluster = plan.with_settings("[limits]\ntimeout_ms = 20").evicting().launch();
+        let mut client = cluster.client(1);
+        for round in 0..120 {
+            client.pipeline(
+                (0..1000).map(|key| ["SET".into(), format!("{round}:{key}"), "v".repeat(100)]),
+            );
+        }
+        assert_eq!(client.set("large", &vec![7; 12 << 20]), ok());
     }
 
     /// It prints the figures.

@@ -273,6 +273,11 @@ impl Cluster {
         Self { settings: settings.into(), ..self }
     }
 
+    /// Adds `allkeys-lru` to the settings so far.
+    pub fn evicting(self) -> Self {
+        Self { settings: format!("eviction = 'allkeys-lru'\n{}", self.settings), ..self }
+    }
+
     /// A redis-server beside the cluster, and its address.
     pub fn start_redis(&self, options: &[&str]) -> (Process, String) {
         let arguments =
