@@ -3,6 +3,8 @@
 //! Whichever node has the file reads it, into whichever nodes have room. A partition that fits
 //! nowhere stays in its file, and each later plan tries again.
 
+use std::cmp::Reverse;
+
 use loco_core::NodeId;
 
 use super::Planner;
@@ -17,6 +19,8 @@ pub(super) struct Load<'a> {
     homes: &'a Homes,
     /// The staying nodes that have a file of it, the best first.
     holders: Vec<NodeId>,
+    /// The number of the save that those files are of.
+    save_number: u64,
 }
 
 impl Load<'_> {
@@ -48,7 +52,8 @@ impl Planner<'_> {
                 self.rolled_back += u64::from(!self.unchanged.contains(partition));
                 self.unchanged.insert(partition);
                 holders.sort_by_key(|node| homes.rank_of(*node));
-                return Some(Load { partition, homes, holders });
+                let (_, save) = self.ledger.files_of(partition).next().expect("it has a holder");
+                return Some(Load { partition, homes, holders, save_number: save.number });
             }
             Some(&absent) => (&[][..], Condition::Down(absent)),
             None if homes.now.is_empty() => (&[][..], Condition::Down(self.members[0])),
@@ -62,23 +67,28 @@ impl Planner<'_> {
     }
 
     /// Gives every load a primary before any gets a backup.
-    pub(super) fn place_loads(&mut self, loads: &[Load<'_>], room: &mut Room) {
+    pub(super) fn place_loads(&mut self, mut loads: Vec<Load<'_>>, room: &mut Room) {
+        // What the latest save holds did fit, and must not lose its room to what was waiting then.
+        loads.sort_by_key(|load| Reverse(load.save_number));
+        let by_save = || loads.chunk_by(|one, other| one.save_number == other.save_number);
         // Homes spare a move later. But the holders had room when they saved, however tight it was.
         let attempts = [false, true].map(|prefers_holders| {
             let mut room = room.clone();
-            (choose_primaries(loads, &mut room, prefers_holders), room)
+            let chosen = by_save().map(|loads| choose_primaries(loads, &mut room, prefers_holders));
+            (chosen.collect::<Vec<_>>(), room)
         });
-        let unplaced = |(primaries, _): &(Vec<Option<_>>, _)| {
-            primaries.iter().filter(|node| node.is_none()).count()
-        };
+        let unplaced = |nodes: &Vec<Option<_>>| nodes.iter().filter(|node| node.is_none()).count();
+        let best = attempts
+            .into_iter()
+            .min_by_key(|(chosen, _)| chosen.iter().map(unplaced).collect::<Vec<_>>());
         let primaries;
-        (primaries, *room) = attempts.into_iter().min_by_key(unplaced).expect("there are two");
+        (primaries, *room) = best.expect("there are two");
         // A cache loads what fits.
         let or_home = |(primary, load): (Option<_>, &Load<'_>)| {
             primary.or(self.evidence.evicts.then_some(load.homes.now[0])).into_iter().collect()
         };
         let mut all_nodes: Vec<Vec<NodeId>> =
-            primaries.into_iter().zip(loads).map(or_home).collect();
+            primaries.into_iter().flatten().zip(&loads).map(or_home).collect();
         for limit in Limit::ORDER {
             for (load, nodes) in loads.iter().zip(&mut all_nodes) {
                 for &home in load.homes.now.iter().filter(|&&home| load.limit_on(home) == limit) {

@@ -146,7 +146,7 @@ impl Planner<'_> {
         }
         let arenas = self.staying.iter().map(|node| (*node, present[node].arena_bytes));
         let mut room = Room::new(arenas, &self.placements, sizes, *evicts);
-        self.place_loads(&loads, &mut room);
+        self.place_loads(loads, &mut room);
         if !is_final {
             self.add_copies(&all_homes, &mut room);
         }

@@ -72,10 +72,13 @@ impl Cluster {
     fn save_and_restart(&mut self) {
         let file =
             |node: u8| (node.into(), self.partitions(|each| each.rank_of(NodeId(node)).is_some()));
-        let (id, epoch) = (SaveId { number: 1, nonce: 0 }, self.ledger.view.epoch);
+        let (id, epoch) = (
+            SaveId { number: self.ledger.last_save_number() + 1, nonce: 0 },
+            self.ledger.view.epoch,
+        );
         let save = Save { id, epoch, unix_seconds: 0, files: (1..=3).map(file).collect() };
         self.ledger = self.ledger.with_save(save);
-        self.evidence.present.extend((1..=3).map(|node| witness(node, 1)));
+        self.evidence.present.extend((1..=3).map(|node| witness(node, id.number)));
     }
 }
 
@@ -140,6 +143,22 @@ fn what_was_saved_has_room_again_even_if_it_was_not_at_home() {
     assert!(cluster.plan());
     assert!(cluster.ledger.view.placements.iter().all(Placement::is_loading));
     assert_eq!([1, 2, 3].map(|node| cluster.held(node)), [ARENA_BYTES; 3]);
+}
+
+#[test]
+fn what_was_served_is_not_displaced_by_what_was_waiting() {
+    let mut cluster = Cluster::filled(1, 0);
+    cluster.save_and_restart();
+    // The first is too large for now, and will then fit only in the place of another.
+    cluster.sizes[..4].copy_from_slice(&[70_000, 40_000, 40_000, 40_000]);
+    assert!(cluster.plan());
+    let done = cluster.partitions(Placement::is_loading);
+    cluster.evidence.reports = vec![Report { done, ..Report::default() }];
+    assert!(cluster.plan());
+    cluster.save_and_restart();
+    cluster.sizes[0] = 40_000;
+    assert!(cluster.plan());
+    assert_eq!(cluster.partitions(Placement::is_loading), done);
 }
 
 #[test]
