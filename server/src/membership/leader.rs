@@ -24,7 +24,7 @@ pub(super) struct Leader {
     gathering_since: Option<Instant>,
     broken_since: Option<Instant>,
     leaving_since: Option<Instant>,
-    quarrel_since: Option<Instant>,
+    dispute_since: Option<Instant>,
     last_save: Instant,
     fruitless: Option<Fruitless>,
 }
@@ -43,7 +43,7 @@ impl Leader {
             gathering_since: None,
             broken_since: None,
             leaving_since: None,
-            quarrel_since: None,
+            dispute_since: None,
             last_save: Instant::now(),
             fruitless: None,
         }
@@ -131,12 +131,10 @@ impl Leader {
         {
             return None;
         }
-        // When two members lose each other, one is often about to lose the leader as well. Choosing
-        // between them before that shows could remove the sound one.
-        let is_left_out = |(node, status): (NodeId, &Status)| {
-            !present.contains_key(&node) && is_continued((&node, &status))
-        };
-        if is_younger(&mut self.quarrel_since, state.fellows().any(is_left_out), state.lease_time) {
+        let is_disputed = view
+            .members()
+            .any(|node| !present.contains_key(&node) && is_heard_by_some(state, node));
+        if is_younger(&mut self.dispute_since, is_disputed, state.lease_time) {
             return None;
         }
         let is_calm = view.members().all(|node| present.contains_key(&node));
@@ -208,6 +206,22 @@ fn in_touch<'a>(state: &'a State, voters: &[BTreeSet<DiskId>]) -> BTreeMap<NodeI
         }
     }
     chosen
+}
+
+/// Whether any node still hears `member`. If so, the fault may lie with a node that does not, which
+/// is then about to lose its other peers too, and removing `member` would leave some partitions with
+/// the faulty node alone. That goes for the leader as well: one that no longer receives can still
+/// send its proposal, and the next leader would commit it.
+fn is_heard_by_some(state: &State, member: NodeId) -> bool {
+    let Some(peer) = state.peers.get(&member) else { return false };
+    match peer.heard() {
+        Some(status) => {
+            status.group == state.own.group
+                && state.ledger.view.admitted(member, status.incarnation).is_some()
+        }
+        // A refused connection is an answer, so it needs no second witness.
+        None => !peer.is_gone && state.fellows().any(|(_, status)| status.hears.contains(&member)),
+    }
 }
 
 fn witness(status: &Status) -> Witness {

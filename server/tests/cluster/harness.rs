@@ -213,6 +213,7 @@ pub struct Cluster {
     pub fault: Option<&'static str>,
     pub copies: u64,
     pub has_data_dirs: bool,
+    lease: Option<Duration>,
     /// More keys for `[node]`, and then more tables.
     settings: String,
     directory: TempDir,
@@ -234,6 +235,7 @@ impl Cluster {
             fault: None,
             copies: 2,
             has_data_dirs: false,
+            lease: None,
             settings: String::new(),
             directory,
         }
@@ -267,6 +269,10 @@ impl Cluster {
 
     pub fn with_copies(self, copies: u64) -> Self {
         Self { copies, ..self }
+    }
+
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease: Some(lease), ..self }
     }
 
     pub fn with_settings(self, settings: &str) -> Self {
@@ -385,10 +391,14 @@ impl Cluster {
             String::new()
         };
         let copies = if self.copies == 2 { "" } else { "copies = 1" };
+        let lease = self
+            .lease
+            .map(|lease| format!("lease_ms = {}\n", lease.as_millis()))
+            .unwrap_or_default();
         format!(
             "[node]\nid = {node}\nresp = \"{}\"\nmetrics = \"{host}:1910{node}\"\nthreads = {threads}\nmemory = \"{memory}\"\n\
              protected_mode = false\n{data_dir}\n{}\n\
-             [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\npeers = [{}]\n",
+             [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\n{lease}peers = [{}]\n",
             self.address(node),
             self.settings,
             fabric(),

@@ -2,6 +2,8 @@
 
 mod namespaces_only {
     use std::process::Command;
+    use std::thread::sleep;
+    use std::time::Duration;
 
     use rustix::process::Signal;
 
@@ -9,26 +11,37 @@ mod namespaces_only {
     use crate::harness::*;
     use crate::load::Load;
 
+    /// The nodes' packet filters. The namespaces outlive a test, so its rules go when this is dropped.
+    struct Firewall;
+
+    impl Firewall {
+        /// Drops what `node` gets from `peers`, or sends to them. Its clients still reach it.
+        fn cut(&self, node: usize, peers: &[usize], hooks: &[&str]) {
+            let peers: Vec<_> = peers.iter().map(|peer| format!("192.0.2.{peer}")).collect();
+            for hook in hooks {
+                let field = if *hook == "input" { "saddr" } else { "daddr" };
+                let rule = format!("ip {field} {{ {} }} drop", peers.join(", "));
+                let chain = format!("type filter hook {hook} priority 0; {rule};");
+                nft(node, &format!("table ip cut {{ chain {hook} {{ {chain} }}; }}"));
+            }
+        }
+
+        fn heal(&self) {
+            (1..=3).for_each(|node| nft(node, "flush ruleset"));
+        }
+    }
+
+    impl Drop for Firewall {
+        fn drop(&mut self) {
+            self.heal();
+        }
+    }
+
     fn nft(node: usize, rules: &str) {
         let status = Command::new("ip")
             .args(["netns", "exec", &format!("node{node}"), "nft", rules])
             .status();
         assert!(status.unwrap().success());
-    }
-
-    /// Drops what `node` gets from `peers`, or sends to them. Its clients still reach it.
-    fn cut(node: usize, peers: &[usize], hooks: &[&str]) {
-        let peers: Vec<_> = peers.iter().map(|peer| format!("192.0.2.{peer}")).collect();
-        for hook in hooks {
-            let field = if *hook == "input" { "saddr" } else { "daddr" };
-            let rule = format!("ip {field} {{ {} }} drop", peers.join(", "));
-            nft(
-                node,
-                &format!(
-                    "table ip cut {{ chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}; }}"
-                ),
-            );
-        }
     }
 
     /// `victim` is sent a read and a write of each of its keys and another's, both before the others
@@ -90,7 +103,7 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs network namespaces"]
     fn a_node_that_is_cut_off_either_way_answers_nothing_stale_and_rejoins() {
-        let cluster = Cluster::start();
+        let (cluster, firewall) = (Cluster::start(), Firewall);
         let load = Load::start(&cluster);
         for (victim, hooks) in [(1, &["input", "output"][..]), (2, &["input"]), (3, &["output"])] {
             let others: Vec<_> = (1..=3).filter(|&node| node != victim).collect();
@@ -103,30 +116,52 @@ mod namespaces_only {
                 &cluster,
                 &load,
                 victim,
-                || cut(victim, &others, hooks),
+                || firewall.cut(victim, &others, hooks),
                 is_minority,
-                || nft(victim, "flush ruleset"),
+                || firewall.heal(),
             );
         }
         load.stop()(&cluster, 1);
     }
 
+    /// It can still send, so whatever it proposes reaches the others, and the next leader commits it.
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_leader_that_stops_hearing_one_peer_after_the_other_removes_neither() {
+        const LEASE: Duration = Duration::from_secs(3);
+        let (cluster, firewall) = (Cluster::plan().with_lease(LEASE).launch(), Firewall);
+        let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+        let others: Vec<_> = (1..=3).filter(|&node| node != leader).collect();
+        load.await_progress(&[1, 2, 3]);
+        firewall.cut(leader, &others[..1], &["input"]);
+        sleep(LEASE / 3);
+        firewall.cut(leader, &others[1..], &["input"]);
+        for &node in &others {
+            let process = &cluster.nodes[node - 1];
+            process.await_log(&format!("node {leader} was removed"));
+            assert_eq!(process.log().matches("was removed").count(), 1);
+        }
+        cluster.await_members(&others);
+        load.await_progress(&others);
+        load.stop()(&cluster, others[0]);
+    }
+
     #[test]
     #[ignore = "needs network namespaces"]
     fn of_two_nodes_that_cannot_hear_each_other_one_stays_out() {
-        let cluster = Cluster::start();
+        let (cluster, firewall) = (Cluster::start(), Firewall);
         let load = Load::start(&cluster);
         load.await_progress(&[1, 2, 3]);
-        cut(1, &[2], &["input"]);
+        firewall.cut(1, &[2], &["input"]);
         let mut third = cluster.client(3);
         eventually("one is removed", || {
             (third.info("members") == 2 && third.info("partitions_short") == 0).then_some(())
         });
         let epoch = third.info("epoch");
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        sleep(Duration::from_secs(2));
         load.await_progress(&[3]);
         assert_eq!(third.info("epoch"), epoch);
-        nft(1, "flush ruleset");
+        firewall.heal();
         cluster.await_whole();
         load.stop()(&cluster, 2);
     }
