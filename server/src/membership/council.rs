@@ -17,6 +17,7 @@ use super::state::State;
 use super::status::{RaftStatus, Status};
 use crate::cli::Fatal;
 use crate::snapshot::ClusterId;
+use crate::store::lease_clock;
 
 /// After this long a proposal's outcome is left open.
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -194,7 +195,8 @@ impl Council {
         let heard = state.fellows().map(|(_, status)| status.disk).collect();
         let is_eligible = voters.iter().any(|voters| voters.contains(&state.own.disk))
             && is_quorum(&voters, &heard)
-            && !journal.is_stalled();
+            && !journal.is_stalled()
+            && state.resignation.is_none_or(|last| last.until <= lease_clock());
         let before = state.own.raft;
         state.own.raft = RaftStatus {
             term: metrics.current_term,

@@ -1,6 +1,6 @@
 //! What the leader does: it gathers evidence for the next view, and starts saves that are due.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,17 +8,21 @@ use loco_core::NodeId;
 use tokio::time::Instant;
 
 use super::Membership;
+use super::connectivity::{in_touch, is_disputed, is_poorly_connected};
 use super::ledger::DiskId;
 use super::plan::{self, Evidence, Sizes, Witness};
 use super::saves::Coverage;
-use super::state::{State, TICKS_A_LEASE};
+use super::state::{Resignation, State, TICKS_A_LEASE};
 use super::status::{Intent, Status};
 use crate::clock::unix_seconds;
+use crate::store::lease_clock;
 
 /// A cluster that starts waits this many ticks for its last nodes, rather than move their copies.
 const GATHERING_TICKS: u32 = 2 * TICKS_A_LEASE;
 /// A broken link is most often a node's death, which takes up to this many ticks to show.
 const BREAKAGE_TICKS: u32 = 3;
+/// A leader that resigns gives the others this many leases to elect one of their own and act.
+const RESIGNATION_LEASES: u32 = 4;
 
 pub(super) struct Leader {
     gathering_since: Option<Instant>,
@@ -56,6 +60,9 @@ impl Leader {
             if self.is_save_due(membership, &state) {
                 self.last_save = Instant::now();
                 membership.save_in_background(Coverage::WhatServes);
+            }
+            if self.defers(membership, &mut state, voters) {
+                return;
             }
             let Some(evidence) = self.gather(membership, &state, voters) else { return };
             let reported =
@@ -115,6 +122,34 @@ impl Leader {
         !every.is_zero() && has_changed && is_old && self.last_save.elapsed() >= every
     }
 
+    /// Whether to propose nothing for now, since it is not clear which node is at fault, or it is this one.
+    fn defers(
+        &mut self,
+        membership: &Membership,
+        state: &mut State,
+        voters: &[BTreeSet<DiskId>],
+    ) -> bool {
+        let (is_disputed, epoch) = (is_disputed(state, voters), state.ledger.view.epoch);
+        if is_younger(&mut self.dispute_since, is_disputed, state.lease_time) {
+            return true;
+        }
+        // Once in an epoch, so that some leader acts even if all are poorly connected.
+        let resigns = is_disputed
+            && is_poorly_connected(state)
+            && state.resignation.is_none_or(|last| last.epoch < epoch);
+        if resigns {
+            tracing::warn!(
+                node = state.me.0,
+                "node {} stops leading, since it has lost peers that other nodes still hear",
+                state.me
+            );
+            let until = lease_clock() + state.lease_time * RESIGNATION_LEASES;
+            state.resignation = Some(Resignation { epoch, until });
+            membership.announce(state);
+        }
+        resigns
+    }
+
     fn gather(
         &mut self,
         membership: &Membership,
@@ -129,12 +164,6 @@ impl Leader {
         let is_gathering = present.len() < nodes && !present.iter().any(is_continued);
         if is_younger(&mut self.gathering_since, is_gathering, membership.tick() * GATHERING_TICKS)
         {
-            return None;
-        }
-        let is_disputed = view
-            .members()
-            .any(|node| !present.contains_key(&node) && is_heard_by_some(state, node));
-        if is_younger(&mut self.dispute_since, is_disputed, state.lease_time) {
             return None;
         }
         let is_calm = view.members().all(|node| present.contains_key(&node));
@@ -184,43 +213,6 @@ impl Leader {
             is_convenient: is_calm && all_answer && is_settled && !state.own.is_saving,
             reports,
         })
-    }
-}
-
-/// The leader, and as many voters as all hear each other. Members have the first claim.
-fn in_touch<'a>(state: &'a State, voters: &[BTreeSet<DiskId>]) -> BTreeMap<NodeId, &'a Status> {
-    let is_member =
-        |node, status: &Status| state.ledger.view.admitted(node, status.incarnation).is_some();
-    let is_voter = |status: &Status| voters.iter().all(|voters| voters.contains(&status.disk));
-    let mut candidates: Vec<_> = state.fellows().filter(|&(_, status)| is_voter(status)).collect();
-    candidates.sort_by_key(|&(node, status)| {
-        (node != state.me, !is_member(node, status), status.intent != Intent::Stay)
-    });
-    let mut chosen = BTreeMap::<NodeId, &Status>::new();
-    for (node, status) in candidates {
-        if chosen
-            .iter()
-            .all(|(other, theirs)| status.hears.contains(other) && theirs.hears.contains(&node))
-        {
-            chosen.insert(node, status);
-        }
-    }
-    chosen
-}
-
-/// Whether any node still hears `member`. If so, the fault may lie with a node that does not, which
-/// is then about to lose its other peers too, and removing `member` would leave some partitions with
-/// the faulty node alone. That goes for the leader as well: one that no longer receives can still
-/// send its proposal, and the next leader would commit it.
-fn is_heard_by_some(state: &State, member: NodeId) -> bool {
-    let Some(peer) = state.peers.get(&member) else { return false };
-    match peer.heard() {
-        Some(status) => {
-            status.group == state.own.group
-                && state.ledger.view.admitted(member, status.incarnation).is_some()
-        }
-        // A refused connection is an answer, so it needs no second witness.
-        None => !peer.is_gone && state.fellows().any(|(_, status)| status.hears.contains(&member)),
     }
 }
 

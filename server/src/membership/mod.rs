@@ -5,13 +5,14 @@
 //! |---|---|
 //! | `ledger`, `raft` | what the cluster agrees on, and how |
 //! | `status`, `state`, `gossip`, `calls`, `leases` | what each node hears from the others, and grants them |
-//! | `council`, `leader` | elections, and gathering the evidence for a change |
+//! | `council`, `leader`, `connectivity` | elections, and gathering the evidence for a change |
 //! | `plan` | the next view, as a function of that evidence |
 //! | `epochs`, `keeper`, `loader` | carrying a view out on this node |
 //! | `saves`, `save_steps`, `snapshots` | taking a cut, and keeping its files |
 //! | `leaving`, `outlook` | stopping, and showing all this |
 
 mod calls;
+mod connectivity;
 mod council;
 mod epochs;
 mod gossip;
@@ -229,6 +230,7 @@ fn first_state(config: &Config, journal: &Journal) -> State {
         forming: None,
         running: None,
         has_served: false,
+        resignation: None,
     }
 }
 

@@ -30,6 +30,15 @@ pub(super) struct State {
     pub forming: Option<Epoch>,
     pub running: Option<(Epoch, Store)>,
     pub has_served: bool,
+    pub resignation: Option<Resignation>,
+}
+
+/// The last time that this node gave up leading, so that a better connected one could.
+#[derive(Clone, Copy)]
+pub(super) struct Resignation {
+    pub epoch: Epoch,
+    /// It is no candidate until then, by the lease clock.
+    pub until: Duration,
 }
 
 #[derive(Default)]

@@ -62,7 +62,7 @@ pub(super) struct RaftStatus {
     /// The term, leader and index of its last entry, in Raft's order.
     pub last_entry: (u64, DiskId, u64),
     pub applied: u64,
-    /// Whether it votes, can store what it must, and hears a quorum.
+    /// Whether it votes, can store what it must, hears a quorum, and has not just resigned.
     pub is_eligible: bool,
     pub leads: bool,
     pub has_leader: bool,

@@ -186,9 +186,13 @@ impl Client {
 
     /// A numeric field of INFO.
     pub fn info(&mut self, field: &str) -> u64 {
+        self.info_text(field).parse().unwrap()
+    }
+
+    pub fn info_text(&mut self, field: &str) -> String {
         let Reply::Bulk(text) = self.run("INFO") else { panic!("INFO failed") };
         let text = String::from_utf8(text).unwrap();
         let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.unwrap_or_else(|| panic!("INFO has no {field}")).parse().unwrap()
+        value.unwrap_or_else(|| panic!("INFO has no {field}")).into()
     }
 }

@@ -15,7 +15,7 @@ fn killing_each_node_in_turn_loses_no_acknowledged_write() {
     let mut cluster = Cluster::plan().with_memory("64MiB").with_data_dirs().launch();
     prefill(&cluster, keys);
     println!("wrote {keys} keys");
-    let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+    let (load, leader) = (Load::start(&cluster), cluster.leader());
     for victim in [leader].into_iter().chain(others(leader)) {
         load.await_progress(&[1, 2, 3]);
         let was_leader = cluster.client(victim).info("leader") == 1;
@@ -47,7 +47,7 @@ fn killing_each_node_in_turn_loses_no_acknowledged_write() {
 #[test]
 fn killing_the_leader_loses_no_acknowledged_write() {
     let mut cluster = Cluster::start();
-    let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+    let (load, leader) = (Load::start(&cluster), cluster.leader());
     load.await_progress(&[1, 2, 3]);
     cluster.kill(leader);
     load.await_progress(&others(leader));

@@ -406,13 +406,8 @@ impl Cluster {
         )
     }
 
-    /// Whether each node is in a namespace. There are only three of those.
-    fn is_spread(&self) -> bool {
-        in_namespaces() && self.size == 3
-    }
-
     fn host_of(&self, node: usize) -> String {
-        if self.is_spread() { format!("192.0.2.{node}") } else { self.host.clone() }
+        if in_namespaces() { format!("192.0.2.{node}") } else { self.host.clone() }
     }
 
     pub fn write(&self, config: &str) -> PathBuf {
@@ -426,7 +421,7 @@ impl Cluster {
     }
 
     pub fn spawn_as(&self, node: usize) -> Process {
-        if !self.is_spread() {
+        if !in_namespaces() {
             return self.spawn(&self.config(node));
         }
         self.spawn_with(
@@ -462,7 +457,12 @@ impl Cluster {
         response
     }
 
-    /// Sets a key that lives on `node` to `value`, and gives its name.
+    pub fn leader(&self) -> usize {
+        let mut client = self.client(1);
+        eventually("a node leads", || client.info_text("leader_id").parse().ok())
+    }
+
+    /// Sets a key that lives on `node` to `value`, and gives its name. No other client may be reading.
     pub fn key_on(&self, node: usize, prefix: &str) -> String {
         let mut client = self.client(node);
         let is_local = |key: &String| {

@@ -9,7 +9,7 @@ mod namespaces_only {
 
     use crate::client::{bulk, ok};
     use crate::harness::*;
-    use crate::load::Load;
+    use crate::load::{Load, check_prefilled, prefill};
 
     /// The nodes' packet filters. The namespaces outlive a test, so its rules go when this is dropped.
     struct Firewall;
@@ -27,7 +27,7 @@ mod namespaces_only {
         }
 
         fn heal(&self) {
-            (1..=3).for_each(|node| nft(node, "flush ruleset"));
+            (1..=5).for_each(|node| nft(node, "flush ruleset"));
         }
     }
 
@@ -44,18 +44,22 @@ mod namespaces_only {
         assert!(status.unwrap().success());
     }
 
-    /// `victim` is sent a read and a write of each of its keys and another's, both before the others
+    /// A key that lives on `victim`, and one that does not.
+    fn keys_for(cluster: &Cluster, victim: usize) -> [String; 2] {
+        [victim, victim % 3 + 1].map(|node| cluster.key_on(node, &format!("deposed{victim}-")))
+    }
+
+    /// `victim` is sent a read and a write of each of `keys`, both before the others
     /// go on without it and after. None may get an old value, and no write may land afterwards.
     fn depose(
         cluster: &Cluster,
         load: &Load,
-        victim: usize,
+        (victim, keys): (usize, [String; 2]),
         silence: impl Fn(),
         let_run: impl Fn(),
         heal: impl Fn(),
     ) {
         let survivors: Vec<_> = (1..=3).filter(|&node| node != victim).collect();
-        let keys = [cluster.key_on(victim, "deposed"), cluster.key_on(survivors[0], "deposed")];
         let mut early = keys.each_ref().map(|_| cluster.client(victim));
         let mut late = keys.each_ref().map(|_| cluster.client(victim));
         early.iter_mut().chain(&mut late).for_each(|client| drop(client.run("PING")));
@@ -72,15 +76,18 @@ mod namespaces_only {
             client.send(format!("GET {key}\r\n").as_bytes());
         }
         let_run();
-        for reply in late.each_mut().map(|client| client.receive()) {
-            assert!(reply == bulk("newer") || reply.code() == Some("CLUSTERDOWN"), "{reply:?}");
-        }
+        let read = late.each_mut().map(|client| client.receive());
+        // A paused node reads the requests only once it runs again, and may then serve both, in either order.
         let written = early.each_mut().map(|client| client.receive());
+        for (read, written) in read.iter().zip(&written) {
+            let is_current = *read == bulk("newer") || (*read == bulk("early") && *written == ok());
+            let is_refused = matches!(read.code(), Some("CLUSTERDOWN" | "TRYAGAIN"));
+            assert!(is_current || is_refused, "{read:?} beside {written:?}");
+        }
         heal();
         cluster.await_whole();
         load.await_progress(&[victim]);
         for (key, written) in keys.iter().zip(written) {
-            // A paused node reads the request only once it runs again, and may then serve it properly.
             let expected = if written == ok() { "early" } else { "newer" };
             assert_eq!(
                 cluster.client(victim).call(&["GET", key]),
@@ -94,9 +101,10 @@ mod namespaces_only {
     #[ignore = "needs network namespaces"]
     fn a_node_that_is_paused_past_its_lease_answers_nothing_stale_and_rejoins() {
         let cluster = Cluster::start();
-        let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
-        let node = &cluster.nodes[leader - 1];
-        depose(&cluster, &load, leader, || node.freeze(), || node.signal(Signal::CONT), || {});
+        let leader = cluster.leader();
+        let (node, victim) = (&cluster.nodes[leader - 1], (leader, keys_for(&cluster, leader)));
+        let load = Load::start(&cluster);
+        depose(&cluster, &load, victim, || node.freeze(), || node.signal(Signal::CONT), || {});
         load.stop()(&cluster, leader);
     }
 
@@ -104,6 +112,7 @@ mod namespaces_only {
     #[ignore = "needs network namespaces"]
     fn a_node_that_is_cut_off_either_way_answers_nothing_stale_and_rejoins() {
         let (cluster, firewall) = (Cluster::start(), Firewall);
+        let keys = [1, 2, 3].map(|victim| keys_for(&cluster, victim));
         let load = Load::start(&cluster);
         for (victim, hooks) in [(1, &["input", "output"][..]), (2, &["input"]), (3, &["output"])] {
             let others: Vec<_> = (1..=3).filter(|&node| node != victim).collect();
@@ -115,7 +124,7 @@ mod namespaces_only {
             depose(
                 &cluster,
                 &load,
-                victim,
+                (victim, keys[victim - 1].clone()),
                 || firewall.cut(victim, &others, hooks),
                 is_minority,
                 || firewall.heal(),
@@ -130,7 +139,7 @@ mod namespaces_only {
     fn a_leader_that_stops_hearing_one_peer_after_the_other_removes_neither() {
         const LEASE: Duration = Duration::from_secs(3);
         let (cluster, firewall) = (Cluster::plan().with_lease(LEASE).launch(), Firewall);
-        let (load, leader) = (Load::start(&cluster), cluster.client(1).info("leader_id") as usize);
+        let (load, leader) = (Load::start(&cluster), cluster.leader());
         let others: Vec<_> = (1..=3).filter(|&node| node != leader).collect();
         load.await_progress(&[1, 2, 3]);
         firewall.cut(leader, &others[..1], &["input"]);
@@ -144,6 +153,37 @@ mod namespaces_only {
         cluster.await_members(&others);
         load.await_progress(&others);
         load.stop()(&cluster, others[0]);
+    }
+
+    /// Of five nodes, `faulty` loses `peers`. The other four must go on with every key.
+    fn only_the_faulty_node_is_removed(cluster: &Cluster, faulty: usize, peers: &[usize]) {
+        let others: Vec<_> = (1..=5).filter(|&node| node != faulty).collect();
+        prefill(cluster, 2000);
+        let firewall = Firewall;
+        firewall.cut(faulty, peers, &["input"]);
+        cluster.await_members(&others);
+        check_prefilled(cluster, peers[0], 2000);
+        firewall.heal();
+        cluster.await_whole();
+        check_prefilled(cluster, faulty, 2000);
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_follower_that_reaches_only_the_leader_is_removed() {
+        let cluster = Cluster::plan().with_size(5).launch();
+        let leader = cluster.leader();
+        let followers: Vec<_> = (1..=5).filter(|&node| node != leader).collect();
+        only_the_faulty_node_is_removed(&cluster, followers[0], &followers[1..]);
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_leader_that_loses_two_of_four_peers_is_removed_in_their_place() {
+        let cluster = Cluster::plan().with_size(5).launch();
+        let leader = cluster.leader();
+        let followers: Vec<_> = (1..=5).filter(|&node| node != leader).collect();
+        only_the_faulty_node_is_removed(&cluster, leader, &followers[2..]);
     }
 
     #[test]

@@ -15,7 +15,7 @@ mod host_only {
     fn a_leader_that_stalls_during_a_save_does_not_hold_the_others_writes() {
         let cluster =
             Cluster::plan().with_settings("[limits]\ntimeout_ms = 10000").with_data_dirs().launch();
-        let leader = cluster.client(1).info("leader_id") as usize;
+        let leader = cluster.leader();
         let (follower, process) = (leader % 3 + 1, &cluster.nodes[leader - 1]);
         let mut client = cluster.client(follower);
         assert!((0..200).all(|key| client.set(&format!("large{key}"), &[7; 100_000]) == ok()));
@@ -38,7 +38,7 @@ mod host_only {
     #[test]
     fn a_save_waits_for_the_successor_of_a_leader_that_has_stopped() {
         let mut cluster = Cluster::plan().with_data_dirs().launch();
-        let leader = cluster.client(1).info("leader_id") as usize;
+        let leader = cluster.leader();
         cluster.stop(&[leader]);
         assert_eq!(cluster.client(leader % 3 + 1).run("SAVE"), ok());
     }
@@ -46,8 +46,7 @@ mod host_only {
     #[test]
     fn a_stop_loses_nothing_if_one_of_two_copies_can_be_saved() {
         let mut cluster = Cluster::plan().with_data_dirs().launch();
-        let (mut client, aside) = (cluster.client(1), cluster.data_dir(9));
-        let failing = client.info("leader_id") as usize % 3 + 1;
+        let (failing, aside) = (cluster.leader() % 3 + 1, cluster.data_dir(9));
         let keys = [1, 2, 3].map(|node| cluster.key_on(node, "key"));
         fs::rename(cluster.data_dir(failing), &aside).unwrap();
         cluster.stop(&[1, 2, 3]);

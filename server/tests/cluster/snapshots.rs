@@ -371,7 +371,7 @@ mod host_only {
     #[test]
     fn a_failed_save_shows_until_another_leader_has_made_one() {
         let cluster = Cluster::plan().with_data_dirs().launch();
-        let leader = cluster.client(1).info("leader_id") as usize;
+        let leader = cluster.leader();
         let (other, aside) = (leader % 3 + 1, cluster.data_dir(9));
         let mut client = cluster.client(other);
         fs::rename(cluster.data_dir(other), &aside).unwrap();
