@@ -44,8 +44,8 @@ pub(super) fn is_disputed(state: &State, voters: &[BTreeSet<DiskId>]) -> bool {
         let Some(peer) = state.peers.get(&member) else { return false };
         match peer.heard() {
             Some(status) => status.group == state.own.group && is_member(state, member, status),
-            // A refused connection is an answer, so it needs no second witness.
-            None if peer.is_gone => false,
+            // On one host a refused connection needs no second witness. Between hosts, a firewall may refuse.
+            None if peer.is_gone && state.is_irrevocable => false,
             None => state.fellows().any(|(_, status)| status.hears.contains(&member)),
         }
     };
@@ -53,7 +53,7 @@ pub(super) fn is_disputed(state: &State, voters: &[BTreeSet<DiskId>]) -> bool {
     state.ledger.view.members().any(|node| !present.contains_key(&node) && is_heard(node))
 }
 
-/// Whether this node has lost two or more peers that another node has not. One lost link has two
+/// Whether some other node hears at least two peers more than this one does. One lost link has two
 /// ends, and says nothing about which is at fault.
 pub(super) fn is_poorly_connected(state: &State) -> bool {
     state.fellows().any(|(_, status)| status.hears.len() >= state.own.hears.len() + 2)

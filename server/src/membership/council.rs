@@ -234,7 +234,10 @@ impl Council {
 fn should_stand(state: &State) -> bool {
     let leaderless = state.fellows().filter(|(_, status)| !status.raft.has_leader).count();
     let candidates = state.fellows().filter(|(_, status)| status.raft.is_eligible);
-    let best = candidates.max_by_key(|&(node, status)| (status.raft.last_entry, Reverse(node)));
+    // A leader makes itself a member, so one that was left out for a broken link would displace another.
+    let best = candidates.max_by_key(|&(node, status)| {
+        (status.raft.last_entry, status.admitted.is_some(), Reverse(node))
+    });
     !state.own.raft.has_leader
         && leaderless >= state.majority()
         && best.is_some_and(|(node, _)| node == state.me)

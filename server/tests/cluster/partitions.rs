@@ -11,19 +11,28 @@ mod namespaces_only {
     use crate::harness::*;
     use crate::load::{Load, check_prefilled, prefill};
 
+    const KEYS: usize = 2000;
+
     /// The nodes' packet filters. The namespaces outlive a test, so its rules go when this is dropped.
     struct Firewall;
 
     impl Firewall {
         /// Drops what `node` gets from `peers`, or sends to them. Its clients still reach it.
         fn cut(&self, node: usize, peers: &[usize], hooks: &[&str]) {
-            let peers: Vec<_> = peers.iter().map(|peer| format!("192.0.2.{peer}")).collect();
             for hook in hooks {
                 let field = if *hook == "input" { "saddr" } else { "daddr" };
-                let rule = format!("ip {field} {{ {} }} drop", peers.join(", "));
+                let rule = format!("ip {field} {} drop", addresses(peers));
                 let chain = format!("type filter hook {hook} priority 0; {rule};");
                 nft(node, &format!("table ip cut {{ chain {hook} {{ {chain} }}; }}"));
             }
+        }
+
+        /// Resets the connections between `node` and `peers`, and refuses new ones as a closed port does.
+        fn reject(&self, node: usize, peers: &[usize]) {
+            let peers = addresses(peers);
+            let rule = format!("ip daddr {peers} meta l4proto tcp reject with tcp reset");
+            let chain = format!("type filter hook output priority 0; {rule};");
+            nft(node, &format!("table ip reject_peers {{ chain output {{ {chain} }}; }}"));
         }
 
         fn heal(&self) {
@@ -35,6 +44,11 @@ mod namespaces_only {
         fn drop(&mut self) {
             self.heal();
         }
+    }
+
+    fn addresses(nodes: &[usize]) -> String {
+        let addresses: Vec<_> = nodes.iter().map(|node| format!("192.0.2.{node}")).collect();
+        format!("{{ {} }}", addresses.join(", "))
     }
 
     fn nft(node: usize, rules: &str) {
@@ -155,35 +169,67 @@ mod namespaces_only {
         load.stop()(&cluster, others[0]);
     }
 
-    /// Of five nodes, `faulty` loses `peers`. The other four must go on with every key.
-    fn only_the_faulty_node_is_removed(cluster: &Cluster, faulty: usize, peers: &[usize]) {
-        let others: Vec<_> = (1..=5).filter(|&node| node != faulty).collect();
-        prefill(cluster, 2000);
-        let firewall = Firewall;
-        firewall.cut(faulty, peers, &["input"]);
+    /// Five nodes with some keys, their leader and its followers.
+    fn five_nodes() -> (Cluster, usize, Vec<usize>) {
+        let cluster = Cluster::plan().with_size(5).launch();
+        prefill(&cluster, KEYS);
+        let leader = cluster.leader();
+        (cluster, leader, (1..=5).filter(|&node| node != leader).collect())
+    }
+
+    /// After `fault`, the four nodes other than `faulty` must go on with every key.
+    fn only_one_is_removed(cluster: &Cluster, faulty: usize, fault: impl Fn(&Firewall)) {
+        let (others, firewall): (Vec<_>, _) =
+            ((1..=5).filter(|&node| node != faulty).collect(), Firewall);
+        fault(&firewall);
         cluster.await_members(&others);
-        check_prefilled(cluster, peers[0], 2000);
+        check_prefilled(cluster, others[3], KEYS);
         firewall.heal();
         cluster.await_whole();
-        check_prefilled(cluster, faulty, 2000);
+        check_prefilled(cluster, faulty, KEYS);
     }
 
     #[test]
     #[ignore = "needs network namespaces"]
     fn a_follower_that_reaches_only_the_leader_is_removed() {
-        let cluster = Cluster::plan().with_size(5).launch();
-        let leader = cluster.leader();
-        let followers: Vec<_> = (1..=5).filter(|&node| node != leader).collect();
-        only_the_faulty_node_is_removed(&cluster, followers[0], &followers[1..]);
+        let (cluster, _, followers) = five_nodes();
+        only_one_is_removed(&cluster, followers[0], |firewall| {
+            firewall.cut(followers[0], &followers[1..], &["input"])
+        });
     }
 
     #[test]
     #[ignore = "needs network namespaces"]
     fn a_leader_that_loses_two_of_four_peers_is_removed_in_their_place() {
-        let cluster = Cluster::plan().with_size(5).launch();
-        let leader = cluster.leader();
-        let followers: Vec<_> = (1..=5).filter(|&node| node != leader).collect();
-        only_the_faulty_node_is_removed(&cluster, leader, &followers[2..]);
+        let (cluster, leader, followers) = five_nodes();
+        only_one_is_removed(&cluster, leader, |firewall| {
+            firewall.cut(leader, &followers[2..], &["input"])
+        });
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_leader_that_is_refused_by_a_firewall_does_not_take_its_peers_for_dead() {
+        let (cluster, leader, followers) = five_nodes();
+        only_one_is_removed(&cluster, leader, |firewall| firewall.reject(leader, &followers[2..]));
+    }
+
+    #[test]
+    #[ignore = "needs network namespaces"]
+    fn a_removed_node_does_not_succeed_the_leader_and_displace_a_member() {
+        let ((mut cluster, leader, followers), firewall) = (five_nodes(), Firewall);
+        let (removed, members) = (followers[0], &followers[1..]);
+        members[1..].iter().for_each(|&member| firewall.cut(member, &[removed], &["input"]));
+        cluster.await_members(&[members, &[leader]].concat());
+        // Now it lacks one link only, and would win on its id.
+        nft(members[1], "flush ruleset");
+        let mut client = cluster.client(members[1]);
+        eventually("the link is back", || {
+            client.info_text(&format!("node{removed}")).contains("joining").then_some(())
+        });
+        cluster.kill(leader);
+        cluster.await_members(members);
+        check_prefilled(&cluster, members[2], KEYS);
     }
 
     #[test]
