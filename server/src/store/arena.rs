@@ -46,6 +46,8 @@ pub(super) struct Grant {
 
 pub(super) struct Arena {
     capacity: u64,
+    /// In holes, and in the second place of a slot that is moving. Were that counted as used, a
+    /// writer would be refused or would evict, where it only has to wait.
     free_bytes: u64,
     by_offset: BTreeMap<u64, u64>,
     by_len: BTreeSet<(u64, u64)>,
@@ -130,18 +132,26 @@ impl Arena {
         let mut fitting =
             self.by_len.range((slot.len, 0)..).map(|&(len, offset)| Extent { offset, len });
         let hole = fitting.find(|&hole| hole != before && hole.offset != slot.end());
-        let Some(hole) = hole else { return Some(self.cut(before, slot.len).offset) };
-        // At its far end, or the growing hole would push the slot through all of this one.
-        let rest = hole.len - slot.len;
-        self.cut(hole, hole.len);
-        self.take_back(Extent { offset: hole.offset, len: rest }, self.clears);
-        Some(hole.offset + rest)
+        let free_bytes = self.free_bytes;
+        let to = if let Some(hole) = hole {
+            // At its far end, or the growing hole would push the slot through all of this one.
+            let rest = hole.len - slot.len;
+            self.cut(hole, hole.len);
+            self.take_back(Extent { offset: hole.offset, len: rest }, self.clears);
+            hole.offset + rest
+        } else {
+            self.cut(before, slot.len).offset
+        };
+        self.free_bytes = free_bytes;
+        Some(to)
     }
 
     /// Frees what a slot has left behind, now that its bytes are at `to`.
     pub fn finish_move(&mut self, slot: Extent, to: u64) {
         let offset = if to < slot.offset { slot.offset.max(to + slot.len) } else { slot.offset };
-        self.free(Extent { offset, len: slot.end() - offset });
+        let left = Extent { offset, len: slot.end() - offset };
+        self.free_bytes -= left.len;
+        self.free(left);
     }
 
     /// Takes back a slot or a spare, unless the arena has been cleared since it was granted.
@@ -262,7 +272,7 @@ mod tests {
     }
 
     #[test]
-    fn moving_each_slot_in_turn_leaves_one_hole_and_no_overlap() {
+    fn moving_each_slot_in_turn_costs_no_bytes_and_leaves_one_hole_and_no_overlap() {
         crate::testing::check(vec((0..40u64, 1..60u64), 1..200), |layout| {
             let (mut end, mut slots) = (0, BTreeMap::new());
             for (gap, len) in layout {
@@ -276,6 +286,8 @@ mod tests {
                 slots.range(arena.hole_from(0).unwrap().end()..).next()
             {
                 let to = arena.begin_move(Extent { offset, len }).unwrap();
+                // A writer who asks now must not be told that bytes are lacking.
+                assert_eq!(arena.grant(&[]).free_bytes, free_bytes);
                 arena.finish_move(Extent { offset, len }, to);
                 slots.remove(&offset);
                 assert!(slots.range(..to + len).next_back().is_none_or(|(at, len)| at + len <= to));
