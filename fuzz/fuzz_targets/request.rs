@@ -1,4 +1,4 @@
 //! A client's bytes.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| locokv_server::fuzz::check_request(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| locokv_resp::fuzz::check_request(bytes));

@@ -1,4 +1,4 @@
 //! A snapshot file.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| locokv_server::fuzz::check_snapshot(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| locokv_cluster::fuzz::check_snapshot(bytes));

@@ -9,11 +9,9 @@ use clap_complete::Shell;
 use sd_notify::NotifyState;
 
 use crate::config::Config;
+use crate::fatal::Fatal;
 use crate::logging::Logging;
 use crate::{allocator, doctor, local_cluster, server};
-
-/// A failure that ends the program, in words for the person who started it.
-pub(crate) type Fatal = Box<dyn std::error::Error + Send + Sync>;
 
 const USAGE: &str = "locokv-server --config <FILE> [--check]
        locokv-server --local-cluster <NODES> [OPTIONS]

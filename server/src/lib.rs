@@ -18,24 +18,15 @@
 
 mod allocator;
 mod cli;
-mod clock;
 mod commands;
 mod config;
-mod data_dir;
 mod doctor;
-#[cfg(any(test, fuzzing))]
-#[doc(hidden)]
-pub mod fuzz;
+mod fatal;
 mod local_cluster;
 mod logging;
-mod membership;
 mod metrics;
-mod resp;
 mod server;
-mod snapshot;
 pub mod store;
-#[cfg(test)]
-mod testing;
 
 #[doc(hidden)]
 pub use cli::main;

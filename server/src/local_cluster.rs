@@ -16,11 +16,11 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::JoinSet;
 
-use crate::cli::Fatal;
 use crate::config::{Ceilings, Config, Shape, Size, cores, default_copies};
+use crate::fatal::Fatal;
 use crate::logging::Logging;
 use crate::server::{self, Signals};
-use crate::store::MAX_WORKERS;
+use locokv_store::MAX_WORKERS;
 
 const READY: &str = "ready";
 const FIRST_METRICS_PORT: u16 = 9101;

@@ -8,7 +8,7 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::cli::Fatal;
+use crate::fatal::Fatal;
 
 const FORMAT: &str = "LOCOKV_LOG_FORMAT";
 const LEVEL: &str = "LOCOKV_LOG_LEVEL";

@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use loco_core::{Config, NodeId, Peer, Secret, Thread, Window};
-use locokv_server::store::{self, Entry, Error, Load, Store, Worker};
+use locokv_store::{self as store, Entry, Error, Load, Store, Worker};
 
 use crate::Fatal;
 use crate::options::Options;

@@ -3,7 +3,7 @@
 use super::bitmaps::{bit, bit_offset, put_bit};
 use super::strings::grown;
 use super::{Call, Outcome, Refusal, integer, word};
-use crate::resp::parse_integer;
+use locokv_resp::parse_integer;
 
 struct Operation {
     field: Field,

@@ -2,8 +2,8 @@
 
 use super::strings::{clamp_range, grown};
 use super::{Call, Outcome, Refusal, integer, word};
-use crate::resp::{Arguments, parse_integer};
-use crate::store::{Attributes, Encoding};
+use locokv_resp::{Arguments, parse_integer};
+use locokv_store::{Attributes, Encoding};
 
 pub(super) fn getbit(mut call: Call<'_, '_>) -> Outcome {
     let offset = bit_offset(&call, parse_integer(&call.arguments[2]))?;
@@ -97,7 +97,7 @@ pub(super) fn bitop(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>
     }
     match len {
         0 => entries[0].delete(),
-        _ => entries[0].set_with(result, Attributes { deadline: None, encoding: Encoding::Raw }),
+        _ => entries[0].set_with(result, Attributes { expires_at: None, encoding: Encoding::Raw }),
     }
     reply.count(len);
     Ok(())

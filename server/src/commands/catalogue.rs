@@ -5,8 +5,8 @@ use super::{
     Action, COMMANDS, Call, Command, CommandId, Keys, NOT_IN_MULTI, NOT_IN_SCRIPTS, OPEN, Outcome,
     PURE, Refusal, Request, syntax,
 };
-use crate::resp::{Arguments, Reply};
-use crate::store::Database;
+use locokv_resp::{Arguments, Reply};
+use locokv_store::Database;
 
 /// More names than this are no honest question, and each costs a long answer.
 const MAX_NAMES: usize = 4096;

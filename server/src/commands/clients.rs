@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{Call, Outcome, Refusal, excerpt, word};
-use crate::resp::parse_integer;
 use crate::server::{Client, Labels};
+use locokv_resp::parse_integer;
 
 const MAX_LABEL_BYTES: usize = 1024;
 /// A line of CLIENT LIST, without its labels.

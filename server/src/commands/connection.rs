@@ -2,8 +2,8 @@
 
 use super::info::REDIS_VERSION;
 use super::{Call, Outcome, Refusal, clients, excerpt, keys, word};
-use crate::resp::{Protocol, parse_integer};
 use crate::server::Session;
+use locokv_resp::{Protocol, parse_integer};
 
 pub(super) fn ping(Call { arguments, mut reply, .. }: Call<'_, '_>) -> Outcome {
     match arguments.len() {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use loco_core::FabricKind;
 
 use crate::config::Config;
-use crate::store::{Change, Entry, Key, Load};
+use locokv_store::{Change, Entry, Key, Load, MAX_IMAGE_BYTES};
 
 /// What a command makes of one argument before it reaches the store, such as a [`Key`] in a vector
 /// that has doubled.
@@ -14,8 +14,6 @@ pub(crate) const ARGUMENT_BYTES: usize = 2 * size_of::<Key<'_>>();
 pub(super) const READ_KEY_BYTES: usize = 768;
 /// Those, and its lock, its step of the commit and its part of the redo record.
 const WRITE_KEY_BYTES: usize = 1280;
-/// A redo record carries an overwrite of up to this length.
-const RECORDED_BYTES: usize = 16 << 10;
 
 /// How much more than their look-ups say an operation's values may come to, with nothing reserved.
 pub(crate) const SLACK_BYTES: usize = 16 << 10;
@@ -37,8 +35,8 @@ pub(crate) fn load_bytes(keys: &[Key<'_>], load: Load, writes: bool) -> usize {
     heads
         + match (load, keys) {
             (Load::Presence, _) => 0,
-            (Load::Value, [key]) => key.longest_slot(),
-            (Load::Value, keys) => Key::sum_of_longest_slots(keys),
+            (_, [key]) => key.longest_slot(),
+            (_, keys) => Key::sum_of_longest_slots(keys),
         }
 }
 
@@ -56,7 +54,7 @@ impl CommitCost {
     /// What the change to `entry` holds until it is committed.
     #[inline]
     pub fn bytes(self, entry: &mut Entry<'_>) -> usize {
-        let is_recorded = entry.len() <= RECORDED_BYTES && entry.version().is_some();
+        let is_recorded = entry.len() <= MAX_IMAGE_BYTES && entry.version().is_some();
         let Change::Set(value, _) = entry.change_mut() else { return 0 };
         let owned = if let Cow::Owned(value) = value { value.capacity() } else { 0 };
         owned + value.len() * (self.written + if is_recorded { self.recorded } else { 0 })

@@ -1,8 +1,8 @@
-//! Commands on deadlines.
+//! Commands on expiry.
 
 use super::{Call, Outcome, Refusal, excerpt, integer, word};
-use crate::clock::unix_ms;
-use crate::store::{Attributes, Entry};
+use locokv_store::clock::unix_ms;
+use locokv_store::{Attributes, Entry};
 
 /// How a command gives or wants a time.
 #[derive(Clone, Copy)]
@@ -24,45 +24,45 @@ impl Time {
         }
     }
 
-    fn deadline(self, amount: Option<i64>, command: &str) -> Result<i64, Refusal> {
+    fn expires_at(self, amount: Option<i64>, command: &str) -> Result<i64, Refusal> {
         let (unit, origin) = self.scale();
-        let deadline = amount.and_then(|amount| amount.checked_mul(unit)?.checked_add(origin));
-        deadline.ok_or_else(|| {
+        let expires_at = amount.and_then(|amount| amount.checked_mul(unit)?.checked_add(origin));
+        expires_at.ok_or_else(|| {
             Refusal::other(format_args!("invalid expire time in '{command}' command"))
         })
     }
 
-    pub fn positive_deadline(self, text: &[u8], command: &str) -> Result<u64, Refusal> {
-        Ok(self.deadline(Some(integer(text)?).filter(|&amount| amount > 0), command)? as u64)
+    pub fn positive_expiry(self, text: &[u8], command: &str) -> Result<u64, Refusal> {
+        Ok(self.expires_at(Some(integer(text)?).filter(|&amount| amount > 0), command)? as u64)
     }
 }
 
-/// Gives an existing key another deadline, or none. One that has come deletes it.
-pub(super) fn retime(entry: &mut Entry<'_>, deadline: Option<u64>) {
-    if deadline.is_some_and(|deadline| deadline <= unix_ms()) {
+/// Gives an existing key another expiry, or none. One that has come deletes it.
+pub(super) fn retime(entry: &mut Entry<'_>, expires_at: Option<u64>) {
+    if expires_at.is_some_and(|expires_at| expires_at <= unix_ms()) {
         return entry.delete();
     }
-    let (attributes, value) = (Attributes { deadline, ..entry.attributes() }, entry.take_value());
+    let (attributes, value) = (Attributes { expires_at, ..entry.attributes() }, entry.take_value());
     entry.set_with(value, attributes);
 }
 
 pub(super) fn expire(call: Call<'_, '_>) -> Outcome {
-    set_deadline(call, Time::Seconds, "expire")
+    set_expiry(call, Time::Seconds, "expire")
 }
 
 pub(super) fn pexpire(call: Call<'_, '_>) -> Outcome {
-    set_deadline(call, Time::Milliseconds, "pexpire")
+    set_expiry(call, Time::Milliseconds, "pexpire")
 }
 
 pub(super) fn expireat(call: Call<'_, '_>) -> Outcome {
-    set_deadline(call, Time::UnixSeconds, "expireat")
+    set_expiry(call, Time::UnixSeconds, "expireat")
 }
 
 pub(super) fn pexpireat(call: Call<'_, '_>) -> Outcome {
-    set_deadline(call, Time::UnixMilliseconds, "pexpireat")
+    set_expiry(call, Time::UnixMilliseconds, "pexpireat")
 }
 
-fn set_deadline(
+fn set_expiry(
     Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>,
     time: Time,
     command: &str,
@@ -89,8 +89,8 @@ fn set_deadline(
     } else if if_later && if_sooner {
         return Err(Refusal::other("GT and LT options at the same time are not compatible"));
     }
-    let (new, entry) = (time.deadline(Some(integer(&arguments[2])?), command)?, &mut entries[0]);
-    let is_barred = match entry.attributes().deadline {
+    let (new, entry) = (time.expires_at(Some(integer(&arguments[2])?), command)?, &mut entries[0]);
+    let is_barred = match entry.attributes().expires_at {
         None => if_any || if_later,
         Some(old) => if_none || (if_later && new <= old as i64) || (if_sooner && new >= old as i64),
     };
@@ -103,37 +103,37 @@ fn set_deadline(
 }
 
 pub(super) fn persist(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let has_deadline = entries[0].attributes().deadline.is_some();
-    if has_deadline {
+    let has_expiry = entries[0].attributes().expires_at.is_some();
+    if has_expiry {
         retime(&mut entries[0], None);
     }
-    reply.flag(has_deadline);
+    reply.flag(has_expiry);
     Ok(())
 }
 
 pub(super) fn ttl(call: Call<'_, '_>) -> Outcome {
-    show_deadline(call, Time::Seconds)
+    show_expiry(call, Time::Seconds)
 }
 
 pub(super) fn pttl(call: Call<'_, '_>) -> Outcome {
-    show_deadline(call, Time::Milliseconds)
+    show_expiry(call, Time::Milliseconds)
 }
 
 pub(super) fn expiretime(call: Call<'_, '_>) -> Outcome {
-    show_deadline(call, Time::UnixSeconds)
+    show_expiry(call, Time::UnixSeconds)
 }
 
 pub(super) fn pexpiretime(call: Call<'_, '_>) -> Outcome {
-    show_deadline(call, Time::UnixMilliseconds)
+    show_expiry(call, Time::UnixMilliseconds)
 }
 
-fn show_deadline(Call { entries, mut reply, .. }: Call<'_, '_>, time: Time) -> Outcome {
+fn show_expiry(Call { entries, mut reply, .. }: Call<'_, '_>, time: Time) -> Outcome {
     let (unit, origin) = time.scale();
-    reply.integer(match entries[0].attributes().deadline {
+    reply.integer(match entries[0].attributes().expires_at {
         None if entries[0].exists() => -1,
         None => -2,
-        Some(deadline) => {
-            ((deadline.saturating_sub(origin as u64) + unit as u64 / 2) / unit as u64) as i64
+        Some(expires_at) => {
+            ((expires_at.saturating_sub(origin as u64) + unit as u64 / 2) / unit as u64) as i64
         }
     });
     Ok(())

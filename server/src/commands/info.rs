@@ -6,17 +6,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::param::{clock_ticks_per_second, page_size};
 
 use super::{Call, Outcome, saves};
-use crate::clock::unix_time;
-use crate::membership::{Fellow, Outlook, Traffic};
 use crate::metrics::SERIES;
 use crate::server::Shared;
-use crate::store::Database;
+use locokv_cluster::{Health, NodeHealth, Traffic};
+use locokv_store::Database;
+use locokv_store::clock::unix_time;
 
 /// The release of Redis whose replies these follow. Clients choose their behaviour by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
 
 /// A name, whether it is shown unasked, and what fills it.
-type Section = (&'static str, bool, fn(&mut Fields, &Shared, &Outlook));
+type Section = (&'static str, bool, fn(&mut Fields, &Shared, &Health));
 
 const SECTIONS: [Section; 13] = [
     ("Server", true, server),
@@ -43,10 +43,10 @@ pub(super) fn info(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
     };
     let (usual, all) =
         (arguments.len() == 1 || asked_for("default"), asked_for("all") || asked_for("everything"));
-    let outlook = session.shared().membership.outlook();
+    let health = session.shared().membership.health();
     let render = |&(name, _, fill): &Section| {
         let mut fields = Fields::default();
-        fill(&mut fields, session.shared(), &outlook);
+        fill(&mut fields, session.shared(), &health);
         format!("# {name}\r\n{}", fields.0)
     };
     let shown = SECTIONS
@@ -56,7 +56,7 @@ pub(super) fn info(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
     Ok(())
 }
 
-fn server(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+fn server(fields: &mut Fields, shared: &Shared, _: &Health) {
     let uptime = shared.started.elapsed().as_secs();
     fields.add("redis_version", REDIS_VERSION);
     fields.add("locokv_version", env!("CARGO_PKG_VERSION"));
@@ -71,14 +71,14 @@ fn server(fields: &mut Fields, shared: &Shared, _: &Outlook) {
     fields.add("uptime_in_days", uptime / 86_400);
 }
 
-fn clients(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+fn clients(fields: &mut Fields, shared: &Shared, _: &Health) {
     fields.add("connected_clients", shared.clients.count());
     fields.add("maxclients", shared.clients.most);
     fields.add("blocked_clients", 0);
 }
 
-fn memory(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
-    let (store, resident) = (&outlook.store, own_statistics()[RESIDENT_PAGES] * page_size() as u64);
+fn memory(fields: &mut Fields, shared: &Shared, health: &Health) {
+    let (store, resident) = (&health.store, own_statistics()[RESIDENT_PAGES] * page_size() as u64);
     fields.add_size("used_memory", store.arena_used_bytes + store.index_bytes);
     fields.add_size("used_memory_rss", resident);
     fields.add("used_memory_overhead", store.index_bytes);
@@ -89,17 +89,17 @@ fn memory(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     fields.add("maxmemory_policy", shared.config.eviction());
 }
 
-fn persistence(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
-    fields.add("loading", u8::from(outlook.loading > 0));
-    fields.add("rdb_changes_since_last_save", outlook.unsaved_changes);
-    fields.add("rdb_bgsave_in_progress", u8::from(outlook.is_saving));
-    fields.add("rdb_last_save_time", saves::last_save(shared, outlook));
-    fields.add("rdb_last_bgsave_status", if outlook.has_save_failed { "err" } else { "ok" });
-    fields.add("rdb_saves", outlook.saves);
+fn persistence(fields: &mut Fields, shared: &Shared, health: &Health) {
+    fields.add("loading", u8::from(health.loading > 0));
+    fields.add("rdb_changes_since_last_save", health.unsaved_changes);
+    fields.add("rdb_bgsave_in_progress", u8::from(health.is_saving));
+    fields.add("rdb_last_save_time", saves::last_save(shared, health));
+    fields.add("rdb_last_bgsave_status", if health.has_save_failed { "err" } else { "ok" });
+    fields.add("rdb_saves", health.saves);
     fields.add("aof_enabled", 0);
 }
 
-fn stats(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
+fn stats(fields: &mut Fields, shared: &Shared, health: &Health) {
     let counts = &shared.commands;
     fields.add("total_connections_received", shared.clients.accepted.load(Relaxed));
     fields.add("total_commands_processed", counts.calls());
@@ -107,20 +107,20 @@ fn stats(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
     fields.add("total_net_input_bytes", counts.sum(|worker| &worker.input_bytes));
     fields.add("total_net_output_bytes", counts.sum(|worker| &worker.output_bytes));
     fields.add("rejected_connections", shared.clients.rejected.load(Relaxed));
-    fields.add("expired_keys", outlook.store.expired_keys);
-    fields.add("evicted_keys", outlook.store.evicted_keys);
+    fields.add("expired_keys", health.store.expired_keys);
+    fields.add("evicted_keys", health.store.evicted_keys);
     fields.add("keyspace_hits", counts.sum(|worker| &worker.hits));
     fields.add("keyspace_misses", counts.sum(|worker| &worker.misses));
     fields.add("total_error_replies", counts.errors().values().sum::<u64>());
 }
 
 /// Every node takes writes, and none follows another as a Redis replica does.
-fn replication(fields: &mut Fields, _: &Shared, _: &Outlook) {
+fn replication(fields: &mut Fields, _: &Shared, _: &Health) {
     fields.add("role", "master");
     fields.add("connected_slaves", 0);
 }
 
-fn cpu(fields: &mut Fields, _: &Shared, _: &Outlook) {
+fn cpu(fields: &mut Fields, _: &Shared, _: &Health) {
     let statistics = own_statistics();
     for (name, place) in [("used_cpu_sys", SYSTEM_TICKS), ("used_cpu_user", USER_TICKS)] {
         fields.add(
@@ -130,7 +130,7 @@ fn cpu(fields: &mut Fields, _: &Shared, _: &Outlook) {
     }
 }
 
-fn commands(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+fn commands(fields: &mut Fields, shared: &Shared, _: &Health) {
     for totals in shared.commands.totals().filter(|totals| totals.calls > 0) {
         let (calls, micros, failed) = (totals.calls, totals.elapsed_ns / 1000, totals.errors);
         let mean = micros as f64 / calls as f64;
@@ -141,34 +141,38 @@ fn commands(fields: &mut Fields, shared: &Shared, _: &Outlook) {
     }
 }
 
-fn errors(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+fn errors(fields: &mut Fields, shared: &Shared, _: &Health) {
     shared.commands.errors().iter().for_each(|(code, count)| {
         fields.add(&format!("errorstat_{code}"), format_args!("count={count}"))
     });
 }
 
-fn locokv(fields: &mut Fields, shared: &Shared, outlook: &Outlook) {
+fn locokv(fields: &mut Fields, shared: &Shared, health: &Health) {
     let config = &shared.config;
     fields.add("cluster_name", config.cluster_name.escape_debug());
     fields.add("node_id", config.cluster.node);
     fields.add("fabric", config.cluster.fabric);
     fields.add("workers", config.store.workers);
-    let members: Vec<_> = outlook.members.iter().map(|node| node.to_string()).collect();
+    let members: Vec<_> = health.members.iter().map(|node| node.to_string()).collect();
     fields.add("member_ids", members.join(","));
-    fields.add("leader_id", outlook.leader.map_or(String::new(), |node| node.to_string()));
-    shared.membership.roll().iter().for_each(|fellow| fellow_node(fields, shared, fellow));
+    fields.add("leader_id", health.leader.map_or(String::new(), |node| node.to_string()));
+    shared
+        .membership
+        .nodes_health()
+        .iter()
+        .for_each(|node_health| node_line(fields, shared, node_health));
     let own = SERIES
         .iter()
         .filter(|series| !["expired_keys_total", "evicted_keys_total"].contains(&series.name));
     own.for_each(|series| {
-        fields.add(series.name.trim_end_matches("_total"), (series.value)(outlook))
+        fields.add(series.name.trim_end_matches("_total"), (series.value)(health))
     });
 }
 
-fn fellow_node(
+fn node_line(
     fields: &mut Fields,
     shared: &Shared,
-    &Fellow { id, state, primaries, backups, load }: &Fellow,
+    &NodeHealth { id, state, primaries, backups, load }: &NodeHealth,
 ) {
     let peer = shared.config.cluster.peers.iter().find(|peer| peer.id == id);
     let address = peer.map_or("", |peer| &peer.address);
@@ -183,9 +187,9 @@ fn fellow_node(
     );
 }
 
-fn keyspace(fields: &mut Fields, shared: &Shared, _: &Outlook) {
+fn keyspace(fields: &mut Fields, shared: &Shared, _: &Health) {
     for database in Database::all() {
-        if let (keys @ 1.., expires, ttl) = shared.membership.census(database) {
+        if let (keys @ 1.., expires, ttl) = shared.membership.keyspace_size(database) {
             fields.add(
                 &format!("db{}", database.index()),
                 format_args!("keys={keys},expires={expires},avg_ttl={ttl}"),

@@ -1,8 +1,8 @@
 //! Commands on keys, whatever they hold.
 
 use super::{Call, Outcome, Refusal, integer, word};
-use crate::resp::{Arguments, parse_integer};
-use crate::store::{Database, Encoding, Entries, footprint};
+use locokv_resp::{Arguments, parse_integer};
+use locokv_store::{Database, Encoding, Entries, footprint};
 
 /// The longest value that Redis keeps inside its object.
 const EMBEDDED_BYTES: usize = 44;
@@ -125,7 +125,7 @@ fn is_one_key(entries: &Entries<'_, '_>) -> bool {
     entries.places[0] == entries.places[1]
 }
 
-/// Moves the first entry's value and deadline to the second, and gives whether it has.
+/// Moves the first entry's value and expiry to the second, and gives whether it has.
 fn transfer(entries: &mut Entries<'_, '_>, replaces: bool) -> bool {
     let applies = entries[0].exists() && !is_one_key(entries) && (replaces || !entries[1].exists());
     if applies {

@@ -1,9 +1,9 @@
 //! Commands on a whole database.
 
 use super::{Call, MAX_LOAD_BYTES, Outcome, Refusal, glob, integer, word};
-use crate::resp::{Arguments, Reply};
 use crate::server::Reservation;
-use crate::store::{Database, MAX_KEY_BYTES};
+use locokv_resp::{Arguments, Reply};
+use locokv_store::{Database, MAX_KEY_BYTES};
 
 const MAX_SCAN_KEYS: usize = 16 << 10;
 /// The most keys of one step, so that each ends well within the timeout.

@@ -25,10 +25,10 @@ mod transactions;
 
 use futures_util::future::LocalBoxFuture;
 
-use crate::resp::{Arguments, Reply, parse_integer};
 use crate::server::Session;
-use crate::store::{Entries, Load};
 pub(crate) use cost::{ARGUMENT_BYTES, CommitCost, SLACK_BYTES, load_bytes};
+use locokv_resp::{Arguments, Reply, parse_integer};
+use locokv_store::{Entries, Load};
 pub(crate) use refusal::Refusal;
 pub(crate) use request::{CommandId, Request};
 pub(crate) use scripts::{Engine, Scripts};

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::excerpt;
-use crate::membership::SaveError;
-use crate::resp::Arguments;
-use crate::store;
+use locokv_cluster::SaveError;
+use locokv_resp::Arguments;
+use locokv_store as store;
 
 /// The commands of Redis's other types and of its messaging, so that they get a better answer than a typo.
 #[rustfmt::skip]
@@ -93,18 +93,16 @@ struct StoreReply(store::Error);
 
 impl fmt::Display for StoreReply {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        use store::Error;
-        let code = match self.0 {
-            Error::Full(_) | Error::TooLarge(_) => {
+        use store::ErrorKind;
+        let code = match self.0.kind() {
+            ErrorKind::OutOfMemory => {
                 return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
             }
-            Error::Unreachable(_) | Error::Down(_) | Error::NotLoaded | Error::NotServing => {
-                "CLUSTERDOWN"
-            }
-            Error::Loading => "LOADING",
-            Error::TimedOut | Error::Compacting(_) | Error::Outgrown => "TRYAGAIN",
-            Error::InDoubt => "INDOUBT",
-            Error::KeyTooLong | Error::ValueTooLong | Error::Damaged(_) => "ERR",
+            ErrorKind::Unavailable => "CLUSTERDOWN",
+            ErrorKind::Loading => "LOADING",
+            ErrorKind::TryAgain => "TRYAGAIN",
+            ErrorKind::InDoubt => "INDOUBT",
+            ErrorKind::Other => "ERR",
         };
         write!(out, "{code} {}", self.0)
     }

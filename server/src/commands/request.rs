@@ -9,9 +9,9 @@ use super::{
     Action, COMMANDS, Call, Command, HEAVY, Keys, OPEN, Outcome, PADS, Refusal, Run, Traits, keys,
     transactions, word,
 };
-use crate::resp::{Arguments, Reply, parse_integer};
 use crate::server::Session;
-use crate::store::{Database, Entries, Entry, Load};
+use locokv_resp::{Arguments, Reply, parse_integer};
+use locokv_store::{Database, Entries, Entry, Load};
 
 /// A command's place in [`COMMANDS`].
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Commands about snapshots.
 
 use super::{Call, Outcome, Refusal};
-use crate::membership::{Coverage, Outlook};
 use crate::server::{Session, Shared};
+use locokv_cluster::{Coverage, Health};
 
 pub(super) async fn save(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     save_now(session).await.map(|()| reply.ok())
@@ -21,7 +21,7 @@ pub(super) fn bgsave(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -
         return Err(Refusal::Syntax);
     }
     membership.check_savable()?;
-    if membership.outlook().is_saving {
+    if membership.health().is_saving {
         return Err(Refusal::other("Background save already in progress"));
     }
     membership.save_in_background(Coverage::Everything);
@@ -30,11 +30,11 @@ pub(super) fn bgsave(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -
 }
 
 pub(super) fn lastsave(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
-    reply.integer(last_save(session.shared(), &session.shared().membership.outlook()) as i64);
+    reply.integer(last_save(session.shared(), &session.shared().membership.health()) as i64);
     Ok(())
 }
 
 /// Before the first save, Redis gives the time at which it started.
-pub(super) fn last_save(shared: &Shared, outlook: &Outlook) -> u64 {
-    if outlook.saves > 0 { outlook.last_save_unix_seconds } else { shared.started_unix_seconds }
+pub(super) fn last_save(shared: &Shared, health: &Health) -> u64 {
+    if health.saves > 0 { health.last_save_unix_seconds } else { shared.started_unix_seconds }
 }

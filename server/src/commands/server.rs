@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{Call, Outcome, Refusal, glob, integer, saves, word};
-use crate::clock::unix_time;
-use crate::resp::parse_integer;
 use crate::server::Stop;
-use crate::store::Database;
+use locokv_resp::parse_integer;
+use locokv_store::Database;
+use locokv_store::clock::unix_time;
 
 const WAIT_POLL: Duration = Duration::from_millis(20);
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{Call, Outcome, Refusal, Request, SECRET};
-use crate::clock::unix_seconds;
-use crate::resp::parse_integer;
 use crate::server::Client;
+use locokv_resp::parse_integer;
+use locokv_store::clock::unix_seconds;
 
 pub(super) const KEPT: usize = 128;
 const MAX_ARGUMENTS: usize = 32;

@@ -3,7 +3,7 @@
 //! A word in capitals is given as it stands, and any other stands for a value. `[ ]` is optional,
 //! `|` parts alternatives, and `...` repeats what it follows or the brackets that it ends.
 
-use crate::resp::Reply;
+use locokv_resp::Reply;
 
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Argument {

@@ -10,7 +10,7 @@ use super::{
     bitfield, bitmaps, catalogue, clients, connection, expiry, info, keys, keyspace, saves,
     scripts, server, slowlog, strings, transactions,
 };
-use crate::store::Load::{Presence, Value};
+use locokv_store::Load::{Presence, Value};
 
 const ONE: Keys = Span(1, 1, 1);
 const SECOND: Keys = Span(2, 2, 1);

@@ -14,9 +14,9 @@ use super::{
     ARGUMENT_BYTES, BRIEF_IN_MULTI, Call, LASTING, MAX_LOAD_BYTES, NOT_IN_MULTI, Outcome, Refusal,
     Request, SLACK_BYTES, UNQUEUED, keys, load_bytes,
 };
-use crate::resp::{OwnedArguments, Reply, SHORT_REPLY_BYTES};
 use crate::server::{Reservation, Session};
-use crate::store::{Change, Database, Entries, Error, Key, Load, Watch, Worker};
+use locokv_resp::{OwnedArguments, Reply, SHORT_REPLY_BYTES};
+use locokv_store::{Change, Database, Entries, Error, Key, Load, Watch, Worker};
 
 /// About what it costs to keep a command or a watch, beyond its bytes.
 const OVERHEAD_BYTES: usize = 128;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::memory::MIN_CLIENT_BYTES;
 use super::{Size, file};
-use crate::store::MAX_KEY_BYTES;
+use locokv_store::MAX_KEY_BYTES;
 
 /// The most that Linux takes.
 const MAX_KEEPALIVE_SECONDS: u64 = 32_767;

@@ -7,7 +7,7 @@ use loco_core::FabricKind;
 use rustix::process::{Resource, getrlimit};
 
 use super::cgroup;
-use crate::store::MAX_WORKERS;
+use locokv_store::MAX_WORKERS;
 
 const MIB: u64 = 1 << 20;
 const DEFAULT_ARENA_BYTES: u64 = 256 * MIB;

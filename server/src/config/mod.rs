@@ -19,11 +19,11 @@ use std::time::Duration;
 
 use loco_core::{FabricKind, NodeId, Peer, Secret};
 
-use crate::cli::Fatal;
-use crate::store::{MAX_WORKERS, Options};
+use crate::fatal::Fatal;
 pub(crate) use concern::Concern;
 use file::{Cluster, File};
 use limits::Limits;
+use locokv_store::{MAX_WORKERS, Options};
 pub(crate) use memory::{Ceilings, Shape};
 use secrets::Password;
 pub(crate) use size::Size;
@@ -69,6 +69,18 @@ impl Config {
         let names: String =
             variables.iter().map(|variable| format!(" and {}", variable.name)).collect();
         Self::of(file).map_err(|problem| format!("{}{names}: {problem}", path.display()).into())
+    }
+
+    pub fn membership(&self) -> locokv_cluster::Config {
+        locokv_cluster::Config {
+            cluster_name: self.cluster_name.clone(),
+            cluster: self.cluster.clone(),
+            data_dir: self.data_dir.clone(),
+            copies: self.copies,
+            lease: self.lease,
+            save_every: self.save_every,
+            store: self.store.clone(),
+        }
     }
 
     /// The name of a variable of the environment that stands for a setting, if there is one.

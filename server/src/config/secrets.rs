@@ -6,7 +6,7 @@ use locokv_text::{read_file, secret_in};
 
 use super::Concern;
 use super::file::SecretText;
-use crate::resp::Limits;
+use locokv_resp::Limits;
 
 /// What the files in `configs` have for a secret.
 const PLACEHOLDER: &str = "replace this with a long random string";

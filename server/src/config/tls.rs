@@ -15,7 +15,7 @@ use x509_cert::der::Decode;
 use x509_cert::ext::pkix::{BasicConstraints, SubjectAltName};
 
 use super::{Concern, file};
-use crate::clock::unix_time;
+use locokv_store::clock::unix_time;
 
 const REISSUE: &str = "Issue one for the server, with `-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:HOST`";
 

@@ -10,9 +10,9 @@ use std::path::Path;
 use loco_core::FabricKind;
 use rustix::fs::{Access, access};
 
-use crate::cli::Fatal;
 use crate::config::{Concern, Config};
-use crate::store::Store;
+use crate::fatal::Fatal;
+use locokv_store::Store;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Grade {

@@ -21,7 +21,7 @@ const DEPRECATED: [&str; 1] = ["last_save_pause_microseconds"];
 
 fn render(shared: &Shared, has_deprecated: bool) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
-    let outlook = shared.membership.outlook();
+    let health = shared.membership.health();
     with_local_recorder(&recorder, || {
         record(
             "ready",
@@ -69,14 +69,14 @@ fn render(shared: &Shared, has_deprecated: bool) -> String {
         for series in
             SERIES.iter().filter(|series| has_deprecated || !DEPRECATED.contains(&series.name))
         {
-            record(series.name, series.help, (series.value)(&outlook));
+            record(series.name, series.help, (series.value)(&health));
         }
         let name = "locokv_last_save_pause_seconds";
         describe_gauge!(name, "How long the last save held this node's writes.");
-        gauge!(name).set(outlook.save_pause_us as f64 / 1e6);
+        gauge!(name).set(health.save_pause_us as f64 / 1e6);
     });
     let mut text = recorder.handle().render();
-    write_durations(&mut text, shared, outlook.store.tracker_lag_ns)
+    write_durations(&mut text, shared, health.store.tracker_lag_ns)
         .expect("a string takes any text");
     text
 }

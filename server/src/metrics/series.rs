@@ -1,15 +1,15 @@
 //! The node's figures, each named and described once, for both Prometheus and INFO.
 
-use crate::membership::Outlook;
+use locokv_cluster::Health;
 
 /// A counter if its name ends in `_total`, and otherwise a gauge.
 pub(crate) struct Series {
     pub name: &'static str,
     pub help: &'static str,
-    pub value: fn(&Outlook) -> u64,
+    pub value: fn(&Health) -> u64,
 }
 
-const fn series(name: &'static str, help: &'static str, value: fn(&Outlook) -> u64) -> Series {
+const fn series(name: &'static str, help: &'static str, value: fn(&Health) -> u64) -> Series {
     Series { name, help, value }
 }
 

@@ -16,8 +16,8 @@ use tokio::sync::Notify;
 
 use crate::commands::CommandId;
 use crate::config::Config;
-use crate::resp::Protocol;
-use crate::store::Database;
+use locokv_resp::Protocol;
+use locokv_store::Database;
 
 pub(crate) struct Clients {
     open: Mutex<BTreeMap<u64, Arc<Client>>>,

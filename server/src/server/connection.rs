@@ -23,7 +23,7 @@ use super::input::{Input, READ_BYTES};
 use super::listener::{Stream, acceptor, linger, shake_hands};
 use super::{Session, pipeline};
 use crate::commands::Refusal;
-use crate::resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
+use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
 
 /// The most input that one turn takes, so that other clients get theirs.
 const TURN_BYTES: u64 = 1 << 20;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::memory::{Budget, Reservation};
-use crate::resp::{Arguments, Limits, Parser, ProtocolError};
+use locokv_resp::{Arguments, Limits, Parser, ProtocolError};
 
 /// Every connection has a buffer of this size.
 pub(super) const READ_BYTES: usize = 16 << 10;

@@ -10,9 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, rustls};
 
-use crate::cli::Fatal;
 use crate::config::Config;
-use crate::resp::{Protocol, Reply};
+use crate::fatal::Fatal;
+use locokv_resp::{Protocol, Reply};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);

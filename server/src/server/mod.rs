@@ -22,16 +22,16 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::cli::Fatal;
 use crate::commands::Refusal;
 use crate::config::Config;
-use crate::membership::{Membership, Traffic, Unready};
+use crate::fatal::Fatal;
 use crate::metrics;
-use crate::store::Error;
 use clients::Clients;
 pub(crate) use clients::{Client, Labels};
 pub(crate) use listener::accept;
 use listener::{Refusals, listen};
+use locokv_cluster::{Membership, Traffic, Unready};
+use locokv_store::Error;
 pub(crate) use memory::Reservation;
 pub(crate) use session::Session;
 pub(crate) use shared::{Shared, Stop};
@@ -53,7 +53,7 @@ pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> 
         let mut signals = Signals::new()?;
         // As Redis does, it outlives its terminal.
         let _ignored = signal(SignalKind::hangup())?;
-        let (membership, mut failures) = Membership::open(&config)?;
+        let (membership, mut failures) = Membership::open(&config.membership())?;
         let listener = listen(&config.resp, "clients", "resp").await?;
         let shared = Arc::new(Shared::new(
             config,

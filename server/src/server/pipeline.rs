@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::{Session, wave};
 use crate::commands::{ARGUMENT_BYTES, Request};
-use crate::resp::Arguments;
-use crate::store::{Change, Entries, Entry, Error, Key, Worker};
+use locokv_resp::Arguments;
+use locokv_store::{Change, Entries, Entry, Error, Key, Worker};
 
 /// Once a batch has taken this long, its replies so far are sent and other clients get a turn.
 const SLOW: Duration = Duration::from_millis(10);

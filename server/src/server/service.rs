@@ -18,9 +18,9 @@ use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::{spawn_local, yield_now};
 
-use crate::cli::Fatal;
-use crate::membership::{Order, Receipt};
-use crate::store::{Error, Worker};
+use crate::fatal::Fatal;
+use locokv_cluster::{Ack, EpochEvent};
+use locokv_store::{Error, Worker};
 
 /// How often those who wait look whether the lease is back.
 const LEASE_POLL: Duration = Duration::from_millis(5);
@@ -88,12 +88,13 @@ impl Service {
             let shift = self.shift(started).await?;
             let outcome = match operation(&shift).await {
                 Err(error) if error.lacks_room() => {
-                    Box::pin(shift.making_room(Err(error), async || operation(&shift).await)).await
+                    Box::pin(shift.retry_with_room(Err(error), async || operation(&shift).await))
+                        .await
                 }
                 outcome => outcome,
             };
             match outcome {
-                Err(error) if error.is_passing() => drop(shift),
+                Err(error) if error.is_transient() => drop(shift),
                 outcome => return outcome,
             }
             yield_now().await;
@@ -104,12 +105,12 @@ impl Service {
     pub async fn follow(
         self: Rc<Self>,
         index: usize,
-        mut orders: UnboundedReceiver<(Order, Receipt)>,
+        mut orders: UnboundedReceiver<(EpochEvent, Ack)>,
     ) -> Result<(), Fatal> {
         let mut tasks = Vec::new();
         while let Some((order, receipt)) = orders.recv().await {
             match order {
-                Order::Begin(store) => {
+                EpochEvent::Begin(store) => {
                     let (driver, worker) = store.worker(index)?;
                     // A pipe's end is tokio's safe way to watch a file that it owns. Nothing is read from it.
                     let file =
@@ -118,14 +119,14 @@ impl Service {
                     self.worker.replace(Some(worker));
                     self.changed.notify_waiters();
                 }
-                Order::Finish => {
+                EpochEvent::Finish => {
                     let worker = self.worker.borrow().clone().expect("an epoch has begun");
                     tasks.push(spawn_local(async move {
                         worker.finish().await;
                         drop(receipt);
                     }));
                 }
-                Order::End => {
+                EpochEvent::End => {
                     self.worker.take();
                     // Their operations fail soon, but need the driver in order to learn of it.
                     while self.shifts.get() > 0 {

@@ -10,8 +10,8 @@ use super::service::Service;
 use super::{Context, Shared};
 use crate::commands::{CommandId, Refusal, Request, Transaction};
 use crate::config::Config;
-use crate::resp::{Allocator, Protocol, Reply};
-use crate::store::Database;
+use locokv_resp::{Allocator, Protocol, Reply};
+use locokv_store::Database;
 
 const MIN_OUTPUT_LIMIT_BYTES: usize = 16 << 10;
 /// An output buffer grows by at least this much.

@@ -9,11 +9,11 @@ use tokio::sync::watch;
 
 use super::Clients;
 use super::memory::ClientMemory;
-use crate::clock::unix_seconds;
 use crate::commands::{CommitCost, Scripts, SlowLog};
 use crate::config::Config;
-use crate::membership::{Membership, Unready};
 use crate::metrics::CommandCounts;
+use locokv_cluster::{Membership, Unready};
+use locokv_store::clock::unix_seconds;
 
 pub(crate) struct Shared {
     pub config: Config,

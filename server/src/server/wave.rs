@@ -21,7 +21,7 @@ use super::replies::Replies;
 use super::service::Shift;
 use super::{Reservation, Session};
 use crate::commands::{MAX_LOAD_BYTES, Refusal, Request, SLACK_BYTES, load_bytes};
-use crate::store::{Change, Entries, Entry, Error, Key, Load, Worker};
+use locokv_store::{Change, Entries, Entry, Error, Key, Load, Worker};
 
 /// A wave ends once its values come to about this much, which bounds its copies and replies.
 const WAVE_BYTES: usize = 1 << 20;
@@ -265,7 +265,7 @@ impl<'a> Wave<'_, '_, 'a> {
         let longest = updates.iter().map(|group| key_of(group).size_hint()).max().unwrap_or(0);
         let mut batches: Vec<_> = updates
             .chunk_by(|one, other| key_of(one).nodes() == key_of(other).nodes())
-            .flat_map(|alike| alike.chunks(self.worker.most_together(longest)))
+            .flat_map(|alike| alike.chunks(self.worker.max_batch_writes(longest)))
             .map(<[Group]>::to_vec)
             .chain([inserts])
             .collect();
@@ -320,7 +320,7 @@ impl<'a> Wave<'_, '_, 'a> {
     async fn run_refused(&self, group: Group, error: Error) {
         match self.with_room(group, Err(error)).await {
             Ok(()) => {}
-            Err(error) if error.is_passing() => self.postponed.borrow_mut().push(group),
+            Err(error) if error.is_transient() => self.postponed.borrow_mut().push(group),
             // What was refused is the group's last value. Its other commands deserve their own answers.
             Err(Error::Full(_) | Error::TooLarge(_)) if group.first != group.last => {
                 self.run_singly(group).await
@@ -331,7 +331,7 @@ impl<'a> Wave<'_, '_, 'a> {
 
     /// Tries a group again if `outcome` is a lack of room, and room can be made.
     async fn with_room(&self, group: Group, outcome: Result<(), Error>) -> Result<(), Error> {
-        self.worker.making_room(outcome, async || self.try_group(group).await).await
+        self.worker.retry_with_room(outcome, async || self.try_group(group).await).await
     }
 
     #[inline]
@@ -396,7 +396,7 @@ impl<'a> Wave<'_, '_, 'a> {
             let alone = Group { first: index as u8, last: index as u8, load, writes };
             match self.with_room(alone, self.try_group(alone).await).await {
                 Ok(()) => {}
-                Err(error) if error.is_passing() => {
+                Err(error) if error.is_transient() => {
                     return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });
                 }
                 Err(error) => self.fail(alone, error),

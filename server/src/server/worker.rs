@@ -17,10 +17,10 @@ use super::listener::keep_alive;
 use super::memory::Budget;
 use super::service::Service;
 use super::{Shared, connection, runtime};
-use crate::cli::Fatal;
 use crate::commands::{Engine, Refusal};
-use crate::membership::{Order, Orders, Receipt};
+use crate::fatal::Fatal;
 use crate::metrics::WorkerCounts;
+use locokv_cluster::{Ack, EpochEvent, EpochEventSender};
 
 /// What a command can reach on its worker.
 pub(crate) struct Context {
@@ -61,7 +61,7 @@ impl Context {
 
 impl Workers {
     /// Also gives the means to hand each thread its workers.
-    pub fn start(shared: &Arc<Shared>) -> Result<(Self, Vec<Orders>), Fatal> {
+    pub fn start(shared: &Arc<Shared>) -> Result<(Self, Vec<EpochEventSender>), Fatal> {
         let (mut inboxes, mut crew, (is_serving, serving)) =
             (Vec::new(), Vec::new(), unbounded_channel());
         for index in 0..shared.config.store.workers {
@@ -104,7 +104,7 @@ fn run(
     shared: Arc<Shared>,
     index: usize,
     streams: UnboundedReceiver<(net::TcpStream, Admission)>,
-    orders: UnboundedReceiver<(Order, Receipt)>,
+    orders: UnboundedReceiver<(EpochEvent, Ack)>,
     is_serving: UnboundedSender<()>,
 ) -> Result<(), Fatal> {
     let service = Rc::new(Service::new(shared.config.store.timeout));

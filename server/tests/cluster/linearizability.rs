@@ -12,7 +12,7 @@ use rand::seq::IndexedRandom;
 
 use crate::client::{Client, Reply, ok};
 use crate::harness::*;
-use crate::history::*;
+use locokv_testing::history::*;
 
 const CLIENTS: usize = 6;
 const OPERATIONS: usize = 100;

@@ -21,7 +21,6 @@ mod failover;
 mod failure;
 mod full;
 mod harness;
-mod history;
 mod library;
 mod linearizability;
 mod load;

@@ -6,9 +6,9 @@ use mlua::{Lua, MultiValue, Value};
 use super::convert;
 use super::engine::Bounds;
 use crate::commands::{NOT_IN_SCRIPTS, PURE, Refusal, Request, excerpt};
-use crate::resp::{OwnedArguments, Reply};
 use crate::server::{Reservation, Session};
-use crate::store::{Change, Entries, Entry, Load};
+use locokv_resp::{OwnedArguments, Reply};
+use locokv_store::{Change, Entries, Entry, Load};
 
 pub(super) struct Calls<'c, 'a> {
     session: &'c Session,

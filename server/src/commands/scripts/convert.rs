@@ -4,7 +4,7 @@ use mlua::{Lua, Table, Value};
 
 use super::engine::Bounds;
 use crate::commands::excerpt;
-use crate::resp::{Protocol, Reply, parse_integer};
+use locokv_resp::{Protocol, Reply, parse_integer};
 
 const MAX_DEPTH: usize = 200;
 

@@ -16,8 +16,8 @@ use super::cache::{self, Script};
 use super::calls::Calls;
 use super::{bits, convert, json, patterns};
 use crate::commands::{Call, Outcome, Refusal, excerpt};
-use crate::resp::Protocol;
 use crate::server::Shared;
+use locokv_resp::Protocol;
 
 /// How often the clock is read. One instruction can be a library call on a long string.
 const INSTRUCTIONS_A_CHECK: u32 = 128;

@@ -8,8 +8,8 @@ mod set;
 use std::borrow::Cow;
 
 use super::{Call, MAX_LOAD_BYTES, Outcome, Refusal, integer};
-use crate::store::{Change, Entry};
 pub(super) use lcs::lcs;
+use locokv_store::{Change, Entry};
 pub(super) use numbers::{decr, decrby, incr, incrby, incrbyfloat};
 pub(super) use set::{delifeq, getex, getset, mset, msetnx, psetex, set, set_loads, setex, setnx};
 

@@ -2,7 +2,7 @@
 
 use super::float::LongDouble;
 use crate::commands::{Call, Outcome, Refusal, integer};
-use crate::store::{Attributes, Encoding, Entry};
+use locokv_store::{Attributes, Encoding, Entry};
 
 pub(in crate::commands) fn incr(call: Call<'_, '_>) -> Outcome {
     add(1, call)
@@ -42,7 +42,7 @@ pub(in crate::commands) fn incrbyfloat(
     Ok(())
 }
 
-/// Keeps the deadline.
+/// Keeps the expiry.
 fn replace(entry: &mut Entry<'_>, value: Vec<u8>, encoding: Encoding) {
     entry.set_with(value, Attributes { encoding, ..entry.attributes() });
 }

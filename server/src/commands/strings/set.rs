@@ -1,10 +1,10 @@
 //! SET and its variants.
 
-use crate::clock::unix_ms;
 use crate::commands::expiry::{Time, retime};
 use crate::commands::{Call, Outcome, Refusal, word};
-use crate::resp::Arguments;
-use crate::store::{Attributes, Entry, Load};
+use locokv_resp::Arguments;
+use locokv_store::clock::unix_ms;
+use locokv_store::{Attributes, Entry, Load};
 
 #[derive(Default)]
 struct Options<'a> {
@@ -37,7 +37,7 @@ pub(in crate::commands) fn set(
         return Ok(());
     }
     let options = Options::parse(arguments, true)?;
-    let deadline = options.deadline(entry, "set")?;
+    let expires_at = options.expires_at(entry, "set")?;
     let applies = options.condition.is_none_or(|condition| match condition {
         Condition::Absent => !entry.exists(),
         Condition::Present => entry.exists(),
@@ -49,7 +49,7 @@ pub(in crate::commands) fn set(
         (false, false) => reply.null(),
     }
     if applies {
-        store(entry, arguments.get(2), deadline);
+        store(entry, arguments.get(2), expires_at);
     }
     Ok(())
 }
@@ -82,7 +82,7 @@ fn set_expiring(
     time: Time,
     command: &str,
 ) -> Outcome {
-    store(&mut entries[0], arguments.get(3), Some(time.positive_deadline(&arguments[2], command)?));
+    store(&mut entries[0], arguments.get(3), Some(time.positive_expiry(&arguments[2], command)?));
     reply.ok();
     Ok(())
 }
@@ -101,9 +101,9 @@ pub(in crate::commands) fn getex(
     let (options, entry) = (Options::parse(arguments, false)?, &mut entries[0]);
     reply.value(entry.value());
     if entry.exists() && options.lifetime.is_some() {
-        let deadline = options.deadline(entry, "getex")?;
-        if deadline.or(entry.attributes().deadline).is_some() {
-            retime(entry, deadline);
+        let expires_at = options.expires_at(entry, "getex")?;
+        if expires_at.or(entry.attributes().expires_at).is_some() {
+            retime(entry, expires_at);
         }
     }
     Ok(())
@@ -138,11 +138,11 @@ fn set_pairs(call: &mut Call<'_, '_>, command: &'static str, applies: bool) -> O
     Ok(())
 }
 
-fn store<'a>(entry: &mut Entry<'a>, value: &'a [u8], deadline: Option<u64>) {
-    if deadline.is_some_and(|deadline| deadline < unix_ms()) {
+fn store<'a>(entry: &mut Entry<'a>, value: &'a [u8], expires_at: Option<u64>) {
+    if expires_at.is_some_and(|expires_at| expires_at < unix_ms()) {
         return entry.delete();
     }
-    entry.set_with(value, Attributes { deadline, ..Attributes::default() });
+    entry.set_with(value, Attributes { expires_at, ..Attributes::default() });
 }
 
 impl<'a> Options<'a> {
@@ -176,11 +176,11 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
-    fn deadline(&self, entry: &Entry<'_>, command: &str) -> Result<Option<u64>, Refusal> {
+    fn expires_at(&self, entry: &Entry<'_>, command: &str) -> Result<Option<u64>, Refusal> {
         match self.lifetime {
             None | Some(Lifetime::Forever) => Ok(None),
-            Some(Lifetime::Keep) => Ok(entry.attributes().deadline),
-            Some(Lifetime::Until(time, text)) => time.positive_deadline(text, command).map(Some),
+            Some(Lifetime::Keep) => Ok(entry.attributes().expires_at),
+            Some(Lifetime::Until(time, text)) => time.positive_expiry(text, command).map(Some),
         }
     }
 }

@@ -1,0 +1,319 @@
+//! Random failures on arenas that are 70% full or more, with values of many sizes, snapshots and a small disk.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use loco_core::NodeId;
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::{Rng, SeedableRng};
+
+use super::seeds;
+use super::series::{Health, Series, Settings};
+use crate::membership::status::Intent;
+use locokv_store::{Condition, Entries, Error, Load, Partition, Worker};
+
+const ARENA_BYTES: u64 = 32 << 10;
+const LENGTHS: [u32; 8] = [8, 24, 60, 100, 200, 300, 700, 1500];
+
+/// The number of a write and its value's length. `None` for no value.
+type Value = Option<(u32, u32)>;
+
+/// For each key that has been written, the values that it may have.
+type Model = BTreeMap<u32, BTreeSet<Value>>;
+
+struct Run {
+    series: Series,
+    settings: Settings,
+    nodes: Vec<NodeId>,
+    model: Rc<RefCell<Model>>,
+    /// As of each key's latest save.
+    saved: Model,
+    partitions: BTreeMap<u32, Partition>,
+    next_number: u32,
+}
+
+fn bytes_of((number, len): (u32, u32)) -> Vec<u8> {
+    number.to_le_bytes().into_iter().cycle().take(len as usize).collect()
+}
+
+/// Gives all `keys` one value, as the server would.
+async fn write(
+    worker: &Worker,
+    model: &RefCell<Model>,
+    keys: &[u32],
+    value: Value,
+) -> Result<(), Error> {
+    let names: Vec<_> = keys.iter().map(|key| key.to_le_bytes()).collect();
+    let hashed: Vec<_> = names.iter().map(|name| worker.key(name)).collect();
+    let decide = |entries: &mut Entries<'_, '_>| {
+        (0..keys.len()).for_each(|index| match value {
+            Some(value) => entries[index].set(bytes_of(value)),
+            None => entries[index].delete(),
+        })
+    };
+    let before: Vec<_> = keys.iter().map(|key| model.borrow()[key].clone()).collect();
+    keys.iter().for_each(|key| _ = model.borrow_mut().get_mut(key).unwrap().insert(value));
+    let attempt = async || worker.write_many(&hashed, Load::Presence, decide).await;
+    let outcome = worker.retry_with_room(attempt().await, attempt).await;
+    for (&key, before) in keys.iter().zip(before).filter(|_| outcome != Err(Error::InDoubt)) {
+        model.borrow_mut().insert(key, if outcome.is_ok() { [value].into() } else { before });
+    }
+    assert!(value.is_some() || !outcome.is_err_and(Error::lacks_room), "a delete needs no room");
+    outcome
+}
+
+impl Run {
+    fn start(seed: u64) -> Self {
+        let mut random = rand::rngs::SmallRng::seed_from_u64(seed);
+        let nodes: Vec<_> = (1..=*[3, 5].choose(&mut random).unwrap()).map(NodeId).collect();
+        let settings = Settings {
+            arena_bytes: ARENA_BYTES,
+            evicts: random.random_bool(0.3),
+            has_disks: true,
+            ..Settings::new(if random.random_bool(0.7) { 2 } else { 1 }, None)
+        };
+        let mut series = Series::with(&nodes, seed, settings);
+        let small_disk = random.random::<bool>().then_some(ARENA_BYTES as usize);
+        series.disks.get_mut(&NodeId(2)).unwrap().capacity_bytes = small_disk;
+        let (model, saved, partitions) = Default::default();
+        Self { series, settings, nodes, model, saved, partitions, next_number: 0 }
+    }
+
+    fn any_worker(&self) -> Worker {
+        self.series.processes[&self.series.members()[0]].workers[0].clone()
+    }
+
+    fn key_count(&self) -> u64 {
+        self.series.processes[&self.series.members()[0]].holdings.stats().keys
+    }
+
+    fn new_key(&mut self) -> u32 {
+        let key = self.partitions.len() as u32;
+        self.partitions.insert(key, self.any_worker().key(&key.to_le_bytes()).partition());
+        self.model.borrow_mut().insert(key, [None].into());
+        key
+    }
+
+    fn new_value(&mut self) -> Value {
+        self.next_number += 1;
+        Some((self.next_number, *LENGTHS.choose(&mut self.series.random).unwrap()))
+    }
+
+    fn start_writes(&mut self, node: NodeId, writes: Vec<(Vec<u32>, Value)>) {
+        let model = self.model.clone();
+        self.series.start_task(node, async move |worker, _| {
+            for (keys, value) in writes {
+                let _refused = write(worker, &model, &keys, value).await;
+            }
+        });
+    }
+
+    /// Writes new keys until a node is `percent` full, or enough have been tried to fill all.
+    fn fill(&mut self, percent: u64) {
+        for _ in 0..ARENA_BYTES * self.nodes.len() as u64 / 1200 {
+            let used = self.series.processes.values().map(|each| each.holdings.arena_used_bytes());
+            if used.max().unwrap() * 100 >= ARENA_BYTES * percent {
+                break;
+            }
+            let writes = (0..4).map(|_| (vec![self.new_key()], self.new_value())).collect();
+            self.start_writes(self.nodes[0], writes);
+            self.series.await_clients();
+        }
+    }
+
+    /// Each member writes keys that no other does. Some deletes are too long for a redo log.
+    fn start_clients(&mut self) {
+        let members = self.series.members();
+        for (share, &node) in members.iter().enumerate() {
+            let own = (0..self.partitions.len() as u32).skip(share).step_by(members.len());
+            let mut writes = Vec::new();
+            for _ in 0..5 {
+                let (count, is_set) = *[(1, true), (1, true), (3, true), (1, false)]
+                    .choose(&mut self.series.random)
+                    .unwrap();
+                let is_long = self.series.random.random_bool(0.03);
+                let keys = own
+                    .clone()
+                    .choose_multiple(&mut self.series.random, if is_long { 20 } else { count });
+                writes.push((keys, if is_set && !is_long { self.new_value() } else { None }));
+            }
+            self.start_writes(node, writes);
+        }
+    }
+
+    /// If a node waits for a save that fails, the disks are freed for the next attempt.
+    fn save(&mut self) {
+        self.series.await_clients();
+        if !self.series.save() {
+            let is_awaited = self.series.ledger.view.halt.is_some();
+            let disks = self.series.disks.values_mut().filter(|_| is_awaited);
+            return disks.for_each(|disk| disk.capacity_bytes = None);
+        }
+        for (key, partition) in &self.partitions {
+            if self.series.ledger.view.placements[partition.index()].is_serving() {
+                self.saved.insert(*key, self.model.borrow()[key].clone());
+            }
+        }
+    }
+
+    /// A key that loses all its whole copies goes back to its last save, and no other does.
+    fn crash(&mut self, victims: &[NodeId]) {
+        victims.iter().for_each(|&victim| self.series.crash(victim));
+        let placements = self.series.ledger.view.placements.clone();
+        self.change_view(false);
+        self.series.await_clients();
+        for (key, partition) in &self.partitions {
+            let mut whole =
+                placements[partition.index()].replicas.iter().filter(|each| each.is_whole);
+            if whole.all(|replica| victims.contains(&replica.node)) {
+                let saved = self.saved.get(key).cloned().unwrap_or([None].into());
+                self.model.borrow_mut().get_mut(key).unwrap().extend(saved);
+            }
+        }
+    }
+
+    /// With no majority, the sound nodes only stop.
+    fn change_view(&mut self, is_orderly: bool) -> bool {
+        let is_new = self.series.plan(false);
+        let is_sound = |node: &NodeId| self.series.processes[node].health == Health::Sound;
+        if is_new || !self.series.members().iter().all(is_sound) {
+            self.series.close(is_orderly || self.settings.copies == 1);
+        }
+        is_new && self.series.recover(None)
+    }
+
+    /// Goes through views until the planner is content, and makes the saves that it waits for.
+    fn settle(&mut self) {
+        for _ in 0..100 {
+            self.series.await_clients();
+            self.series.await_keepers();
+            if self.series.ledger.view.halt.is_some() && !self.series.ledger.is_at_rest() {
+                self.save();
+            } else if !self.change_view(true) {
+                return;
+            }
+        }
+        panic!("the views do not end");
+    }
+
+    fn revive(&mut self, victims: &[NodeId]) {
+        for &victim in victims {
+            self.series.revive(victim);
+            if self.series.random.random() && self.change_view(true) {
+                self.series.await_keepers();
+            }
+        }
+        self.change_view(true);
+        self.settle();
+    }
+
+    fn suffer(&mut self) {
+        let random = &mut self.series.random;
+        let (kind, steps) = (random.random_range(0..4), random.random_range(0..6000));
+        let count = if random.random() { 1 } else { random.random_range(1..=self.nodes.len()) };
+        let victims: Vec<_> = self.nodes.choose_multiple(random, count).copied().collect();
+        if random.random() {
+            self.save();
+        }
+        self.start_clients();
+        self.series.run_for(steps);
+        match kind {
+            0 => {
+                let losses = self.losses();
+                for &victim in &victims {
+                    self.series.process(victim).intent = Intent::HandOver;
+                    self.settle();
+                    if !self.series.members().contains(&victim) {
+                        self.series.crash(victim);
+                    }
+                }
+                victims.iter().for_each(|&victim| self.series.crash(victim));
+                self.series.close(true);
+                self.revive(&victims);
+                assert_eq!(self.losses(), losses, "a clean stop is no loss");
+            }
+            1 => {
+                self.series.isolate(victims[0]);
+                self.change_view(false);
+                self.settle();
+                self.revive(&victims[..1]);
+            }
+            _ => {
+                self.crash(&victims);
+                if 2 * count < self.nodes.len() {
+                    self.start_clients();
+                    self.settle();
+                }
+                self.revive(&victims);
+            }
+        }
+    }
+
+    fn losses(&self) -> u64 {
+        self.series.ledger.view.rolled_back + self.series.ledger.view.emptied
+    }
+
+    fn check(&mut self) {
+        // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
+        let is_torn =
+            self.series.processes.values().any(|each| each.holdings.stats().torn_slots > 0);
+        let may_be_absent = self.settings.evicts || (is_torn && self.settings.copies == 1);
+        let (model, node) =
+            (self.model.clone(), *self.nodes.choose(&mut self.series.random).unwrap());
+        self.series.start_task(node, async move |worker, _| {
+            for (key, allowed) in model.take() {
+                let found = match worker.read(&worker.key(&key.to_le_bytes()), Load::Value).await {
+                    Err(Error::NotLoaded) => allowed,
+                    entry => {
+                        let found = entry.unwrap().value().map(<[u8]>::to_vec);
+                        let same =
+                            allowed.iter().copied().find(|value| value.map(bytes_of) == found);
+                        let same = same.or((may_be_absent && found.is_none()).then_some(None));
+                        [same.unwrap_or_else(|| panic!("key {key} is not one of {allowed:?}"))]
+                            .into()
+                    }
+                };
+                model.borrow_mut().insert(key, found);
+            }
+        });
+        self.series.await_clients();
+        self.series.check_at_rest().unwrap();
+    }
+}
+
+fn examine(seed: u64) -> u64 {
+    let mut run = Run::start(seed);
+    let percent = *[70, 85, 100].choose(&mut run.series.random).unwrap();
+    for _ in 0..3 {
+        run.fill(percent);
+        run.suffer();
+        run.check();
+    }
+    // Whatever the cluster holds now fits after a clean stop, with nothing evicted.
+    let is_waiting = |run: &Run| run.series.ledger.view.worst_condition() == Condition::NoRoom;
+    let (was_waiting, nodes) = (is_waiting(&run), run.nodes.clone());
+    let moved =
+        run.series.processes.values().map(|each| each.holdings.stats().compacted_bytes).sum();
+    let keys = run.key_count();
+    nodes.iter().for_each(|&node| run.series.process(node).intent = Intent::HandOver);
+    run.settle();
+    for &node in &nodes {
+        run.series.crash(node);
+        run.series.revive(node);
+    }
+    run.series.go_on(true);
+    run.series.await_keepers();
+    assert!(was_waiting || run.key_count() == keys);
+    run.settle();
+    run.check();
+    moved
+}
+
+#[test]
+fn a_full_cluster_loses_only_what_had_no_other_copy() {
+    let moved = seeds(12).map(|seed| {
+        std::panic::catch_unwind(|| examine(seed)).unwrap_or_else(|_| panic!("LOCO_SEED={seed}"))
+    });
+    assert!(moved.sum::<u64>() > 0, "nothing was compacted");
+}

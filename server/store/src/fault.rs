@@ -1,0 +1,56 @@
+//! Planted bugs, with which the tests show that they would notice a real one.
+
+use super::Options;
+
+/// A bug to plant. Without the `faults` feature there is no way to ask for one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Fault {
+    /// Readers accept a slot without testing its checksums.
+    NoChecksum,
+    /// The next holder of a lock answers from a write that has not landed.
+    NoHandoverFence,
+    /// An insert goes live without waiting for the trackers. Nothing is freed either, so that the
+    /// stale entries which this leaves give wrong answers and not a crash.
+    NoTrackerWait,
+    /// A multi-key commit does not mark its slots pending.
+    NoPendingMarks,
+    /// An overwrite posts its unlock before its put.
+    UnlockBeforeWrite,
+    /// An overwrite is answered before it has landed.
+    ReplyBeforeLanding,
+    /// A node answers without checking its lease.
+    NoLeaseCheck,
+    /// A commit shows its changes before its redo record has landed.
+    NoRedoFence,
+    /// A reader that finds a deadline passed answers nil and leaves the key.
+    NoReaping,
+    /// A backup counts as filled once its primary's own index says so.
+    HastyFill,
+    /// A node replays the members' records before it knows that all have them, and one that
+    /// returns discards its own.
+    HastyReplay,
+    /// With no backups, a record goes only to the nodes that its commit touches.
+    NarrowRecord,
+    /// A new process says that no recovery has gone before it.
+    ForgetfulNewcomer,
+    /// A node moves a backup, and says nothing of it in the next recovery.
+    SilentRelocation,
+    /// A reader takes another key's memory as proof of a miss.
+    ForeignIsMiss,
+    /// A move is replayed on its old place, even if the new value has come to lie there.
+    LooseVersions,
+    /// Not a bug, but the worst luck: all keys have one hash.
+    OneHash,
+}
+
+impl Options {
+    #[inline]
+    pub(super) fn has(&self, _fault: Fault) -> bool {
+        #[cfg(feature = "faults")]
+        return self.fault == Some(_fault);
+        #[cfg(not(feature = "faults"))]
+        false
+    }
+}

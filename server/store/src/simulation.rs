@@ -1,0 +1,69 @@
+//! What a simulation needs in order to play a node's threads itself, and to inspect the node.
+
+use std::sync::Arc;
+
+use loco_core::{Config, Driver, Manager, NodeId, Thread, Unreachable};
+
+use crate::node::{self, Node};
+use crate::{EpochConfig, NodeState, Options, Partition, Store, recovery, tracker};
+
+impl Store {
+    pub fn configure_fixed(config: &mut Config, options: &Options) {
+        node::configure(config, options, false);
+    }
+
+    pub fn without_tracker(
+        state: &NodeState,
+        manager: Manager,
+        options: Options,
+        epoch: Option<EpochConfig>,
+    ) -> Self {
+        recovery::harvest(state, &manager);
+        let node = Arc::new(Node::join(options, manager, state.clone(), epoch).unwrap());
+        Self { node, tracker: Arc::default() }
+    }
+
+    pub fn tracker_driver(&self) -> Driver {
+        self.manager().driver(self.node.tracker().thread).unwrap()
+    }
+
+    pub async fn recover_and_track(&self, thread: &Thread) -> Result<(), Unreachable> {
+        tracker::prepare(&self.node, thread).await
+    }
+
+    pub fn track(&self, thread: &Thread) {
+        tracker::track(&self.node, thread);
+    }
+
+    pub fn state(&self) -> &NodeState {
+        &self.node.holdings
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.node.options
+    }
+
+    pub fn is_gate_empty(&self) -> bool {
+        self.node.gate.is_empty()
+    }
+
+    pub fn request_hole(&self, bytes: u64) {
+        self.node.demand.raise(bytes);
+    }
+
+    pub fn nodes_of(&self, partition: Partition) -> Vec<NodeId> {
+        self.node.map.route(partition).nodes().to_vec()
+    }
+}
+
+impl NodeState {
+    pub fn index_digest(&self, partition: Partition) -> u64 {
+        self.index.digest(partition)
+    }
+
+    pub fn indexed_bytes(&self, partition: Partition) -> usize {
+        let mut bytes = 0;
+        self.index.for_each(partition, |_, slots| bytes += slots.primary.capacity());
+        bytes
+    }
+}
