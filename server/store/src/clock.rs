@@ -1,4 +1,4 @@
-//! The wall clock. Deadlines and saves are dated by it, and nothing is timed by it.
+//! The wall clock. Expiry times and saves are dated by it, and no timeout is measured by it.
 
 use std::time::{Duration, SystemTime};
 

@@ -1,7 +1,5 @@
 //! Planted bugs, with which the tests show that they would notice a real one.
 
-use super::Options;
-
 /// A bug to plant. Without the `faults` feature there is no way to ask for one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -24,7 +22,7 @@ pub enum Fault {
     NoLeaseCheck,
     /// A commit shows its changes before its redo record has landed.
     NoRedoFence,
-    /// A reader that finds a deadline passed answers nil and leaves the key.
+    /// A reader that finds a key expired answers nil and leaves the key.
     NoReaping,
     /// A backup counts as filled once its primary's own index says so.
     HastyFill,
@@ -43,14 +41,4 @@ pub enum Fault {
     LooseVersions,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
-}
-
-impl Options {
-    #[inline]
-    pub(super) fn has(&self, _fault: Fault) -> bool {
-        #[cfg(feature = "faults")]
-        return self.fault == Some(_fault);
-        #[cfg(not(feature = "faults"))]
-        false
-    }
 }

@@ -4,21 +4,27 @@ use std::sync::Arc;
 
 use loco_core::{Config, Driver, Manager, NodeId, Thread, Unreachable};
 
-use crate::node::{self, Node};
-use crate::{EpochConfig, NodeState, Options, Partition, Store, recovery, tracker};
+use crate::layout::Partition;
+use crate::node::{self, EpochConfig, Node, NodeState};
+use crate::options::Options;
+use crate::store::Store;
+use crate::{recovery, tracker};
 
+#[doc(hidden)]
 impl Store {
+    /// As [`Store::configure`], for a store with fixed members.
     pub fn configure_fixed(config: &mut Config, options: &Options) {
         node::configure(config, options, false);
     }
 
+    /// A store that has not recovered yet. The caller runs its tracker.
     pub fn without_tracker(
         state: &NodeState,
         manager: Manager,
         options: Options,
         epoch: Option<EpochConfig>,
     ) -> Self {
-        recovery::harvest(state, &manager);
+        recovery::read_previous_epoch(state, &manager);
         let node = Arc::new(Node::join(options, manager, state.clone(), epoch).unwrap());
         Self { node, tracker: Arc::default() }
     }
@@ -36,7 +42,7 @@ impl Store {
     }
 
     pub fn state(&self) -> &NodeState {
-        &self.node.holdings
+        &self.node.state
     }
 
     pub fn options(&self) -> &Options {
@@ -47,8 +53,9 @@ impl Store {
         self.node.gate.is_empty()
     }
 
+    /// Starts compaction.
     pub fn request_hole(&self, bytes: u64) {
-        self.node.demand.raise(bytes);
+        self.node.arenas.demand().raise(bytes);
     }
 
     pub fn nodes_of(&self, partition: Partition) -> Vec<NodeId> {
@@ -61,6 +68,7 @@ impl NodeState {
         self.index.digest(partition)
     }
 
+    /// As [`NodeState::partition_bytes`], but added up from the entries.
     pub fn indexed_bytes(&self, partition: Partition) -> usize {
         let mut bytes = 0;
         self.index.for_each(partition, |_, slots| bytes += slots.primary.capacity());

@@ -1,193 +1,160 @@
-//! One thread's access to the store.
+//! One thread's access to the store. Each method hands its work to one of the [`Parts`].
 
-use std::cell::Cell;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use loco_core::objects::{LockId, Locker};
-use loco_core::{NodeId, Thread};
+use loco_core::Thread;
 
-use super::announcer::Announcer;
-use super::charter::Condition;
-use super::gate::Setting;
-use super::handover::Handovers;
-use super::index::Lookup;
-use super::message::Line;
-use super::node::Node;
-use super::placement::{KeyHash, Partition, Route};
-use super::redo_log::RedoLog;
-use super::stats::Counters;
-use super::supply::Supply;
-use super::tracker::GATE_POLL;
-use super::{Database, Error, MAX_KEY_BYTES, Store};
+use crate::error::Error;
+use crate::layout::slot::Load;
+use crate::layout::{Database, Partition};
+use crate::node::Node;
+use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Watch};
+use crate::parts::Parts;
+use crate::read::{self, LockFree};
+use crate::tracker::Tracker;
+use crate::{maintenance, write};
 
 /// Reads and writes keys on one thread. Clones are cheap, and stay on the thread.
 ///
 /// Any number of operations may be in flight at once; a [`Window`](loco_core::Window) is the way
-/// to run them. Each is linearizable, gives up after [`Options::timeout`](super::Options::timeout),
+/// to run them. Each is linearizable, gives up after [`Options::timeout`](crate::Options::timeout),
 /// and may be dropped at any point, in which case a write either happens whole or not at all.
 #[derive(Clone)]
-pub struct Worker(
-    pub(super) Rc<Inner>,
-    /// When all its operations give up, if they do not each have their own time.
-    pub(super) Option<Rc<Cell<Duration>>>,
-);
-
-pub(super) struct Inner {
-    store: Store,
-    thread: Thread,
-    pub locker: Locker,
-    pub gate_locker: Locker,
-    /// By [`Line`].
-    pub announcers: [Announcer; 2],
-    log: RedoLog,
-    /// How many records it has staged.
-    pub staged: Cell<u64>,
-    pub handovers: Handovers,
-    /// How many protocols are running that cannot be stopped, and how many of those have no caller.
-    pub protocols: Cell<usize>,
-    pub orphans: Cell<usize>,
-    pub is_finishing: Cell<bool>,
-    /// By node.
-    pub supplies: Vec<Supply>,
-}
-
-/// A key, with what has been worked out about it. [`Worker::key`] makes one.
-#[derive(Clone, Debug)]
-pub struct Key<'a> {
-    pub(super) bytes: &'a [u8],
-    pub(super) hash: KeyHash,
-    pub(super) route: Route,
-    /// Made ahead of time, and used only while it is current.
-    pub(super) lookup: Lookup,
-    /// The longest slot whose value may be fetched.
-    pub(super) fetch_limit: usize,
-}
-
-/// The proof that an operation is inside the gate. It must outlive the operation's last put.
-pub(super) struct Pass(pub Worker);
-
-impl<'a> Key<'a> {
-    #[inline]
-    pub fn bytes(&self) -> &'a [u8] {
-        self.bytes
-    }
-
-    #[inline]
-    pub fn hash(&self) -> u64 {
-        self.hash.bits()
-    }
-
-    #[inline]
-    pub fn database(&self) -> Database {
-        self.hash.database()
-    }
-
-    /// The sum of [`Key::size_hint`], counting each key once.
-    pub fn distinct_size_hint(keys: &[Self]) -> usize {
-        let mut sizes: Vec<_> = keys.iter().map(|key| (key.hash, key.size_hint())).collect();
-        sizes.sort_unstable();
-        sizes.dedup();
-        sizes.iter().map(|(_, size)| size).sum()
-    }
-
-    /// About how many bytes the key's value had when it was last looked up.
-    #[inline]
-    pub fn size_hint(&self) -> usize {
-        self.lookup.locations.first().map_or(0, |location| location.capacity())
-    }
-
-    pub fn partition(&self) -> Partition {
-        self.hash.partition()
-    }
-
-    /// The primary, then the backups.
-    #[inline]
-    pub fn nodes(&self) -> &[NodeId] {
-        self.route.nodes()
-    }
-
-    #[inline]
-    pub fn primary(&self) -> NodeId {
-        self.route.primary()
-    }
-
-    #[inline]
-    pub fn lock(&self) -> LockId {
-        LockId { node: self.primary(), index: self.hash.lock() }
-    }
-
-    #[inline]
-    pub(super) fn check(&self) -> Result<(), Error> {
-        if self.bytes.len() > MAX_KEY_BYTES {
-            Err(Error::KeyTooLong)
-        } else {
-            admit(self.route.condition)
-        }
-    }
-
-    /// Lets the key be written although its partition is still loading.
-    pub fn for_loading(mut self) -> Self {
-        if let Condition::Loading(_) = self.route.condition {
-            (self.route.condition, self.route.is_loading) = (Condition::Serving, true);
-        }
-        self
-    }
-}
-
-#[inline]
-pub fn admit(condition: Condition) -> Result<(), Error> {
-    match condition {
-        Condition::Serving => Ok(()),
-        Condition::Loading(_) => Err(Error::Loading),
-        Condition::NoRoom => Err(Error::NotLoaded),
-        Condition::Down(node) => Err(Error::Down(node)),
-    }
+pub struct Worker {
+    parts: Rc<Parts>,
+    deadline: Deadline,
 }
 
 impl Worker {
+    pub(crate) fn new(node: &Arc<Node>, tracker: &Arc<Tracker>, thread: &Thread) -> Self {
+        let parts = Parts::start(node, tracker, thread);
+        Self { deadline: Deadline::per_operation(parts.context.clone()), parts }
+    }
+
     /// Hashes a key, for any of this store's workers.
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         self.key_in(Database::default(), bytes)
     }
 
-    #[inline]
-    pub fn key_in<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.node().hash(database, bytes);
-        Key {
-            bytes,
-            hash,
-            route: self.node().map.route(hash.partition()),
-            lookup: Lookup::default(),
-            fetch_limit: usize::MAX,
-        }
-    }
-
     /// Looks `keys` up and starts loading their slots into the cache, which makes using them quicker.
     #[inline]
     pub fn prefetch(&self, keys: &mut [Key<'_>]) {
-        // Each loop is short, so that the CPU has many of its misses under way at once.
-        let node = self.node();
-        keys.iter().for_each(|key| node.holdings.index.prefetch_shard(key.hash));
-        keys.iter().for_each(|key| node.holdings.index.prefetch(key.hash));
-        let is_use = node.options.evicts;
-        keys.iter_mut()
-            .for_each(|key| node.holdings.index.lookup_into(key.hash, is_use, &mut key.lookup));
-        if is_use {
-            self.report_use(keys);
+        read::prefetch(&self.parts.reader, keys);
+        if self.parts.context.node().options.evicts {
+            self.parts.evictor.report_use(keys);
         }
-        for key in keys {
-            if let Some(&location) = key.lookup.locations.first() {
-                self.thread().prefetch(node.address(key.primary(), location), location.capacity());
+    }
+
+    /// Reads one key. Changes to the entry have no effect on the store.
+    pub async fn read(&self, key: &Key<'_>, load: Load) -> Result<Entry<'static>, Error> {
+        let Parts { context, reader, writer, .. } = &*self.parts;
+        let reading = pin!(async {
+            if let LockFree::Read(found) = read::read_one(reader, key, load).await? {
+                return Ok(found);
             }
-        }
+            let mut entries =
+                Box::pin(write::read_locked(writer, &self.deadline, &[key], load)).await?;
+            Ok(entries.pop().and_then(|entry| entry.found))
+        });
+        let found = self.deadline.limit(reading).await?;
+        context.confirm_reads().map(|()| Entry::new(found))
+    }
+
+    /// Reads several keys as of one moment, and shows them to `inspect`. Changes to the entries have
+    /// no effect on the store.
+    pub async fn read_many<'value, T>(
+        &self,
+        keys: &[Key<'_>],
+        load: Load,
+        inspect: impl FnOnce(&mut Entries<'_, 'value>) -> T,
+    ) -> Result<T, Error> {
+        let Parts { context, reader, writer, .. } = &*self.parts;
+        let (deadline, keys) = (self.deadline.shared_for(keys, load), KeySet::new(keys)?);
+        let reading = pin!(deadline.excluding_own_time(async {
+            match read::read_set(reader, &keys.distinct, load).await? {
+                LockFree::Read(entries) => Ok(entries),
+                LockFree::NeedsLock => {
+                    write::read_locked(writer, &deadline, &keys.distinct, load).await
+                }
+            }
+        }));
+        let mut entries = deadline.limit(reading).await?;
+        context.confirm_reads()?;
+        Ok(inspect(&mut Entries { distinct: &mut entries, places: &keys.places }))
+    }
+
+    /// Shows one key to `decide` under its lock, and commits what `decide` does to it.
+    ///
+    /// `decide` runs at most once. If the result is an error other than [`Error::InDoubt`], its
+    /// changes were discarded.
+    pub async fn write<'value, T>(
+        &self,
+        key: &Key<'_>,
+        load: Load,
+        decide: impl FnOnce(&mut Entry<'value>) -> T,
+    ) -> Result<T, Error> {
+        write::write_one(&self.parts.writer, &self.deadline, key, load, decide).await
+    }
+
+    /// As [`Worker::write`], for any keys on any nodes. Nobody sees only some of the changes.
+    pub async fn write_many<'value, T>(
+        &self,
+        keys: &[Key<'_>],
+        load: Load,
+        decide: impl FnOnce(&mut Entries<'_, 'value>) -> T,
+    ) -> Result<T, Error> {
+        write::write_many(&self.parts.writer, &self.deadline, keys, load, decide).await
+    }
+
+    /// Removes every key, on all nodes, as one atomic step.
+    pub async fn flush_all(&self) -> Result<(), Error> {
+        self.flush_database(None).await
+    }
+}
+
+/// For commands and pipelines.
+#[doc(hidden)]
+impl Worker {
+    #[inline]
+    pub fn thread(&self) -> &Thread {
+        self.parts.context.thread()
+    }
+
+    /// The same worker for one command, whose operations have `time` between them.
+    pub fn with_time(&self, time: Duration) -> Self {
+        Self { parts: self.parts.clone(), deadline: self.deadline.after(time) }
+    }
+
+    /// As [`Worker::with_time`], with the time that is left, or else the whole timeout.
+    pub fn with_one_deadline(&self) -> Self {
+        Self { parts: self.parts.clone(), deadline: self.deadline.shared() }
+    }
+
+    /// Whether a command that starts now is likely to be served.
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        self.parts.context.is_serving()
+    }
+
+    /// Succeeds only if all that this thread has read so far was current.
+    #[inline]
+    pub fn confirm_reads(&self) -> Result<(), Error> {
+        self.parts.context.confirm_reads()
+    }
+
+    #[inline]
+    pub fn key_in<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
+        self.parts.context.key(database, bytes)
     }
 
     /// Looks `key` up again if the index has changed.
     #[inline]
     pub fn refresh(&self, key: &mut Key<'_>) {
-        let index = &self.node().holdings.index;
+        let index = self.parts.context.index();
         if !index.is_current(key.hash, &key.lookup) {
             index.lookup_into(key.hash, false, &mut key.lookup);
         }
@@ -195,147 +162,135 @@ impl Worker {
 
     #[inline]
     pub fn prefetch_for_write(&self, key: &Key<'_>) {
-        self.0.locker.prefetch(key.lock());
-        if key.route.backups().iter().any(|&backup| self.thread().is_at_hand(backup))
-            && let Some(&location) = key.lookup.locations.first()
-            && let Some(slots) = self.node().holdings.index.slots(key.hash, location)
-        {
-            for (node, location) in slots.on(key.route.nodes()).skip(1) {
-                self.thread().prefetch(self.node().address(node, location), location.capacity());
-            }
-        }
+        self.parts.writer.prefetch(key);
     }
 
     /// Whether another operation of this worker holds the key's lock or waits for it.
     #[inline]
     pub fn is_contended(&self, key: &Key<'_>) -> bool {
-        self.0.locker.is_claimed(key.lock())
+        self.parts.locks.is_contended(key)
     }
 
-    /// Fails unless every partition serves.
-    pub fn check_all_partitions(&self) -> Result<(), Error> {
-        Partition::all().try_for_each(|partition| admit(self.node().map.route(partition).condition))
-    }
-
-    pub(super) fn new(store: &Store, thread: &Thread) -> Self {
-        let node = &store.node;
-        let highest = node.manager.nodes().last().expect("there is a node");
-        let worker = Self(
-            Rc::new(Inner {
-                store: store.clone(),
-                thread: thread.clone(),
-                locker: node.locks.locker(thread),
-                gate_locker: node.gate_lock.locker(thread),
-                announcers: node.announcements[&thread.id()]
-                    .each_ref()
-                    .map(|ring| Announcer::new(ring.writer(thread))),
-                log: RedoLog::new(node.logs[&thread.id()].clone(), node.seal),
-                staged: Cell::new(0),
-                handovers: Handovers::new(),
-                protocols: Cell::new(0),
-                orphans: Cell::new(0),
-                is_finishing: Cell::new(false),
-                supplies: (0..=highest.index()).map(|_| Supply::default()).collect(),
-            }),
-            None,
-        );
-        for line in Line::BOTH {
-            thread.spawn(worker.clone().publish_announcements(line));
-            thread.spawn(worker.clone().collect_acknowledgements(line));
-        }
-        node.manager
-            .nodes()
-            .iter()
-            .for_each(|&primary| thread.spawn(worker.clone().keep_supplied(primary)));
-        worker
-    }
-
+    /// The entry of a prefetched key, or `None` if it needs [`Worker::read`]. The caller must
+    /// [confirm](Worker::confirm_reads) it before anyone learns of it.
     #[inline]
-    pub(super) fn node(&self) -> &Node {
-        &self.0.store.node
+    pub fn read_at_once(&self, key: &Key<'_>, load: Load) -> Option<Entry<'static>> {
+        read::read_at_once(&self.parts.reader, key, load)
     }
 
+    /// Reads prefetched keys side by side, each by itself. Those that it does not show to `inspect`
+    /// need [`Worker::read`], or after a timeout have timed out.
+    pub fn read_each<'value>(
+        &self,
+        keys: &[(&Key<'_>, Load)],
+        inspect: impl FnMut(usize, &mut Entry<'value>),
+    ) -> impl Future<Output = Result<(), Error>> {
+        read::read_each(&self.parts.reader, &self.deadline, keys, inspect)
+    }
+
+    /// Writes a prefetched key with no wait, or gives `None` if it needs [`Worker::write`]. Nothing
+    /// has changed then, though `decide` may have run.
     #[inline]
-    pub fn thread(&self) -> &Thread {
-        &self.0.thread
+    pub fn write_at_once<'value>(
+        &self,
+        key: &Key<'_>,
+        load: Load,
+        decide: impl FnOnce(&mut Entry<'value>),
+    ) -> Option<Result<(), Error>> {
+        write::write_at_once(&self.parts.writer, key, load, decide)
     }
 
-    #[inline]
-    pub(super) fn counters(&self) -> &Counters {
-        &self.node().holdings.counters[self.thread().id().thread.index()]
+    /// Writes at most 128 keys with shared round trips, each by itself. It leaves those whose locks
+    /// are not free. It also leaves those that need the trackers, if others do not and should not wait
+    /// for them. `done` gets a bit for each key that it has not left.
+    ///
+    /// After an error other than [`Error::InDoubt`], no write has taken effect.
+    pub async fn write_each<'value>(
+        &self,
+        keys: &[(&Key<'_>, Load)],
+        done: &mut u128,
+        decide: impl FnMut(usize, &mut Entry<'value>),
+    ) -> Result<(), Error> {
+        write::write_each(&self.parts.writer, &self.deadline, keys, done, decide).await
     }
 
-    #[inline]
-    pub(super) fn log(&self) -> &RedoLog {
-        &self.0.log
+    /// How many overwrites of so many bytes each [`Worker::write_each`] can record with no staging.
+    pub fn max_batch_writes(&self, slot_bytes: usize) -> usize {
+        self.parts.writer.committer().overwrites_a_record(slot_bytes)
     }
 
-    /// Enters the gate in order to take locks.
-    #[inline]
-    pub(super) async fn enter(&self) -> Result<Pass, Error> {
-        while !self.node().gate.try_enter(self.thread().id().thread) {
-            self.wait_at_gate().await?;
-        }
-        Ok(Pass(self.clone()))
+    /// Repeats a write for as long as its outcome is a lack of room that can be mended.
+    pub fn retry_with_room<T>(
+        &self,
+        outcome: Result<T, Error>,
+        attempt: impl AsyncFnMut() -> Result<T, Error>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        let Parts { context, allocator, evictor, .. } = &*self.parts;
+        maintenance::retry_with_room(context, allocator, evictor, &self.deadline, outcome, attempt)
     }
 
-    /// Waits until reads may start.
-    #[inline]
-    pub(super) async fn admit_read(&self) -> Result<(), Error> {
-        while self.node().gate.is(Setting::Closed) {
-            self.wait_at_gate().await?;
-        }
-        Ok(())
+    /// The key must be read after this, and its entry shown to [`Watch::start_from`].
+    pub fn watch(&self, key: &Key<'_>) -> Watch {
+        Watch::new(&self.parts.context.node().state.watches, key)
     }
 
-    pub(super) async fn wait_at_gate(&self) -> Result<(), Error> {
-        // Whoever shut the gate may be the one that is lost.
-        self.thread().reach_all()?;
-        self.may_commit()?;
-        self.thread().sleep(GATE_POLL).await;
-        Ok(())
+    /// About `count` keys from `cursor` on, and the next cursor, which is zero at the end.
+    pub async fn scan(
+        &self,
+        database: Database,
+        cursor: u64,
+        count: usize,
+    ) -> Result<(u64, Vec<Vec<u8>>), Error> {
+        self.parts.scanner.scan(database, cursor, count, &self.deadline).await
+    }
+
+    pub async fn random_key(&self, database: Database) -> Result<Option<Vec<u8>>, Error> {
+        self.parts.scanner.random_key(database, &self.deadline).await
+    }
+
+    /// How many keys a database has, with those that have expired unnoticed.
+    pub fn count_keys(&self, database: Database) -> Result<u64, Error> {
+        self.parts.scanner.count_keys(database)
+    }
+
+    /// Removes the keys of one database, or of all, as one atomic step.
+    pub async fn flush_database(&self, database: Option<Database>) -> Result<(), Error> {
+        self.parts.flusher.flush(database, &self.deadline).await
     }
 }
 
-impl Drop for Pass {
-    #[inline]
-    fn drop(&mut self) {
-        self.0.node().gate.leave(self.0.thread().id().thread);
+/// For the cluster's own work.
+#[doc(hidden)]
+impl Worker {
+    /// Deletes the expired keys whose primary is this node, for as long as it is polled.
+    pub async fn sweep(&self) {
+        self.parts.sweeper.sweep(&self.deadline).await;
     }
-}
 
-/// Some keys, each once and in the order in which their locks must be taken.
-pub(super) struct KeySet<'a> {
-    pub distinct: Vec<&'a Key<'a>>,
-    /// For each key as it was given, its place among the distinct ones.
-    pub places: Vec<usize>,
-}
-
-impl<'a> KeySet<'a> {
-    pub fn new(keys: &'a [Key<'a>]) -> Result<Self, Error> {
-        keys.iter().try_for_each(Key::check)?;
-        let mut order: Vec<_> = (0..keys.len()).collect();
-        order.sort_unstable_by_key(|&index| {
-            (keys[index].primary(), keys[index].hash, keys[index].bytes)
-        });
-        let mut set =
-            Self { distinct: Vec::with_capacity(keys.len()), places: vec![0; keys.len()] };
-        for index in order {
-            if set
-                .distinct
-                .last()
-                .is_none_or(|last| (last.hash, last.bytes) != (keys[index].hash, keys[index].bytes))
-            {
-                set.distinct.push(&keys[index]);
-            }
-            set.places[index] = set.distinct.len() - 1;
-        }
-        Ok(set)
+    /// Compacts this node's arena whenever that is called for, for as long as it is polled.
+    pub async fn compact(&self) {
+        self.parts.compactor.compact(&self.deadline).await;
     }
-}
 
-impl Condition {
-    pub fn check(self) -> Result<(), Error> {
-        admit(self)
+    /// Gives every backup of a partition, whose primary is this node, all the keys that it lacks.
+    pub async fn fill(&self, partition: Partition) -> Result<(), Error> {
+        self.parts.filler.fill(partition, &self.deadline).await
+    }
+
+    /// How many keys of a snapshot to insert in one commit.
+    pub fn batch_keys(&self) -> usize {
+        self.parts.writer.batch_keys()
+    }
+
+    /// Counts keys that there is no room to load as evicted. Gives false if this is no cache.
+    pub fn evict_unloaded(&self, keys: usize) -> bool {
+        self.parts.evictor.evict_unloaded(keys)
+    }
+
+    /// Refuses further commits, and waits for those under way.
+    pub async fn finish(&self) {
+        self.parts.context.refuse_commits();
+        self.parts.recorder.wake_waiters();
+        self.parts.protocols.drain().await;
     }
 }

@@ -7,9 +7,13 @@
 //! The paper keeps a counter in each entry, to notice a slot that was reused. Here each partition
 //! counts its changes instead, which costs nothing a key: a reader that finds its key in none of
 //! the slots that it looked up concludes so only if the partition has not changed since.
+//!
+//! `table` is one partition's entries, `partitions` works on whole partitions, and `watches` counts
+//! the removals of watched keys.
 
 mod partitions;
 mod table;
+mod watches;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -18,16 +22,16 @@ use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64};
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
-use super::placement::{KIND_BITS, KeyHash, PARTITIONS};
-use super::slot::{Location, Slots};
+use crate::layout::{KIND_BITS, KeyHash, Location, PARTITIONS, Slots};
 use table::{Table, kind, spread, with_entries};
+pub(crate) use watches::Watches;
 
 /// The clock of stamps ticks when this share of the keys has been inserted anew.
 const TICKS_A_TURNOVER: u64 = 16;
 
 /// Clones share the index.
 #[derive(Clone)]
-pub(super) struct Index(Arc<Shared>);
+pub(crate) struct Index(Arc<Shared>);
 
 struct Shared {
     shards: [Shard; PARTITIONS],
@@ -47,7 +51,7 @@ struct Clock {
 
 /// The slots whose keys have some hash: almost always none or one.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Lookup {
+pub(crate) struct Lookup {
     pub locations: SmallVec<[Location; 2]>,
     /// Zero if no look-up was made.
     generation: u64,
@@ -230,7 +234,7 @@ impl Shard {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Database;
+    use crate::layout::Database;
 
     #[test]
     fn slots_of_one_hash_come_and_go_singly_and_outdate_look_ups() {

@@ -4,10 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Index;
 use super::table::{Table, kind, with_entries};
-use crate::Database;
-use crate::placement::{KIND_BITS, KeyHash, Partition};
-use crate::record::{push_words, take_word};
-use crate::slot::{Location, Slots};
+use crate::layout::words::{push_words, take_word};
+use crate::layout::{Database, KIND_BITS, KeyHash, Location, Partition, Slots};
 
 impl Index {
     pub fn for_each(&self, partition: Partition, mut visit: impl FnMut(KeyHash, Slots)) {
@@ -42,10 +40,10 @@ impl Index {
     pub fn clear(&self, database: Option<Database>) {
         for partition in Partition::all() {
             let (keys, _) = self.size_of(partition);
-            let doomed = database.map_or(keys, |database| self.count_in(partition, database));
+            let dropped = database.map_or(keys, |database| self.count_in(partition, database));
             self.replace(partition, |table| match database {
-                _ if doomed == keys => *table = Table::new(table.backups(), 0),
-                _ if doomed == 0 => {}
+                _ if dropped == keys => *table = Table::new(table.backups(), 0),
+                _ if dropped == 0 => {}
                 _ => {
                     with_entries!(table, |entries| entries
                         .retain(|entry| Some(KeyHash::new(partition, entry.tag()).database())
@@ -102,7 +100,7 @@ impl Index {
         });
     }
 
-    /// How many entries the partition has, and how many of those have a deadline.
+    /// How many entries the partition has, and how many of those have an expiry.
     pub fn size_of(&self, partition: Partition) -> (u64, u64) {
         Database::all()
             .map(|database| self.size_in(partition, database))
@@ -125,7 +123,7 @@ impl Index {
         self.size_in(partition, database).0
     }
 
-    /// Unlike [`Index::count_in`], this cannot miss a key that gains or loses its deadline meanwhile.
+    /// Unlike [`Index::count_in`], this cannot miss a key that gains or loses its expiry meanwhile.
     pub fn count_exactly(&self, partition: Partition, database: Database) -> u64 {
         let _unchanging = self.0.shards[partition.index()].table.read();
         self.count_in(partition, database)

@@ -5,11 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashTable;
 
-use crate::charter::MAX_BACKUPS;
-use crate::placement::KIND_BITS;
-use crate::slot::{Location, Slots};
+use crate::layout::{KIND_BITS, Location, MAX_BACKUPS, Slots};
 
-/// Set in an entry's tag if its slot has a deadline. It is zero in a hash.
+/// Set in an entry's tag if its slot has an expiry. It is zero in a hash.
 const VOLATILE: u32 = 1;
 
 pub(super) enum Table {
@@ -142,7 +140,7 @@ pub(super) fn spread(tag: u32) -> u64 {
     u64::from(tag) << 32 | u64::from(tag >> KIND_BITS)
 }
 
-/// Tells apart the databases, and in each the slots with a deadline and those without.
+/// Tells apart the databases, and in each the slots with an expiry and those without.
 #[inline]
 pub(super) fn kind(tag: u32, slots: Slots) -> usize {
     (tag | u32::from(slots.is_volatile)) as usize % (1 << KIND_BITS)

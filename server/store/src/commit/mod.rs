@@ -1,0 +1,30 @@
+//! Making decided changes take effect on all copies. The caller holds their locks.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `announcer` | a worker's messages to the trackers, which keep the other nodes' indexes |
+//! | `allocator` | how a worker gets slots on any node |
+//! | `shortage` | what it does when a node refuses |
+//! | `redo_log`, `recorder` | the rings of redo records, and how a record gets there |
+//! | `mutation` | the change to one key, and the puts that make it |
+//! | `reservation` | getting the slots for some mutations |
+//! | `phases` | the commit protocol |
+//! | `committer` | starting a commit |
+
+mod allocator;
+mod announcer;
+mod committer;
+mod mutation;
+mod phases;
+mod recorder;
+pub(crate) mod redo_log;
+mod reservation;
+mod shortage;
+
+pub(crate) use allocator::Allocator;
+pub(crate) use announcer::Announcer;
+pub(crate) use committer::Committer;
+pub(crate) use mutation::{Mutation, Mutations};
+pub(crate) use phases::Atomicity;
+pub(crate) use recorder::Recorder;
+pub(crate) use shortage::Shortage;

@@ -1,0 +1,237 @@
+//! The change to one key, on all its copies.
+
+use loco_core::objects::LockId;
+use loco_core::{NodeId, Unreachable};
+use smallvec::SmallVec;
+
+use crate::layout::record::{MAX_IMAGE_BYTES, Places, Redo};
+use crate::layout::slot::{self, Image, SealWord, State};
+use crate::layout::{KeyHash, Location, Route, Size, Slots};
+use crate::operation::{Context, Found, Key};
+
+/// A value moves to a smaller slot if that halves the slot and saves at least this much.
+const SHRINK_BYTES: usize = 128;
+
+pub(crate) type Mutations = SmallVec<[Mutation; 1]>;
+
+pub(crate) struct Mutation {
+    pub(super) hash: KeyHash,
+    pub(super) route: Route,
+    /// The key's live slots. `None` for an insert.
+    old: Option<Old>,
+    /// `None` for a delete.
+    image: Option<Image>,
+    version: u64,
+    /// The slots that the image is going to, unless it overwrites the old ones.
+    pub(super) reserved: Option<Slots>,
+    /// Whether those are announced to the indexes.
+    pub(super) is_indexed: bool,
+    /// The longest image that the change's redo record can carry. A longer value has to move.
+    pub(super) max_image_bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Old {
+    slots: Slots,
+    /// The primary's.
+    seal: SealWord,
+    version: u64,
+}
+
+impl Mutation {
+    #[inline]
+    pub fn new(
+        key: &Key<'_>,
+        old: Option<(&Found, Slots)>,
+        image: Option<Image>,
+        version: u64,
+    ) -> Self {
+        let old = old.map(|(found, slots)| Old {
+            slots,
+            seal: found.seal(),
+            version: slot::version(&found.copy),
+        });
+        Self {
+            hash: key.hash,
+            route: key.route,
+            old,
+            image,
+            version,
+            reserved: None,
+            is_indexed: false,
+            max_image_bytes: if key.route.backups().is_empty() {
+                usize::MAX
+            } else {
+                MAX_IMAGE_BYTES
+            },
+        }
+    }
+
+    #[inline]
+    pub fn is_insert(&self) -> bool {
+        self.old.is_none()
+    }
+
+    /// Whether the new value goes into the old slots, so that no index changes.
+    #[inline]
+    pub fn is_overwrite(&self) -> bool {
+        self.image.is_some() && self.wants_slot().is_none()
+    }
+
+    /// Whether one put makes the change.
+    #[inline]
+    pub fn is_sole_overwrite(&self) -> bool {
+        self.is_overwrite() && self.route.backups().is_empty()
+    }
+
+    #[inline]
+    pub fn lock(&self) -> LockId {
+        self.route.lock_of(self.hash)
+    }
+
+    /// The primary's slot and its bytes, once it has been overwritten.
+    pub fn overwritten(&self) -> Option<(Location, &[u8])> {
+        Some((self.old?.slots.primary, self.image.as_ref()?.as_last_sealed()))
+    }
+
+    #[inline]
+    pub fn wants_slot(&self) -> Option<Size> {
+        let len = self.image.as_ref()?.len();
+        let shrinks =
+            self.old.is_some_and(|old| old.slots.primary.capacity() >= len + len.max(SHRINK_BYTES));
+        (self.needs_slot() || shrinks).then(|| Size::holding(len))
+    }
+
+    #[inline]
+    pub fn needs_slot(&self) -> bool {
+        self.image.as_ref().map(Image::len).is_some_and(|len| {
+            self.old.is_none_or(|old| {
+                old.slots.primary.capacity() < len || old.slots.is_volatile != self.is_volatile()
+            }) || len > self.max_image_bytes
+        })
+    }
+
+    /// How many bytes the key gains, if it cannot stay in place. An expiry's word does not count.
+    #[inline]
+    pub fn growth(&self) -> isize {
+        let held = self.old.map_or(0, |old| old.slots.primary.capacity() + 8);
+        let stays = self.image.is_some() && !self.needs_slot();
+        if stays { 0 } else { self.image_bytes() as isize - held as isize }
+    }
+
+    #[inline]
+    pub fn image_bytes(&self) -> usize {
+        self.image.as_ref().map_or(0, Image::len)
+    }
+
+    #[inline]
+    pub fn is_volatile(&self) -> bool {
+        self.image.as_ref().is_some_and(Image::is_volatile)
+    }
+
+    pub fn indexed(&self) -> Option<Slots> {
+        self.reserved.filter(|_| self.is_indexed)
+    }
+
+    /// The old slots, if the key leaves them.
+    pub fn vacated(&self) -> Option<Slots> {
+        self.old.filter(|_| self.image.is_none() || self.reserved.is_some()).map(|old| old.slots)
+    }
+
+    pub fn places(&self, slots: Option<Slots>) -> Places {
+        slots.into_iter().flat_map(|slots| slots.on(self.route.nodes())).collect()
+    }
+
+    #[inline]
+    pub fn redo(&mut self) -> Redo<'_> {
+        Redo {
+            hash: self.hash,
+            before: self.old.map_or(0, |old| old.version),
+            after: self.version,
+            old: self.places(self.old.map(|old| old.slots)),
+            new: self.places(self.reserved),
+            image: self
+                .image
+                .as_mut()
+                .filter(|_| self.reserved.is_none())
+                .map_or(&[], Image::unsealed),
+        }
+    }
+}
+
+/// The puts. Readers see only primaries, so a backup's slot is never pending or retired.
+impl Mutation {
+    /// Writes the reserved slots, not yet live.
+    pub fn write_reserved(&mut self, context: &Context) {
+        for (rank, (node, location)) in self.places(self.reserved).into_iter().enumerate() {
+            let state = if rank == 0 && self.old.is_some() { State::Pending } else { State::Fresh };
+            self.write(context, node, location, state);
+        }
+    }
+
+    pub fn mark_old(&self, context: &Context, state: State) {
+        if let Some(Old { slots, seal, .. }) = self.old {
+            let address = context.node().arenas.address(self.route.primary(), slots.primary);
+            context.thread().put(address, &seal.marked(state));
+        }
+    }
+
+    pub fn mark_new(&self, context: &Context, state: State) {
+        let copies = if state == State::Live { usize::MAX } else { 1 };
+        for (node, location) in self.places(self.indexed()).into_iter().take(copies) {
+            let address = context.node().arenas.address(node, location);
+            let image = self.image.as_ref().expect("a new slot has an image");
+            context.thread().put(address, &image.seal_at(address).marked(state));
+        }
+    }
+
+    /// Makes the change in the old slots: first on the backups, and once those have it, on the primary.
+    #[inline]
+    pub async fn overwrite(
+        &mut self,
+        context: &Context,
+        backups_landed: impl AsyncFnOnce() -> Result<(), Unreachable>,
+    ) -> Result<(), Unreachable> {
+        self.overwrite_backups(context);
+        // Without this a reader could see a value that then dies with its primary.
+        backups_landed().await?;
+        self.overwrite_primary(context);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn overwrite_primary(&mut self, context: &Context) {
+        let old = self.old.expect("an overwrite has an old slot");
+        self.write(context, self.route.primary(), old.slots.primary, State::Live);
+    }
+
+    #[inline]
+    fn overwrite_backups(&mut self, context: &Context) {
+        let (old, route) = (self.old.expect("an overwrite has an old slot"), self.route);
+        for (node, location) in old.slots.on(route.nodes()).skip(1) {
+            self.write(context, node, location, State::Live);
+        }
+    }
+
+    /// Makes the change, on every copy.
+    pub fn publish(&mut self, context: &Context) {
+        if self.vacated().is_some() || self.is_insert() {
+            self.mark_old(context, State::Retired);
+            // Without this, the primary's own CPU could see the new slot live while the old one still is.
+            if self.old.is_some() && self.indexed().is_some() {
+                context.thread().put_fence(self.route.primary());
+            }
+            self.mark_new(context, State::Live);
+        } else {
+            self.overwrite_backups(context);
+            self.overwrite_primary(context);
+        }
+    }
+
+    #[inline]
+    fn write(&mut self, context: &Context, node: NodeId, location: Location, state: State) {
+        let address = context.node().arenas.address(node, location);
+        let image = self.image.as_mut().expect("a delete writes no slot");
+        context.thread().put(address, image.sealed(address, state));
+    }
+}

@@ -1,0 +1,339 @@
+//! Committing any set of changes, under their locks.
+//!
+//! 1. **Reserve** a slot on every copy for each insert and each move.
+//! 2. **Index** them: write each one fresh (a move's: pending), fence, announce it, and wait
+//!    for every tracker. Readers see no change yet, so up to here the commit can be aborted.
+//! 3. **Record** the commit on every node that it touches, ahead of all else in that queue. If there
+//!    are several changes, also **mark** all their slots pending. Then fence. From here on no reader
+//!    gets a mixture of old and new values, and recovery finishes the commit if the writer cannot.
+//! 4. **Publish**: retire old slots, overwrite those that stay, make new ones live, and fence. This
+//!    needs no other node's CPU.
+//! 5. **Unindex** the retired slots on every node, unlock, and free them.
+//!
+//! One overwrite sends its backups' images right behind the record, and its primary's image right
+//! ahead of the unlock. That makes three round trips, with the one for the lock.
+//!
+//! A commit waits for nothing but living nodes and has no deadline. Its caller has. If a node is lost,
+//! the commit keeps its locks and its record, so that recovery finds its keys as it left them.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use loco_core::objects::{LockGuard, Locker};
+use loco_core::{Buffer, NodeId, Unreachable};
+use smallvec::SmallVec;
+
+use super::allocator::Allocator;
+use super::announcer::Announcer;
+use super::mutation::{Mutation, Mutations};
+use super::recorder::{Recorder, Staged};
+use super::redo_log::{Logged, Nodes};
+use super::reservation::reserve;
+use crate::error::Error;
+use crate::fault::Fault;
+use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit};
+use crate::layout::slot::State;
+use crate::layout::{Location, Message, Slots};
+use crate::operation::{Context, GateGuard, Progress, Stage};
+
+/// Once the images in a record come to this much, further values move instead. Every node keeps a
+/// long record outside its arena, so that must be small beside the request.
+const RECORDED_IMAGES_BYTES: usize = 1 << 20;
+/// But for those that are hardly longer than the record of a move.
+const SMALL_IMAGE_BYTES: usize = 128;
+
+/// Whether readers may see some changes of one commit before the others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Atomicity {
+    AllKeys,
+    /// They may. The keys only share their round trips.
+    EachKey,
+}
+
+/// The parts of a worker that a commit uses. It keeps them, since it may outlive its caller.
+pub(super) struct Services {
+    pub context: Rc<Context>,
+    pub announcer: Rc<Announcer>,
+    pub allocator: Rc<Allocator>,
+    pub recorder: Rc<Recorder>,
+    pub locker: Locker,
+}
+
+/// Dropping it unlocks, and then leaves the gate.
+pub(crate) struct Commit {
+    guards: SmallVec<[LockGuard; 1]>,
+    mutations: Mutations,
+    /// Those that hold a copy of any of the keys, or its record.
+    nodes: Nodes,
+    /// Slots that no index names, and that are to be given back.
+    unused: Vec<(NodeId, Location)>,
+    staged: Option<Staged>,
+    logged: Logged,
+    stage: Rc<Cell<Stage>>,
+    is_atomic: bool,
+    services: Rc<Services>,
+    _gate: GateGuard,
+}
+
+impl Commit {
+    pub(super) fn new(
+        services: Rc<Services>,
+        gate: GateGuard,
+        guards: impl Iterator<Item = LockGuard>,
+        mutations: Mutations,
+        atomicity: Atomicity,
+        progress: &Progress,
+    ) -> Self {
+        let mut nodes = Nodes::new();
+        for node in mutations.iter().flat_map(|mutation| mutation.route.nodes()) {
+            if !nodes.contains(node) {
+                nodes.push(*node);
+            }
+        }
+        Self {
+            guards: guards.collect(),
+            mutations,
+            nodes,
+            unused: Vec::new(),
+            staged: None,
+            logged: Logged::default(),
+            stage: progress.share(),
+            is_atomic: atomicity == Atomicity::AllKeys
+                && !services.context.has(Fault::NoPendingMarks),
+            services,
+            _gate: gate,
+        }
+    }
+
+    pub fn needs_trackers(&self) -> bool {
+        let record_bytes =
+            self.mutations.iter().map(|mutation| mutation.image_bytes() + MAX_HEAD_BYTES);
+        !self.mutations.iter().all(Mutation::is_overwrite)
+            || record_bytes.sum::<usize>() > self.services.recorder.log().longest_record()
+    }
+
+    /// How much it sends, to all copies.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.mutations
+            .iter()
+            .map(|mutation| mutation.image_bytes() * mutation.route.nodes().len())
+            .sum()
+    }
+
+    pub async fn run(mut self) -> Result<(), Error> {
+        if self.mutations.is_empty() {
+            return Ok(());
+        }
+        let record = match self.prepare().await {
+            Ok(record) => record,
+            Err(refusal) => {
+                let undone = Box::pin(self.abort()).await;
+                self.end(undone).await;
+                return Err(refusal);
+            }
+        };
+        self.stage.set(Stage::Committing);
+        let outcome = self.record_and_publish(record).await;
+        self.end(outcome).await;
+        if self.stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
+    }
+
+    /// Does all that can still be aborted, and gives the record if there is to be one.
+    async fn prepare(&mut self) -> Result<Option<Buffer>, Error> {
+        // One word makes an insert with no backup happen, so there is nothing to finish.
+        let is_one_word =
+            |mutation: &Mutation| mutation.is_insert() && mutation.route.backups().is_empty();
+        let is_recorded = self.services.context.node().is_recoverable()
+            && (self.needs_marks() || !self.mutations.iter().all(is_one_word));
+        if is_recorded {
+            self.limit_images();
+        }
+        if self.mutations.iter().any(|mutation| mutation.wants_slot().is_some()) {
+            let Services { context, allocator, .. } = &*self.services;
+            reserve(context, allocator, &mut self.mutations, &self.nodes, &mut self.unused).await?;
+            self.check_wanted()?;
+            self.index_new_slots().await?;
+        }
+        let record =
+            is_recorded.then(|| encode_commit(self.mutations.iter_mut().map(Mutation::redo)));
+        if let Some(record) = &record {
+            if self.needs_all_nodes() {
+                self.nodes = self.services.context.node().manager.nodes().into();
+            }
+            self.services.recorder.make_room_for(record, &self.nodes, &mut self.staged).await?;
+        } else if self.needs_marks() {
+            self.mark_pending();
+            self.fence().await?;
+        }
+        self.check_wanted().map(|()| record)
+    }
+
+    /// With no backups, all nodes that a commit touches may be away at once and come back singly.
+    /// They then learn from the others whether it counts.
+    fn needs_all_nodes(&self) -> bool {
+        self.nodes.len() > 1
+            && self.mutations.iter().any(|mutation| mutation.route.backups().is_empty())
+            && !self.services.context.has(Fault::NarrowRecord)
+    }
+
+    #[inline]
+    fn limit_images(&mut self) {
+        let mut left = RECORDED_IMAGES_BYTES;
+        for mutation in &mut self.mutations {
+            mutation.max_image_bytes = left.clamp(SMALL_IMAGE_BYTES, MAX_IMAGE_BYTES);
+            left =
+                left.saturating_sub(if mutation.needs_slot() { 0 } else { mutation.image_bytes() });
+        }
+    }
+
+    /// Whether its slots must be marked pending, so that no reader sees only some changes.
+    fn needs_marks(&self) -> bool {
+        self.mutations.len() > 1 && self.is_atomic
+    }
+
+    fn check_wanted(&self) -> Result<(), Error> {
+        if self.stage.get() == Stage::Abandoned { Err(Error::TimedOut) } else { Ok(()) }
+    }
+
+    async fn index_new_slots(&mut self) -> Result<(), Unreachable> {
+        let Services { context, announcer, .. } = &*self.services;
+        self.mutations.iter_mut().for_each(|mutation| mutation.write_reserved(context));
+        // Without this a reader could find the slot as its last key left it.
+        self.fence().await?;
+        let mut last = None;
+        self.mutations
+            .iter()
+            .for_each(|mutation| context.index().prefetch_for_change(mutation.hash));
+        for mutation in &mut self.mutations {
+            let Some(slots) = mutation.reserved else { continue };
+            mutation.is_indexed = true;
+            last = Some(announcer.announce(&Message::Add(mutation.hash, slots)).await);
+        }
+        match last {
+            // Without this a node could answer nil after another has answered the value.
+            Some(position) if !context.has(Fault::NoTrackerWait) => {
+                announcer.applied(position).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Without a fence after this, a reader could see one key's new value and then another's old one.
+    fn mark_pending(&self) {
+        for mutation in &self.mutations {
+            mutation.mark_old(&self.services.context, State::Pending);
+            mutation.mark_new(&self.services.context, State::Pending);
+        }
+    }
+
+    async fn record_and_publish(&mut self, record: Option<Buffer>) -> Result<(), Unreachable> {
+        let Services { context, recorder, .. } = &*self.services;
+        let skips_fence = context.has(Fault::NoRedoFence) && !self.needs_marks();
+        if let Some(record) = &record {
+            self.logged = recorder.record(record, &self.nodes, self.staged);
+        }
+        let vacates = self.mutations.iter().any(|mutation| mutation.vacated().is_some());
+        if let ([mutation], 1) = (&mut self.mutations[..], self.guards.len())
+            && !vacates
+            && !mutation.is_insert()
+        {
+            let route = mutation.route;
+            let backups = if skips_fence { &[] } else { route.backups() };
+            let landed = async || context.thread().global_fence(backups.iter().copied()).await;
+            mutation.overwrite(context, landed).await?;
+        } else {
+            if record.is_some() && self.needs_marks() {
+                self.mark_pending();
+            }
+            // Without this a reader could see a change of which no record survives.
+            if record.is_some() && !skips_fence {
+                self.fence().await?;
+            }
+            self.mutations.iter_mut().for_each(|mutation| mutation.publish(context));
+            if vacates || self.guards.len() > 1 || self.nodes.len() > 1 {
+                return self.unlock_once_landed().await;
+            }
+        }
+        self.guards.pop().expect("there is one").release_behind_puts().await?;
+        self.stage.set(Stage::Committed);
+        self.services.allocator.give_back(std::mem::take(&mut self.unused)).await;
+        Ok(())
+    }
+
+    async fn unlock_once_landed(&mut self) -> Result<(), Unreachable> {
+        self.mutations.iter().for_each(|mutation| self.services.locker.prefetch(mutation.lock()));
+        // No lock may go before all puts have landed: its next holder could otherwise finish, and
+        // a reader then still find one of our old values.
+        let landed = self.fence().await;
+        if landed.is_ok() {
+            self.stage.set(Stage::Committed);
+        }
+        self.unindex(landed, Mutation::vacated).await
+    }
+
+    /// Undoes whatever was prepared.
+    async fn abort(&mut self) -> Result<(), Unreachable> {
+        for mutation in &self.mutations {
+            mutation.mark_new(&self.services.context, State::Retired);
+            mutation.mark_old(&self.services.context, State::Live);
+        }
+        let landed = self.fence().await;
+        let unused = self.mutations.iter().filter(|mutation| !mutation.is_indexed);
+        self.unused.extend(unused.flat_map(|mutation| mutation.places(mutation.reserved)));
+        self.unindex(landed, Mutation::indexed).await
+    }
+
+    /// Removes the slots that `retired` picks from each mutation from every index, unlocks, and frees
+    /// them. `landed` is the outcome of a fence after their marks.
+    async fn unindex(
+        &mut self,
+        landed: Result<(), Unreachable>,
+        retired: fn(&Mutation) -> Option<Slots>,
+    ) -> Result<(), Unreachable> {
+        let (Services { context, announcer, allocator, .. }, mut last) = (&*self.services, None);
+        if context.node().is_recoverable() {
+            landed?;
+        }
+        // On a node that we have lost, the slot may still be live for those who reach it.
+        self.mutations.retain(|mutation| context.thread().reach(mutation.route.primary()).is_ok());
+        for mutation in &self.mutations {
+            let Some(slots) = retired(mutation) else { continue };
+            last = Some(announcer.announce(&Message::Remove(mutation.hash, slots.primary)).await);
+        }
+        // A node that is cut off from us keeps its entries, so their slots must stay as they are.
+        if let Some(last) = last {
+            announcer.applied(last).await?;
+        }
+        if context.node().is_recoverable() {
+            context.thread().reach_all()?;
+        }
+        self.guards.clear();
+        if !context.has(Fault::NoTrackerWait) {
+            self.unused.extend(
+                self.mutations.iter().flat_map(|mutation| mutation.places(retired(mutation))),
+            );
+        }
+        allocator.give_back(std::mem::take(&mut self.unused)).await;
+        landed
+    }
+
+    async fn end(&mut self, outcome: Result<(), Unreachable>) {
+        let Services { context, recorder, .. } = &*self.services;
+        match outcome {
+            Err(lost) if context.node().is_recoverable() => {
+                self.guards.drain(..).for_each(|guard| guard.abandon(lost));
+                self.staged = None;
+            }
+            _ => recorder.log().finish(std::mem::take(&mut self.logged)),
+        }
+        recorder.wake_waiters();
+        if let Some(staged) = self.staged {
+            Box::pin(recorder.unstage(staged)).await;
+        }
+    }
+
+    async fn fence(&self) -> Result<(), Unreachable> {
+        self.services.context.thread().global_fence(self.nodes.iter().copied()).await
+    }
+}

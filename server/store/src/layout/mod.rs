@@ -1,0 +1,40 @@
+//! What all nodes must agree on: where a key lives, and the bytes that they write to each other.
+//! A change here needs a new [`LAYOUT_VERSION`].
+//!
+//! | file | holds |
+//! |---|---|
+//! | `words` | the encoding that the others share |
+//! | `key_hash` | a key's database, partition and hash |
+//! | `geometry` | how many locks there are, and how large the rings are |
+//! | `placement` | which nodes have a partition's copies in an epoch |
+//! | `route` | the same, as a table for the data path |
+//! | `location` | where a slot is, and how large |
+//! | `extent` | memory as a node grants it |
+//! | `slot` | the bytes of a key and its value |
+//! | `record` | redo records |
+//! | `message` | what writers tell trackers |
+
+mod extent;
+mod geometry;
+mod key_hash;
+mod location;
+mod message;
+mod placement;
+pub(crate) mod record;
+mod route;
+pub(crate) mod slot;
+pub(crate) mod words;
+
+pub use extent::Priority;
+pub(crate) use extent::{Extent, Grant};
+pub use geometry::Geometry;
+pub use key_hash::{Database, PARTITIONS, Partition};
+pub(crate) use key_hash::{KIND_BITS, KeyHash};
+pub(crate) use location::{Location, MAX_ARENA_BYTES, Size, Slots};
+pub(crate) use message::{MAX_SIZES, Message, RingKind};
+pub(crate) use placement::MAX_BACKUPS;
+pub use placement::{Condition, Epoch, Placement, Replica};
+pub(crate) use route::{PartitionMap, Route};
+
+/// Covers slots, records, messages, hashing, and the network objects that a node builds.
+pub(crate) const LAYOUT_VERSION: u32 = 3;

@@ -1,0 +1,130 @@
+//! Redo records: enough for any node to finish a commit on its own copies. All fields are words.
+//!
+//! ```text
+//! a commit:  | 0 | then for each key:
+//!            | hash: 42 bits, image words: 18, old places: 2, new places: 2 |
+//!            | version before | version after | old places | new places | image |
+//! a flush:   | 1 | epoch | round | the database, or all ones |
+//! a place:   | location: 48 bits, node: 8 bits |
+//! ```
+//!
+//! A key with an image is overwritten in its old places. Otherwise it leaves those, and its new
+//! places, which hold their images already, go live. A change applies only to a slot whose version
+//! is one that the change found or left there. So records may be replayed in any order, and any
+//! number of times.
+
+use loco_core::{Buffer, NodeId};
+use smallvec::SmallVec;
+
+use super::key_hash::{Database, KeyHash};
+use super::location::Location;
+use super::placement::{Epoch, MAX_BACKUPS};
+use super::words::{encode_words, push_words, take_word};
+
+/// The longest image that a record carries. A longer value moves, which at that length costs no more.
+pub const MAX_IMAGE_BYTES: usize = 16 << 10;
+
+/// The most that a record takes for an overwrite, besides its image.
+pub(crate) const MAX_HEAD_BYTES: usize = 8 * (5 + MAX_BACKUPS);
+
+pub(crate) type Places = SmallVec<[(NodeId, Location); 1 + MAX_BACKUPS]>;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Record<'a> {
+    Commit(Vec<Redo<'a>>),
+    Flush(Epoch, u64, Option<Database>),
+}
+
+/// The change to one key.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Redo<'a> {
+    pub hash: KeyHash,
+    pub before: u64,
+    pub after: u64,
+    pub old: Places,
+    pub new: Places,
+    pub image: &'a [u8],
+}
+
+#[inline]
+pub(crate) fn encode_commit<'a>(changes: impl IntoIterator<Item = Redo<'a>>) -> Buffer {
+    let mut bytes = Buffer::new();
+    push_words(&mut bytes, [0]);
+    for Redo { hash, before, after, old, new, image } in changes {
+        let lengths = (image.len() / 8) << 4 | old.len() << 2 | new.len();
+        push_words(&mut bytes, [hash.bits() << 22 | lengths as u64, before, after]);
+        let word =
+            |&(node, location): &(NodeId, Location)| location.bits() << 8 | u64::from(node.0);
+        push_words(&mut bytes, old.iter().chain(&new).map(word));
+        bytes.extend_from_slice(image);
+    }
+    bytes
+}
+
+pub(crate) fn encode_flush(epoch: Epoch, round: u64, database: Option<Database>) -> Buffer {
+    encode_words([1, epoch.0, round, scope_word(database)])
+}
+
+pub(crate) fn scope_word(database: Option<Database>) -> u64 {
+    database.map_or(u64::MAX, |database| database.index() as u64)
+}
+
+impl<'a> Record<'a> {
+    /// The bytes have passed their checksum, so a record that makes no sense is a bug.
+    pub fn decode(mut bytes: &'a [u8]) -> Self {
+        let bytes = &mut bytes;
+        if take_word(bytes) == 1 {
+            return Self::Flush(
+                Epoch(take_word(bytes)),
+                take_word(bytes),
+                Database::new(take_word(bytes) as i64),
+            );
+        }
+        let mut changes = Vec::new();
+        while !bytes.is_empty() {
+            let [head, before, after] = [(); 3].map(|()| take_word(bytes));
+            let mut places = |count: u64| {
+                let place = |word: u64| (NodeId(word as u8), Location::from_bits(word >> 8));
+                (0..count & 3).map(|_| place(take_word(bytes))).collect()
+            };
+            let (old, new) = (places(head >> 2), places(head));
+            let len = (head >> 4) as usize % (1 << 18) * 8;
+            let image = bytes.split_off(..len).expect("a whole image");
+            changes.push(Redo {
+                hash: KeyHash::from_bits(head >> 22),
+                before,
+                after,
+                old,
+                new,
+                image,
+            });
+        }
+        Self::Commit(changes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_survive_their_encoding() {
+        let place = (NodeId(255), Location::from_bits((1 << 48) - 1));
+        let changes = || {
+            let change = |old: usize, new: usize, image| Redo {
+                hash: KeyHash::from_bits(u64::MAX),
+                before: 7,
+                after: u64::MAX,
+                old: std::iter::repeat_n(place, old).collect(),
+                new: std::iter::repeat_n(place, new).collect(),
+                image,
+            };
+            vec![change(3, 0, &[9; MAX_IMAGE_BYTES][..]), change(0, 3, &[]), change(1, 2, &[])]
+        };
+        assert_eq!(Record::decode(&encode_commit(changes())), Record::Commit(changes()));
+        assert_eq!(
+            Record::decode(&encode_flush(Epoch(3), 4, None)),
+            Record::Flush(Epoch(3), 4, None)
+        );
+    }
+}

@@ -1,0 +1,430 @@
+//! A slot: the bytes in an arena that hold one key and its value.
+//!
+//! ```text
+//! | seal: 62 bits, state: 2 bits |
+//! | version: 64 bits             |   another for each write of the key: the epoch, then its lock's sequence
+//! | value length: 32 bits, key length: 17, database: 4, has an expiry: 1, encoding: 2, type: 8 |
+//! | expires at: 64 bits          |   only if it has one
+//! | value checksum: 64 bits      |   only in a long image
+//! | key | value | padding to a word |
+//! ```
+//!
+//! An *image* is these bytes before they are written to a slot. The *seal* is a checksum that is
+//! mixed with the slot's address, so a key's copies differ only in their seals. The type is 0, a
+//! string.
+//!
+//! In a short image the seal covers all that follows it. In a long one it stops after the key, and
+//! covers the value only through the value's checksum. The head can then be trusted by itself, so an
+//! overwrite or a delete need not fetch the old value.
+
+use std::ops::Range;
+
+use loco_core::objects::Seal;
+use loco_core::{Address, Buffer};
+
+use super::key_hash::Database;
+use super::location::{Location, Size};
+use super::words::{WORD, push_words};
+
+pub(crate) const HEADER_BYTES: usize = 3 * WORD;
+/// The longest short image.
+const SHORT_BYTES: usize = 512;
+const DATABASE_SHIFT: u32 = 49;
+const HAS_EXPIRY: u64 = 1 << 53;
+const ENCODING_SHIFT: u32 = 54;
+
+/// How much of a key an operation needs to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Load {
+    /// Whether it exists. This spares fetching a long value.
+    Presence,
+    /// Its value.
+    Value,
+}
+
+/// A slot goes through these in order, though it may skip some and pending may recur.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    /// Being inserted. The key does not exist yet.
+    Fresh = 0,
+    /// About to change, as part of a move or of a multi-key commit. Readers must try again.
+    Pending = 1,
+    Live = 2,
+    /// The key was deleted or has moved.
+    Retired = 3,
+}
+
+/// What a slot holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item<'a> {
+    pub database: Database,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub attributes: Attributes,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Attributes {
+    /// In milliseconds of Unix time.
+    pub expires_at: Option<u64>,
+    pub encoding: Encoding,
+}
+
+/// What OBJECT ENCODING says of a value. It changes nothing else.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encoding {
+    /// Whichever suits its bytes.
+    #[default]
+    Natural = 0,
+    /// It was changed in place.
+    Raw = 1,
+    /// It is text, even if it spells an integer.
+    Text = 2,
+}
+
+/// A slot's first word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SealWord(u64);
+
+/// What a reader makes of its copy of a slot.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    /// The slot holds another key, or is no slot any more.
+    Foreign,
+    /// The copy crossed a write.
+    Torn,
+    /// `value` lies beyond the copy if only the head was fetched.
+    Whole { seal: SealWord, value: Range<usize> },
+}
+
+/// The bytes of a slot, before they are tied to a place.
+pub(crate) struct Image {
+    bytes: Buffer,
+    checksum: u64,
+}
+
+/// Where the parts of an image are.
+#[derive(Clone, Copy)]
+struct Shape {
+    is_long: bool,
+    key_start: usize,
+    value_start: usize,
+    end: usize,
+}
+
+impl SealWord {
+    pub fn new(word: u64) -> Self {
+        Self(word)
+    }
+
+    #[inline]
+    pub fn of(image: &[u8]) -> Self {
+        Self(word(image, 0))
+    }
+
+    #[inline]
+    pub fn state(self) -> State {
+        [State::Fresh, State::Pending, State::Live, State::Retired]
+            [(self.0 & Seal::TAG_MASK) as usize]
+    }
+
+    /// The seal of the same bytes, in the same state, once they are at `to` and not at `from`.
+    pub fn moved(self, from: Address, to: Address) -> [u8; WORD] {
+        Seal::at(to, Seal::at(from, self.0)).to_ne_bytes()
+    }
+
+    /// The bytes that put the slot in another state.
+    #[inline]
+    pub fn marked(self, state: State) -> [u8; WORD] {
+        (self.0 & !Seal::TAG_MASK | state as u64).to_ne_bytes()
+    }
+}
+
+impl Image {
+    #[inline]
+    pub fn new(
+        Item { database, key, value, attributes }: Item<'_>,
+        version: u64,
+        seal: Seal,
+    ) -> Self {
+        let form = name_bits(database, key)
+            | value.len() as u64
+            | attributes.expires_at.map_or(0, |_| HAS_EXPIRY)
+            | (attributes.encoding as u64) << ENCODING_SHIFT;
+        let (shape, mut bytes) = (Shape::of(form), Buffer::new());
+        bytes.reserve(shape.end + WORD);
+        bytes.extend_from_slice([0, version, form].map(u64::to_ne_bytes).as_flattened());
+        push_words(&mut bytes, attributes.expires_at);
+        push_words(&mut bytes, shape.is_long.then(|| seal.checksum(value)));
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value);
+        bytes.resize(shape.end.next_multiple_of(WORD), 0);
+        let checksum = seal.checksum(&bytes[shape.sealed()]);
+        Self { bytes, checksum }
+    }
+
+    /// The image whose [unsealed](Image::unsealed) bytes these are.
+    pub fn from_bytes(unsealed: &[u8]) -> Self {
+        let mut bytes = Buffer::new();
+        bytes.extend_from_slice(unsealed);
+        Self { checksum: word(unsealed, 0), bytes }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn is_volatile(&self) -> bool {
+        word(&self.bytes, 2) & HAS_EXPIRY != 0
+    }
+
+    /// The bytes, with the bare checksum for a seal.
+    #[inline]
+    pub fn unsealed(&mut self) -> &[u8] {
+        self.bytes[..WORD].copy_from_slice(&self.checksum.to_ne_bytes());
+        &self.bytes
+    }
+
+    #[inline]
+    pub fn seal_at(&self, place: Address) -> SealWord {
+        SealWord(Seal::at(place, self.checksum))
+    }
+
+    pub fn as_last_sealed(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The bytes to put at `place`.
+    #[inline]
+    pub fn sealed(&mut self, place: Address, state: State) -> &[u8] {
+        let seal = self.seal_at(place).marked(state);
+        self.bytes[..WORD].copy_from_slice(&seal);
+        &self.bytes
+    }
+}
+
+/// How much of the slot at `location` a reader of `key` must fetch.
+#[inline]
+pub(crate) fn fetch_len(location: Location, key: &[u8], load: Load) -> usize {
+    match load {
+        Load::Value => location.capacity(),
+        Load::Presence => location
+            .capacity()
+            .min(SHORT_BYTES.max(HEADER_BYTES + 2 * WORD + key.len().next_multiple_of(WORD))),
+    }
+}
+
+#[inline]
+pub(crate) fn version(copy: &[u8]) -> u64 {
+    word(copy, 1)
+}
+
+#[inline]
+pub(crate) fn attributes(copy: &[u8]) -> Attributes {
+    let form = word(copy, 2);
+    Attributes {
+        expires_at: (form & HAS_EXPIRY != 0).then(|| word(copy, 3)),
+        encoding: Encoding::from_bits(form >> ENCODING_SHIFT),
+    }
+}
+
+/// The database of the slot that starts with `header`, and where its key is. Nothing is validated.
+pub(crate) fn key_position(header: &[u8]) -> (Database, Range<usize>) {
+    let (form, shape) = (word(header, 2), Shape::of(word(header, 2)));
+    (Database::wrapping(form >> DATABASE_SHIFT), shape.key_start..shape.value_start)
+}
+
+/// What a copy of the slot at `place` holds, if it is live and not torn. Without its value, that is empty.
+pub(crate) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Option<Item<'_>> {
+    let (database, key) = key_position(copy);
+    let key = copy.get(key)?;
+    let Reading::Whole { seal, value } = examine(copy, database, key, load, Some(seal), place)
+    else {
+        return None;
+    };
+    let value = if load == Load::Value { &copy[value] } else { &[] };
+    (seal.state() == State::Live).then(|| Item {
+        database,
+        key,
+        value,
+        attributes: attributes(copy),
+    })
+}
+
+/// How much of an arena one copy of an item takes.
+pub fn footprint(key_len: usize, value_len: usize, attributes: Attributes) -> usize {
+    let form =
+        (key_len as u64) << 32 | value_len as u64 | attributes.expires_at.map_or(0, |_| HAS_EXPIRY);
+    Size::holding(Shape::of(form).end).bytes()
+}
+
+impl Item<'_> {
+    pub fn footprint(&self) -> u64 {
+        footprint(self.key.len(), self.value.len(), self.attributes) as u64
+    }
+}
+
+impl Encoding {
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        [Self::Natural, Self::Raw, Self::Text, Self::Raw][bits as usize % 4]
+    }
+}
+
+/// The bits of the third word that do not change while a key lives.
+#[inline]
+fn name_bits(database: Database, key: &[u8]) -> u64 {
+    (key.len() as u64) << 32 | (database.index() as u64) << DATABASE_SHIFT
+}
+
+/// Validates a copy of the slot at `place` for a reader of `key`. With no `seal`, it trusts the copy.
+#[inline]
+pub(crate) fn examine(
+    copy: &[u8],
+    database: Database,
+    key: &[u8],
+    load: Load,
+    seal: Option<Seal>,
+    place: Address,
+) -> Reading {
+    let form = word(copy, 2);
+    if (form % HAS_EXPIRY) >> 32 << 32 != name_bits(database, key) {
+        return Reading::Foreign;
+    }
+    let shape = Shape::of(form);
+    let is_intact = |word: u64, range| {
+        let matches = |seal: Seal, bytes| word & !Seal::TAG_MASK == seal.checksum(bytes);
+        copy.get(range).is_some_and(|bytes| seal.is_none_or(|seal| matches(seal, bytes)))
+    };
+    // Before the key is compared: an update between short and long shifts the key, so a torn copy
+    // of our own slot could pass for another key's.
+    if !is_intact(Seal::at(place, word(copy, 0)), shape.sealed()) {
+        return Reading::Torn;
+    }
+    if copy[shape.key_start..shape.value_start] != *key {
+        return Reading::Foreign;
+    }
+    let value = shape.value_start..shape.end;
+    if shape.is_long
+        && load == Load::Value
+        && !is_intact(word(copy, shape.key_start / WORD - 1), value.clone())
+    {
+        return Reading::Torn;
+    }
+    Reading::Whole { seal: SealWord::of(copy), value }
+}
+
+impl Shape {
+    #[inline]
+    fn of(form: u64) -> Self {
+        let (key_len, value_len) =
+            (((form % (1 << DATABASE_SHIFT)) >> 32) as usize, form as u32 as usize);
+        let head = HEADER_BYTES + if form & HAS_EXPIRY == 0 { 0 } else { WORD };
+        let is_long = head + key_len + value_len > SHORT_BYTES;
+        let key_start = head + if is_long { WORD } else { 0 };
+        Self {
+            is_long,
+            key_start,
+            value_start: key_start + key_len,
+            end: key_start + key_len + value_len,
+        }
+    }
+
+    #[inline]
+    fn sealed(self) -> Range<usize> {
+        WORD..if self.is_long { self.value_start } else { self.end }
+    }
+}
+
+#[inline]
+fn word(bytes: &[u8], index: usize) -> u64 {
+    u64::from_ne_bytes(bytes.as_chunks().0[index])
+}
+
+#[cfg(test)]
+mod tests {
+    use loco_core::{Config, Manager, NodeId};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Every other length has an expiry, so that an update shifts the key in every way.
+    fn item<'a>(key: &'a [u8], value: &'a [u8]) -> Item<'a> {
+        let attributes =
+            Attributes { expires_at: (value.len() % 2 == 1).then_some(7), ..Attributes::default() };
+        Item { database: Database::default(), key, value, attributes }
+    }
+
+    fn seal_and_places() -> (Seal, Address, Address) {
+        let manager = Manager::start(Config::alone(NodeId(1)), |_| {}).unwrap();
+        let channel = manager.channel("test", manager.nodes());
+        let region = channel.region("arena", 16).unwrap();
+        (Seal::new(&channel), region.at(NodeId(1), 0), region.at(NodeId(1), 8))
+    }
+
+    #[test]
+    fn a_key_and_value_of_16_bytes_take_56() {
+        assert_eq!(
+            Size::holding(Image::new(item(&[0; 16], &[0; 16]), 1, seal_and_places().0).len())
+                .bytes(),
+            56
+        );
+    }
+
+    #[test]
+    fn a_mixture_of_two_images_is_one_of_them_or_torn() {
+        let (seal, place, _) = seal_and_places();
+        let bytes = |most| vec(any::<u8>(), 0..most);
+        locokv_testing::check(
+            (bytes(40), bytes(700), bytes(700), vec(prop::bool::weighted(0.97), 100)),
+            |(key, old, new, landed)| {
+                let mut copy =
+                    Image::new(item(&key, &old), 1, seal).sealed(place, State::Live).to_vec();
+                copy.resize(800, 0);
+                let mut update = Image::new(item(&key, &new), 2, seal);
+                for (index, word) in update.sealed(place, State::Live).chunks(WORD).enumerate() {
+                    if landed[index] {
+                        copy[index * WORD..][..WORD].copy_from_slice(word);
+                    }
+                }
+                match examine(&copy, Database::default(), &key, Load::Value, Some(seal), place) {
+                    Reading::Whole { value, .. } => {
+                        assert!(copy[value.clone()] == old || copy[value] == new)
+                    }
+                    reading => {
+                        assert_eq!((reading, landed.contains(&false)), (Reading::Torn, true))
+                    }
+                }
+            },
+        );
+    }
+
+    #[test]
+    fn an_image_is_good_only_for_its_key_in_its_place() {
+        let (seal, place, elsewhere) = seal_and_places();
+        for value in [&[7; 10][..], &[7; 5000]] {
+            let copy = Image::new(item(b"key", value), 1, seal).sealed(place, State::Live).to_vec();
+            let head = &copy[..copy.len().min(SHORT_BYTES)];
+            assert!(matches!(
+                examine(head, Database::default(), b"key", Load::Presence, Some(seal), place),
+                Reading::Whole { .. }
+            ));
+            assert_eq!(
+                examine(head, Database::default(), b"kez", Load::Presence, Some(seal), place),
+                Reading::Foreign
+            );
+            assert_eq!(
+                examine(head, Database::default(), b"keys", Load::Presence, Some(seal), place),
+                Reading::Foreign
+            );
+            assert_eq!(
+                examine(head, Database::default(), b"key", Load::Presence, Some(seal), elsewhere),
+                Reading::Torn
+            );
+        }
+    }
+}

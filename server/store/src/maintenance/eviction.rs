@@ -1,0 +1,144 @@
+//! Making room by deleting the keys that were used least recently.
+//!
+//! A read writes nothing, so use is noted in the index. Each entry has a stamp from a clock that ticks
+//! as keys are inserted. A node that uses a key whose stamp is old renews it, and tells the other
+//! nodes. So every node knows of all use, for at most one word on a ring for each key and tick.
+//!
+//! A writer that is refused for lack of bytes samples the full node's keys, and deletes the oldest.
+//! Holes that are too small are for compaction to join.
+
+use std::cmp::Reverse;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_util::FutureExt;
+use loco_core::NodeId;
+use rand::seq::IndexedRandom;
+use tokio::sync::Mutex;
+
+use crate::commit::{Allocator, Announcer};
+use crate::error::Error;
+use crate::keyspace::Lister;
+use crate::layout::slot::Load;
+use crate::layout::{KeyHash, Location, MAX_SIZES, Message, Partition};
+use crate::operation::{Context, Deadline, Entries, Key};
+use crate::write::{Writer, write_many};
+
+/// How many keys are looked at for each that is deleted.
+const SAMPLES: usize = 8;
+const MAX_VICTIMS: usize = 256;
+/// Beyond what a write lacks, one eviction takes at most this share of the node's keys and of its arena.
+const SHARE: u64 = 64;
+
+pub(crate) struct Evictor {
+    context: Rc<Context>,
+    announcer: Rc<Announcer>,
+    allocator: Rc<Allocator>,
+    lister: Rc<Lister>,
+    writer: Rc<Writer>,
+    /// By node. Held while this worker evicts keys from it.
+    evicting: Vec<Mutex<()>>,
+}
+
+impl Evictor {
+    pub fn new(
+        context: Rc<Context>,
+        announcer: Rc<Announcer>,
+        allocator: Rc<Allocator>,
+        lister: Rc<Lister>,
+        writer: Rc<Writer>,
+    ) -> Self {
+        let highest = context.node().manager.nodes().last().expect("there is a node");
+        let evicting = (0..=highest.index()).map(|_| Mutex::default()).collect();
+        Self { context, announcer, allocator, lister, writer, evicting }
+    }
+
+    /// Tells the other nodes of the stamps that looking `keys` up has renewed.
+    pub fn report_use(&self, keys: &[Key<'_>]) {
+        let renewed: Vec<_> =
+            keys.iter().filter(|key| key.lookup.has_renewed).map(|key| key.hash).collect();
+        renewed
+            .chunks(MAX_SIZES)
+            .for_each(|hashes| self.announcer.try_broadcast(&Message::Touch(hashes.to_vec())));
+    }
+
+    /// Deletes keys on `node`, until it has what refused writes have lacked. Gives whether it had any.
+    pub async fn evict(&self, node: NodeId, deadline: &Deadline) -> Result<bool, Error> {
+        let evicting = &self.evicting[node.index()];
+        // The writes of a window are refused together, and one eviction serves many of them.
+        let Ok(_alone) = evicting.try_lock() else {
+            let over = pin!(evicting.lock().map(|_| Ok(true)));
+            return deadline.limit(over).await;
+        };
+        let (lacking, mut freed) = (self.allocator.take_lacking(node), 0);
+        let enough = lacking.max(self.context.node().arenas.bytes(node) / SHARE);
+        while freed == 0 || freed < lacking {
+            let mut victims = self.oldest_on(node);
+            if victims.is_empty() {
+                break;
+            }
+            victims.retain(|(_, location)| {
+                let is_needed = freed < enough;
+                freed += location.capacity() as u64;
+                is_needed
+            });
+            deadline.excluding_own_time(self.delete_all(&victims, deadline)).await?;
+        }
+        Ok(freed > 0)
+    }
+
+    /// Counts keys that there is no room to load as evicted. Gives false if this is no cache.
+    pub fn evict_unloaded(&self, keys: usize) -> bool {
+        let evicts = self.context.node().options.evicts;
+        self.context.counters().evicted_keys.add(if evicts { keys as u64 } else { 0 });
+        evicts
+    }
+
+    async fn delete_all(
+        &self,
+        victims: &[(KeyHash, Location)],
+        deadline: &Deadline,
+    ) -> Result<(), Error> {
+        for batch in victims.chunks(self.writer.batch_keys()) {
+            let hashes: Vec<_> = batch.iter().map(|&(hash, _)| hash).collect();
+            let listed = self.lister.list(&hashes, deadline).await?;
+            let keys = self.lister.keys_of(&listed);
+            let delete = |entries: &mut Entries<'_, '_>| {
+                let existing = entries.distinct.iter_mut().filter(|entry| entry.exists());
+                existing.map(|entry| entry.delete()).count() as u64
+            };
+            let deleted = write_many(&self.writer, deadline, &keys, Load::Presence, delete).await;
+            self.context.counters().evicted_keys.add(deleted.map_err(Error::of_own_write)?);
+        }
+        Ok(())
+    }
+
+    /// The partitions that have a copy on `node`, with that copy's column.
+    fn partitions_on(&self, node: NodeId) -> impl Iterator<Item = (Partition, usize)> {
+        let is_serving = |&partition: &Partition| {
+            self.context.node().map.route(partition).condition.check().is_ok()
+        };
+        Partition::all().filter(is_serving).filter_map(move |partition| {
+            Some((partition, self.context.node().map.route(partition).rank_of(node)?))
+        })
+    }
+
+    /// The oldest of a sample, oldest first, with their slots on `node`.
+    fn oldest_on(&self, node: NodeId) -> Vec<(KeyHash, Location)> {
+        let index = &self.context.index();
+        let sized = self
+            .partitions_on(node)
+            .map(|(partition, rank)| (partition, rank, index.size_of(partition).0));
+        let partitions: Vec<_> = sized.filter(|&(.., keys)| keys > 0).collect();
+        let count = (partitions.iter().map(|&(.., keys)| keys).sum::<u64>() / SHARE)
+            .clamp(1, MAX_VICTIMS as u64) as usize;
+        let draw = |_| {
+            let &(partition, rank, _) = partitions.choose(&mut rand::rng())?;
+            let (hash, slots, age) = index.sample(partition)?;
+            Some((Reverse(age), hash, slots.column(rank)?))
+        };
+        let mut sample: Vec<_> = (0..count * SAMPLES).filter_map(draw).collect();
+        sample.sort_by_key(|&(age, ..)| age);
+        sample.into_iter().take(count).map(|(_, hash, location)| (hash, location)).collect()
+    }
+}

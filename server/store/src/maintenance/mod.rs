@@ -1,0 +1,23 @@
+//! What the store does of its own accord: freeing memory, and restoring copies.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `expiry` | deleting the keys that have expired |
+//! | `eviction` | deleting the keys that were used least recently |
+//! | `room` | trying a write again, once eviction or compaction has made room |
+//! | `relocation`, `compaction` | moving slots, in order to join the holes of an arena |
+//! | `fill` | copying a partition to a new backup |
+
+mod compaction;
+mod eviction;
+mod expiry;
+mod fill;
+mod relocation;
+mod room;
+
+pub(crate) use compaction::Compactor;
+pub(crate) use eviction::Evictor;
+pub(crate) use expiry::Sweeper;
+pub(crate) use fill::Filler;
+pub(crate) use relocation::Relocator;
+pub(crate) use room::retry_with_room;

@@ -1,0 +1,26 @@
+//! What the cluster hands to a store at the start of an epoch.
+
+use std::sync::Arc;
+
+use super::lease::Lease;
+use crate::layout::{Epoch, Partition, Placement};
+
+/// All that one node's store needs to know of an epoch.
+#[derive(Clone)]
+pub struct EpochConfig {
+    pub epoch: Epoch,
+    /// The epoch from which this node has been a member without a break.
+    pub admitted: Epoch,
+    pub hash_seed: u64,
+    /// By partition.
+    pub placements: Arc<[Placement]>,
+    pub lease: Arc<Lease>,
+    /// Whether each lease that this node has granted to a former member is over.
+    pub has_outwaited_leases: Arc<dyn Fn() -> bool + Send + Sync>,
+}
+
+impl EpochConfig {
+    pub(crate) fn placement(&self, partition: Partition) -> &Placement {
+        &self.placements[partition.index()]
+    }
+}

@@ -1,0 +1,33 @@
+//! What the threads of one node share.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `lease`, `epoch_config` | what the cluster gives this node for an epoch |
+//! | `gate` | the means to stop all operations, for a flush or a save |
+//! | `stats` | the counters |
+//! | `staged` | long redo records that other nodes have sent |
+//! | `backlog` | what recovery has yet to do |
+//! | `state` | all that outlasts an epoch |
+//! | `objects` | the locks, rings and tables that the nodes build together |
+//! | `shared` | [`Node`], which has all these, and applies announcements to them |
+
+mod backlog;
+mod epoch_config;
+mod gate;
+mod lease;
+mod objects;
+mod shared;
+mod staged;
+mod state;
+mod stats;
+
+pub(crate) use backlog::{Backlog, PreviousEpoch};
+pub use epoch_config::EpochConfig;
+pub(crate) use gate::{GATE_POLL, Setting};
+pub use lease::{Lease, lease_clock};
+pub(crate) use objects::configure;
+pub(crate) use shared::Node;
+pub(crate) use staged::StagedRecords;
+pub use state::NodeState;
+pub(crate) use stats::Counters;
+pub use stats::Stats;

@@ -1,0 +1,191 @@
+//! One node in one epoch.
+
+use loco_core::{Manager, Participant};
+
+use super::backlog::PreviousEpoch;
+use super::epoch_config::EpochConfig;
+use super::gate::{Gate, Setting};
+use super::objects::{Objects, tracker_of};
+use super::staged::StagedRecords;
+use super::state::NodeState;
+use crate::error::Error;
+use crate::fault::Fault;
+use crate::index::Lookup;
+use crate::layout::{Database, Epoch, KeyHash, Location, Message, Partition, PartitionMap, Slots};
+use crate::memory::Arenas;
+use crate::options::Options;
+
+/// A version has the epoch's low bits above so many of its lock's sequence. Versions are only ever
+/// tested for equality, so either part may wrap.
+const SEQUENCE_BITS: u32 = 40;
+
+pub(crate) struct Node {
+    pub manager: Manager,
+    pub options: Options,
+    /// `None` for a store with fixed members, which has no epochs.
+    pub epoch_config: Option<EpochConfig>,
+    pub state: NodeState,
+    pub map: PartitionMap,
+    pub gate: Gate,
+    pub arenas: Arenas,
+    pub objects: Objects,
+    staged: StagedRecords,
+    hash_seed: u64,
+    epoch_bits: u64,
+}
+
+impl Node {
+    /// Builds the network objects, and waits until all nodes have.
+    pub fn join(
+        options: Options,
+        manager: Manager,
+        state: NodeState,
+        epoch_config: Option<EpochConfig>,
+    ) -> Result<Self, loco_core::Error> {
+        let (objects, slots) = Objects::join(&manager, &options)?;
+        let arenas = Arenas::new(manager.node(), slots, state.arena.clone(), &options);
+        let (staged, locks) = (StagedRecords::default(), options.geometry.locks);
+        let (map, hash_seed, epoch) = if let Some(config) = &epoch_config {
+            state.backlog.lock().previous = Some(PreviousEpoch {
+                epoch: config.epoch,
+                logs: objects.logs.values().cloned().collect(),
+                staged: staged.clone(),
+                locks: objects.locks.clone(),
+                seal: objects.seal,
+            });
+            let map = PartitionMap::of(&config.placements, manager.node(), locks);
+            (map, config.hash_seed, config.epoch)
+        } else {
+            let sizes: Vec<_> =
+                manager.nodes().iter().map(|&node| (node, arenas.bytes(node))).collect();
+            (PartitionMap::by_arena(&sizes, locks), manager.secret_seed("key hash"), Epoch(0))
+        };
+        Ok(Self {
+            gate: Gate::new(options.workers + 1),
+            epoch_bits: epoch.0 << SEQUENCE_BITS,
+            manager,
+            options,
+            epoch_config,
+            state,
+            map,
+            arenas,
+            objects,
+            staged,
+            hash_seed,
+        })
+    }
+
+    /// Whether a later epoch will finish what a failure leaves half done.
+    #[inline]
+    pub fn is_recoverable(&self) -> bool {
+        self.epoch_config.is_some()
+    }
+
+    /// The version of what is written under a lock's `sequence`.
+    #[inline]
+    pub fn version(&self, sequence: u64) -> u64 {
+        self.epoch_bits | (sequence % (1 << SEQUENCE_BITS))
+    }
+
+    /// Empties the index for a flush, unless that flush or a later one has done so.
+    pub fn clear_once(&self, epoch: Epoch, round: u64, database: Option<Database>) {
+        let (index, watches) = (&self.state.index, &self.state.watches);
+        let last_flush = &mut self.state.backlog.lock().last_flush;
+        if *last_flush < (epoch, round) {
+            *last_flush = (epoch, round);
+            let is_flushed =
+                |hash: KeyHash| database.is_none_or(|database| database == hash.database());
+            watches
+                .note_removals(|hash| is_flushed(hash) && !index.lookup(hash).locations.is_empty());
+            index.clear(database);
+        }
+    }
+
+    /// Frees all of the arena that the index does not name, which voids the writers' spares.
+    pub fn free_unindexed(&self) {
+        let (me, state, mut used) = (self.manager.node(), &self.state, Vec::new());
+        for partition in Partition::all() {
+            if let Some(rank) = self.map.route(partition).rank_of(me) {
+                state.index.for_each(partition, |_, slots| used.extend(slots.column(rank)));
+            }
+        }
+        self.arenas.keep_only(used, self.gate.clears());
+    }
+
+    /// Where this node's own copy of an entry is, if it has one.
+    pub fn own_copy(&self, hash: KeyHash, slots: Slots) -> Option<Location> {
+        slots.column(self.map.route(hash.partition()).rank_of(self.manager.node())?)
+    }
+
+    /// Fails unless every partition serves.
+    pub fn check_all_partitions(&self) -> Result<(), Error> {
+        Partition::all().try_for_each(|partition| self.map.route(partition).condition.check())
+    }
+
+    pub fn tracker(&self) -> Participant {
+        tracker_of(&self.manager, self.manager.node())
+    }
+
+    #[inline]
+    pub fn hash(&self, database: Database, key: &[u8]) -> KeyHash {
+        KeyHash::of(
+            database,
+            if self.options.has(Fault::OneHash) { b"" } else { key },
+            self.hash_seed,
+        )
+    }
+
+    #[inline]
+    pub fn prefetch(&self, message: &Message) {
+        if let Message::Add(hash, _)
+        | Message::Copy(hash, _)
+        | Message::Move(hash, ..)
+        | Message::Remove(hash, _) = *message
+        {
+            self.state.index.prefetch_for_change(hash);
+        }
+    }
+
+    /// Makes this node's state follow a message. The writer does this itself on its own node, and
+    /// the tracker on the others.
+    #[inline]
+    pub fn apply(&self, message: &Message) {
+        match *message {
+            Message::Add(hash, slots) => self.state.index.add(hash, slots),
+            Message::Copy(hash, slots) => self.state.index.set_backups(hash, slots),
+            Message::Move(hash, from, slots) => self.state.index.relocate(hash, from, slots),
+            Message::Remove(hash, location) => {
+                self.state.index.remove(hash, location);
+                self.state.watches.note_removal(hash);
+            }
+            Message::Touch(ref hashes) => hashes
+                .iter()
+                .for_each(|&hash| self.state.index.lookup_into(hash, true, &mut Lookup::default())),
+            Message::Allocate { owner, returned, clears, .. } => {
+                if owner == self.manager.node() {
+                    self.arenas.take_back(returned, clears);
+                }
+            }
+            Message::Compact { owner, bytes } => {
+                if owner == self.manager.node() {
+                    self.arenas.demand().raise(bytes);
+                }
+            }
+            Message::Stage { record, ref piece } => self.staged.extend(record, piece),
+            Message::Unstage { record } => drop(self.staged.take(record)),
+            Message::Pause { .. } => self.gate.set(Setting::Paused),
+            Message::Close => self.gate.set(Setting::Closed),
+            Message::Clear { round, database } => {
+                // First, so that a reader which meets the emptied index also sees the count.
+                self.gate.count_clear();
+                self.clear_once(
+                    self.epoch_config.as_ref().map_or(Epoch(0), |config| config.epoch),
+                    round,
+                    database,
+                );
+                self.free_unindexed();
+            }
+            Message::Open => self.gate.set(Setting::Open),
+        }
+    }
+}

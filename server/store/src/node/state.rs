@@ -1,0 +1,94 @@
+//! What a node carries from one epoch to the next, besides the bytes of its arena.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use loco_core::Counter;
+use parking_lot::Mutex;
+
+use super::backlog::Backlog;
+use super::stats::{Counters, Stats};
+use crate::index::{Index, Watches};
+use crate::layout::{Database, Partition};
+use crate::memory::Arena;
+use crate::options::Options;
+
+/// Clones share everything.
+#[derive(Clone)]
+pub struct NodeState {
+    pub(crate) index: Index,
+    pub(super) arena: Arc<Mutex<Arena>>,
+    /// By worker.
+    pub(crate) counters: Arc<[Counters]>,
+    pub(crate) watches: Arc<Watches>,
+    /// By database, in milliseconds: a moving average over the keys that this node has swept.
+    average_ttls: Arc<[AtomicU64; Database::COUNT]>,
+    arena_bytes: u64,
+    pub(crate) torn_slots: Arc<Counter>,
+    pub(crate) backlog: Arc<Mutex<Backlog>>,
+}
+
+impl NodeState {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            index: Index::new(options.evicts),
+            watches: Arc::default(),
+            average_ttls: Arc::default(),
+            arena: Arc::new(Mutex::new(Arena::new(options.arena_bytes & !7))),
+            // One more for the maintenance worker.
+            counters: (0..=options.workers).map(|_| Counters::default()).collect(),
+            arena_bytes: options.arena_bytes,
+            torn_slots: Arc::default(),
+            backlog: Arc::new(Mutex::new(Backlog::new())),
+        }
+    }
+
+    pub fn stats(&self) -> Stats {
+        let arena_used_bytes = self.arena_used_bytes();
+        Stats {
+            keys: self.index.len(),
+            arena_bytes: self.arena_bytes,
+            arena_used_bytes,
+            arena_largest_free_bytes: self.arena.lock().largest_hole().len,
+            index_bytes: self.index.bytes(),
+            torn_slots: self.torn_slots.get(),
+            ..Stats::sum(&self.counters)
+        }
+    }
+
+    pub fn arena_used_bytes(&self) -> u64 {
+        self.arena.lock().used_bytes()
+    }
+
+    /// How much of an arena one copy of a partition takes.
+    pub fn partition_bytes(&self, partition: Partition) -> u64 {
+        self.index.bytes_of(partition)
+    }
+
+    pub(crate) fn with_backlog<T>(&self, body: impl FnOnce(&mut Backlog) -> T) -> T {
+        body(&mut self.backlog.lock())
+    }
+
+    pub(crate) fn note_ttl(&self, database: Database, ttl_ms: u64) {
+        let average = &self.average_ttls[database.index()];
+        let before = Some(average.load(Relaxed)).filter(|&before| before > 0).unwrap_or(ttl_ms);
+        average.store(before - before / 64 + ttl_ms / 64, Relaxed);
+    }
+
+    /// A database's keys, how many of those have an expiry, and their average TTL.
+    pub fn keyspace_size(&self, database: Database) -> (u64, u64, u64) {
+        let sizes = Partition::all().map(|partition| self.index.size_in(partition, database));
+        let (keys, volatile) = sizes.fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1));
+        (
+            keys,
+            volatile,
+            if volatile == 0 { 0 } else { self.average_ttls[database.index()].load(Relaxed) },
+        )
+    }
+
+    /// A count that rises with every write through this node.
+    pub fn changes(&self) -> u64 {
+        self.counters.iter().map(|counters| counters.changes.get()).sum()
+    }
+}

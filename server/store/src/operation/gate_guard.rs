@@ -1,0 +1,36 @@
+//! Entering the gate, which an operation must do before it takes a lock.
+
+use std::rc::Rc;
+
+use super::context::Context;
+use crate::error::Error;
+
+/// The proof that an operation is inside the gate. It must outlive the operation's last put.
+pub(crate) struct GateGuard {
+    context: Rc<Context>,
+}
+
+impl GateGuard {
+    #[inline]
+    pub async fn enter(context: &Rc<Context>) -> Result<Self, Error> {
+        loop {
+            if let Some(guard) = Self::try_enter(context) {
+                return Ok(guard);
+            }
+            context.wait_at_gate().await?;
+        }
+    }
+
+    #[inline]
+    pub fn try_enter(context: &Rc<Context>) -> Option<Self> {
+        let is_inside = context.node().gate.try_enter(context.thread().id().thread);
+        is_inside.then(|| Self { context: context.clone() })
+    }
+}
+
+impl Drop for GateGuard {
+    #[inline]
+    fn drop(&mut self) {
+        self.context.node().gate.leave(self.context.thread().id().thread);
+    }
+}

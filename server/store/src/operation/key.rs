@@ -1,0 +1,151 @@
+//! Keys, hashed and routed.
+
+use loco_core::NodeId;
+use loco_core::objects::LockId;
+
+use crate::error::Error;
+use crate::index::Lookup;
+use crate::layout::slot::{self, Load};
+use crate::layout::{Condition, Database, KeyHash, Location, Partition, Route};
+use crate::limits::MAX_KEY_BYTES;
+
+/// A key, with what has been worked out about it. [`Worker::key`](crate::Worker::key) makes one.
+#[derive(Clone, Debug)]
+pub struct Key<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) hash: KeyHash,
+    pub(crate) route: Route,
+    /// Made ahead of time, and used only while it is current.
+    pub(crate) lookup: Lookup,
+    /// The longest slot whose value may be fetched.
+    pub(crate) fetch_limit: usize,
+}
+
+/// Some keys, each once and in the order in which their locks must be taken.
+pub(crate) struct KeySet<'a> {
+    pub distinct: Vec<&'a Key<'a>>,
+    /// For each key as it was given, its place among the distinct ones.
+    pub places: Vec<usize>,
+}
+
+#[doc(hidden)]
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    #[inline]
+    pub fn hash(&self) -> u64 {
+        self.hash.bits()
+    }
+
+    #[inline]
+    pub fn database(&self) -> Database {
+        self.hash.database()
+    }
+
+    /// The sum of [`Key::size_hint`], counting each key once.
+    pub fn distinct_size_hint(keys: &[Self]) -> usize {
+        let mut sizes: Vec<_> = keys.iter().map(|key| (key.hash, key.size_hint())).collect();
+        sizes.sort_unstable();
+        sizes.dedup();
+        sizes.iter().map(|(_, size)| size).sum()
+    }
+
+    /// About how many bytes the key's value had when it was last looked up.
+    #[inline]
+    pub fn size_hint(&self) -> usize {
+        self.lookup.locations.first().map_or(0, |location| location.capacity())
+    }
+
+    #[inline]
+    pub fn partition(&self) -> Partition {
+        self.hash.partition()
+    }
+
+    /// The primary, then the backups.
+    #[inline]
+    pub fn nodes(&self) -> &[NodeId] {
+        self.route.nodes()
+    }
+
+    #[inline]
+    pub fn primary(&self) -> NodeId {
+        self.route.primary()
+    }
+
+    #[inline]
+    pub fn lock(&self) -> LockId {
+        self.route.lock_of(self.hash)
+    }
+
+    #[inline]
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if self.bytes.len() > MAX_KEY_BYTES {
+            Err(Error::KeyTooLong)
+        } else {
+            self.route.condition.check()
+        }
+    }
+
+    /// Lets the key be written although its partition is still loading.
+    pub fn for_loading(mut self) -> Self {
+        if let Condition::Loading(_) = self.route.condition {
+            (self.route.condition, self.route.is_loading) = (Condition::Serving, true);
+        }
+        self
+    }
+
+    /// Makes loading these keys fail with [`Error::Outgrown`] rather than fetch more than their last
+    /// look-ups say and `slack_bytes` between them.
+    #[inline]
+    pub fn limit_fetches(keys: &mut [Self], slack_bytes: usize) {
+        let slack = slack_bytes / keys.len().max(1);
+        keys.iter_mut().for_each(|key| key.fetch_limit = key.longest_slot() + slack);
+    }
+
+    /// Only a slot's head is fetched if its value is past the limit.
+    #[inline]
+    pub(crate) fn fetch_len(&self, location: Location, load: Load) -> usize {
+        let load = if location.capacity() > self.fetch_limit { Load::Presence } else { load };
+        slot::fetch_len(location, self.bytes, load)
+    }
+
+    /// The most that a read fetches, unless the key moves after its last look-up.
+    #[inline]
+    pub fn longest_slot(&self) -> usize {
+        self.lookup.locations.iter().map(|location| location.capacity()).max().unwrap_or(0)
+    }
+
+    /// The sum of [`Key::longest_slot`]. A key that is given twice counts once, unless the sum is small.
+    pub fn sum_of_longest_slots(keys: &[Self]) -> usize {
+        let (sum, first) = keys
+            .iter()
+            .fold((0, 0), |(sum, first), key| (sum + key.longest_slot(), first + key.size_hint()));
+        if sum < 64 << 10 { sum } else { sum - first + Self::distinct_size_hint(keys) }
+    }
+}
+
+impl<'a> KeySet<'a> {
+    pub fn new(keys: &'a [Key<'a>]) -> Result<Self, Error> {
+        keys.iter().try_for_each(Key::check)?;
+        let mut order: Vec<_> = (0..keys.len()).collect();
+        order.sort_unstable_by_key(|&index| {
+            (keys[index].primary(), keys[index].hash, keys[index].bytes)
+        });
+        let mut set =
+            Self { distinct: Vec::with_capacity(keys.len()), places: vec![0; keys.len()] };
+        for index in order {
+            if set
+                .distinct
+                .last()
+                .is_none_or(|last| (last.hash, last.bytes) != (keys[index].hash, keys[index].bytes))
+            {
+                set.distinct.push(&keys[index]);
+            }
+            set.places[index] = set.distinct.len() - 1;
+        }
+        Ok(set)
+    }
+}

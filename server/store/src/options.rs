@@ -1,0 +1,78 @@
+//! The store's settings.
+
+use std::time::Duration;
+
+use loco_core::Thread;
+
+use crate::fault::Fault;
+use crate::layout::{Geometry, MAX_ARENA_BYTES};
+use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WORKERS};
+
+/// The settings of a [`Store`](crate::Store).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The memory that this node gives to keys and values.
+    pub arena_bytes: u64,
+    /// How many threads will take a [`Worker`](crate::Worker). One by default.
+    pub workers: usize,
+    /// The longest value, the same on all nodes. 64 MiB by default.
+    pub max_value_bytes: usize,
+    /// How long an operation may wait for other nodes. 2.5 s by default.
+    pub timeout: Duration,
+    /// Whether keys are deleted to make room.
+    #[doc(hidden)]
+    pub evicts: bool,
+    #[doc(hidden)]
+    pub geometry: Geometry,
+    /// Unix time in milliseconds. A simulation has its own.
+    #[doc(hidden)]
+    pub wall_clock: fn(&Thread) -> u64,
+    #[cfg(feature = "faults")]
+    #[doc(hidden)]
+    pub fault: Option<Fault>,
+}
+
+impl Options {
+    /// The defaults, with an arena of the given size.
+    pub fn new(arena_bytes: u64) -> Self {
+        Self {
+            arena_bytes,
+            workers: 1,
+            max_value_bytes: 64 << 20,
+            timeout: Duration::from_millis(2500),
+            evicts: false,
+            geometry: Geometry::FULL,
+            wall_clock: |_| crate::clock::unix_ms(),
+            #[cfg(feature = "faults")]
+            fault: None,
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), loco_core::Error> {
+        let problem = if !(1..=MAX_WORKERS).contains(&self.workers) {
+            format!("a node has 1 to {MAX_WORKERS} worker threads, not {}", self.workers)
+        } else if !(1 << 20..=MAX_ARENA_BYTES).contains(&self.arena_bytes) {
+            format!(
+                "a node's memory is 1 MiB to 2 TiB, not {} bytes. Write a size with its unit",
+                self.arena_bytes
+            )
+        } else if !(MAX_KEY_BYTES..=MAX_VALUE_BYTES).contains(&self.max_value_bytes) {
+            format!("the limit on values is 64 KiB to 512 MiB, not {} bytes", self.max_value_bytes)
+        } else if self.timeout.is_zero() {
+            "the timeout must be above zero".into()
+        } else {
+            return Ok(());
+        };
+        Err(loco_core::Error::Config(problem))
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, _fault: Fault) -> bool {
+        #[cfg(feature = "faults")]
+        return self.fault == Some(_fault);
+        #[cfg(not(feature = "faults"))]
+        false
+    }
+}

@@ -1,0 +1,115 @@
+//! The parts of one worker, and what each is given.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use loco_core::Thread;
+
+use crate::commit::{Allocator, Announcer, Committer, Recorder};
+use crate::keyspace::{Flusher, Lister, Scanner};
+use crate::layout::RingKind;
+use crate::maintenance::{Compactor, Evictor, Filler, Relocator, Sweeper};
+use crate::node::Node;
+use crate::operation::{Context, Protocols};
+use crate::read::Reader;
+use crate::tracker::Tracker;
+use crate::write::{Locks, Writer};
+
+pub(crate) struct Parts {
+    pub context: Rc<Context>,
+    pub protocols: Rc<Protocols>,
+    pub reader: Reader,
+    announcer: Rc<Announcer>,
+    pub allocator: Rc<Allocator>,
+    pub recorder: Rc<Recorder>,
+    pub locks: Rc<Locks>,
+    pub writer: Rc<Writer>,
+    pub scanner: Scanner,
+    pub flusher: Rc<Flusher>,
+    pub sweeper: Sweeper,
+    pub evictor: Evictor,
+    pub compactor: Compactor,
+    pub filler: Filler,
+    /// The other nodes need it for as long as this node can be written to.
+    _tracker: Arc<Tracker>,
+}
+
+impl Parts {
+    /// Also starts their tasks on `thread`. Those keep the parts for as long as its driver lives.
+    pub fn start(node: &Arc<Node>, tracker: &Arc<Tracker>, thread: &Thread) -> Rc<Self> {
+        let parts = Rc::new(Self::new(node, tracker, thread));
+        for kind in RingKind::BOTH {
+            let (one, other) = (parts.clone(), parts.clone());
+            thread.spawn(async move { one.announcer.publish(kind).await });
+            thread.spawn(async move { other.announcer.collect_acknowledgements(kind).await });
+        }
+        for &owner in node.manager.nodes() {
+            let parts = parts.clone();
+            thread.spawn(async move { parts.allocator.send_requests(owner).await });
+        }
+        parts
+    }
+
+    fn new(node: &Arc<Node>, tracker: &Arc<Tracker>, thread: &Thread) -> Self {
+        let context = Rc::new(Context::new(node.clone(), thread.clone()));
+        let protocols = Rc::new(Protocols::new(thread.clone()));
+        let locker = node.objects.locks.locker(thread);
+        let reader = Reader::new(context.clone());
+        let announcer = Rc::new(Announcer::new(context.clone()));
+        let allocator = Rc::new(Allocator::new(context.clone(), announcer.clone()));
+        let recorder = Rc::new(Recorder::new(context.clone(), announcer.clone()));
+        let locks = Rc::new(Locks::new(context.clone(), reader.clone(), locker.clone()));
+        let committer = Committer::new(
+            context.clone(),
+            announcer.clone(),
+            allocator.clone(),
+            recorder.clone(),
+            locker,
+            protocols.clone(),
+        );
+        let writer = Rc::new(Writer::new(
+            context.clone(),
+            reader.clone(),
+            locks.clone(),
+            committer,
+            protocols.clone(),
+        ));
+        let lister = Rc::new(Lister::new(context.clone(), locks.clone()));
+        let relocator =
+            Relocator::new(context.clone(), announcer.clone(), locks.clone(), protocols.clone());
+        Self {
+            scanner: Scanner::new(context.clone(), lister.clone(), writer.clone()),
+            flusher: Rc::new(Flusher::new(
+                context.clone(),
+                announcer.clone(),
+                recorder.clone(),
+                protocols.clone(),
+            )),
+            sweeper: Sweeper::new(context.clone(), lister.clone(), writer.clone()),
+            evictor: Evictor::new(
+                context.clone(),
+                announcer.clone(),
+                allocator.clone(),
+                lister,
+                writer.clone(),
+            ),
+            compactor: Compactor::new(context.clone(), announcer.clone(), relocator),
+            filler: Filler::new(
+                context.clone(),
+                announcer.clone(),
+                allocator.clone(),
+                locks.clone(),
+                protocols.clone(),
+            ),
+            context,
+            protocols,
+            reader,
+            announcer,
+            allocator,
+            recorder,
+            locks,
+            writer,
+            _tracker: tracker.clone(),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Recovery: how each epoch starts from whatever the last has left.
+//!
+//! By now every member has closed its old queues, so nothing of the old epoch can land any more.
+//! Each member's tracker then does this, before any worker runs:
+//!
+//! 1. **Read** its redo logs, and note which of its locks were taken.
+//! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
+//!    promoting a backup only swaps two columns.
+//! 3. **Replay** on its own copies the records of *all* members, once all hold them. A record goes
+//!    ahead of its commit in each queue, and lands on every backup before a reader can see the
+//!    change. So a commit that touched a surviving copy, or that anyone saw, has a surviving record
+//!    and is finished everywhere.
+//! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
+//!    never committed, or were given up.
+//! 5. **Agree** on the index: each says where compaction has just moved its
+//!    copies, and then a primary sends a partition to those whose digest of it differs.
+//! 6. **Free** all of its arena that the index does not name.
+//! 7. **Wait** until the leases of former members have run out, and until all members are here.
+//!
+//! A node that was out of the cluster may hold a record that the others went on without. It undoes
+//! that commit, unless all its keys have been waiting on this node.
+
+use std::time::Duration;
+
+use loco_core::{Manager, Thread, Unreachable};
+
+use super::exchange::Exchange;
+use super::indexes::IndexRepair;
+use super::replay::Replay;
+use crate::commit::redo_log;
+use crate::layout::Placement;
+use crate::layout::record::{Record, Redo};
+use crate::node::{Backlog, EpochConfig, Node, NodeState, PreviousEpoch};
+
+const LEASE_POLL: Duration = Duration::from_millis(2);
+
+/// Step 1. It must come before the new epoch lays out its own regions.
+pub(crate) fn read_previous_epoch(state: &NodeState, manager: &Manager) {
+    let backlog = &mut *state.backlog.lock();
+    let Some(PreviousEpoch { epoch, logs, staged, locks, seal }) = backlog.previous.take() else {
+        return;
+    };
+    let records = logs.iter().flat_map(|log| redo_log::read_records(manager, log, &staged, seal));
+    backlog.records.extend(records.map(|record| (record, epoch)));
+    backlog.taken_locks.extend(locks.left_taken(manager));
+}
+
+/// Steps 2 to 7.
+pub(crate) async fn recover(
+    node: &Node,
+    config: &EpochConfig,
+    thread: &Thread,
+) -> Result<(), Unreachable> {
+    let (mut exchange, indexes) =
+        (Exchange::new(node, thread), IndexRepair::new(node, config, thread));
+    // Keys may have come and gone with no word to this node.
+    node.state.watches.note_removals(|_| true);
+    indexes.reshape();
+    Replay::new(node, config, thread).run(&mut exchange).await?;
+    indexes.sweep();
+    indexes.finish_relocations(&mut exchange).await?;
+    indexes.agree(&mut exchange).await?;
+    // Every member has had our word by now, and after the last exchange it could be out of date.
+    node.state.backlog.lock().relocated.clear();
+    node.free_unindexed();
+    // A worker of any node may get a repaired slot as soon as it has heard from us.
+    thread.memory_fence();
+    while !(config.has_outwaited_leases)() {
+        thread.reach_all()?;
+        thread.sleep(LEASE_POLL).await;
+    }
+    exchange.all_gather(Vec::new()).await?;
+    clear_backlog(&mut node.state.backlog.lock(), config);
+    Ok(())
+}
+
+/// Records stay for as long as a node that may need them is awaited.
+fn clear_backlog(backlog: &mut Backlog, config: &EpochConfig) {
+    let is_down = |change: &Redo<'_>| config.placement(change.hash.partition()).is_down();
+    backlog.records.retain(|record, _| match Record::decode(record) {
+        Record::Commit(changes) => changes.iter().any(is_down),
+        Record::Flush(..) => config.placements.iter().any(Placement::is_down),
+    });
+    backlog.taken_locks.clear();
+    backlog.is_promoted.fill(false);
+}

@@ -1,0 +1,41 @@
+//! A read that takes the locks, because it has kept crossing writes or has found a key expired.
+//!
+//! It follows the [write protocol](super::protocol), but stops after reading unless there is an
+//! expired key to delete.
+
+use super::protocol::{EntryList, Writer};
+use crate::commit::{Atomicity, Mutations};
+use crate::error::Error;
+use crate::fault::Fault;
+use crate::layout::slot::Load;
+use crate::operation::{Deadline, Entry, GateGuard, Key, Progress};
+
+/// `keys` are sorted and distinct.
+pub(crate) async fn read_locked(
+    writer: &Writer,
+    deadline: &Deadline,
+    keys: &[&Key<'_>],
+    load: Load,
+) -> Result<Vec<Entry<'static>>, Error> {
+    let context = writer.context();
+    context.counters().locked_reads.add(1);
+    let gate = GateGuard::enter(context).await?;
+    let mut keys = writer.locks().lock_all(keys, load).await?;
+    let mut entries = EntryList::new();
+    writer.read(&mut keys, &mut entries).await?;
+    if entries.iter().any(|entry| entry.found.is_some() && !entry.exists()) {
+        writer.decide(|| {})?;
+        let mut mutations = Mutations::new();
+        if !context.has(Fault::NoReaping) {
+            writer.plan_all(&mut keys, &entries, &mut mutations)?;
+        }
+        let progress = Progress::default();
+        let commit = writer.commit(gate, keys, mutations, Atomicity::AllKeys, deadline, &progress);
+        commit.await.map_err(Error::of_own_write)?;
+        entries
+            .iter_mut()
+            .filter(|entry| !entry.exists())
+            .for_each(|entry| *entry = Entry::default());
+    }
+    Ok(entries.into_vec())
+}

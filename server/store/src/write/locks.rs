@@ -1,0 +1,221 @@
+//! The ways to take the locks of keys. Each starts the get of a key's slot as early as it can.
+
+use std::pin::pin;
+use std::rc::Rc;
+
+use loco_core::objects::{LockGuard, LockRequest, Locker};
+use loco_core::{Unreachable, Work};
+
+use super::handover::Handovers;
+use crate::commit::Mutation;
+use crate::error::Error;
+use crate::layout::KeyHash;
+use crate::layout::slot::Load;
+use crate::operation::{Context, Deadline, GateGuard, Key};
+use crate::read::{Fetch, Reader};
+
+/// The longest slot that a waiter gets with each look at its lock.
+const MAX_POLLED_BYTES: usize = 2 << 10;
+/// Odd, and far beyond the number of writes that a record outlives.
+const SHARER_STRIDE: u64 = 0x9e_3779_b97f;
+
+/// One worker's. Unless a method enters the gate itself, its caller must be inside.
+pub(crate) struct Locks {
+    context: Rc<Context>,
+    reader: Reader,
+    locker: Locker,
+    handovers: Handovers,
+}
+
+/// A key whose lock is held.
+pub(super) struct LockedKey<'key> {
+    pub key: &'key Key<'key>,
+    pub load: Load,
+    /// Its place among the keys that were asked for.
+    pub place: usize,
+    /// Gives the version of what is written.
+    pub sequence: u64,
+    /// `None` if an earlier key of the same write has the same lock.
+    pub guard: Option<LockGuard>,
+    /// A get of its slot that was made under the lock.
+    pub early: Option<Fetch>,
+    /// Whether `early` is a [handed-over](super::handover) value, which may not have landed.
+    pub is_handed_over: bool,
+    /// Whether the write has a mutation for it.
+    pub is_changed: bool,
+}
+
+impl<'key> LockedKey<'key> {
+    #[inline]
+    fn new(key: &'key Key<'key>, load: Load, place: usize, sequence: u64) -> Self {
+        Self {
+            key,
+            load,
+            place,
+            sequence,
+            guard: None,
+            early: None,
+            is_handed_over: false,
+            is_changed: false,
+        }
+    }
+}
+
+impl Locks {
+    pub fn new(context: Rc<Context>, reader: Reader, locker: Locker) -> Self {
+        Self { context, reader, locker, handovers: Handovers::new() }
+    }
+
+    /// Whether another operation of this worker holds the key's lock or waits for it.
+    #[inline]
+    pub fn is_contended(&self, key: &Key<'_>) -> bool {
+        self.locker.is_claimed(key.lock())
+    }
+
+    #[inline]
+    pub fn prefetch(&self, key: &Key<'_>) {
+        self.locker.prefetch(key.lock());
+    }
+
+    /// Waits for the lock of one key.
+    #[inline]
+    pub(super) async fn lock_one<'key>(
+        &self,
+        key: &'key Key<'key>,
+        load: Load,
+    ) -> Result<[LockedKey<'key>; 1], Error> {
+        let (request, mut early) = self.request(key, load);
+        let guard = self.acquired(request.await?);
+        let mut locked = LockedKey::new(key, load, 0, guard.sequence());
+        if !guard.was_free() {
+            let handed = self.handovers.take(key.lock(), &guard);
+            locked.is_handed_over = handed.is_some();
+            early = handed.or_else(|| self.polled_slot(&guard, key, load));
+        }
+        (locked.guard, locked.early) = (Some(guard), early);
+        Ok([locked])
+    }
+
+    /// Waits for the locks of all `keys`, which are sorted and distinct.
+    pub(super) async fn lock_all<'key>(
+        &self,
+        keys: &[&'key Key<'key>],
+        load: Load,
+    ) -> Result<Vec<LockedKey<'key>>, Error> {
+        let by_lock = || keys.chunk_by(|left, right| left.lock() == right.lock());
+        let locks: Vec<_> = by_lock().map(|sharers| sharers[0].lock()).collect();
+        let guards = self.locker.lock_all(&locks).await?;
+        let mut locked = Vec::with_capacity(keys.len());
+        for (sharers, guard) in by_lock().zip(guards) {
+            let (first_sequence, mut guard) = (guard.sequence(), Some(self.acquired(guard)));
+            for (rank, &key) in sharers.iter().enumerate() {
+                // Keys of one hash must differ in version, or a record could take one for another
+                // once compaction has put it in the other's place.
+                let sequence = first_sequence.wrapping_add(rank as u64 * SHARER_STRIDE);
+                let likeliest = self.reader.likeliest(key);
+                locked.push(LockedKey {
+                    guard: guard.take(),
+                    early: likeliest.map(|location| self.reader.fetch(key, location, load)),
+                    ..LockedKey::new(key, load, locked.len(), sequence)
+                });
+            }
+        }
+        Ok(locked)
+    }
+
+    /// Takes those locks of `keys` that are free, with shared round trips, and waits for no other.
+    pub(super) async fn lock_free_ones<'key>(
+        &self,
+        keys: &[(&'key Key<'key>, Load)],
+    ) -> Vec<LockedKey<'key>> {
+        let requests: Vec<_> = keys.iter().map(|&(key, load)| self.request(key, load)).collect();
+        let mut locked = Vec::with_capacity(keys.len());
+        for (place, (&(key, load), (request, early))) in keys.iter().zip(requests).enumerate() {
+            if let Some(guard) = request.if_free().await {
+                let unguarded = LockedKey::new(key, load, place, guard.sequence());
+                locked.push(LockedKey { guard: Some(self.acquired(guard)), early, ..unguarded });
+            }
+        }
+        locked
+    }
+
+    /// Runs `body` under a lock that is free and that this CPU reaches itself, and gives it the
+    /// lock's sequence. An error means that the lock's node was lost meanwhile.
+    #[inline]
+    pub(super) fn with_lock_at_once<T>(
+        &self,
+        key: &Key<'_>,
+        body: impl FnOnce(u64) -> T,
+    ) -> Option<Result<T, Unreachable>> {
+        self.locker.with_lock_at_once(key.lock(), |sequence| {
+            self.context.counters().locks.add(1);
+            body(sequence)
+        })
+    }
+
+    /// Unlocks right behind the put of `mutation`. The result tells when that put has landed.
+    #[inline]
+    pub(super) fn unlock_behind(
+        &self,
+        guard: LockGuard,
+        mutation: &Mutation,
+    ) -> impl Future<Output = Result<(), Unreachable>> + Unpin + use<> {
+        self.handovers.hand_over(&guard, mutation);
+        guard.release_behind_puts()
+    }
+
+    /// Waits for the lock of one hash, in order to read its slots at rest.
+    pub async fn lock_hash(&self, hash: KeyHash) -> Result<LockGuard, Unreachable> {
+        Ok(self.locker.lock(self.context.node().map.lock_of(hash)).await?.unfenced())
+    }
+
+    /// Enters the gate and takes the locks of `hashes`, in order to change where their slots are.
+    pub async fn enter_and_lock_hashes(
+        &self,
+        hashes: &[KeyHash],
+        deadline: &Deadline,
+    ) -> Result<(GateGuard, Vec<LockGuard>), Error> {
+        let (context, thread) = (&self.context, self.context.thread());
+        let mut locks: Vec<_> =
+            hashes.iter().map(|&hash| context.node().map.lock_of(hash)).collect();
+        locks.sort_unstable();
+        locks.dedup();
+        let locking = pin!(async {
+            let gate = GateGuard::enter(context).await?;
+            let guards = self.locker.lock_all(&locks).await?;
+            let guards = guards.into_iter().map(LockGuard::unfenced).collect();
+            // The caller reads with its CPU. A lock that another task of this thread has handed on
+            // may be ahead of that task's last put.
+            thread.fence(thread.node()).await?;
+            context.may_commit()?;
+            Ok((gate, guards))
+        });
+        deadline.limit(locking).await
+    }
+
+    /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
+    #[inline]
+    fn request(&self, key: &Key<'_>, load: Load) -> (LockRequest, Option<Fetch>) {
+        let (may_be_free, likeliest) = (!self.is_contended(key), self.reader.likeliest(key));
+        let wanted = likeliest.map(|location| self.reader.span(key, location, load));
+        let request =
+            self.locker.lock_to_get(key.lock(), wanted.filter(|&(_, len)| len <= MAX_POLLED_BYTES));
+        let early = likeliest.filter(|_| may_be_free);
+        (request, early.map(|location| self.reader.fetch(key, location, load)))
+    }
+
+    /// The key's slot, if it came with the look that found the lock ours.
+    fn polled_slot(&self, guard: &LockGuard, key: &Key<'_>, load: Load) -> Option<Fetch> {
+        let location = self.reader.likeliest(key)?;
+        let copy = guard.take_found(self.reader.span(key, location, load))?;
+        Some(Fetch { location, copy: Work::ready(Ok(copy)) })
+    }
+
+    /// A commit fences before it unlocks, so a guard that is dropped elsewhere covers no write.
+    #[inline]
+    fn acquired(&self, guard: LockGuard) -> LockGuard {
+        self.context.counters().locks.add(1);
+        self.context.counters().lock_waits.add((!guard.was_free()).into());
+        guard.unfenced()
+    }
+}

@@ -1,0 +1,29 @@
+//! Writing keys.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `handover` | the value that a write hands to the next holder of its lock |
+//! | `locks` | the ways to take the locks of keys |
+//! | `in_place` | the commit of an overwrite that has no backup |
+//! | `protocol` | the write protocol: its steps, and their order |
+//! | `one`, `many`, `batch` | the three kinds of write that run it |
+//! | `at_once` | its steps with no waiting, for keys in shared memory |
+//! | `locked_read` | its steps for a reader that needs the lock |
+
+mod at_once;
+mod batch;
+mod handover;
+mod in_place;
+mod locked_read;
+mod locks;
+mod many;
+mod one;
+mod protocol;
+
+pub(crate) use at_once::write_at_once;
+pub(crate) use batch::write_each;
+pub(crate) use locked_read::read_locked;
+pub(crate) use locks::Locks;
+pub(crate) use many::{delete_expired, write_many};
+pub(crate) use one::write_one;
+pub(crate) use protocol::Writer;

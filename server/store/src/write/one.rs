@@ -1,0 +1,51 @@
+//! A write of one key, which waits for its lock.
+
+use std::pin::pin;
+
+use super::locks::{LockedKey, Locks};
+use super::protocol::{Scope, Writer};
+use crate::commit::Atomicity;
+use crate::error::Error;
+use crate::layout::slot::Load;
+use crate::operation::{Deadline, Entry, Key, Progress};
+
+struct One<'key, Decide, T> {
+    key: &'key Key<'key>,
+    load: Load,
+    decide: Option<Decide>,
+    decision: Option<T>,
+}
+
+#[inline]
+pub(crate) async fn write_one<'value, T>(
+    writer: &Writer,
+    deadline: &Deadline,
+    key: &Key<'_>,
+    load: Load,
+    decide: impl FnOnce(&mut Entry<'value>) -> T,
+) -> Result<T, Error> {
+    key.check()?;
+    let (mut scope, progress) =
+        (One { key, load, decide: Some(decide), decision: None }, Progress::default());
+    deadline.limit_write(pin!(writer.run(&mut scope, deadline, &progress)), &progress).await?;
+    Ok(scope.decision.expect("a write that succeeds has decided"))
+}
+
+impl<'key, 'value, Decide, T> Scope<'key, 'value> for One<'key, Decide, T>
+where
+    Decide: FnOnce(&mut Entry<'value>) -> T,
+{
+    const ATOMICITY: Atomicity = Atomicity::EachKey;
+
+    type Keys = [LockedKey<'key>; 1];
+
+    #[inline]
+    fn lock(&self, locks: &Locks) -> impl Future<Output = Result<Self::Keys, Error>> {
+        locks.lock_one(self.key, self.load)
+    }
+
+    #[inline]
+    fn decide(&mut self, _: &[LockedKey<'key>], entries: &mut [Entry<'value>]) {
+        self.decision = self.decide.take().map(|decide| decide(&mut entries[0]));
+    }
+}
