@@ -1,6 +1,6 @@
 //! The barrier: in each round, every thread's entry comes before every thread's exit.
 
-use super::Edge;
+use super::edge::Edge;
 use crate::graph::{Graph, Library, Subevent};
 use crate::stamp::Stamp;
 

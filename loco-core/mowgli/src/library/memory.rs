@@ -5,7 +5,7 @@
 //! and writes on each side of a queue. Mixed-size writes are RDMA-wait on tuples, with reads that
 //! may fail. RDMA-tso is RDMA-wait with polls in place of waits.
 
-use super::Edge;
+use super::edge::Edge;
 use crate::graph::{Graph, Library, Subevent};
 use crate::program::Method;
 use crate::stamp::Stamp::{

@@ -4,7 +4,7 @@
 //! successful submit. A failed receive *fails before* each message that its thread has yet to take.
 //! The strong semantics makes that an edge of happens-before. The weak one only forbids the reverse.
 
-use super::Edge;
+use super::edge::Edge;
 use crate::graph::{Cell, Graph, Library};
 use crate::program::{Kind, Method};
 

@@ -1,6 +1,6 @@
 //! The calls of a thread.
 
-use super::Parser;
+use super::parser::Parser;
 use super::tokens::{Parsed, Tokens};
 use crate::program::{Call, Kind, Method, Node, Observed, Operand, Source, Thread, Value};
 

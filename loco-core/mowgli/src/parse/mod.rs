@@ -1,11 +1,11 @@
 //! The text of a litmus program. `docs/memory-model.md` describes it.
 
 mod call;
+mod parser;
 mod tokens;
 
-use crate::program::{
-    Claim, Kind, Method, Node, Object, Observed, Program, Thread, Value, Verdict,
-};
+use crate::program::{Claim, Kind, Method, Object, Observed, Program, Thread, Value, Verdict};
+use parser::Parser;
 use tokens::{Parsed, Tokens};
 
 /// Far more than can be checked. It keeps parsing quick, whatever the file.
@@ -17,15 +17,6 @@ const MAX_LINE_BYTES: usize = 1000;
 pub struct ParseError {
     line: usize,
     problem: String,
-}
-
-#[derive(Default)]
-struct Parser {
-    program: Program,
-    /// For each register: its thread, and whether it is sure to hold a word.
-    registers: Vec<(usize, bool)>,
-    /// For each call so far, its line.
-    lines: Vec<usize>,
 }
 
 pub fn parse(text: &str) -> Result<Program, ParseError> {
@@ -120,14 +111,6 @@ impl Parser {
         Ok(())
     }
 
-    fn check_unused(&self, name: &str) -> Parsed<()> {
-        if self.find_object(name).is_ok() || self.find_register(name).is_some() {
-            Err(format!("the name {name} is taken. Each is used once in a program"))
-        } else {
-            Ok(())
-        }
-    }
-
     fn condition(&mut self, tokens: &mut Tokens<'_>) -> Parsed<Vec<(usize, Value)>> {
         let mut condition = Vec::new();
         while condition.is_empty() || tokens.peek().is_some() {
@@ -150,27 +133,6 @@ impl Parser {
         let known = self.program.observed.iter().position(|&other| other == observed);
         self.program.observed.extend(known.is_none().then_some(observed));
         Ok(known.unwrap_or(self.program.observed.len() - 1))
-    }
-
-    fn node(&self, tokens: &mut Tokens<'_>) -> Parsed<Node> {
-        let node = tokens.number("a node's number")?;
-        if self.program.nodes.contains(&node) {
-            Ok(node)
-        } else {
-            Err(format!("node {node} is not declared"))
-        }
-    }
-
-    fn find_object(&self, name: &str) -> Parsed<usize> {
-        self.program
-            .objects
-            .iter()
-            .position(|object| object.name == name)
-            .ok_or_else(|| format!("{name} is not declared"))
-    }
-
-    fn find_register(&self, name: &str) -> Option<usize> {
-        self.program.registers.iter().position(|register| register == name)
     }
 
     /// The rules that involve several threads.
