@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::NodeId;
+use crate::ids::NodeId;
 
 /// A node has died, or the queue to it has broken. It stays unreachable for this manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -68,3 +68,11 @@ impl fmt::Display for Participant {
 pub(crate) fn table_len(nodes: &[NodeId]) -> usize {
     nodes.iter().map(|node| node.index() + 1).max().unwrap_or(0)
 }
+
+/// The nodes that `participants` run on, each once.
+pub(crate) fn nodes_of<'a>(participants: impl IntoIterator<Item = &'a Participant>) -> Vec<NodeId> {
+    let mut nodes: Vec<_> = participants.into_iter().map(|participant| participant.node).collect();
+    nodes.sort_unstable();
+    nodes.dedup();
+    nodes
+}

@@ -21,32 +21,51 @@
 //! # Ok::<(), loco_core::Error>(())
 //! ```
 //!
-//! | module | job |
-//! |---|---|
-//! | `memory` | maps network memory and copies in and out of it |
-//! | `fabric` | carries puts, gets and atomics |
-//! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another |
-//! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model |
-//! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks |
-//! | `sim` | with the `sim` feature: a cluster that reorders all that it may, for tests |
+//! # Modules
+//!
+//! The lowest layer comes first. A module imports only from the rows above its own, and by the
+//! defining module's path, as in `crate::ids::NodeId`: the re-exports here are for other crates. The
+//! `mod.rs` of `fabric`, `thread` and `manager` each give the order of the files inside.
+//!
+//! | module | job | may import |
+//! |---|---|---|
+//! | `ids`, `error`, `counters`, `buffer`, `random`, `bug` | small types that all layers share | `ids` |
+//! | `memory` | maps network memory and copies in and out of it | the shared types |
+//! | `fabric` | carries puts, gets and atomics over `shm`, `tcp`, `verbs` or `sim`, and records which nodes are lost | those, and `memory` |
+//! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model | those, and `fabric` |
+//! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another | those, and `thread` |
+//! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks | those, and `manager` |
+//! | `sim` | with the `sim` feature: runs a whole cluster on the simulated fabric, for tests | `manager` and below |
+//! | `doc_examples` | runs the examples in this documentation | `manager` and below |
+//!
+//! # Adding a fabric
+//!
+//! A new fabric is a module beside `fabric/tcp`, declared in `fabric/mod.rs`, that implements the
+//! three traits in `fabric/traits.rs`. The only other file of the library that must learn of it is
+//! `fabric/kind.rs`: add a variant to [`FabricKind`], and list it in `ALL`, `name` and `open` there.
+//! To run the conformance suite on it, add it to the fabrics in `tests/core/cluster.rs`.
 
-mod cluster;
+mod buffer;
+mod bug;
 mod counters;
+mod doc_examples;
 mod error;
 mod fabric;
 mod ids;
 mod manager;
 mod memory;
 pub mod objects;
+mod random;
 #[cfg(feature = "sim")]
 pub mod sim;
 #[cfg(test)]
 mod testing;
 mod thread;
 
-#[doc(hidden)]
-pub use cluster::demonstrate;
+pub use buffer::Buffer;
 pub use counters::{Counter, FabricCounts};
+#[doc(hidden)]
+pub use doc_examples::demonstrate;
 pub use error::{Error, Unreachable};
 pub use fabric::{FabricKind, VerbsOptions};
 #[doc(hidden)]
@@ -55,7 +74,7 @@ pub use ids::{Address, NodeId, Participant, ThreadId};
 pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]
 pub use memory::prefetch;
-pub use thread::{AckKey, Buffer, Driver, Thread, Window, Work, WorkId};
+pub use thread::{AckKey, Driver, Thread, Window, Work, WorkId};
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub use {fabric::check_responder, manager::check_link};

@@ -21,7 +21,7 @@ use std::sync::atomic::{
 use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
-use crate::ThreadId;
+use crate::ids::ThreadId;
 
 pub(crate) const WORD: usize = 8;
 pub(crate) const CACHE_LINE: u64 = 64;

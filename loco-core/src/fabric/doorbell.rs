@@ -12,7 +12,7 @@ use std::sync::atomic::fence;
 
 use rustix::event::{EventfdFlags, eventfd};
 
-use crate::ThreadId;
+use crate::ids::ThreadId;
 use crate::memory::{Memory, sleep_flag};
 
 /// One node's memory, and a doorbell for each of its threads.

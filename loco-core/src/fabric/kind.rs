@@ -1,14 +1,12 @@
-//! The choice of a fabric, and its options.
+//! The fabrics that a configuration can name. Only this file chooses among them.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Blueprint, Medium, shm, tcp};
-use crate::Error;
-
-const MAX_SERVICE_LEVEL: u8 = 15;
+use super::rdma_port::{LinkLayer, PortSurvey, VerbsOptions};
+use super::traits::{Blueprint, Medium};
+use crate::error::Error;
 
 /// What carries a cluster's puts, gets and atomics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,58 +21,21 @@ pub enum FabricKind {
     Tcp,
 }
 
-/// Overrides for the verbs fabric. What is left unset is chosen automatically.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct VerbsOptions {
-    /// The device's name, such as `mlx5_0`.
-    pub device: Option<String>,
-    /// The device's port, counted from one.
-    pub port: Option<u8>,
-    /// The entry of the port's GID table.
-    pub gid_index: Option<u8>,
-    /// The traffic class of the node's packets. On RoCE v2 it is four times the DSCP, plus the ECN bits.
-    pub traffic_class: u8,
-    /// The service level, from 0 to 15. On RoCE it is the Ethernet priority, from 0 to 7.
-    pub service_level: u8,
-    /// The entry of the port's P_Key table. Unset, it is that of the IPoIB interface which has the
-    /// node's address, or else the first.
-    pub pkey_index: Option<u16>,
-    /// How much of the NIC's own memory to ask for. It is scarce, so the default is none. See
-    /// [`TicketLocks::in_device_memory`](crate::objects::TicketLocks::in_device_memory).
-    pub device_memory_bytes: u64,
-}
-
-/// What an RDMA port is cabled to. Ports on different ones cannot reach each other.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum LinkLayer {
-    InfiniBand,
-    Ethernet,
-}
-
-impl LinkLayer {
-    pub fn of(is_ethernet: bool) -> Self {
-        if is_ethernet { Self::Ethernet } else { Self::InfiniBand }
-    }
-}
-
-impl VerbsOptions {
-    pub(crate) fn check(&self) -> Result<(), Error> {
-        if self.service_level > MAX_SERVICE_LEVEL {
-            return Err(Error::Config(format!(
-                "the service level is 0 to {MAX_SERVICE_LEVEL}, not {}",
-                self.service_level
-            )));
-        }
-        Ok(())
-    }
-}
-
 impl FabricKind {
+    const ALL: &[Self] = &[Self::Shm, Self::Tcp, Self::Verbs];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Shm => "shm",
+            Self::Tcp => "tcp",
+            Self::Verbs => "verbs",
+        }
+    }
+
     pub(crate) fn open(self, blueprint: &Blueprint<'_>) -> Result<Box<dyn Medium>, Error> {
         match self {
-            Self::Shm => Ok(Box::new(shm::ShmMedium::open(blueprint)?)),
-            Self::Tcp => Ok(Box::new(tcp::TcpMedium::open(blueprint)?)),
+            Self::Shm => Ok(Box::new(super::shm::ShmMedium::open(blueprint)?)),
+            Self::Tcp => Ok(Box::new(super::tcp::TcpMedium::open(blueprint)?)),
             #[cfg(feature = "rdma")]
             Self::Verbs => Ok(Box::new(super::verbs::VerbsMedium::open(blueprint)?)),
             #[cfg(not(feature = "rdma"))]
@@ -90,15 +51,24 @@ impl FabricKind {
         }
         Ok(())
     }
+
+    /// The link layer of the RDMA port that a node at `address` would choose, if it needs one.
+    pub(crate) fn link_layer(
+        self,
+        options: &VerbsOptions,
+        address: impl FnOnce() -> Option<IpAddr>,
+    ) -> Option<LinkLayer> {
+        if self != Self::Verbs {
+            return None;
+        }
+        let port = survey_ports(options, Some(address()?)).ok()?.into_iter().next()?.ok()?;
+        Some(LinkLayer::of(port.is_ethernet))
+    }
 }
 
 impl fmt::Display for FabricKind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::Shm => "shm",
-            Self::Verbs => "verbs",
-            Self::Tcp => "tcp",
-        })
+        formatter.write_str(self.name())
     }
 }
 
@@ -106,13 +76,38 @@ impl FromStr for FabricKind {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        match name.to_ascii_lowercase().as_str() {
-            "shm" => Ok(Self::Shm),
-            "verbs" => Ok(Self::Verbs),
-            "tcp" => Ok(Self::Tcp),
-            _ => {
-                Err(Error::Config(format!("there is no fabric {name:?}. Choose shm, tcp or verbs")))
-            }
+        let found = Self::ALL.iter().find(|kind| kind.name().eq_ignore_ascii_case(name));
+        found.copied().ok_or_else(|| {
+            let mut names: Vec<_> = Self::ALL.iter().map(|kind| kind.name()).collect();
+            let (last, others) = (names.pop().expect("there are fabrics"), names.join(", "));
+            Error::Config(format!("there is no fabric {name:?}. Choose {others} or {last}"))
+        })
+    }
+}
+
+/// Each port that `options` allow, or why it cannot serve. The first is the one that would be chosen.
+#[doc(hidden)]
+#[cfg_attr(not(feature = "rdma"), expect(unused_variables))]
+pub fn survey_ports(
+    options: &VerbsOptions,
+    address: Option<IpAddr>,
+) -> Result<Vec<Result<PortSurvey, String>>, Error> {
+    #[cfg(feature = "rdma")]
+    return super::verbs::survey(options, address);
+    #[cfg(not(feature = "rdma"))]
+    FabricKind::Verbs.check_built().map(|()| Vec::new())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_parses_in_any_case_and_a_wrong_one_lists_the_choices() {
+        for &kind in FabricKind::ALL {
+            assert_eq!(kind.to_string().to_uppercase().parse::<FabricKind>().unwrap(), kind);
         }
+        let refusal = "Udp".parse::<FabricKind>().unwrap_err().to_string();
+        assert_eq!(refusal, r#"there is no fabric "Udp". Choose shm, tcp or verbs"#);
     }
 }

@@ -3,9 +3,12 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
 
-use super::Doorbells;
-use crate::ThreadId;
+use super::doorbell::Doorbells;
+use crate::ids::ThreadId;
 use crate::memory::Memory;
+
+/// Set in an offset that counts from the start of a node's device memory.
+pub(crate) const DEVICE_MEMORY: u64 = 1 << 55;
 
 /// A one-sided operation. Its fields are offsets into the two nodes' network memory.
 #[derive(Clone, Copy, Debug)]

@@ -21,14 +21,14 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Operation, Port, decode_offer, encode_offer,
-};
-use crate::error::During;
-use crate::ids::table_len;
-use crate::manager::{Streams, random_bytes};
+use super::connection::{Streams, decode_offer, encode_offer};
+use super::doorbell::Doorbells;
+use super::operation::Operation;
+use super::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port};
+use crate::error::{During, Error};
+use crate::ids::{NodeId, ThreadId, table_len};
 use crate::memory::{MAX_THREADS, Memory};
-use crate::{Error, NodeId, ThreadId};
+use crate::random::random_bytes;
 
 const ACCEPT_TIMEOUT: Duration = Duration::from_millis(20);
 const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_THREADS + 1));

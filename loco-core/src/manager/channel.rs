@@ -4,9 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use super::allocator::Placement;
 use super::mailbox::{Description, Message, Span};
-use super::{Manager, Placement, Region};
-use crate::{Error, NodeId};
+use super::node::Manager;
+use super::region::Region;
+use crate::error::Error;
+use crate::ids::NodeId;
 
 /// A named meeting point of some nodes, on which objects are built.
 ///
@@ -21,8 +24,18 @@ pub struct Channel<'a> {
     is_root: bool,
 }
 
+impl Manager {
+    /// A channel among `nodes`. The other nodes need not know of it.
+    ///
+    /// # Panics
+    /// If one of them is not a node of the cluster.
+    pub fn channel(&self, name: &str, nodes: &[NodeId]) -> Channel<'_> {
+        Channel::root(self, name, nodes)
+    }
+}
+
 impl<'a> Channel<'a> {
-    pub(super) fn root(manager: &'a Manager, name: &str, nodes: &[NodeId]) -> Self {
+    fn root(manager: &'a Manager, name: &str, nodes: &[NodeId]) -> Self {
         let nodes = subset(nodes, manager.nodes());
         Self { manager, name: name.into(), nodes, regions: Rc::default(), is_root: true }
     }

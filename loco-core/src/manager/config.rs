@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use crate::error::Error;
+use crate::fabric::{FabricKind, VerbsOptions};
+use crate::ids::NodeId;
 use crate::memory::MAX_THREADS;
-use crate::{Error, FabricKind, NodeId, VerbsOptions};
+use crate::random::random_bytes;
 
 const MAX_NODES: usize = 64;
 
@@ -124,10 +127,4 @@ impl fmt::Debug for Secret {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Secret(..)")
     }
-}
-
-pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
-    bytes
 }

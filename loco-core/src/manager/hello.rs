@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::config::{Config, Peer};
 use super::link::{HandshakeError, Link, Role};
-use super::{Config, Peer, random_bytes};
-use crate::error::During;
+use crate::error::{During, Error};
 use crate::fabric::LinkLayer;
-use crate::{Error, FabricKind, NodeId, survey_ports};
+use crate::ids::NodeId;
+use crate::random::random_bytes;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -56,13 +57,10 @@ impl Config {
 
     /// That of the RDMA port which this node would choose.
     fn link_layer(&self) -> Option<LinkLayer> {
-        if self.fabric != FabricKind::Verbs {
-            return None;
-        }
-        let own = self.peers.iter().find(|peer| peer.id == self.node)?;
-        let address = own.address.to_socket_addrs().ok()?.next()?.ip();
-        let port = survey_ports(&self.verbs, Some(address)).ok()?.into_iter().next()?.ok()?;
-        Some(LinkLayer::of(port.is_ethernet))
+        self.fabric.link_layer(&self.verbs, || {
+            let own = self.peers.iter().find(|peer| peer.id == self.node)?;
+            Some(own.address.to_socket_addrs().ok()?.next()?.ip())
+        })
     }
 }
 
@@ -163,30 +161,4 @@ fn connect(address: &str) -> io::Result<TcpStream> {
         return Err(io::ErrorKind::ConnectionRefused.into());
     }
     Ok(stream)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::net::TcpListener;
-
-    use super::super::Secret;
-    use super::super::mesh::Mesh;
-    use super::*;
-
-    #[test]
-    fn a_peer_on_another_link_layer_is_refused_by_name() {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let addresses = [listener.local_addr().unwrap().to_string(), "127.0.0.1:0".into()];
-        let peers = (1..).zip(addresses).map(|(id, address)| Peer { id: NodeId(id), address });
-        let first = Config::new(NodeId(1), peers.collect(), Secret::new("secret"));
-        let second = Config { node: NodeId(2), ..first.clone() };
-        let mesh = Mesh::new(&first, listener, Some(LinkLayer::InfiniBand));
-        mesh.start().unwrap();
-        let call = |link_layer| Hello::new(&second, link_layer).call(&second, NodeId(1)).map(drop);
-
-        let refusal = call(Some(LinkLayer::Ethernet)).unwrap_err().to_string();
-        assert!(refusal.contains("is on InfiniBand and this node's on Ethernet"), "{refusal}");
-        call(Some(LinkLayer::InfiniBand)).unwrap();
-        call(None).unwrap();
-    }
 }

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use super::config::{Config, Peer};
+use super::layout::blueprint;
 use super::link::Link;
 use super::mesh::Mesh;
-use super::{Config, Manager, Peer, memory_bytes, regions_offset};
-use crate::counters::Counters;
-use crate::fabric::{Blueprint, Medium};
-use crate::{Error, FabricCounts, NodeId};
+use super::node::Manager;
+use crate::counters::{Counters, FabricCounts};
+use crate::error::Error;
+use crate::fabric::Medium;
+use crate::ids::NodeId;
 
 /// What a node keeps while its cluster changes: its peer port and its network memory.
 ///
@@ -33,10 +36,19 @@ use crate::{Error, FabricCounts, NodeId};
 /// # Ok::<(), loco_core::Error>(())
 /// ```
 pub struct Host {
-    pub(super) config: Config,
-    pub(super) mesh: Option<Arc<Mesh>>,
-    pub(super) medium: Box<dyn Medium>,
-    pub(super) counters: Vec<Arc<Counters>>,
+    config: Config,
+    mesh: Option<Arc<Mesh>>,
+    medium: Box<dyn Medium>,
+    counters: Vec<Arc<Counters>>,
+}
+
+impl Manager {
+    /// Opens the fabric and waits, without limit, until every peer has proved the secret and
+    /// agreed on the settings. `on_wait` hears which peers are missing whenever that changes.
+    pub fn start(config: Config, on_wait: impl FnMut(&[Peer])) -> Result<Self, Error> {
+        let nodes = config.nodes();
+        Host::open(config)?.form_with(None, &nodes, on_wait)
+    }
 }
 
 impl Host {
@@ -45,14 +57,8 @@ impl Host {
         config.check()?;
         let own = config.peers.iter().find(|peer| peer.id == config.node);
         let listener = own.map(|peer| Mesh::bind(&peer.address)).transpose()?;
-        let medium = config.fabric.open(&Blueprint {
-            node: config.node,
-            threads: config.threads,
-            memory_bytes: memory_bytes(&config),
-            regions: regions_offset(&config),
-            address: listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip())),
-            verbs: &config.verbs,
-        })?;
+        let address = listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip()));
+        let medium = config.fabric.open(&blueprint(&config, address))?;
         let mesh = listener.map(|listener| Mesh::new(&config, listener, medium.link_layer()));
         mesh.iter().try_for_each(Mesh::start)?;
         let counters = (0..config.threads).map(|_| Arc::default()).collect();
@@ -97,7 +103,7 @@ impl Host {
     }
 
     /// `generation` is `None` for a manager that will be the only one.
-    pub(super) fn form_with(
+    fn form_with(
         &self,
         generation: Option<u64>,
         members: &[NodeId],
@@ -112,6 +118,8 @@ impl Host {
             Some(mesh) => mesh.form(generation.unwrap_or(0), &nodes, on_wait)?,
             None => Vec::new(),
         };
-        Manager::connect(self, nodes, fabric, neighbours, generation.is_some())
+        let (config, mesh, counters) =
+            (self.config.clone(), self.mesh.clone(), self.counters.clone());
+        Manager::connect(config, nodes, fabric, neighbours, mesh, counters, generation.is_some())
     }
 }

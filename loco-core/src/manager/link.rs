@@ -14,7 +14,7 @@
 //! place in the stream. Nothing is encrypted.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -22,7 +22,9 @@ use rustix::net::{RecvFlags, recv, sockopt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Secret, random_bytes};
+use super::config::Secret;
+use crate::fabric::Closer;
+use crate::random::random_bytes;
 
 const MAGIC: [u8; 4] = *b"LOCO";
 /// The version of this handshake, of the messages that follow it and of the objects' layouts.
@@ -163,15 +165,6 @@ impl Link {
     }
 }
 
-pub(crate) struct Closer(TcpStream);
-
-impl Drop for Closer {
-    fn drop(&mut self) {
-        // It fails only if the peer has closed first.
-        let _ = self.0.shutdown(Shutdown::Both);
-    }
-}
-
 impl Direction {
     fn tag(&mut self, body: &[u8]) -> blake3::Hash {
         self.messages += 1;
@@ -218,7 +211,7 @@ pub fn check_link(bytes: &[u8]) {
         let (mut theirs, ours) = std::os::unix::net::UnixStream::pair().unwrap();
         theirs
             .write_all(&bytes[..bytes.len().min(4096)])
-            .and_then(|()| theirs.shutdown(Shutdown::Write))
+            .and_then(|()| theirs.shutdown(std::net::Shutdown::Write))
             .unwrap();
         (theirs, TcpStream::from(std::os::fd::OwnedFd::from(ours)))
     };

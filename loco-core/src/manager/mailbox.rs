@@ -5,8 +5,9 @@ use std::collections::{HashMap, HashSet};
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use super::Liveness;
-use crate::{NodeId, Unreachable};
+use crate::error::Unreachable;
+use crate::fabric::Liveness;
+use crate::ids::NodeId;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Message {

@@ -15,13 +15,15 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::config::{Config, Peer};
 use super::hello::{Dialed, Hello, Incarnation, Wish};
-use super::link::{Closer, HandshakeError, Link, Role};
-use super::{Config, OFFER_TIMEOUT, Peer, Streams};
-use crate::error::During;
-use crate::fabric::LinkLayer;
-use crate::{Error, NodeId};
+use super::link::{HandshakeError, Link, Role};
+use crate::error::{During, Error};
+use crate::fabric::{Closer, LinkLayer, Streams};
+use crate::ids::NodeId;
 
+/// How long a peer that has met us may take to meet the rest.
+pub(super) const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(20);
 const REDIAL: Duration = Duration::from_millis(100);
 /// How long a disagreement stands before a node acts on it, so that the others see it as well.
@@ -379,4 +381,27 @@ impl Shared {
 
 pub(super) fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
     thread::Builder::new().name(name.into()).spawn(body).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::config::Secret;
+    use super::*;
+
+    #[test]
+    fn a_peer_on_another_link_layer_is_refused_by_name() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let addresses = [listener.local_addr().unwrap().to_string(), "127.0.0.1:0".into()];
+        let peers = (1..).zip(addresses).map(|(id, address)| Peer { id: NodeId(id), address });
+        let first = Config::new(NodeId(1), peers.collect(), Secret::new("secret"));
+        let second = Config { node: NodeId(2), ..first.clone() };
+        let mesh = Mesh::new(&first, listener, Some(LinkLayer::InfiniBand));
+        mesh.start().unwrap();
+        let call = |link_layer| Hello::new(&second, link_layer).call(&second, NodeId(1)).map(drop);
+
+        let refusal = call(Some(LinkLayer::Ethernet)).unwrap_err().to_string();
+        assert!(refusal.contains("is on InfiniBand and this node's on Ethernet"), "{refusal}");
+        call(Some(LinkLayer::InfiniBand)).unwrap();
+        call(None).unwrap();
+    }
 }

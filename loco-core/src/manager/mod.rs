@@ -1,307 +1,35 @@
-//! The manager: one node's peers, network memory and channel names.
+//! Forming a cluster: finding and authenticating peers, and matching channels by name.
+//!
+//! Each row uses only the rows above it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `config`, `allocator`, `mailbox` | a node's settings; handing out memory; the messages that join channels |
+//! | `layout`, `region`, `link` | offsets in network memory; a named range of it; an authenticated connection |
+//! | `hello` | dialing a peer, and comparing settings with it |
+//! | `mesh` | the peer port, and the links between all members of a generation |
+//! | `node` | [`Manager`] |
+//! | `channel`, `host`, `simulated` | [`Channel`]; [`Host`], which forms one manager after another; managers for a simulation |
 
+mod allocator;
 mod channel;
 mod config;
 mod hello;
 mod host;
-mod ledger;
+mod layout;
 mod link;
-mod liveness;
 mod mailbox;
 mod mesh;
+mod node;
 mod region;
 #[cfg(feature = "sim")]
 mod simulated;
 
-use std::collections::BTreeMap;
-use std::io;
-use std::net::TcpStream;
-use std::sync::Arc;
-use std::time::Duration;
-
-use parking_lot::Mutex;
-
 pub use channel::Channel;
-pub(crate) use config::random_bytes;
 pub use config::{Config, Peer, Secret};
 pub use host::Host;
-use ledger::{Ledger, Placement, memory_bytes, regions_offset, staging_offset};
 pub use link::Link;
 #[cfg(fuzzing)]
 pub use link::check_link;
-pub(crate) use liveness::Liveness;
-use mailbox::{Mailbox, Message};
-use mesh::{Mesh, Neighbour, spawn};
+pub use node::Manager;
 pub use region::Region;
-
-use crate::counters::Counters;
-use crate::error::During;
-use crate::fabric::Fabric;
-use crate::thread::{Parts, copy_out};
-use crate::{
-    Address, Buffer, Driver, Error, FabricCounts, NodeId, Participant, ThreadId, Unreachable,
-};
-
-/// How long a peer that has met us may take to meet the rest.
-const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// One node's membership of a cluster. Its peers lose the node when this is dropped.
-pub struct Manager {
-    config: Config,
-    nodes: Vec<NodeId>,
-    fabric: Box<dyn Fabric>,
-    contacts: BTreeMap<NodeId, Contact>,
-    liveness: Arc<Liveness>,
-    mailbox: Arc<Mailbox>,
-    counters: Vec<Arc<Counters>>,
-    ledger: Mutex<Ledger>,
-    /// Whether it is one of several generations, so that an earlier one may have written the memory.
-    is_in_series: bool,
-    _mesh: Option<Arc<Mesh>>,
-}
-
-struct Contact {
-    threads: usize,
-    outbound: Outbound,
-}
-
-enum Outbound {
-    Link(Mutex<Link>),
-    #[cfg(feature = "sim")]
-    Mailbox(Arc<Mailbox>),
-}
-
-/// Connections between members of the cluster, each opened with proof of the secret.
-pub(crate) trait Streams {
-    fn dial(&self, peer: NodeId) -> io::Result<TcpStream>;
-
-    fn accept(&self) -> io::Result<(NodeId, TcpStream)>;
-
-    /// Fails once the generation that is forming has been given up, or has taken too long.
-    fn check(&self) -> io::Result<()>;
-}
-
-impl Manager {
-    /// Opens the fabric and waits, without limit, until every peer has proved the secret and
-    /// agreed on the settings. `on_wait` hears which peers are missing whenever that changes.
-    pub fn start(config: Config, on_wait: impl FnMut(&[Peer])) -> Result<Self, Error> {
-        let nodes = config.nodes();
-        Host::open(config)?.form_with(None, &nodes, on_wait)
-    }
-
-    /// This node.
-    pub fn node(&self) -> NodeId {
-        self.config.node
-    }
-
-    /// Every node, in rising order.
-    pub fn nodes(&self) -> &[NodeId] {
-        &self.nodes
-    }
-
-    /// The threads of `node`.
-    ///
-    /// # Panics
-    /// If it is not a node of the cluster.
-    pub fn threads(&self, node: NodeId) -> impl DoubleEndedIterator<Item = Participant> + use<> {
-        let count =
-            if node == self.node() { self.config.threads } else { self.contacts[&node].threads };
-        (0..count as u8).map(move |thread| Participant { node, thread: ThreadId(thread) })
-    }
-
-    /// Thread 0 of every node.
-    pub fn first_threads(&self) -> Vec<Participant> {
-        self.nodes.iter().map(|&node| Participant { node, thread: ThreadId(0) }).collect()
-    }
-
-    /// Fails if `node` has died or been expelled, or a queue to it has broken.
-    pub fn reach(&self, node: NodeId) -> Result<(), Unreachable> {
-        self.liveness.check(node)
-    }
-
-    /// A channel among `nodes`. The other nodes need not know of it.
-    ///
-    /// # Panics
-    /// If one of them is not a node of the cluster.
-    pub fn channel(&self, name: &str, nodes: &[NodeId]) -> Channel<'_> {
-        Channel::root(self, name, nodes)
-    }
-
-    /// Gives the calling thread the queues of `thread`, which can be taken once.
-    pub fn driver(&self, thread: ThreadId) -> Result<Driver, Error> {
-        if thread.index() >= self.config.threads || !self.ledger.lock().drivers.insert(thread) {
-            let (thread, threads) = (thread.0, self.config.threads);
-            return Err(Error::Config(format!(
-                "thread {thread} is taken, or beyond the {threads} configured. Take each driver once, or raise `threads`"
-            )));
-        }
-        Driver::new(Parts {
-            me: Participant { node: self.node(), thread },
-            nodes: self.nodes.clone(),
-            port: self.fabric.port(thread)?,
-            doorbells: self.fabric.doorbells().clone(),
-            staging: staging_offset(thread.index(), self.nodes.len()),
-            may_reorder_puts: self.may_reorder_puts(),
-            liveness: self.liveness.clone(),
-            counters: self.counters[thread.index()].clone(),
-        })
-    }
-
-    /// A number that is the same on every node, differs by `purpose`, and cannot be guessed
-    /// without the secret.
-    pub fn secret_seed(&self, purpose: &str) -> u64 {
-        let key = self.config.secret.derive(&[b"seed", purpose.as_bytes()]);
-        u64::from_le_bytes(*key.as_bytes().first_chunk().expect("a key has 32 bytes"))
-    }
-
-    /// What this node's threads have asked of the fabric.
-    pub fn counts(&self) -> FabricCounts {
-        Counters::total(&self.counters)
-    }
-
-    /// Copies out of this node's memory, on any thread. The copy may be torn between words.
-    ///
-    /// An address of the generation before is good until this manager makes its first region.
-    ///
-    /// # Panics
-    /// On another node's address.
-    pub fn read(&self, address: Address, len: usize) -> Buffer {
-        assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
-        copy_out(&self.fabric.doorbells().memory, address.offset, len)
-    }
-
-    /// Hints that `len` bytes of this node's memory are about to be used, all over. It may take
-    /// a millisecond for each 2 MiB that are new.
-    ///
-    /// # Panics
-    /// On another node's address.
-    #[doc(hidden)]
-    pub fn expect_use(&self, address: Address, len: u64) {
-        assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
-        self.fabric.doorbells().memory.expect_use(address.offset, len);
-    }
-
-    /// Loses `node` now, as if it had died.
-    pub fn expel(&self, node: NodeId) {
-        self.liveness.lose_quietly(node);
-    }
-
-    /// Stops logging lost nodes, since the generation is about to end.
-    #[doc(hidden)]
-    pub fn expect_losses(&self) {
-        self.liveness.quieten();
-    }
-
-    /// Ends the generation. Every operation fails from now on, those on this node too. Once this
-    /// returns no peer reaches the node's memory, except through shared memory.
-    pub fn close(&self) {
-        self.expect_losses();
-        self.nodes.iter().for_each(|&node| self.expel(node));
-        self.fabric.revoke();
-    }
-
-    pub(crate) fn may_reorder_puts(&self) -> bool {
-        self.fabric.may_reorder_puts()
-    }
-
-    fn connect(
-        host: &Host,
-        nodes: Vec<NodeId>,
-        mut fabric: Box<dyn Fabric>,
-        mut neighbours: Vec<Neighbour>,
-        is_in_series: bool,
-    ) -> Result<Self, Error> {
-        exchange_offers(fabric.as_mut(), &mut neighbours, &host.mesh)?;
-        let mut manager = Self::without_contacts(host.config.clone(), nodes, fabric);
-        manager.is_in_series = is_in_series;
-        (manager.counters, manager._mesh) = (host.counters.clone(), host.mesh.clone());
-        for (peer, stream) in host.mesh.iter().flat_map(|mesh| mesh.take_closers()) {
-            manager.liveness.tie(peer, stream);
-        }
-        for neighbour in neighbours {
-            manager.listen_to(neighbour).during("listen to a peer")?;
-        }
-        Ok(manager)
-    }
-
-    fn without_contacts(config: Config, nodes: Vec<NodeId>, fabric: Box<dyn Fabric>) -> Self {
-        Self {
-            liveness: Arc::new(Liveness::new(config.node, fabric.doorbells().clone())),
-            counters: (0..config.threads).map(|_| Arc::default()).collect(),
-            nodes,
-            contacts: BTreeMap::new(),
-            mailbox: Arc::default(),
-            ledger: Mutex::default(),
-            is_in_series: false,
-            config,
-            fabric,
-            _mesh: None,
-        }
-    }
-
-    fn listen_to(
-        &mut self,
-        Neighbour { node, threads, outbound, mut inbound }: Neighbour,
-    ) -> io::Result<()> {
-        inbound.set_patience(None)?;
-        self.liveness.tie(node, inbound.closer()?);
-        self.liveness.tie(node, outbound.closer()?);
-        self.contacts
-            .insert(node, Contact { threads, outbound: Outbound::Link(Mutex::new(outbound)) });
-        let (liveness, mailbox) = (self.liveness.clone(), self.mailbox.clone());
-        let is_in_series = self.is_in_series;
-        spawn("loco-peer", move || {
-            let error = loop {
-                match inbound.receive() {
-                    Ok(message) => mailbox.deliver(node, message),
-                    Err(error) => break error,
-                }
-            };
-            match error.kind() {
-                // Nodes close a generation on purpose, and their program knows better than we why.
-                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset if is_in_series => {
-                    liveness.lose_quietly(node)
-                }
-                io::ErrorKind::UnexpectedEof => liveness.lose(node, "it closed its connection"),
-                _ => liveness.lose(node, &error.to_string()),
-            }
-            mailbox.interrupt();
-        })
-    }
-
-    fn send(&self, peer: NodeId, message: Message) -> Result<(), Unreachable> {
-        match &self.contacts[&peer].outbound {
-            Outbound::Link(link) => link.lock().send(&message).map_err(|_| Unreachable(peer)),
-            #[cfg(feature = "sim")]
-            Outbound::Mailbox(mailbox) => {
-                mailbox.deliver(self.node(), message);
-                Ok(())
-            }
-        }
-    }
-}
-
-impl Drop for Manager {
-    fn drop(&mut self) {
-        self.liveness.close_links();
-    }
-}
-
-fn exchange_offers(
-    fabric: &mut dyn Fabric,
-    neighbours: &mut [Neighbour],
-    streams: &dyn Streams,
-) -> Result<(), Error> {
-    let remedy = "It stopped, or gave up, while the cluster was forming. See its log";
-    for Neighbour { node, threads, outbound, .. } in neighbours.iter_mut() {
-        outbound
-            .send(&fabric.offer(*node, *threads)?)
-            .during_with(format!("connect to node {node}"), remedy)?;
-    }
-    let mut offers = Vec::new();
-    for Neighbour { node, inbound, .. } in neighbours {
-        let offer = inbound.set_patience(Some(OFFER_TIMEOUT)).and_then(|()| inbound.receive());
-        offers.push((*node, offer.during_with(format!("connect to node {node}"), remedy)?));
-    }
-    fabric.connect(&offers, streams)
-}

@@ -3,8 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::mailbox::{Description, Span};
-use crate::ids::table_len;
-use crate::{Address, NodeId};
+use crate::ids::{Address, NodeId, table_len};
 
 /// A named range of network memory, on each node of its channel. It is zeroed at first, unless it is
 /// [lasting](crate::Channel::lasting_region).

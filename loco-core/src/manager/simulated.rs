@@ -2,21 +2,23 @@
 
 use std::sync::Arc;
 
-use super::{Config, Contact, Liveness, Manager, Outbound, memory_bytes};
-use crate::fabric::Fabric;
+use parking_lot::Mutex;
+
+use super::config::Config;
+use super::layout::blueprint;
+use super::node::{Contact, Manager, Outbound};
+use crate::fabric::Liveness;
+use crate::fabric::sim::{World, open};
 
 impl Manager {
-    /// Managers that pass their messages in memory, on the fabrics that `open` makes.
-    pub(crate) fn simulated(
-        configs: Vec<Config>,
-        open: impl Fn(&Config, usize) -> Box<dyn Fabric>,
-    ) -> Vec<Self> {
+    /// Managers that pass their messages in memory, on the simulated fabric of `world`.
+    pub(crate) fn simulated(configs: Vec<Config>, world: &Arc<Mutex<World>>) -> Vec<Self> {
         let nodes: Vec<_> = configs.iter().map(|config| config.node).collect();
         let make = |config: Config| {
             Config { fabric: Default::default(), ..config.clone() }
                 .check()
                 .expect("a valid configuration");
-            let fabric = open(&config, memory_bytes(&config));
+            let fabric = open(world, &blueprint(&config, None), &config.nodes());
             let members = config.nodes().into_iter().filter(|node| nodes.contains(node)).collect();
             Self::without_contacts(config, members, fabric)
         };

@@ -1,8 +1,11 @@
 //! The barrier.
 
-use super::{StateTable, nodes_of};
-use crate::thread::Bug;
-use crate::{Channel, Error, NodeId, Participant, Thread, Unreachable};
+use super::state_table::StateTable;
+use crate::bug::Bug;
+use crate::error::{Error, Unreachable};
+use crate::ids::{NodeId, Participant, nodes_of};
+use crate::manager::Channel;
+use crate::thread::Thread;
 
 /// Lets some threads, on any nodes, wait until all of them have arrived.
 ///

@@ -2,10 +2,12 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::buffer::Buffer;
+use crate::error::{Error, Unreachable};
+use crate::ids::{Address, NodeId, Participant};
+use crate::manager::{Channel, Region};
 use crate::memory::WORD;
-use crate::{
-    Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable, WorkId,
-};
+use crate::thread::{Thread, WorkId};
 
 /// Computes the word that vouches for some bytes at one place in network memory.
 ///

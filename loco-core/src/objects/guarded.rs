@@ -1,8 +1,12 @@
 //! Values longer than a word, whose readers tell a torn copy by two guards.
 
+use crate::buffer::Buffer;
+use crate::bug::Bug;
+use crate::error::{Error, Unreachable};
+use crate::ids::{Address, NodeId, Participant};
+use crate::manager::{Channel, Region};
 use crate::memory::WORD;
-use crate::thread::Bug;
-use crate::{Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable};
+use crate::thread::Thread;
 
 /// A value of fixed length that one thread writes, with a copy on each node.
 ///

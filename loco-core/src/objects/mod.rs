@@ -27,13 +27,3 @@ pub use ring_buffer::{Position, RingBuffer, RingReader, RingWriter};
 pub use state_table::StateTable;
 pub use ticket_lock::{LockGuard, LockId, LockRequest, Locker, TicketLocks};
 pub use variable::{AtomicVariable, OwnedVariable, SharedVariable};
-
-use crate::{NodeId, Participant};
-
-/// The nodes that `participants` run on, each once.
-fn nodes_of<'a>(participants: impl IntoIterator<Item = &'a Participant>) -> Vec<NodeId> {
-    let mut nodes: Vec<_> = participants.into_iter().map(|participant| participant.node).collect();
-    nodes.sort_unstable();
-    nodes.dedup();
-    nodes
-}

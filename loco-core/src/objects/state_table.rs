@@ -1,7 +1,10 @@
 //! The shared state table.
 
-use super::OwnedVariable;
-use crate::{Channel, Error, Participant, Thread, Unreachable};
+use super::variable::OwnedVariable;
+use crate::error::{Error, Unreachable};
+use crate::ids::Participant;
+use crate::manager::Channel;
+use crate::thread::Thread;
 
 /// A row of one word for each of some threads. Each writes its own and reads all.
 ///

@@ -1,9 +1,10 @@
 //! Variables of one word.
 
+use crate::error::{Error, Unreachable};
+use crate::ids::{Address, NodeId, Participant};
+use crate::manager::{Channel, Region};
 use crate::memory::WORD;
-use crate::{
-    AckKey, Address, Channel, Error, NodeId, Participant, Region, Thread, Unreachable, Work, WorkId,
-};
+use crate::thread::{AckKey, Thread, Work, WorkId};
 
 /// A word with a copy on each node. The copies agree only as far as threads push and pull them.
 ///

@@ -4,9 +4,11 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::fence;
 use std::time::Duration;
 
-use super::{Buffer, Bug, Thread};
-use crate::Address;
+use super::handle::Thread;
+use crate::buffer::Buffer;
+use crate::bug::Bug;
 use crate::fabric::Atomic;
+use crate::ids::Address;
 use crate::memory::{CACHE_LINE, Memory};
 
 /// Returns `$result` if the thread is simulated.

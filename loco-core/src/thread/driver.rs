@@ -11,11 +11,11 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
+use super::handle::{Parts, Task, Thread};
 use super::sleeper::Sleeper;
-use super::{Parts, Task, Thread};
-use crate::error::During;
+use crate::error::{During, Error};
 use crate::fabric::Doorbells;
-use crate::{Address, Error, ThreadId};
+use crate::ids::{Address, ThreadId};
 
 /// A waiter keeps its core for this long, about one round trip on a NIC.
 const SPIN: Duration = Duration::from_micros(2);

@@ -6,18 +6,17 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::task::Waker;
 
 use slab::Slab;
 
-use super::Buffer;
 use super::staging::{PIECE_BYTES, STAGING_BYTES, Staging};
-use super::work::Receipt;
+use crate::buffer::Buffer;
 use crate::counters::Counters;
-use crate::fabric::{Atomic, Event, Operation, Port, QUEUE_DEPTH};
-use crate::ids::table_len;
-use crate::manager::Liveness;
+use crate::error::Unreachable;
+use crate::fabric::{Atomic, Event, Liveness, Operation, Port, QUEUE_DEPTH};
+use crate::ids::{NodeId, table_len};
 use crate::memory::{FENCE_WORD, Memory, WORD};
-use crate::{NodeId, Unreachable};
 
 /// A node that lets this much pile up is given up for lost.
 const MAX_BACKLOG_BYTES: usize = 4 << 30;
@@ -50,6 +49,16 @@ pub(super) enum Request {
     },
     /// An operation that needs no staging memory.
     Plain(Operation),
+}
+
+/// Where the result of an operation is kept until its caller takes it.
+#[derive(Default)]
+pub(super) struct Receipt {
+    pub bytes: Buffer,
+    pub word: u64,
+    pub outcome: Option<Result<(), Unreachable>>,
+    pub waker: Option<Waker>,
+    pub abandoned: bool,
 }
 
 struct Queue {

@@ -1,10 +1,12 @@
 //! Operations in flight, as their caller sees them.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
-use super::{Buffer, Thread};
-use crate::{NodeId, Unreachable};
+use super::handle::Thread;
+use super::queues::Receipt;
+use crate::error::Unreachable;
+use crate::ids::NodeId;
 
 /// Names an operation, for [`Thread::wait`] on the thread that started it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,16 +34,6 @@ enum State<T> {
     Ready(Result<T, Unreachable>),
     Waiting { thread: Thread, receipt: usize, extract: fn(Receipt) -> T },
     Taken,
-}
-
-/// Where the result of an operation is kept until its caller takes it.
-#[derive(Default)]
-pub(super) struct Receipt {
-    pub bytes: Buffer,
-    pub word: u64,
-    pub outcome: Option<Result<(), Unreachable>>,
-    pub waker: Option<Waker>,
-    pub abandoned: bool,
 }
 
 impl WorkId {

@@ -15,12 +15,12 @@ use std::thread::{Builder, JoinHandle};
 
 use parking_lot::Mutex;
 
-use super::{Blueprint, Doorbells, Fabric, LESS_MEMORY, Medium, Port};
-use crate::error::During;
-use crate::ids::table_len;
-use crate::manager::Streams;
+use crate::error::{During, Error};
+use crate::fabric::connection::Streams;
+use crate::fabric::doorbell::Doorbells;
+use crate::fabric::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port};
+use crate::ids::{NodeId, ThreadId, table_len};
 use crate::memory::Memory;
-use crate::{Error, NodeId, ThreadId};
 use port::TcpPort;
 use responder::Responder;
 #[cfg(fuzzing)]

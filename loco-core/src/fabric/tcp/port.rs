@@ -10,8 +10,10 @@ use std::time::Duration;
 use rustix::net::sockopt::set_socket_linger;
 
 use super::wire::{self, PIECE_BYTES};
-use crate::NodeId;
-use crate::fabric::{Doorbells, Event, Operation, Port};
+use crate::fabric::doorbell::Doorbells;
+use crate::fabric::operation::Operation;
+use crate::fabric::traits::{Event, Port};
+use crate::ids::NodeId;
 use crate::memory::{Memory, WORD};
 
 /// No more is encoded while this much is unsent.

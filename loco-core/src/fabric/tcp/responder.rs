@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::fence;
 
 use super::wire::{self, HEADER_BYTES, PIECE_BYTES, Request, Violation};
-use crate::fabric::Doorbells;
+use crate::fabric::doorbell::Doorbells;
 use crate::memory::{CACHE_LINE, FENCE_WORD, WORD};
 
 /// Answers are sent once there are this many bytes of them, or the input is used up.
@@ -145,7 +145,7 @@ pub mod trial {
 mod tests {
     use super::trial::{REGIONS, check_responder};
     use super::*;
-    use crate::fabric::Atomic;
+    use crate::fabric::operation::Atomic;
 
     #[test]
     fn an_operation_outside_the_regions_ends_the_stream_and_does_nothing() {

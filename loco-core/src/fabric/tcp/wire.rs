@@ -7,8 +7,8 @@
 //! A get is answered with its bytes and an atomic with one word, in order and with no header. Nothing
 //! else is answered.
 
-use crate::ThreadId;
-use crate::fabric::Atomic;
+use crate::fabric::operation::Atomic;
+use crate::ids::ThreadId;
 
 pub(super) const HEADER_BYTES: usize = 16;
 /// The longest put or get. Longer ones are sent in pieces, which bounds both ends' buffers.

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use super::endpoint::{Endpoint, Pkey, Protocol};
 use super::ipoib::Ipoib;
 use super::sys::Device;
-use crate::{Error, PortSurvey, VerbsOptions};
+use crate::error::Error;
+use crate::fabric::rdma_port::{PortSurvey, VerbsOptions};
 
 /// The port that a node keeps for as long as its memory is registered.
 pub(super) struct ChosenPort {

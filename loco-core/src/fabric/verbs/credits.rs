@@ -12,8 +12,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::ids::{NodeId, ThreadId};
 use crate::memory::{MAX_THREADS, WORD};
-use crate::{NodeId, ThreadId};
 
 /// How many wakes a queue can send before the far end has dealt with any.
 pub(super) const RECEIVES: usize = 64;

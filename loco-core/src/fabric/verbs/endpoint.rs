@@ -7,7 +7,7 @@ use ibverbs_sys as ffi;
 use serde::{Deserialize, Serialize};
 
 use super::sys::Gid;
-use crate::VerbsOptions;
+use crate::fabric::rdma_port::VerbsOptions;
 
 /// `IBV_QPF_GRH_REQUIRED` among a port's flags, which the bindings lack.
 const GRH_REQUIRED: u8 = 1;

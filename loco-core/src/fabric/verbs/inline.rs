@@ -7,7 +7,7 @@
 
 use std::io;
 
-use crate::fabric::Operation;
+use crate::fabric::operation::Operation;
 
 /// The sizes to ask a provider for, until it accepts one.
 const REQUESTED_BYTES: [u32; 3] = [220, 60, 0];

@@ -27,15 +27,14 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Blueprint, Doorbells, Fabric, LESS_MEMORY, LinkLayer, Medium, Port, QUEUE_DEPTH, decode_offer,
-    encode_offer,
-};
-use crate::error::During;
-use crate::ids::table_len;
-use crate::manager::{Streams, random_bytes};
+use crate::error::{During, Error};
+use crate::fabric::connection::{Streams, decode_offer, encode_offer};
+use crate::fabric::doorbell::Doorbells;
+use crate::fabric::rdma_port::LinkLayer;
+use crate::fabric::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port, QUEUE_DEPTH};
+use crate::ids::{NodeId, Participant, ThreadId, table_len};
 use crate::memory::{MAX_THREADS, Memory};
-use crate::{Error, NodeId, Participant, ThreadId};
+use crate::random::random_bytes;
 use choice::ChosenPort;
 pub(super) use choice::survey;
 use credits::RECEIVES;

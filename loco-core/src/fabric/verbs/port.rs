@@ -9,8 +9,9 @@ use super::credits::{self, Spending};
 use super::inline::Inlining;
 use super::queue_pair::{Chain, QueuePair, Request};
 use super::sys::{Completions, Registration, describe};
-use crate::fabric::{Event, Operation, Port};
-use crate::{NodeId, ThreadId};
+use crate::fabric::operation::Operation;
+use crate::fabric::traits::{Event, Port};
+use crate::ids::{NodeId, ThreadId};
 
 pub(super) struct VerbsPort {
     thread: ThreadId,

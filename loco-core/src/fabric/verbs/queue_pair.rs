@@ -15,7 +15,7 @@ use super::credits::Wake;
 use super::endpoint::Endpoint;
 use super::inline;
 use super::sys::{ACCESS, Completions, Registration, created, status, thread_safe};
-use crate::fabric::{Atomic, DEVICE_MEMORY, Operation};
+use crate::fabric::operation::{Atomic, DEVICE_MEMORY, Operation};
 use crate::memory::WORD;
 
 /// 4.096 µs times two to this power, 268 ms, before a packet is sent again.

@@ -16,8 +16,8 @@ use rustix::event::{PollFd, PollFlags, poll};
 use super::credits::{self, Backoff, RECEIVES, Returning, Wake};
 use super::queue_pair::QueuePair;
 use super::sys::{Completions, Registration};
-use crate::fabric::Doorbells;
-use crate::{NodeId, Participant};
+use crate::fabric::doorbell::Doorbells;
+use crate::ids::{NodeId, Participant};
 
 /// Ends the thread, and with it all remote access, when it is dropped.
 pub(super) struct Responder {

@@ -16,12 +16,14 @@ mod header;
 
 use std::cell::{Cell, RefCell};
 
-use super::{OwnedVariable, nodes_of};
+use crate::buffer::Buffer;
+use crate::bug::Bug;
+use crate::error::{Error, Unreachable};
+use crate::ids::{Address, NodeId, Participant, nodes_of};
+use crate::manager::{Channel, Region};
 use crate::memory::WORD;
-use crate::thread::Bug;
-use crate::{
-    Address, Buffer, Channel, Error, NodeId, Participant, Region, Thread, Unreachable, WorkId,
-};
+use crate::objects::variable::OwnedVariable;
+use crate::thread::{Thread, WorkId};
 use header::{Headers, room_for};
 
 /// Carries messages from one thread to some others, each of which gets all of them, in order.

@@ -11,14 +11,11 @@ use std::future::poll_fn;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
-use futures_util::future::Shared;
 use hashbrown::hash_map::Entry;
 
-use super::{LockGuard, LockId, Locker};
-use crate::{Unreachable, Window};
-
-/// Resolves when some task has all its locks, or has given up.
-pub(super) type TurnOver = Shared<oneshot::Receiver<()>>;
+use super::locker::{LockGuard, LockId, Locker, TurnOver};
+use crate::error::Unreachable;
+use crate::thread::Window;
 
 struct Turn<'a> {
     locker: &'a Locker,

@@ -1,4 +1,4 @@
-//! Waiting for a lock.
+//! Asking for a lock, and waiting for it.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -6,21 +6,54 @@ use std::task::{Context, Poll, ready};
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
+use hashbrown::hash_map::Entry;
 
-use super::{LockGuard, LockId, Locker, first_sequence, is_free, served};
-use crate::{Unreachable, Work};
+use super::locker::{LockGuard, LockId, Locker, Span, Ticket};
+use super::word::{TAKE, first_sequence, is_free, served};
+use crate::error::Unreachable;
+use crate::thread::Work;
 
 /// A place in a lock's queue. Dropping it gives the place up.
 #[must_use = "the lock is not held until this is awaited"]
 pub struct LockRequest {
-    pub(super) lock: LockId,
-    pub(super) stage: Stage,
+    lock: LockId,
+    stage: Stage,
 }
 
-pub(super) enum Stage {
+enum Stage {
     Taking(Locker, Work<u64>),
     Queued(oneshot::Receiver<Result<LockGuard, Unreachable>>),
     Finished,
+}
+
+impl Locker {
+    /// Joins the queue for `lock`, now. See [`LockGuard::was_free`] for saving a round trip.
+    #[inline]
+    pub fn lock(&self, lock: LockId) -> LockRequest {
+        self.lock_to_get(lock, None)
+    }
+
+    /// As [`Locker::lock`], for a holder that starts by getting `wanted` from the lock's node. If it
+    /// has to wait, that get travels with each look at the lock: see [`LockGuard::take_found`].
+    #[inline]
+    #[doc(hidden)]
+    pub fn lock_to_get(&self, lock: LockId, wanted: Option<Span>) -> LockRequest {
+        let stage = match self.0.tickets.borrow_mut().entry(lock) {
+            Entry::Vacant(entry) => {
+                entry.insert(Ticket::new(wanted));
+                Stage::Taking(self.clone(), self.add(lock, TAKE))
+            }
+            Entry::Occupied(entry) => {
+                let waiters = &mut entry.into_mut().waiters;
+                // Bounds the queue of a lock whose holder never returns.
+                while waiters.pop_front_if(|waiter| waiter.is_canceled()).is_some() {}
+                let (sender, receiver) = oneshot::channel();
+                waiters.push_back(sender);
+                Stage::Queued(receiver)
+            }
+        };
+        LockRequest { lock, stage }
+    }
 }
 
 impl LockRequest {

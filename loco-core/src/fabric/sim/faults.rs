@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use super::World;
-use crate::NodeId;
-use crate::sim::cpu::Buffered;
-use crate::sim::queue::{InFlight, Queue, Stage};
+use super::queue::{InFlight, Queue, Stage};
+use super::world::{Buffered, World};
+use crate::ids::NodeId;
 
 const DETECTION_US: std::ops::Range<u64> = 1..5_000;
 

@@ -17,8 +17,8 @@
 
 use std::collections::VecDeque;
 
-use crate::NodeId;
-use crate::fabric::{DEVICE_MEMORY, Operation};
+use crate::fabric::operation::{DEVICE_MEMORY, Operation};
+use crate::ids::NodeId;
 use crate::memory::WORD;
 
 /// How far into a queue the NIC looks.

@@ -35,11 +35,6 @@
 //! It does not interleave two threads between waits, except through their store buffers, and it does
 //! not model private memory. It samples executions, and does not enumerate them.
 
-mod cpu;
-mod fabric;
-mod queue;
-mod world;
-
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -50,10 +45,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 #[doc(hidden)]
-pub use crate::thread::Bug;
-use crate::{Config, Driver, Manager, NodeId, Peer, Secret, Thread};
-pub(crate) use cpu::Cpu;
-use world::{Turn, World};
+pub use crate::bug::Bug;
+use crate::fabric::sim::{Turn, World};
+use crate::ids::NodeId;
+use crate::manager::{Config, Manager, Peer, Secret};
+use crate::thread::{Driver, Thread};
 
 /// A job that has not finished after this many steps is taken to be stuck.
 const MAX_STEPS: u64 = 20_000_000;
@@ -129,8 +125,7 @@ impl Simulation {
     }
 
     fn managers(&self, configs: Vec<Config>) -> Vec<Manager> {
-        let open = |config: &Config, memory_bytes| fabric::open(&self.world, config, memory_bytes);
-        let managers = Manager::simulated(configs, open);
+        let managers = Manager::simulated(configs, &self.world);
         let attach =
             |manager: &Manager| self.world.lock().attach(manager.node(), manager.liveness());
         managers.iter().for_each(attach);

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Cpu;
+use super::cpu::Cpu;
 use super::world::World;
-use crate::fabric::{Doorbells, Event, Fabric, Operation, Port};
-use crate::manager::Streams;
+use crate::error::Error;
+use crate::fabric::connection::Streams;
+use crate::fabric::doorbell::Doorbells;
+use crate::fabric::traits::{Blueprint, Fabric, Port};
+use crate::ids::{NodeId, Participant, ThreadId};
 use crate::memory::Memory;
-use crate::{Config, Error, NodeId, Participant, ThreadId};
 
 struct SimFabric {
     node: NodeId,
@@ -18,18 +20,20 @@ struct SimFabric {
     world: Arc<Mutex<World>>,
 }
 
-pub(super) fn open(
+/// Adds the node of `blueprint` to `world`. `nodes` are all that the cluster may ever have.
+pub(crate) fn open(
     world: &Arc<Mutex<World>>,
-    config: &Config,
-    memory_bytes: usize,
+    blueprint: &Blueprint<'_>,
+    nodes: &[NodeId],
 ) -> Box<dyn Fabric> {
+    let &Blueprint { node, threads, memory_bytes, .. } = blueprint;
     let map = |bytes| Memory::sparse(bytes).expect("there is memory to simulate with");
-    let device_bytes = config.verbs.device_memory_bytes;
-    let doorbells = world.lock().doorbells_of(config.node).unwrap_or_else(|| {
-        Doorbells::new(map(memory_bytes), config.threads).expect("there are files to simulate with")
+    let device_bytes = blueprint.verbs.device_memory_bytes;
+    let doorbells = world.lock().doorbells_of(node).unwrap_or_else(|| {
+        Doorbells::new(map(memory_bytes), threads).expect("there are files to simulate with")
     });
-    world.lock().seat(config, doorbells.clone(), map(device_bytes.max(8) as usize));
-    Box::new(SimFabric { node: config.node, doorbells, device_bytes, world: world.clone() })
+    world.lock().seat(node, threads, nodes, doorbells.clone(), map(device_bytes.max(8) as usize));
+    Box::new(SimFabric { node, doorbells, device_bytes, world: world.clone() })
 }
 
 impl Fabric for SimFabric {
@@ -58,23 +62,5 @@ impl Fabric for SimFabric {
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error> {
         let index = self.world.lock().cpu_of(Participant { node: self.node, thread });
         Ok(Box::new(Cpu { world: self.world.clone(), index }))
-    }
-}
-
-impl Port for Cpu {
-    fn post(&mut self, node: NodeId, operation: Operation) {
-        self.world.lock().post(self.index, node, operation);
-    }
-
-    fn poll(&mut self, events: &mut Vec<Event>) {
-        events.append(&mut self.world.lock().cpus[self.index].events);
-    }
-
-    fn sever(&mut self, node: NodeId) {
-        self.world.lock().sever(self.index, node);
-    }
-
-    fn simulated_cpu(&self) -> Option<Cpu> {
-        Some(self.clone())
     }
 }

@@ -6,10 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::NodeId;
+use crate::ids::NodeId;
 
 #[derive(Default)]
-pub(in crate::sim) struct HiddenWords(BTreeMap<(NodeId, u64), Hidden>);
+pub(super) struct HiddenWords(BTreeMap<(NodeId, u64), Hidden>);
 
 struct Hidden {
     queue: usize,

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::Mutex;
 
-use super::link::Closer;
-use crate::fabric::Doorbells;
-use crate::{NodeId, Unreachable};
+use super::connection::Closer;
+use super::doorbell::Doorbells;
+use crate::error::Unreachable;
+use crate::ids::NodeId;
 
 pub(crate) struct Liveness {
     me: NodeId,

@@ -1,9 +1,12 @@
-//! A whole cluster inside one process.
+//! A whole cluster inside one process, for the examples in the documentation.
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::sync::Barrier;
 
-use crate::{Channel, Config, Error, Manager, NodeId, Peer, Thread, ThreadId, Unreachable};
+use crate::error::{Error, Unreachable};
+use crate::ids::{NodeId, ThreadId};
+use crate::manager::{Channel, Config, Manager, Peer};
+use crate::thread::Thread;
 
 /// Runs `body` on nodes 1 to `count`, each a thread of this process, with the objects that `build`
 /// has made there. It is for the examples in this documentation, and aborts if anything fails.

@@ -2,12 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::World;
-use crate::NodeId;
-use crate::Participant;
-use crate::fabric::{Atomic, DEVICE_MEMORY, Event, Operation};
+use super::queue::{InFlight, Stage};
+use super::world::World;
+use crate::fabric::operation::{Atomic, DEVICE_MEMORY, Operation};
+use crate::fabric::traits::Event;
+use crate::ids::{NodeId, Participant};
 use crate::memory::WORD;
-use crate::sim::queue::{InFlight, Stage};
 
 impl World {
     pub fn enqueue(&mut self, cpu: usize, target: NodeId, operation: Operation) {

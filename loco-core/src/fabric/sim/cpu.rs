@@ -1,17 +1,18 @@
-//! A simulated thread's own accesses to memory, through a store buffer.
+//! A simulated thread's port, and its own accesses to memory. Both go through its store buffer.
 
-use std::collections::VecDeque;
+use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Bug;
-use super::world::World;
-use crate::fabric::{Atomic, Event, Operation};
+use super::world::{Buffered, World};
+use crate::buffer::Buffer;
+use crate::bug::Bug;
+use crate::fabric::operation::{Atomic, Operation};
+use crate::fabric::traits::{Event, Port};
+use crate::ids::NodeId;
 use crate::memory::WORD;
-use crate::{Buffer, NodeId, Participant};
 
 /// A thread's handle on its part of the world.
 #[derive(Clone)]
@@ -20,22 +21,12 @@ pub(crate) struct Cpu {
     pub(super) index: usize,
 }
 
-pub(super) struct CpuState {
-    pub id: Participant,
-    pub buffer: VecDeque<Buffered>,
-    pub events: Vec<Event>,
-    /// Whether its doorbell has rung since it last ran.
-    pub rung: bool,
-}
-
-/// Operations pass through the store buffer too, which keeps them behind the thread's earlier stores.
-pub(super) enum Buffered {
-    /// Offsets and values, which reach memory from last to first.
-    Words(Vec<(u64, u64)>),
-    Post(NodeId, Operation),
-}
-
 impl Cpu {
+    /// The CPU that `port` is, if it is a port of the simulated fabric.
+    pub fn of_port(port: &dyn Port) -> Option<Self> {
+        (port as &dyn Any).downcast_ref().cloned()
+    }
+
     pub fn load(&self, offset: u64) -> u64 {
         let world = &mut *self.world.lock();
         world.meanwhile();
@@ -94,45 +85,16 @@ impl Cpu {
     }
 }
 
-impl World {
-    pub(super) fn post(&mut self, cpu: usize, node: NodeId, operation: Operation) {
-        self.cpus[cpu].buffer.push_back(Buffered::Post(node, operation));
-        self.meanwhile();
+impl Port for Cpu {
+    fn post(&mut self, node: NodeId, operation: Operation) {
+        self.world.lock().post(self.index, node, operation);
     }
 
-    /// Lets some of the oldest entry of a store buffer out.
-    pub(super) fn drain(&mut self, cpu: usize) {
-        match self.cpus[cpu].buffer.pop_front() {
-            Some(Buffered::Words(mut words)) => {
-                let count = self.some_of(words.len());
-                for (offset, value) in words.drain(words.len() - count..) {
-                    self.hidden.show(self.cpus[cpu].id.node, offset);
-                    self.memory_of(cpu).word(offset).store(value, Relaxed);
-                }
-                if !words.is_empty() {
-                    self.cpus[cpu].buffer.push_front(Buffered::Words(words));
-                }
-            }
-            Some(Buffered::Post(node, operation)) => self.enqueue(cpu, node, operation),
-            None => {}
-        }
+    fn poll(&mut self, events: &mut Vec<Event>) {
+        events.append(&mut self.world.lock().cpus[self.index].events);
     }
 
-    fn drain_all(&mut self, cpu: usize) {
-        while !self.cpus[cpu].buffer.is_empty() {
-            self.drain(cpu);
-            self.meanwhile();
-        }
-    }
-
-    fn load(&self, cpu: usize, offset: u64) -> u64 {
-        let newest = self.cpus[cpu].buffer.iter().rev().find_map(|entry| match entry {
-            Buffered::Words(words) => words.iter().find(|(written, _)| *written == offset),
-            Buffered::Post(..) => None,
-        });
-        newest
-            .map(|&(_, value)| value)
-            .or_else(|| self.hidden.seen_at(self.cpus[cpu].id.node, offset))
-            .unwrap_or_else(|| self.memory_of(cpu).load(offset))
+    fn sever(&mut self, node: NodeId) {
+        self.world.lock().sever(self.index, node);
     }
 }

@@ -1,0 +1,34 @@
+//! Where staging memory and the regions lie in a node's network memory.
+
+use std::net::IpAddr;
+
+use super::config::Config;
+use crate::fabric::{Blueprint, DEVICE_MEMORY};
+use crate::memory::HEADER_BYTES;
+use crate::thread::STAGING_BYTES;
+
+/// What the fabric must provide for the node of `config`, which meets its peers at `address`.
+pub(super) fn blueprint(config: &Config, address: Option<IpAddr>) -> Blueprint<'_> {
+    Blueprint {
+        node: config.node,
+        threads: config.threads,
+        memory_bytes: memory_bytes(config),
+        regions: regions_offset(config),
+        address,
+        verbs: &config.verbs,
+    }
+}
+
+fn memory_bytes(config: &Config) -> usize {
+    regions_offset(config).saturating_add(config.region_bytes).min(DEVICE_MEMORY) as usize
+}
+
+/// Where the staging memory of `thread` starts.
+pub(super) fn staging_offset(thread: usize, nodes: usize) -> u64 {
+    HEADER_BYTES + (thread * nodes) as u64 * STAGING_BYTES
+}
+
+/// Where the regions start: after the last thread's staging memory.
+pub(super) fn regions_offset(config: &Config) -> u64 {
+    staging_offset(config.threads, config.nodes().len())
+}
