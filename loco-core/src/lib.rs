@@ -36,6 +36,7 @@
 //! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another | those, and `thread` |
 //! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks | those, and `manager` |
 //! | `sim` | with the `sim` feature: runs a whole cluster on the simulated fabric, for tests | `manager` and below |
+//! | `deprecated` | released names that forward to their successors | `objects` and below |
 //! | `doc_examples` | runs the examples in this documentation | `manager` and below |
 //!
 //! # Adding a fabric
@@ -48,6 +49,7 @@
 mod buffer;
 mod bug;
 mod counters;
+mod deprecated;
 mod doc_examples;
 mod error;
 mod fabric;
@@ -65,11 +67,14 @@ mod thread;
 pub use buffer::Buffer;
 pub use counters::{Counter, FabricCounts};
 #[doc(hidden)]
+#[expect(deprecated)]
+pub use deprecated::{PortSurvey, survey_ports};
+#[doc(hidden)]
 pub use doc_examples::demonstrate;
 pub use error::{Error, Unreachable};
 pub use fabric::{FabricKind, VerbsOptions};
 #[doc(hidden)]
-pub use fabric::{PortSurvey, survey_ports};
+pub use fabric::{PortInfo, list_ports};
 pub use ids::{Address, NodeId, Participant, ThreadId};
 pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]

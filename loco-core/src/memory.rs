@@ -61,8 +61,8 @@ pub fn prefetch(address: usize) {
 pub(crate) struct Memory {
     base: NonNull<u8>,
     len: usize,
-    /// For each huge page's worth of a file of ours, whether [`Memory::expect_use`] has seen to it.
-    gathered: Box<[AtomicBool]>,
+    /// For each huge page's worth of a file of ours, whether [`Memory::expect_use`] has collapsed it.
+    collapsed: Box<[AtomicBool]>,
 }
 
 // SAFETY: the mapping belongs to no thread, and every access to it is atomic.
@@ -78,7 +78,7 @@ impl Memory {
         let map = |flags| unsafe { mm::mmap_anonymous(ptr::null_mut(), len, READ_WRITE, flags) };
         let base =
             map(MapFlags::PRIVATE | MapFlags::HUGETLB).or_else(|_| map(MapFlags::PRIVATE))?;
-        Ok(Self::adopt(base.cast(), len, Advice::LinuxHugepage))
+        Ok(Self::from_mapping(base.cast(), len, Advice::LinuxHugepage))
     }
 
     /// Zeroed memory of which little will be used.
@@ -87,7 +87,7 @@ impl Memory {
         // SAFETY: a null address lets the kernel choose a range that nothing else uses.
         let base =
             unsafe { mm::mmap_anonymous(ptr::null_mut(), len, READ_WRITE, MapFlags::PRIVATE) }?;
-        Ok(Self::adopt(base.cast(), len, Advice::LinuxNoHugepage))
+        Ok(Self::from_mapping(base.cast(), len, Advice::LinuxNoHugepage))
     }
 
     /// Zeroed memory, and the file through which another process can map it.
@@ -101,7 +101,8 @@ impl Memory {
         };
         create(MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB).or_else(|_| {
             let (mut memory, file) = create(MemfdFlags::empty())?;
-            memory.gathered = (0..memory.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
+            memory.collapsed =
+                (0..memory.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
             Ok((memory, file))
         })
     }
@@ -129,17 +130,18 @@ impl Memory {
             mm::munmap(start.byte_add(len), HUGE_PAGE - before)?;
             mapped?
         };
-        Ok(Self::adopt(base.cast(), len, Advice::LinuxHugepage))
+        Ok(Self::from_mapping(base.cast(), len, Advice::LinuxHugepage))
     }
 
     /// Puts a range of shared memory on huge pages, which by default Linux gives to private memory
     /// only. That spares every process that maps it 511 of 512 page faults, and most TLB misses.
     pub fn expect_use(&self, offset: u64, len: u64) {
         let pages = offset as usize / HUGE_PAGE..((offset + len) as usize).div_ceil(HUGE_PAGE);
-        for (page, is_gathered) in pages.clone().zip(self.gathered.get(pages).unwrap_or_default()) {
+        for (page, is_collapsed) in pages.clone().zip(self.collapsed.get(pages).unwrap_or_default())
+        {
             // Relaxed, since it only spares a second system call.
-            if !is_gathered.swap(true, Relaxed) {
-                // The kernel gathers only a range of which some page exists.
+            if !is_collapsed.swap(true, Relaxed) {
+                // The kernel collapses only a range of which some page exists.
                 let first = std::hint::black_box(self.word((page * HUGE_PAGE) as u64));
                 std::hint::black_box(first.load(Relaxed));
                 // SAFETY: the range is inside the mapping, and the advice changes none of its
@@ -149,12 +151,12 @@ impl Memory {
         }
     }
 
-    fn adopt(base: *mut u8, len: usize, pages: Advice) -> Self {
+    fn from_mapping(base: *mut u8, len: usize, pages: Advice) -> Self {
         // SAFETY: the range was just mapped, and the advice changes none of its contents. A kernel
         // without transparent huge pages refuses, and ordinary pages serve.
         let _ = unsafe { mm::madvise(base.cast(), len, pages) };
         let base = NonNull::new(base).expect("mmap does not map address zero");
-        Self { base, len, gathered: Box::default() }
+        Self { base, len, collapsed: Box::default() }
     }
 
     #[cfg_attr(not(feature = "rdma"), expect(dead_code))]

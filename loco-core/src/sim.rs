@@ -1,4 +1,4 @@
-//! A simulated cluster that takes every liberty of the memory model, repeatably from a seed.
+//! A simulated cluster that reorders all that the memory model allows, repeatably from a seed.
 //!
 //! Real hardware reorders far more than shared memory does. The same objects run here unchanged, on
 //! one OS thread, in virtual time. At each step the simulation picks one thing that may happen next:
@@ -46,7 +46,7 @@ use parking_lot::Mutex;
 
 #[doc(hidden)]
 pub use crate::bug::Bug;
-use crate::fabric::sim::{Turn, World};
+use crate::fabric::sim::{ThreadStatus, World};
 use crate::ids::NodeId;
 use crate::manager::{Config, Manager, Peer, Secret};
 use crate::thread::{Driver, Thread};
@@ -118,10 +118,10 @@ impl Simulation {
         set_up: impl Fn(Manager) -> T + Sync,
     ) -> Vec<T> {
         self.threads.retain(|thread| !members.contains(&thread.driver.thread().node()));
-        self.world.lock().renew(members);
+        self.world.lock().start_generation(members);
         let configs = self.configs.iter().filter(|config| members.contains(&config.node));
         let managers = self.managers(configs.cloned().collect());
-        set_up_all(managers.into_iter().map(Manager::in_series).collect(), set_up)
+        set_up_all(managers.into_iter().map(Manager::with_generations).collect(), set_up)
     }
 
     fn managers(&self, configs: Vec<Config>) -> Vec<Manager> {
@@ -172,12 +172,12 @@ impl Simulation {
 
     /// Lets one thing happen. Gives false if nothing ever will.
     pub fn step(&mut self) -> bool {
-        let turns = self.threads.iter().map(|thread| Turn {
+        let statuses = self.threads.iter().map(|thread| ThreadStatus {
             cpu: thread.cpu,
             woken: thread.woken.0.load(Relaxed),
             timer: thread.timer,
         });
-        let Some(chosen) = self.world.lock().step(turns) else { return false };
+        let Some(chosen) = self.world.lock().step(statuses) else { return false };
         if let Some(thread) =
             chosen.and_then(|cpu| self.threads.iter_mut().find(|thread| thread.cpu == cpu))
         {

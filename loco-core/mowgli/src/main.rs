@@ -31,21 +31,21 @@ struct Arguments {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let mut status = 0;
-    let mut complain = |path: &Path, problem: Box<dyn Error>| {
+    let mut report_error = |path: &Path, problem: Box<dyn Error>| {
         eprintln!("mowgli: {}: {problem}", path.display());
         status = 2;
     };
     let mut wrong = false;
     for path in &arguments.paths {
         match programs_in(path) {
-            Ok(files) if files.is_empty() => complain(path, "it holds no *.litmus file".into()),
+            Ok(files) if files.is_empty() => report_error(path, "it holds no *.litmus file".into()),
             Ok(files) => {
                 files.iter().for_each(|file| match check(file, arguments.witness.as_deref()) {
                     Ok(holds) => wrong |= !holds,
-                    Err(problem) => complain(file, problem),
+                    Err(problem) => report_error(file, problem),
                 })
             }
-            Err(problem) => complain(path, problem.into()),
+            Err(problem) => report_error(path, problem.into()),
         }
     }
     ExitCode::from(status.max(wrong.into()))

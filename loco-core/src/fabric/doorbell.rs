@@ -1,7 +1,7 @@
 //! Doorbells: how a thread that sleeps learns of a one-sided write.
 //!
-//! The sleeper raises its flag, fences, and looks once more at what it waits for. The writer
-//! writes, fences, and looks at the flag. The two fences ensure that one of them sees the other,
+//! The sleeping thread sets its flag, fences, and checks once more what it waits for. The writer
+//! writes, fences, and checks the flag. The two fences ensure that one of them sees the other,
 //! and a thread that is awake costs its writers no system call.
 
 use std::io;
@@ -44,9 +44,9 @@ impl Doorbells {
     /// Wakes `thread` if it sleeps.
     pub fn ring(&self, thread: ThreadId) {
         let Some(file) = self.files.get(thread.index()) else { return };
-        // Without this the look at the flag could pass the write that we are ringing for.
+        // Without this the load of the flag could pass the write that we are ringing for.
         fence(SeqCst);
-        // Only the sleeper lowers the flag. A writer that did, and then died, would leave it deaf.
+        // Only the thread clears its flag. If a writer did, and then died, nobody would wake it.
         if self.memory.word(sleep_flag(thread)).load(Relaxed) != 0 {
             rustix::io::write(file, &1u64.to_ne_bytes()).expect("an eventfd takes a write");
         }
@@ -56,10 +56,10 @@ impl Doorbells {
         (0..self.files.len()).for_each(|thread| self.ring(ThreadId(thread as u8)));
     }
 
-    /// Announces that `thread` is about to sleep. It must then look again at what it waits for.
+    /// Announces that `thread` is about to sleep. It must then check again what it waits for.
     pub fn arm(&self, thread: ThreadId) {
         self.memory.word(sleep_flag(thread)).store(1, Relaxed);
-        // Without this the last look could pass the flag, and miss a write that rang no bell.
+        // Without this the last check could pass the flag, and miss a write that rang no bell.
         fence(SeqCst);
     }
 

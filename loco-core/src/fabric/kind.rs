@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use super::rdma_port::{LinkLayer, PortSurvey, VerbsOptions};
-use super::traits::{Blueprint, Medium};
+use super::rdma_port::{LinkLayer, PortInfo, VerbsOptions};
+use super::traits::{Backend, FabricConfig};
 use crate::error::Error;
 
 /// What carries a cluster's puts, gets and atomics.
@@ -32,12 +32,12 @@ impl FabricKind {
         }
     }
 
-    pub(crate) fn open(self, blueprint: &Blueprint<'_>) -> Result<Box<dyn Medium>, Error> {
+    pub(crate) fn open(self, config: &FabricConfig<'_>) -> Result<Box<dyn Backend>, Error> {
         match self {
-            Self::Shm => Ok(Box::new(super::shm::ShmMedium::open(blueprint)?)),
-            Self::Tcp => Ok(Box::new(super::tcp::TcpMedium::open(blueprint)?)),
+            Self::Shm => Ok(Box::new(super::shm::ShmBackend::open(config)?)),
+            Self::Tcp => Ok(Box::new(super::tcp::TcpBackend::open(config)?)),
             #[cfg(feature = "rdma")]
-            Self::Verbs => Ok(Box::new(super::verbs::VerbsMedium::open(blueprint)?)),
+            Self::Verbs => Ok(Box::new(super::verbs::VerbsBackend::open(config)?)),
             #[cfg(not(feature = "rdma"))]
             Self::Verbs => unreachable!("the configuration was checked"),
         }
@@ -61,7 +61,7 @@ impl FabricKind {
         if self != Self::Verbs {
             return None;
         }
-        let port = survey_ports(options, Some(address()?)).ok()?.into_iter().next()?.ok()?;
+        let port = list_ports(options, Some(address()?)).ok()?.into_iter().next()?.ok()?;
         Some(LinkLayer::of(port.is_ethernet))
     }
 }
@@ -88,12 +88,12 @@ impl FromStr for FabricKind {
 /// Each port that `options` allow, or why it cannot serve. The first is the one that would be chosen.
 #[doc(hidden)]
 #[cfg_attr(not(feature = "rdma"), expect(unused_variables))]
-pub fn survey_ports(
+pub fn list_ports(
     options: &VerbsOptions,
     address: Option<IpAddr>,
-) -> Result<Vec<Result<PortSurvey, String>>, Error> {
+) -> Result<Vec<Result<PortInfo, String>>, Error> {
     #[cfg(feature = "rdma")]
-    return super::verbs::survey(options, address);
+    return super::verbs::list_ports(options, address);
     #[cfg(not(feature = "rdma"))]
     FabricKind::Verbs.check_built().map(|()| Vec::new())
 }

@@ -44,7 +44,7 @@ impl Liveness {
     }
 
     /// Keeps a link open for as long as `node` is not lost.
-    pub fn tie(&self, node: NodeId, link: Closer) {
+    pub fn add_link(&self, node: NodeId, link: Closer) {
         self.links.lock().push((node, link));
     }
 
@@ -52,7 +52,7 @@ impl Liveness {
         self.links.lock().clear();
     }
 
-    pub fn quieten(&self) {
+    pub fn stop_logging(&self) {
         // It only silences a log line.
         self.is_quiet.store(true, Relaxed);
     }

@@ -26,11 +26,11 @@ mod verbs;
 
 pub(crate) use connection::{Closer, Streams};
 pub(crate) use doorbell::Doorbells;
-pub use kind::{FabricKind, survey_ports};
+pub use kind::{FabricKind, list_ports};
 pub(crate) use liveness::Liveness;
 pub(crate) use operation::{Atomic, DEVICE_MEMORY, Operation};
 pub(crate) use rdma_port::LinkLayer;
-pub use rdma_port::{PortSurvey, VerbsOptions};
+pub use rdma_port::{PortInfo, VerbsOptions};
 #[cfg(fuzzing)]
 pub use tcp::check_responder;
-pub(crate) use traits::{Blueprint, Event, Fabric, Medium, Port, QUEUE_DEPTH};
+pub(crate) use traits::{Backend, Event, Fabric, FabricConfig, Port, QUEUE_DEPTH};

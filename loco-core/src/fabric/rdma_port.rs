@@ -34,7 +34,7 @@ pub struct VerbsOptions {
 /// An RDMA port that can serve: it is active, and its device has atomics.
 #[doc(hidden)]
 #[derive(Debug)]
-pub struct PortSurvey {
+pub struct PortInfo {
     pub device: String,
     pub port: u8,
     pub gid: Ipv6Addr,

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 use super::connection::{Streams, decode_offer, encode_offer};
 use super::doorbell::Doorbells;
 use super::operation::Operation;
-use super::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port};
+use super::traits::{Backend, Fabric, FabricConfig, LESS_MEMORY, Port};
 use crate::error::{During, Error};
 use crate::ids::{NodeId, ThreadId, table_len};
 use crate::memory::{MAX_THREADS, Memory};
@@ -36,7 +36,7 @@ const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_THREADS + 1));
 type Token = [u8; 32];
 
 #[derive(Clone)]
-pub(super) struct ShmMedium {
+pub(super) struct ShmBackend {
     node: NodeId,
     file: Arc<OwnedFd>,
     doorbells: Arc<Doorbells>,
@@ -47,7 +47,7 @@ pub(super) struct ShmMedium {
 type Mapping = (u64, Arc<Doorbells>);
 
 struct Shm {
-    medium: ShmMedium,
+    backend: ShmBackend,
     nodes: Vec<Option<Arc<Doorbells>>>,
     socket: String,
     listener: Option<UnixListener>,
@@ -65,14 +65,14 @@ struct ShmPort {
     nodes: Vec<Option<Arc<Doorbells>>>,
 }
 
-impl ShmMedium {
-    pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let (memory, file) = Memory::shared(blueprint.memory_bytes).during_with(
-            format!("map {} bytes of shared memory", blueprint.memory_bytes),
+impl ShmBackend {
+    pub fn open(config: &FabricConfig<'_>) -> Result<Self, Error> {
+        let (memory, file) = Memory::shared(config.memory_bytes).during_with(
+            format!("map {} bytes of shared memory", config.memory_bytes),
             LESS_MEMORY,
         )?;
-        let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
-        Ok(Self { node: blueprint.node, file: Arc::new(file), doorbells, mappings: Arc::default() })
+        let doorbells = Doorbells::new(memory, config.threads).during("create doorbells")?;
+        Ok(Self { node: config.node, file: Arc::new(file), doorbells, mappings: Arc::default() })
     }
 
     fn map(&self, peer: NodeId, mut files: Vec<OwnedFd>) -> io::Result<Arc<Doorbells>> {
@@ -85,7 +85,7 @@ impl ShmMedium {
     }
 }
 
-impl Medium for ShmMedium {
+impl Backend for ShmBackend {
     fn fabric(&self, members: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
         // A dead node's memory is freed once nobody maps it.
         self.mappings.lock().retain(|node, _| members.contains(node));
@@ -95,15 +95,15 @@ impl Medium for ShmMedium {
         let listener = SocketAddr::from_abstract_name(&socket)
             .and_then(|address| UnixListener::bind_addr(&address))
             .during("open a Unix socket for peers' memory")?;
-        let (medium, listener) = (self.clone(), Some(listener));
-        Ok(Box::new(Shm { medium, nodes, socket, listener, expected: Vec::new() }))
+        let (backend, listener) = (self.clone(), Some(listener));
+        Ok(Box::new(Shm { backend, nodes, socket, listener, expected: Vec::new() }))
     }
 }
 
 impl Shm {
     fn send_files(&self, offer: &Offer) -> io::Result<()> {
         let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&offer.socket)?)?;
-        let ShmMedium { file, doorbells, .. } = &self.medium;
+        let ShmBackend { file, doorbells, .. } = &self.backend;
         let files: Vec<_> = [file.as_fd()].into_iter().chain(doorbells.files()).collect();
         let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];
         let mut ancillary = SendAncillaryBuffer::new(&mut space);
@@ -131,7 +131,7 @@ impl Shm {
                 return Err(io::Error::other("no files arrived; is the open-file limit too low?"));
             }
             let (peer, _) = self.expected.swap_remove(place);
-            self.nodes[peer.index()] = Some(self.medium.map(peer, files)?);
+            self.nodes[peer.index()] = Some(self.backend.map(peer, files)?);
         }
         Ok(())
     }
@@ -152,7 +152,7 @@ fn receive(stream: &UnixStream) -> io::Result<(Token, Vec<OwnedFd>)> {
 
 impl Fabric for Shm {
     fn doorbells(&self) -> &Arc<Doorbells> {
-        &self.medium.doorbells
+        &self.backend.doorbells
     }
 
     fn offer(&mut self, peer: NodeId, _threads: usize) -> Result<Vec<u8>, Error> {
@@ -174,7 +174,7 @@ impl Fabric for Shm {
         }
         let listener = self.listener.take().expect("a fabric connects once");
         self.receive_files(&listener, streams)
-            .during(format!("map the memory of node {}'s peers", self.medium.node))
+            .during(format!("map the memory of node {}'s peers", self.backend.node))
     }
 
     fn port(&self, _thread: ThreadId) -> Result<Box<dyn Port>, Error> {

@@ -20,7 +20,7 @@ pub(crate) const QUEUE_DEPTH: usize = 512;
 pub(super) const LESS_MEMORY: &str = "Give the node less memory";
 
 /// One node's memory, and what it takes to offer that to peers. It outlives each [`Fabric`].
-pub(crate) trait Medium: Send + Sync {
+pub(crate) trait Backend: Send + Sync {
     /// That of its RDMA port, if it has one.
     fn link_layer(&self) -> Option<LinkLayer> {
         None
@@ -72,7 +72,7 @@ pub(crate) trait Port: Any {
     fn poll(&mut self, _events: &mut Vec<Event>) {}
 
     /// Stops the queue to `node` for good. What took effect is a prefix of what was posted.
-    fn sever(&mut self, _node: NodeId) {}
+    fn disconnect(&mut self, _node: NodeId) {}
 
     /// The node's memory, if loads and stores reach it. Operations on such a node are complete
     /// when `post` returns, and raise no event.
@@ -99,7 +99,7 @@ pub(crate) enum Event {
 }
 
 /// What every fabric needs to know in order to open.
-pub(crate) struct Blueprint<'a> {
+pub(crate) struct FabricConfig<'a> {
     pub node: NodeId,
     pub threads: usize,
     pub memory_bytes: usize,

@@ -150,7 +150,7 @@ impl<'a> Channel<'a> {
         for peer in peers() {
             manager
                 .mailbox
-                .wait(peer, &manager.liveness, |letters| letters.joins.take(&(peer, channel())))?;
+                .wait(peer, &manager.liveness, |pending| pending.joins.take(&(peer, channel())))?;
             on_join(&self, peer)?;
             let regions = self
                 .shared_with(peer)
@@ -160,8 +160,8 @@ impl<'a> Channel<'a> {
             manager.send(peer, Message::Connect { channel: channel(), regions })?;
         }
         for peer in peers() {
-            let regions = manager.mailbox.wait(peer, &manager.liveness, |letters| {
-                letters.connects.remove(&(peer, channel()))
+            let regions = manager.mailbox.wait(peer, &manager.liveness, |pending| {
+                pending.connects.remove(&(peer, channel()))
             })?;
             self.connect(peer, regions).map_err(|problem| Error::Mismatch {
                 peer,

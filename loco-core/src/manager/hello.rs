@@ -29,9 +29,9 @@ pub(super) struct Hello {
 /// Tells one start of a process from the next.
 pub(super) type Incarnation = [u8; 16];
 
-/// What a dialer wants, in which generation.
+/// What a dialer opens a link for, and in which generation.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) enum Wish {
+pub(super) enum Purpose {
     Link(u64),
     Stream(u64),
     Call,
@@ -41,7 +41,7 @@ pub(super) enum Dialed {
     Linked(Box<(Hello, Link)>),
     Disagrees(String),
     Refused,
-    Silent(io::Error),
+    NoAnswer(io::Error),
 }
 
 impl Config {
@@ -80,47 +80,47 @@ impl Hello {
     }
 
     pub fn call(&self, config: &Config, peer: NodeId) -> Result<Link, Error> {
-        match self.dial(config, peer, Wish::Call) {
+        match self.dial(config, peer, Purpose::Call) {
             Dialed::Linked(linked) => Ok(linked.1),
             Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
             Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during_with(
                 format!("call node {peer}"),
                 "It has too many unanswered calls. See its log",
             ),
-            Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
+            Dialed::NoAnswer(cause) => Err(cause).during(format!("call node {peer}")),
         }
     }
 
-    /// Gives the hello of whoever answers, and whether it grants the wish.
+    /// Gives the hello of whoever answers, and whether it accepts the link.
     fn ask(
         &self,
         config: &Config,
         peer: &Peer,
-        wish: Wish,
+        purpose: Purpose,
     ) -> Result<(Hello, bool, Link), HandshakeError> {
         let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &config.secret)?;
-        link.send(&(self, peer.id, wish))?;
-        // The peer may have counted a stream whose welcome was lost, so that is not dialed again.
-        let is_stream = matches!(wish, Wish::Stream(_));
+        link.send(&(self, peer.id, purpose))?;
+        // The peer may have counted a stream whose acceptance was lost, so that is not dialed again.
+        let is_stream = matches!(purpose, Purpose::Stream(_));
         let is_final = |cause| {
             if is_stream { io::Error::new(io::ErrorKind::ConnectionRefused, cause) } else { cause }
         };
-        let (hello, welcome) = link.receive().map_err(is_final)?;
-        Ok((hello, welcome, link))
+        let (hello, accepted) = link.receive().map_err(is_final)?;
+        Ok((hello, accepted, link))
     }
 
-    pub fn dial(&self, config: &Config, peer: NodeId, wish: Wish) -> Dialed {
+    pub fn dial(&self, config: &Config, peer: NodeId, purpose: Purpose) -> Dialed {
         let peer = config.others().find(|other| other.id == peer).expect("it is a peer");
-        match self.ask(config, peer, wish) {
-            Err(HandshakeError::Io(cause)) => Dialed::Silent(cause),
+        match self.ask(config, peer, purpose) {
+            Err(HandshakeError::Io(cause)) => Dialed::NoAnswer(cause),
             Err(refusal) => Dialed::Disagrees(refusal.to_string()),
             Ok((hello, _, _)) if hello.node != peer.id => Dialed::Disagrees(format!(
                 "node {} answers at its address, {:?}. Give all nodes the same list of peers",
                 hello.node, peer.address
             )),
-            Ok((hello, welcome, link)) => match self.difference(&hello) {
+            Ok((hello, accepted, link)) => match self.difference(&hello) {
                 Some(reason) => Dialed::Disagrees(reason),
-                None if welcome => Dialed::Linked(Box::new((hello, link))),
+                None if accepted => Dialed::Linked(Box::new((hello, link))),
                 None => Dialed::Refused,
             },
         }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::config::{Config, Peer};
-use super::layout::blueprint;
+use super::layout::fabric_config;
 use super::link::Link;
 use super::mesh::Mesh;
 use super::node::Manager;
 use crate::counters::{Counters, FabricCounts};
 use crate::error::Error;
-use crate::fabric::Medium;
+use crate::fabric::Backend;
 use crate::ids::NodeId;
 
 /// What a node keeps while its cluster changes: its peer port and its network memory.
@@ -38,7 +38,7 @@ use crate::ids::NodeId;
 pub struct Host {
     config: Config,
     mesh: Option<Arc<Mesh>>,
-    medium: Box<dyn Medium>,
+    backend: Box<dyn Backend>,
     counters: Vec<Arc<Counters>>,
 }
 
@@ -58,11 +58,11 @@ impl Host {
         let own = config.peers.iter().find(|peer| peer.id == config.node);
         let listener = own.map(|peer| Mesh::bind(&peer.address)).transpose()?;
         let address = listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip()));
-        let medium = config.fabric.open(&blueprint(&config, address))?;
-        let mesh = listener.map(|listener| Mesh::new(&config, listener, medium.link_layer()));
+        let backend = config.fabric.open(&fabric_config(&config, address))?;
+        let mesh = listener.map(|listener| Mesh::new(&config, listener, backend.link_layer()));
         mesh.iter().try_for_each(Mesh::start)?;
         let counters = (0..config.threads).map(|_| Arc::default()).collect();
-        Ok(Self { config, mesh: mesh.map(Arc::new), medium, counters })
+        Ok(Self { config, mesh: mesh.map(Arc::new), backend, counters })
     }
 
     /// A manager among `members`, once all of them have asked for this generation.
@@ -113,13 +113,13 @@ impl Host {
         assert!(members.contains(&self.config.node), "a node is a member of its own managers");
         assert!(members.iter().all(|node| nodes.contains(node)), "{members:?} are not all peers");
         nodes.retain(|node| members.contains(node));
-        let fabric = self.medium.fabric(&nodes)?;
-        let neighbours = match &self.mesh {
+        let fabric = self.backend.fabric(&nodes)?;
+        let peer_links = match &self.mesh {
             Some(mesh) => mesh.form(generation.unwrap_or(0), &nodes, on_wait)?,
             None => Vec::new(),
         };
         let (config, mesh, counters) =
             (self.config.clone(), self.mesh.clone(), self.counters.clone());
-        Manager::connect(config, nodes, fabric, neighbours, mesh, counters, generation.is_some())
+        Manager::connect(config, nodes, fabric, peer_links, mesh, counters, generation.is_some())
     }
 }

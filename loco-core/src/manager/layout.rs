@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use super::config::Config;
-use crate::fabric::{Blueprint, DEVICE_MEMORY};
+use crate::fabric::{DEVICE_MEMORY, FabricConfig};
 use crate::memory::HEADER_BYTES;
 use crate::thread::STAGING_BYTES;
 
 /// What the fabric must provide for the node of `config`, which meets its peers at `address`.
-pub(super) fn blueprint(config: &Config, address: Option<IpAddr>) -> Blueprint<'_> {
-    Blueprint {
+pub(super) fn fabric_config(config: &Config, address: Option<IpAddr>) -> FabricConfig<'_> {
+    FabricConfig {
         node: config.node,
         threads: config.threads,
         memory_bytes: memory_bytes(config),

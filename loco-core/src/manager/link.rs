@@ -9,8 +9,8 @@
 //! then, either way:  length: u32 | message | tag: 32 bytes
 //! ```
 //!
-//! A proof is a keyed hash of the role and both nonces. The dialer goes first, so a stranger who
-//! connects gets nothing to guess the secret from. A tag covers the message, its direction and its
+//! A proof is a keyed hash of the role and both nonces. The dialer goes first, so a client that
+//! lacks the secret gets nothing to guess it from. A tag covers the message, its direction and its
 //! place in the stream. Nothing is encrypted.
 
 use std::io::{self, Read, Write};
@@ -46,7 +46,7 @@ pub(crate) enum HandshakeError {
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error("what answers at its address is not a peer's port. Check the list of peers")]
-    Stranger,
+    NotAPeer,
     #[error(
         "it speaks peer protocol version {0} and this node version {VERSION}. Run one release on all nodes"
     )]
@@ -75,16 +75,16 @@ impl Link {
         secret: &Secret,
     ) -> Result<Self, HandshakeError> {
         configure(&stream)?;
-        Self::shake_hands(stream, role, secret)
+        Self::handshake(stream, role, secret)
     }
 
-    fn shake_hands(
+    fn handshake(
         mut stream: TcpStream,
         role: Role,
         secret: &Secret,
     ) -> Result<Self, HandshakeError> {
         let ours: [u8; 32] = random_bytes();
-        let theirs = greet(&mut stream, &ours)?;
+        let theirs = exchange_nonces(&mut stream, &ours)?;
         let (dialer, acceptor) = if role == Role::Dialer { (ours, theirs) } else { (theirs, ours) };
         let derive = |purpose: &[u8], role: Role| {
             secret.derive(&[purpose, &[role as u8], &dialer, &acceptor])
@@ -134,21 +134,22 @@ impl Link {
 
     /// The bare connection, which waits for a slow peer without limit.
     pub(crate) fn into_stream(self) -> io::Result<TcpStream> {
-        self.set_patience(None)?;
+        self.set_read_timeout(None)?;
         sockopt::set_tcp_user_timeout(&self.stream, 0)?;
         // Often enough that a firewall does not forget an idle connection.
         sockopt::set_tcp_keepidle(&self.stream, Duration::from_secs(30))?;
         Ok(self.stream)
     }
 
-    /// Waits at most `timeout` for a message to start, and gives whether [`Link::receive`] has news.
+    /// Waits at most `timeout` for a message to start, and gives whether there is input for
+    /// [`Link::receive`].
     pub fn is_readable_within(&self, timeout: Duration) -> bool {
         let mut files = [PollFd::new(&self.stream, PollFlags::IN)];
         poll(&mut files, timeout.try_into().ok().as_ref()).is_ok_and(|ready| ready > 0)
     }
 
     /// Bounds how long [`Link::receive`] waits for bytes. The default is 5 s.
-    pub fn set_patience(&self, timeout: Option<Duration>) -> io::Result<()> {
+    pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
         self.stream.set_read_timeout(timeout)
     }
 
@@ -185,10 +186,10 @@ fn configure(stream: &TcpStream) -> io::Result<()> {
 }
 
 /// Exchanges versions and nonces, and returns the other side's nonce.
-fn greet(stream: &mut TcpStream, nonce: &[u8; 32]) -> Result<[u8; 32], HandshakeError> {
+fn exchange_nonces(stream: &mut TcpStream, nonce: &[u8; 32]) -> Result<[u8; 32], HandshakeError> {
     stream.write_all(&[&MAGIC[..], &VERSION.to_le_bytes(), nonce].concat())?;
     if read_array(stream)? != MAGIC {
-        return Err(HandshakeError::Stranger);
+        return Err(HandshakeError::NotAPeer);
     }
     let version = u32::from_le_bytes(read_array(stream)?);
     let theirs = read_array(stream)?;
@@ -204,7 +205,7 @@ fn read_array<const N: usize>(stream: &mut TcpStream) -> io::Result<[u8; N]> {
     Ok(bytes)
 }
 
-/// Panics if `bytes` from a stranger pass for a handshake or for a message.
+/// Panics if `bytes` from a client without the secret pass for a handshake or for a message.
 #[cfg(any(test, fuzzing))]
 pub fn check_link(bytes: &[u8]) {
     let fed = || {
@@ -217,7 +218,7 @@ pub fn check_link(bytes: &[u8]) {
     };
     for role in [Role::Dialer, Role::Acceptor] {
         let (_theirs, ours) = fed();
-        assert!(Link::shake_hands(ours, role, &Secret::new("secret")).is_err());
+        assert!(Link::handshake(ours, role, &Secret::new("secret")).is_err());
     }
     let direction = || Direction { key: random_bytes(), messages: 0 };
     assert!(

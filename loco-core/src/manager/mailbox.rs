@@ -33,23 +33,23 @@ pub(crate) struct Span {
 
 #[derive(Default)]
 pub(crate) struct Mailbox {
-    letters: Mutex<Letters>,
+    pending: Mutex<Pending>,
     arrival: Condvar,
 }
 
 #[derive(Default)]
-pub(super) struct Letters {
+pub(super) struct Pending {
     pub joins: HashSet<(NodeId, String)>,
     pub connects: HashMap<(NodeId, String), Vec<Description>>,
 }
 
 impl Mailbox {
     pub fn deliver(&self, sender: NodeId, message: Message) {
-        let mut letters = self.letters.lock();
+        let mut pending = self.pending.lock();
         match message {
-            Message::Join { channel } => drop(letters.joins.insert((sender, channel))),
+            Message::Join { channel } => drop(pending.joins.insert((sender, channel))),
             Message::Connect { channel, regions } => {
-                drop(letters.connects.insert((sender, channel), regions))
+                drop(pending.connects.insert((sender, channel), regions))
             }
         }
         self.arrival.notify_all();
@@ -57,24 +57,24 @@ impl Mailbox {
 
     /// Makes waiters look again at whether their sender is lost.
     pub fn interrupt(&self) {
-        let _letters = self.letters.lock();
+        let _pending = self.pending.lock();
         self.arrival.notify_all();
     }
 
-    /// Waits until `take` finds its letter from `sender`, or `sender` is lost.
+    /// Waits until `take` finds its message from `sender`, or `sender` is lost.
     pub(super) fn wait<T>(
         &self,
         sender: NodeId,
         liveness: &Liveness,
-        mut take: impl FnMut(&mut Letters) -> Option<T>,
+        mut take: impl FnMut(&mut Pending) -> Option<T>,
     ) -> Result<T, Unreachable> {
-        let mut letters = self.letters.lock();
+        let mut pending = self.pending.lock();
         loop {
-            if let Some(letter) = take(&mut letters) {
-                return Ok(letter);
+            if let Some(message) = take(&mut pending) {
+                return Ok(message);
             }
             liveness.check(sender)?;
-            self.arrival.wait(&mut letters);
+            self.arrival.wait(&mut pending);
         }
     }
 }

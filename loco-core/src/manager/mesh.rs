@@ -3,7 +3,7 @@
 //!
 //! Nodes start in any order, and may restart while they wait. When two disagree on the secret or
 //! a setting, neither can tell who is wrong, so a node gives up unless more nodes agree with it
-//! than disagree. Only what it learns by dialing counts: a stranger who connects cannot end it.
+//! than disagree. Only what it learns by dialing counts: an incoming connection cannot end it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::config::{Config, Peer};
-use super::hello::{Dialed, Hello, Incarnation, Wish};
+use super::hello::{Dialed, Hello, Incarnation, Purpose};
 use super::link::{HandshakeError, Link, Role};
 use crate::error::{During, Error};
 use crate::fabric::{Closer, LinkLayer, Streams};
@@ -32,7 +32,7 @@ const MAX_HANDSHAKES: usize = 128;
 const MAX_UNANSWERED_CALLS: usize = 1024;
 
 /// The links between this node and one peer.
-pub(super) struct Neighbour {
+pub(super) struct PeerLinks {
     pub node: NodeId,
     pub threads: usize,
     pub outbound: Link,
@@ -124,7 +124,7 @@ impl Mesh {
         generation: u64,
         members: &[NodeId],
         mut on_wait: impl FnMut(&[Peer]),
-    ) -> Result<Vec<Neighbour>, Error> {
+    ) -> Result<Vec<PeerLinks>, Error> {
         let others = || self.0.config.others().filter(|peer| members.contains(&peer.id));
         let mut state = self.0.state.lock();
         state.open_from = state.open_from.max(generation);
@@ -147,7 +147,7 @@ impl Mesh {
             if missing.is_empty() {
                 return state.close().during("keep the links to the peers");
             }
-            state.latest.judge()?;
+            state.latest.check_disagreements()?;
             if missing != reported && started.elapsed() >= TICK {
                 MutexGuard::unlocked(&mut state, || on_wait(&missing));
                 reported = missing;
@@ -184,15 +184,15 @@ impl Streams for Option<Arc<Mesh>> {
         let generation = shared.state.lock().latest.number;
         loop {
             self.check()?;
-            match shared.hello.dial(&shared.config, peer, Wish::Stream(generation)) {
+            match shared.hello.dial(&shared.config, peer, Purpose::Stream(generation)) {
                 Dialed::Linked(linked) => return linked.1.into_stream(),
                 Dialed::Refused => return Err(io::ErrorKind::PermissionDenied.into()),
                 Dialed::Disagrees(reason) => return Err(io::Error::other(reason)),
-                // If its port is closed, the peer has gone. Otherwise strangers may be keeping it busy.
-                Dialed::Silent(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                // If its port is closed, the peer has gone. Otherwise other clients may be keeping it busy.
+                Dialed::NoAnswer(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
                     return Err(error);
                 }
-                Dialed::Silent(_) => thread::sleep(REDIAL),
+                Dialed::NoAnswer(_) => thread::sleep(REDIAL),
             }
         }
     }
@@ -237,16 +237,16 @@ impl State {
         })
     }
 
-    fn close(&mut self) -> io::Result<Vec<Neighbour>> {
+    fn close(&mut self) -> io::Result<Vec<PeerLinks>> {
         let latest = &mut self.latest;
         (self.open_from, latest.formed_at) = (latest.number + 1, Some(Instant::now()));
-        let neighbour = |(node, (hello, outbound)): (NodeId, (Hello, Link))| {
+        let pair_up = |(node, (hello, outbound)): (NodeId, (Hello, Link))| {
             let (_, _, inbound) = self.inbound.remove(&node).expect("it is linked");
             latest.members.insert(node, hello.incarnation);
             latest.link_closers.extend([outbound.closer()?, inbound.closer()?]);
-            Ok(Neighbour { node, threads: hello.threads, outbound, inbound })
+            Ok(PeerLinks { node, threads: hello.threads, outbound, inbound })
         };
-        std::mem::take(&mut latest.outbound).into_iter().map(neighbour).collect()
+        std::mem::take(&mut latest.outbound).into_iter().map(pair_up).collect()
     }
 }
 
@@ -263,14 +263,14 @@ impl Generation {
             }
             Dialed::Refused => self.refused_by = Some(peer),
             // A peer that has given up must not count against us once we have outlasted it.
-            Dialed::Silent(_) => {
+            Dialed::NoAnswer(_) => {
                 self.disagreements.retain(|&node, old| node != peer || !old.logged)
             }
         }
     }
 
     /// Fails if this node is the one that should give up.
-    fn judge(&mut self) -> Result<(), Error> {
+    fn check_disagreements(&mut self) -> Result<(), Error> {
         if let Some(peer) = self.refused_by {
             let reason =
                 "it has gone on without this node. If the members are fixed, restart all nodes";
@@ -298,7 +298,7 @@ impl Shared {
         while state.open_from == generation {
             if !state.latest.outbound.contains_key(&peer) {
                 let dialed = MutexGuard::unlocked(&mut state, || {
-                    self.hello.dial(&self.config, peer, Wish::Link(generation))
+                    self.hello.dial(&self.config, peer, Purpose::Link(generation))
                 });
                 if state.open_from == generation {
                     state.latest.record(peer, dialed);
@@ -339,37 +339,37 @@ impl Shared {
 
     fn answer(&self, stream: TcpStream) -> Result<(), HandshakeError> {
         let mut link = Link::open(stream, Role::Acceptor, &self.config.secret)?;
-        let (hello, meant, wish): (Hello, NodeId, Wish) = link.receive()?;
+        let (hello, meant, purpose): (Hello, NodeId, Purpose) = link.receive()?;
         let mut state = self.state.lock();
         let is_peer = meant == self.config.node
             && self.config.others().any(|peer| peer.id == hello.node)
             && self.hello.difference(&hello).is_none();
-        let welcome = is_peer
-            && match wish {
-                Wish::Link(generation) => generation >= state.open_from,
-                Wish::Stream(generation) => {
+        let accepted = is_peer
+            && match purpose {
+                Purpose::Link(generation) => generation >= state.open_from,
+                Purpose::Stream(generation) => {
                     generation == state.latest.number
                         && state.latest.members.get(&hello.node) == Some(&hello.incarnation)
                 }
-                Wish::Call => self.calls.lock().len() < MAX_UNANSWERED_CALLS,
+                Purpose::Call => self.calls.lock().len() < MAX_UNANSWERED_CALLS,
             };
-        link.send(&(&self.hello, welcome))?;
-        match wish {
-            _ if !welcome => {}
+        link.send(&(&self.hello, accepted))?;
+        match purpose {
+            _ if !accepted => {}
             // A dial for an earlier generation may come late.
-            Wish::Link(generation)
+            Purpose::Link(generation)
                 if state
                     .inbound
                     .get(&hello.node)
                     .is_some_and(|(held, _, link)| *held > generation && !link.is_closed()) => {}
-            Wish::Link(generation) => {
+            Purpose::Link(generation) => {
                 drop(state.inbound.insert(hello.node, (generation, hello, link)))
             }
-            Wish::Stream(_) => {
+            Purpose::Stream(_) => {
                 state.latest.stream_closers.push((hello.node, link.closer()?));
                 state.latest.streams.push((hello.node, link.into_stream()?));
             }
-            Wish::Call => {
+            Purpose::Call => {
                 self.calls.lock().push_back((hello.node, link));
                 self.called.notify_one();
             }

@@ -12,7 +12,7 @@ use super::config::Config;
 use super::layout::{regions_offset, staging_offset};
 use super::link::Link;
 use super::mailbox::{Mailbox, Message};
-use super::mesh::{Mesh, Neighbour, OFFER_TIMEOUT, spawn};
+use super::mesh::{Mesh, OFFER_TIMEOUT, PeerLinks, spawn};
 use crate::buffer::Buffer;
 use crate::counters::{Counters, FabricCounts};
 use crate::error::{During, Error, Unreachable};
@@ -26,7 +26,7 @@ pub struct Manager {
     pub(super) config: Config,
     nodes: Vec<NodeId>,
     fabric: Box<dyn Fabric>,
-    pub(super) contacts: BTreeMap<NodeId, Contact>,
+    pub(super) peers: BTreeMap<NodeId, PeerState>,
     pub(super) liveness: Arc<Liveness>,
     pub(super) mailbox: Arc<Mailbox>,
     counters: Vec<Arc<Counters>>,
@@ -34,11 +34,11 @@ pub struct Manager {
     /// The threads whose drivers have been taken.
     drivers: Mutex<HashSet<ThreadId>>,
     /// Whether it is one of several generations, so that an earlier one may have written the memory.
-    pub(super) is_in_series: bool,
+    pub(super) has_generations: bool,
     _mesh: Option<Arc<Mesh>>,
 }
 
-pub(super) struct Contact {
+pub(super) struct PeerState {
     pub threads: usize,
     pub outbound: Outbound,
 }
@@ -66,7 +66,7 @@ impl Manager {
     /// If it is not a node of the cluster.
     pub fn threads(&self, node: NodeId) -> impl DoubleEndedIterator<Item = Participant> + use<> {
         let count =
-            if node == self.node() { self.config.threads } else { self.contacts[&node].threads };
+            if node == self.node() { self.config.threads } else { self.peers[&node].threads };
         (0..count as u8).map(move |thread| Participant { node, thread: ThreadId(thread) })
     }
 
@@ -142,7 +142,7 @@ impl Manager {
     /// Stops logging lost nodes, since the generation is about to end.
     #[doc(hidden)]
     pub fn expect_losses(&self) {
-        self.liveness.quieten();
+        self.liveness.stop_logging();
     }
 
     /// Ends the generation. Every operation fails from now on, those on this node too. Once this
@@ -165,44 +165,41 @@ impl Manager {
         placement: Placement,
     ) -> Result<u64, Error> {
         let offset = self.allocator.lock().allocate(name, len, placement)?;
-        if self.is_in_series && offset & DEVICE_MEMORY == 0 && placement != Placement::Lasting {
+        if self.has_generations && offset & DEVICE_MEMORY == 0 && placement != Placement::Lasting {
             self.fabric.doorbells().memory.zero(offset, len.next_multiple_of(CACHE_LINE) as usize);
         }
         Ok(offset)
     }
 
-    /// Connects `fabric` to the peers at the far ends of `neighbours`, and starts listening to them.
+    /// Connects `fabric` to the peers at the far ends of `peer_links`, and starts listening to them.
     pub(super) fn connect(
         config: Config,
         nodes: Vec<NodeId>,
         mut fabric: Box<dyn Fabric>,
-        mut neighbours: Vec<Neighbour>,
+        mut peer_links: Vec<PeerLinks>,
         mesh: Option<Arc<Mesh>>,
         counters: Vec<Arc<Counters>>,
-        is_in_series: bool,
+        has_generations: bool,
     ) -> Result<Self, Error> {
-        exchange_offers(fabric.as_mut(), &mut neighbours, &mesh)?;
-        let mut manager = Self::without_contacts(config, nodes, fabric);
+        exchange_offers(fabric.as_mut(), &mut peer_links, &mesh)?;
+        let mut manager = Self::unconnected(config, nodes, fabric);
         for (peer, stream) in mesh.iter().flat_map(|mesh| mesh.take_closers()) {
-            manager.liveness.tie(peer, stream);
+            manager.liveness.add_link(peer, stream);
         }
-        (manager.counters, manager._mesh, manager.is_in_series) = (counters, mesh, is_in_series);
-        for neighbour in neighbours {
-            manager.listen_to(neighbour).during("listen to a peer")?;
+        (manager.counters, manager._mesh, manager.has_generations) =
+            (counters, mesh, has_generations);
+        for links in peer_links {
+            manager.listen_to(links).during("listen to a peer")?;
         }
         Ok(manager)
     }
 
-    pub(super) fn without_contacts(
-        config: Config,
-        nodes: Vec<NodeId>,
-        fabric: Box<dyn Fabric>,
-    ) -> Self {
+    pub(super) fn unconnected(config: Config, nodes: Vec<NodeId>, fabric: Box<dyn Fabric>) -> Self {
         Self {
             liveness: Arc::new(Liveness::new(config.node, fabric.doorbells().clone())),
             counters: (0..config.threads).map(|_| Arc::default()).collect(),
             nodes,
-            contacts: BTreeMap::new(),
+            peers: BTreeMap::new(),
             mailbox: Arc::default(),
             allocator: Mutex::new(Allocator::new(
                 regions_offset(&config),
@@ -210,7 +207,7 @@ impl Manager {
                 fabric.device_bytes(),
             )),
             drivers: Mutex::default(),
-            is_in_series: false,
+            has_generations: false,
             config,
             fabric,
             _mesh: None,
@@ -219,15 +216,15 @@ impl Manager {
 
     fn listen_to(
         &mut self,
-        Neighbour { node, threads, outbound, mut inbound }: Neighbour,
+        PeerLinks { node, threads, outbound, mut inbound }: PeerLinks,
     ) -> io::Result<()> {
-        inbound.set_patience(None)?;
-        self.liveness.tie(node, inbound.closer()?);
-        self.liveness.tie(node, outbound.closer()?);
-        self.contacts
-            .insert(node, Contact { threads, outbound: Outbound::Link(Mutex::new(outbound)) });
+        inbound.set_read_timeout(None)?;
+        self.liveness.add_link(node, inbound.closer()?);
+        self.liveness.add_link(node, outbound.closer()?);
+        self.peers
+            .insert(node, PeerState { threads, outbound: Outbound::Link(Mutex::new(outbound)) });
         let (liveness, mailbox) = (self.liveness.clone(), self.mailbox.clone());
-        let is_in_series = self.is_in_series;
+        let has_generations = self.has_generations;
         spawn("loco-peer", move || {
             let error = loop {
                 match inbound.receive() {
@@ -237,7 +234,9 @@ impl Manager {
             };
             match error.kind() {
                 // Nodes close a generation on purpose, and their program knows better than we why.
-                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset if is_in_series => {
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+                    if has_generations =>
+                {
                     liveness.lose_quietly(node)
                 }
                 io::ErrorKind::UnexpectedEof => liveness.lose(node, "it closed its connection"),
@@ -248,7 +247,7 @@ impl Manager {
     }
 
     pub(super) fn send(&self, peer: NodeId, message: Message) -> Result<(), Unreachable> {
-        match &self.contacts[&peer].outbound {
+        match &self.peers[&peer].outbound {
             Outbound::Link(link) => link.lock().send(&message).map_err(|_| Unreachable(peer)),
             #[cfg(feature = "sim")]
             Outbound::Mailbox(mailbox) => {
@@ -267,18 +266,18 @@ impl Drop for Manager {
 
 fn exchange_offers(
     fabric: &mut dyn Fabric,
-    neighbours: &mut [Neighbour],
+    peer_links: &mut [PeerLinks],
     streams: &dyn Streams,
 ) -> Result<(), Error> {
     let remedy = "It stopped, or gave up, while the cluster was forming. See its log";
-    for Neighbour { node, threads, outbound, .. } in neighbours.iter_mut() {
+    for PeerLinks { node, threads, outbound, .. } in peer_links.iter_mut() {
         outbound
             .send(&fabric.offer(*node, *threads)?)
             .during_with(format!("connect to node {node}"), remedy)?;
     }
     let mut offers = Vec::new();
-    for Neighbour { node, inbound, .. } in neighbours {
-        let offer = inbound.set_patience(Some(OFFER_TIMEOUT)).and_then(|()| inbound.receive());
+    for PeerLinks { node, inbound, .. } in peer_links {
+        let offer = inbound.set_read_timeout(Some(OFFER_TIMEOUT)).and_then(|()| inbound.receive());
         offers.push((*node, offer.during_with(format!("connect to node {node}"), remedy)?));
     }
     fabric.connect(&offers, streams)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::config::Config;
-use super::layout::blueprint;
-use super::node::{Contact, Manager, Outbound};
+use super::layout::fabric_config;
+use super::node::{Manager, Outbound, PeerState};
 use crate::fabric::Liveness;
 use crate::fabric::sim::{World, open};
 
@@ -18,9 +18,9 @@ impl Manager {
             Config { fabric: Default::default(), ..config.clone() }
                 .check()
                 .expect("a valid configuration");
-            let fabric = open(world, &blueprint(&config, None), &config.nodes());
+            let fabric = open(world, &fabric_config(&config, None), &config.nodes());
             let members = config.nodes().into_iter().filter(|node| nodes.contains(node)).collect();
-            Self::without_contacts(config, members, fabric)
+            Self::unconnected(config, members, fabric)
         };
         let mut managers: Vec<_> = configs.into_iter().map(make).collect();
         let all: Vec<_> = managers
@@ -32,15 +32,15 @@ impl Manager {
                 all.iter().filter(|(node, ..)| *node != manager.config.node).cloned()
             {
                 manager
-                    .contacts
-                    .insert(node, Contact { threads, outbound: Outbound::Mailbox(mailbox) });
+                    .peers
+                    .insert(node, PeerState { threads, outbound: Outbound::Mailbox(mailbox) });
             }
         }
         managers
     }
 
-    pub(crate) fn in_series(mut self) -> Self {
-        self.is_in_series = true;
+    pub(crate) fn with_generations(mut self) -> Self {
+        self.has_generations = true;
         self
     }
 

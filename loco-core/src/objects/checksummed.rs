@@ -9,7 +9,7 @@ use crate::manager::{Channel, Region};
 use crate::memory::WORD;
 use crate::thread::{Thread, WorkId};
 
-/// Computes the word that vouches for some bytes at one place in network memory.
+/// Computes the word that validates some bytes at one place in network memory.
 ///
 /// ```text
 /// | checksum: 62 bits | tag: 2 bits |
@@ -54,9 +54,9 @@ impl Seal {
         word ^ place.wrapping_mul(0x9e37_79b9_7f4a_7c15) << Self::TAG_MASK.count_ones()
     }
 
-    /// Whether `word`, whatever its tag, vouches for `bytes` at `place`.
+    /// Whether `word`, whatever its tag, is the seal word of `bytes` at `place`.
     #[inline]
-    pub fn vouches(self, word: u64, place: Address, bytes: &[u8]) -> bool {
+    pub fn matches(self, word: u64, place: Address, bytes: &[u8]) -> bool {
         word & !Self::TAG_MASK == self.word(place, bytes)
     }
 }
@@ -145,7 +145,7 @@ impl ChecksummedValue {
     fn open(&self, mut image: Buffer) -> Option<Buffer> {
         let [seal, len] = image.as_chunks().0.first_chunk()?.map(u64::from_ne_bytes);
         let end = HEADER_BYTES.checked_add(len as usize)?;
-        if !self.seal.vouches(seal, self.home(), image.get(WORD..end)?) {
+        if !self.seal.matches(seal, self.home(), image.get(WORD..end)?) {
             return None;
         }
         image.truncate(end);

@@ -12,7 +12,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use super::handle::{Parts, Task, Thread};
-use super::sleeper::Sleeper;
+use super::poller::Poller;
 use crate::error::{During, Error};
 use crate::fabric::Doorbells;
 use crate::ids::{Address, ThreadId};
@@ -30,7 +30,7 @@ pub struct Driver {
     thread: Thread,
     tasks: FuturesUnordered<Task>,
     doorbells: Arc<Doorbells>,
-    sleeper: Sleeper,
+    poller: Poller,
     signal: Arc<Signal>,
     armed: bool,
     /// When the thread last found nothing to do after having done something.
@@ -48,7 +48,7 @@ struct Signal {
 impl Driver {
     pub(crate) fn new(parts: Parts) -> Result<Self, Error> {
         let (doorbells, id) = (parts.doorbells.clone(), parts.me.thread);
-        let sleeper = Sleeper::new(doorbells.file(id), &parts.port.event_files())
+        let poller = Poller::new(doorbells.file(id), &parts.port.event_files())
             .during("set up a thread's sleep")?;
         Ok(Self {
             thread: Thread::new(parts),
@@ -59,7 +59,7 @@ impl Driver {
                 thread: id,
             }),
             doorbells,
-            sleeper,
+            poller,
             armed: false,
             idle_since: None,
             losses_seen: 0,
@@ -92,7 +92,7 @@ impl Driver {
                 }
                 // The turn has raised the sleep flag, so a later signal rings the doorbell.
                 if may_sleep {
-                    self.sleeper.sleep();
+                    self.poller.sleep();
                 }
             }
         }
@@ -110,7 +110,7 @@ impl Driver {
         }
         let now = self.thread.now();
         let idle = now - *self.idle_since.get_or_insert(now);
-        if idle < POLL && self.expects_news(now) {
+        if idle < POLL && self.expects_events(now) {
             if idle < SPIN {
                 std::hint::spin_loop()
             } else {
@@ -120,11 +120,11 @@ impl Driver {
         }
         self.arm(context);
         // What happened just before arming rang no doorbell.
-        if self.take_news() {
+        if self.poll_events() {
             return false;
         }
         if let Some(time) = self.thread.0.waits.borrow().next_timer() {
-            self.sleeper.set_alarm(time, now);
+            self.poller.set_alarm(time, now);
         }
         self.idle_since = None;
         true
@@ -132,7 +132,7 @@ impl Driver {
 
     /// Consumes what made the driver's file readable.
     pub fn clear_readiness(&mut self) {
-        self.sleeper.clear();
+        self.poller.clear();
     }
 
     /// One turn under a simulation, which does the sleeping. Gives the time of the next timer.
@@ -141,15 +141,15 @@ impl Driver {
         self.thread.0.driver.set(None);
         self.work(context);
         self.thread.0.driver.set(Some(context.waker().clone()));
-        if self.take_news() {
-            self.thread.kick();
+        if self.poll_events() {
+            self.thread.wake_driver();
         }
         self.thread.0.waits.borrow().next_timer()
     }
 
     /// Returns whether anything happened.
     fn work(&mut self, context: &mut Context<'_>) -> bool {
-        let mut progress = self.take_news();
+        let mut progress = self.poll_events();
         loop {
             while let Poll::Ready(Some(())) = self.tasks.poll_next_unpin(context) {
                 progress = true;
@@ -164,10 +164,10 @@ impl Driver {
     }
 
     /// Wakes whoever waits for something that has now happened.
-    fn take_news(&mut self) -> bool {
+    fn poll_events(&mut self) -> bool {
         let inner = &self.thread.0;
         let (mut queues, mut waits) = (inner.queues.borrow_mut(), inner.waits.borrow_mut());
-        let mut news = queues.poll(&inner.liveness);
+        let mut any_event = queues.poll(&inner.liveness);
         let losses = inner.liveness.losses();
         if losses != std::mem::replace(&mut self.losses_seen, losses) {
             inner
@@ -176,16 +176,16 @@ impl Driver {
                 .filter(|&&node| self.thread.reach(node).is_err())
                 .for_each(|&node| queues.fail(node));
             waits.fire_watches(|_, _| true);
-            news = true;
+            any_event = true;
         }
-        news |= waits.fire_watches(|offset, seen| {
+        any_event |= waits.fire_watches(|offset, seen| {
             self.thread.load(Address { node: inner.me.node, offset }) != seen
         });
-        news | (waits.next_timer().is_some() && waits.fire_timers(self.thread.now()))
+        any_event | (waits.next_timer().is_some() && waits.fire_timers(self.thread.now()))
     }
 
     /// Whether something may well happen sooner than the thread could sleep and wake.
-    fn expects_news(&self, now: Duration) -> bool {
+    fn expects_events(&self, now: Duration) -> bool {
         let waits = self.thread.0.waits.borrow();
         self.thread.0.queues.borrow().is_busy()
             || waits.is_watching()
@@ -217,13 +217,13 @@ impl Drop for Driver {
         let spawned = self.thread.0.spawned.take();
         drop(spawned);
         // A closed manager's queues must not land a get in memory that the next one is using.
-        self.thread.nodes().iter().for_each(|&node| _ = self.thread.sever_if_lost(node));
+        self.thread.nodes().iter().for_each(|&node| _ = self.thread.disconnect_if_lost(node));
     }
 }
 
 impl AsFd for Driver {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.sleeper.as_fd()
+        self.poller.as_fd()
     }
 }
 

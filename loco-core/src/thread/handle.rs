@@ -97,7 +97,7 @@ impl Thread {
 
     /// Whether this CPU reaches the memory of `node`, so that operations on it never wait.
     #[inline]
-    pub fn is_at_hand(&self, node: NodeId) -> bool {
+    pub fn is_mapped(&self, node: NodeId) -> bool {
         self.mapped(node).is_some()
     }
 
@@ -148,11 +148,11 @@ impl Thread {
     }
 
     /// Whether `node` is lost. If so, no put that is still in its queue will read its source.
-    pub(crate) fn sever_if_lost(&self, node: NodeId) -> bool {
+    pub(crate) fn disconnect_if_lost(&self, node: NodeId) -> bool {
         self.reach(node).inspect_err(|_| self.0.queues.borrow_mut().fail(node)).is_err()
     }
 
-    /// A recent value of the word at `address`, if that is at hand. It is only a guess.
+    /// A recent value of the word at `address`, if its memory is mapped. It is only a guess.
     #[inline]
     pub(crate) fn peek(&self, address: Address) -> Option<u64> {
         self.mapped(address.node).map(|memory| memory.load(address.offset))
@@ -160,8 +160,8 @@ impl Thread {
 
     /// Whether a fence on `node` would have nothing to wait for.
     #[inline]
-    pub(crate) fn is_settled(&self, node: NodeId) -> bool {
-        self.mapped(node).is_some() || self.0.queues.borrow().is_settled(node)
+    pub(crate) fn is_quiescent(&self, node: NodeId) -> bool {
+        self.mapped(node).is_some() || self.0.queues.borrow().is_quiescent(node)
     }
 
     #[inline]
@@ -176,7 +176,7 @@ impl Thread {
     }
 
     /// Tells a sleeping driver that there is something new to do or to wait for.
-    pub(super) fn kick(&self) {
+    pub(super) fn wake_driver(&self) {
         if let Some(driver) = self.0.driver.take() {
             driver.wake();
         }

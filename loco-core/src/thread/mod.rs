@@ -4,7 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `staging`, `waits`, `sleeper`, `window` | memory for transfers; timers; sleeping in `epoll`; a set of operations in flight |
+//! | `staging`, `waits`, `poller`, `window` | memory for transfers; timers; sleeping in `epoll`; a set of operations in flight |
 //! | `queues` | a queue to each node whose memory is not mapped |
 //! | `handle` | [`Thread`] and its state |
 //! | `cpu`, `work` | loads, stores and the clock; the future of one operation |
@@ -15,8 +15,8 @@ mod cpu;
 mod driver;
 mod handle;
 mod operations;
+mod poller;
 mod queues;
-mod sleeper;
 mod staging;
 mod tasks;
 mod waits;

@@ -2,7 +2,7 @@
 
 use super::cpu::copy_out;
 use super::handle::Thread;
-use super::queues::{Queues, Receipt, Request};
+use super::queues::{Queues, Request, ResultSlot};
 use super::work::{AckKey, Work, WorkId};
 use crate::buffer::Buffer;
 use crate::bug::Bug;
@@ -21,7 +21,7 @@ impl Thread {
     pub fn put(&self, to: Address, bytes: &[u8]) -> WorkId {
         self.0.counters.puts.add(1);
         let Some(memory) = self.mapped(to.node) else { return self.stage_put(to, bytes) };
-        if self.admit(to.node).is_ok() {
+        if self.check_reachable(to.node).is_ok() {
             self.copy_in(memory, to.offset, bytes);
         }
         WorkId { node: to.node, number: 0 }
@@ -34,7 +34,7 @@ impl Thread {
         let Some(memory) = self.mapped(from.node) else { return self.stage_get(from, len) };
         // The CPU would let these loads pass an earlier put.
         self.memory_fence();
-        Work::ready(self.admit(from.node).map(|()| copy_out(memory, from.offset, len)))
+        Work::ready(self.check_reachable(from.node).map(|()| copy_out(memory, from.offset, len)))
     }
 
     /// Puts `len` bytes of this node's memory at `to`. They are read at some moment between now
@@ -72,7 +72,7 @@ impl Thread {
     /// A put wakes nobody by itself.
     pub fn wake(&self, participant: Participant) {
         if participant == self.id() && self.mapped(participant.node).is_some() {
-            return self.kick();
+            return self.wake_driver();
         }
         self.post(participant.node, Operation::Wake(participant.thread));
     }
@@ -130,7 +130,7 @@ impl Thread {
         let mut outcome = Ok(());
         let mut fences = Vec::new();
         for node in nodes {
-            if self.is_settled(node) {
+            if self.is_quiescent(node) {
                 outcome = outcome.and(self.reach(node));
             } else {
                 fences.push(self.fence(node));
@@ -145,7 +145,7 @@ impl Thread {
 
 impl Thread {
     #[inline]
-    fn admit(&self, node: NodeId) -> Result<(), Unreachable> {
+    fn check_reachable(&self, node: NodeId) -> Result<(), Unreachable> {
         self.reach(node).inspect_err(|_| self.0.counters.errors.add(1))
     }
 
@@ -154,7 +154,7 @@ impl Thread {
         self.0.counters.atomics.add(1);
         let Address { node, offset: remote } = address;
         let Some(memory) = self.mapped(node) else { return self.stage_atomic(address, atomic) };
-        let earlier = self.admit(node).map(|()| atomic.perform(memory, remote));
+        let earlier = self.check_reachable(node).map(|()| atomic.perform(memory, remote));
         // A finished atomic shows that earlier puts have landed. On x86 it is a full fence itself.
         if cfg!(target_arch = "x86_64") && earlier.is_ok() {
             self.0.unfenced_store.set(false);
@@ -177,12 +177,10 @@ impl Thread {
         check_words(from.offset, len);
         self.expect(
             from.node,
-            |receipt| receipt.bytes,
-            |queues, receipt| {
-                queues.submit(
-                    from.node,
-                    Request::Get { remote: from.offset, len, receipt: Some(receipt) },
-                )
+            |slot| slot.bytes,
+            |queues, slot| {
+                queues
+                    .submit(from.node, Request::Get { remote: from.offset, len, slot: Some(slot) })
             },
         )
     }
@@ -192,17 +190,17 @@ impl Thread {
         // An atomic on device memory does not cross the bus, so it does not push earlier puts over
         // it. A get does, and the fences keep the atomic between what is before and after it.
         let on_device = remote & DEVICE_MEMORY != 0 && !self.has_bug(Bug::DeviceAtomicsUnfenced);
-        let submit = |queues: &mut Queues, receipt| {
+        let submit = |queues: &mut Queues, slot| {
             if on_device {
                 queues.hold_until_landed(node);
             }
-            let number = queues.submit(node, Request::Atomic { remote, atomic, receipt });
+            let number = queues.submit(node, Request::Atomic { remote, atomic, slot });
             if on_device {
                 queues.submit(node, Request::Plain(Operation::RemoteFence));
             }
             number
         };
-        self.expect(node, |receipt| receipt.word, submit)
+        self.expect(node, |slot| slot.word, submit)
     }
 
     fn direct_len(&self, local: Address, remote: Address, len: usize) -> u32 {
@@ -219,7 +217,7 @@ impl Thread {
                     .with_queue(node, |queues| queues.submit(node, Request::Plain(operation))),
             };
         }
-        if self.admit(node).is_ok() {
+        if self.check_reachable(node).is_ok() {
             self.0.queues.borrow_mut().port.post(node, operation);
         }
         WorkId { node, number: 0 }
@@ -229,24 +227,24 @@ impl Thread {
     fn expect<T>(
         &self,
         node: NodeId,
-        extract: fn(Receipt) -> T,
+        extract: fn(ResultSlot) -> T,
         submit: impl FnOnce(&mut Queues, usize) -> u64,
     ) -> Work<T> {
-        let receipt = self.with_queue(node, |queues| {
-            let receipt = queues.receipts.insert(Receipt::default());
-            let number = submit(queues, receipt);
-            queues.expect(node, number, receipt);
-            receipt
+        let slot = self.with_queue(node, |queues| {
+            let slot = queues.results.insert(ResultSlot::default());
+            let number = submit(queues, slot);
+            queues.expect(node, number, slot);
+            slot
         });
-        Work::waiting(self, receipt, extract)
+        Work::waiting(self, slot, extract)
     }
 
     fn with_queue<T>(&self, node: NodeId, body: impl FnOnce(&mut Queues) -> T) -> T {
         let mut queues = self.0.queues.borrow_mut();
-        if self.admit(node).is_err() {
+        if self.check_reachable(node).is_err() {
             queues.fail(node);
         }
-        self.kick();
+        self.wake_driver();
         body(&mut queues)
     }
 }

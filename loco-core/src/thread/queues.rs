@@ -23,7 +23,7 @@ const MAX_BACKLOG_BYTES: usize = 4 << 30;
 
 pub(super) struct Queues {
     pub port: Box<dyn Port>,
-    pub receipts: Slab<Receipt>,
+    pub results: Slab<ResultSlot>,
     memory: Arc<Memory>,
     counters: Arc<Counters>,
     queues: Vec<Queue>,
@@ -40,12 +40,12 @@ pub(super) enum Request {
     Get {
         remote: u64,
         len: usize,
-        receipt: Option<usize>,
+        slot: Option<usize>,
     },
     Atomic {
         remote: u64,
         atomic: Atomic,
-        receipt: usize,
+        slot: usize,
     },
     /// An operation that needs no staging memory.
     Plain(Operation),
@@ -53,7 +53,7 @@ pub(super) enum Request {
 
 /// Where the result of an operation is kept until its caller takes it.
 #[derive(Default)]
-pub(super) struct Receipt {
+pub(super) struct ResultSlot {
     pub bytes: Buffer,
     pub word: u64,
     pub outcome: Option<Result<(), Unreachable>>,
@@ -68,30 +68,30 @@ struct Queue {
     completed: u64,
     /// Operations of the fabric that have completed.
     operations_completed: u64,
-    flights: VecDeque<Flight>,
+    posted: VecDeque<Posted>,
     backlog: VecDeque<Request>,
     backlog_bytes: usize,
     /// How many bytes of the next request are posted already. If any are, it is the backlog's first.
     progress: usize,
-    /// Request numbers in rising order, with the receipt to settle when each is complete.
+    /// Request numbers in rising order, with the result slot to resolve when each is complete.
     waiters: VecDeque<(u64, usize)>,
     /// Whether a put has been submitted with no get or atomic after it.
-    unproven_put: bool,
+    unconfirmed_put: bool,
     broken: bool,
 }
 
 /// An operation that is posted and not complete.
-struct Flight {
+struct Posted {
     staging_mark: u64,
-    landing: Landing,
+    copy_out: CopyOut,
     ends_request: bool,
 }
 
 /// What to copy out of staging memory when an operation completes.
-enum Landing {
+enum CopyOut {
     Nothing,
-    Bytes { receipt: usize, local: u64, at: usize, total: usize },
-    Word { receipt: usize, local: u64 },
+    Bytes { slot: usize, local: u64, at: usize, total: usize },
+    Word { slot: usize, local: u64 },
 }
 
 impl Queues {
@@ -108,7 +108,7 @@ impl Queues {
             .collect();
         Self {
             port,
-            receipts: Slab::new(),
+            results: Slab::new(),
             memory,
             counters,
             queues,
@@ -122,16 +122,16 @@ impl Queues {
     }
 
     /// Whether everything submitted to `node` is known to have taken effect.
-    pub fn is_settled(&self, node: NodeId) -> bool {
+    pub fn is_quiescent(&self, node: NodeId) -> bool {
         let queue = &self.queues[node.index()];
-        !queue.unproven_put && queue.completed == queue.submitted
+        !queue.unconfirmed_put && queue.completed == queue.submitted
     }
 
-    pub fn abandon(&mut self, receipt: usize) {
-        if self.receipts[receipt].outcome.is_some() {
-            self.receipts.remove(receipt);
+    pub fn abandon(&mut self, slot: usize) {
+        if self.results[slot].outcome.is_some() {
+            self.results.remove(slot);
         } else {
-            self.receipts[receipt].abandoned = true;
+            self.results[slot].abandoned = true;
         }
     }
 
@@ -141,13 +141,13 @@ impl Queues {
         queue.submitted += 1;
         match request {
             Request::Put { .. } | Request::Plain(Operation::Put { .. }) => {
-                queue.unproven_put = true
+                queue.unconfirmed_put = true
             }
             // A get of nothing need not reach the node's memory, so it proves nothing.
             Request::Get { len: 1.., .. }
             | Request::Atomic { .. }
             | Request::Plain(Operation::Get { len: 1.., .. }) => {
-                queue.unproven_put = false;
+                queue.unconfirmed_put = false;
             }
             Request::Get { .. } | Request::Plain(_) => {}
         }
@@ -161,33 +161,33 @@ impl Queues {
 
     /// The number of a request whose completion shows that all earlier ones have taken effect.
     pub fn fence(&mut self, node: NodeId) -> u64 {
-        if self.queues[node.index()].unproven_put {
+        if self.queues[node.index()].unconfirmed_put {
             self.counters.fences.add(1);
-            self.submit(node, Request::Get { remote: FENCE_WORD, len: WORD, receipt: None });
+            self.submit(node, Request::Get { remote: FENCE_WORD, len: WORD, slot: None });
         }
         self.queues[node.index()].submitted
     }
 
     /// Keeps later requests from starting before all earlier ones have taken effect.
     pub fn hold_until_landed(&mut self, node: NodeId) {
-        if !self.is_settled(node) {
+        if !self.is_quiescent(node) {
             self.fence(node);
             self.submit(node, Request::Plain(Operation::RemoteFence));
         }
     }
 
-    /// Has `receipt` settled when request `number` is complete, which may be now.
-    pub fn expect(&mut self, node: NodeId, number: u64, receipt: usize) {
+    /// Resolves `slot` when request `number` is complete, which may be now.
+    pub fn expect(&mut self, node: NodeId, number: u64, slot: usize) {
         let queue = &mut self.queues[node.index()];
         if number <= queue.completed {
-            settle(&mut self.receipts, receipt, Ok(()));
+            resolve(&mut self.results, slot, Ok(()));
         } else if queue.broken {
-            settle(&mut self.receipts, receipt, Err(Unreachable(node)));
+            resolve(&mut self.results, slot, Err(Unreachable(node)));
         } else if queue.waiters.back().is_none_or(|&(last, _)| last <= number) {
-            queue.waiters.push_back((number, receipt));
+            queue.waiters.push_back((number, slot));
         } else {
             let place = queue.waiters.partition_point(|&(earlier, _)| earlier <= number);
-            queue.waiters.insert(place, (number, receipt));
+            queue.waiters.insert(place, (number, slot));
         }
     }
 
@@ -217,13 +217,13 @@ impl Queues {
         if std::mem::replace(&mut queue.broken, true) {
             return;
         }
-        self.port.sever(node);
-        self.counters.errors.add((queue.flights.len() + queue.backlog.len()) as u64);
-        self.in_flight -= queue.flights.len();
-        queue.flights.clear();
+        self.port.disconnect(node);
+        self.counters.errors.add((queue.posted.len() + queue.backlog.len()) as u64);
+        self.in_flight -= queue.posted.len();
+        queue.posted.clear();
         queue.backlog.clear();
-        for (_, receipt) in queue.waiters.drain(..) {
-            settle(&mut self.receipts, receipt, Err(Unreachable(node)));
+        for (_, slot) in queue.waiters.drain(..) {
+            resolve(&mut self.results, slot, Err(Unreachable(node)));
         }
     }
 
@@ -231,7 +231,7 @@ impl Queues {
     #[inline]
     fn post(&mut self, node: NodeId, request: &Request) -> bool {
         let queue = &mut self.queues[node.index()];
-        while queue.flights.len() < QUEUE_DEPTH
+        while queue.posted.len() < QUEUE_DEPTH
             && let Some(operation) = queue.stage(request, &self.memory)
         {
             self.port.post(node, operation);
@@ -247,7 +247,7 @@ impl Queues {
     #[cold]
     fn defer(&mut self, node: NodeId, request: Request) {
         let queue = &mut self.queues[node.index()];
-        queue.backlog_bytes += request.weight();
+        queue.backlog_bytes += request.memory_bytes();
         queue.backlog.push_back(request);
         if queue.backlog_bytes > MAX_BACKLOG_BYTES {
             self.events
@@ -262,40 +262,38 @@ impl Queues {
             if !is_posted {
                 return queue.backlog.push_front(request);
             }
-            queue.backlog_bytes -= request.weight();
+            queue.backlog_bytes -= request.memory_bytes();
         }
     }
 
     fn complete(&mut self, node: NodeId, count: u64) {
         let queue = &mut self.queues[node.index()];
         while queue.operations_completed < count
-            && let Some(flight) = queue.flights.pop_front()
+            && let Some(operation) = queue.posted.pop_front()
         {
-            match flight.landing {
-                Landing::Nothing => {}
-                Landing::Bytes { receipt, local, at, total } => {
+            match operation.copy_out {
+                CopyOut::Nothing => {}
+                CopyOut::Bytes { slot, local, at, total } => {
                     // Only now, so that gets which wait for a stalled node hold no memory.
-                    let bytes = &mut self.receipts[receipt].bytes;
+                    let bytes = &mut self.results[slot].bytes;
                     if at == 0 {
                         *bytes = Buffer::to_fill(total);
                     }
                     self.memory.read(local, &mut bytes[at..at + PIECE_BYTES.min(total - at)]);
                 }
-                Landing::Word { receipt, local } => {
-                    self.receipts[receipt].word = self.memory.load(local)
-                }
+                CopyOut::Word { slot, local } => self.results[slot].word = self.memory.load(local),
             }
-            queue.staging.give_back(flight.staging_mark);
+            queue.staging.give_back(operation.staging_mark);
             queue.operations_completed += 1;
-            queue.completed += u64::from(flight.ends_request);
+            queue.completed += u64::from(operation.ends_request);
             self.in_flight -= 1;
         }
-        while let Some((_, receipt)) =
+        while let Some((_, slot)) =
             queue.waiters.pop_front_if(|(number, _)| *number <= queue.completed)
         {
-            settle(&mut self.receipts, receipt, Ok(()));
+            resolve(&mut self.results, slot, Ok(()));
         }
-        if queue.flights.is_empty() {
+        if queue.posted.is_empty() {
             queue.staging.rewind();
         }
         self.post_backlog(node);
@@ -304,9 +302,9 @@ impl Queues {
 
 impl Request {
     /// About how much memory it holds while it waits.
-    fn weight(&self) -> usize {
+    fn memory_bytes(&self) -> usize {
         size_of::<Self>()
-            + size_of::<Receipt>()
+            + size_of::<ResultSlot>()
             + if let Self::Put { bytes, .. } = self { bytes.len() } else { 0 }
     }
 }
@@ -318,12 +316,12 @@ impl Queue {
             submitted: 0,
             completed: 0,
             operations_completed: 0,
-            flights: VecDeque::new(),
+            posted: VecDeque::new(),
             backlog: VecDeque::new(),
             backlog_bytes: 0,
             progress: 0,
             waiters: VecDeque::new(),
-            unproven_put: false,
+            unconfirmed_put: false,
             broken: false,
         }
     }
@@ -332,49 +330,45 @@ impl Queue {
     #[inline]
     fn stage(&mut self, request: &Request, memory: &Memory) -> Option<Operation> {
         let at = self.progress;
-        let (operation, landing, remaining) = match *request {
+        let (operation, copy_out, remaining) = match *request {
             Request::Put { remote, ref bytes } => {
                 let len = PIECE_BYTES.min(bytes.len() - at);
                 let local = self.staging.take(len)?;
                 memory.write(local, &bytes[at..at + len]);
                 let operation =
                     Operation::Put { local, remote: remote + at as u64, len: len as u32 };
-                (operation, Landing::Nothing, bytes.len() - at - len)
+                (operation, CopyOut::Nothing, bytes.len() - at - len)
             }
-            Request::Get { remote, len: total, receipt } => {
+            Request::Get { remote, len: total, slot } => {
                 let len = PIECE_BYTES.min(total - at);
                 let local = self.staging.take(len)?;
                 let operation =
                     Operation::Get { local, remote: remote + at as u64, len: len as u32 };
-                let landing = receipt.map_or(Landing::Nothing, |receipt| Landing::Bytes {
-                    receipt,
-                    local,
-                    at,
-                    total,
-                });
-                (operation, landing, total - at - len)
+                let copy_out =
+                    slot.map_or(CopyOut::Nothing, |slot| CopyOut::Bytes { slot, local, at, total });
+                (operation, copy_out, total - at - len)
             }
-            Request::Atomic { remote, atomic, receipt } => {
+            Request::Atomic { remote, atomic, slot } => {
                 let local = self.staging.take(WORD)?;
-                (Operation::Atomic { local, remote, atomic }, Landing::Word { receipt, local }, 0)
+                (Operation::Atomic { local, remote, atomic }, CopyOut::Word { slot, local }, 0)
             }
-            Request::Plain(operation) => (operation, Landing::Nothing, 0),
+            Request::Plain(operation) => (operation, CopyOut::Nothing, 0),
         };
         let ends_request = remaining == 0;
         self.progress = if ends_request { 0 } else { at + PIECE_BYTES };
-        self.flights.push_back(Flight { staging_mark: self.staging.mark(), landing, ends_request });
+        self.posted.push_back(Posted { staging_mark: self.staging.mark(), copy_out, ends_request });
         Some(operation)
     }
 }
 
-fn settle(receipts: &mut Slab<Receipt>, key: usize, outcome: Result<(), Unreachable>) {
-    let receipt = &mut receipts[key];
-    if receipt.abandoned {
-        receipts.remove(key);
+fn resolve(results: &mut Slab<ResultSlot>, key: usize, outcome: Result<(), Unreachable>) {
+    let slot = &mut results[key];
+    if slot.abandoned {
+        results.remove(key);
         return;
     }
-    receipt.outcome = Some(outcome);
-    if let Some(waker) = receipt.waker.take() {
+    slot.outcome = Some(outcome);
+    if let Some(waker) = slot.waker.take() {
         waker.wake();
     }
 }

@@ -43,7 +43,7 @@ impl Thread {
         if let Some(spawned) = &mut *self.0.spawned.borrow_mut() {
             spawned.push(task);
         }
-        self.kick();
+        self.wake_driver();
     }
 }
 
@@ -66,7 +66,7 @@ impl Future for Sleep<'_> {
             waits.timers_started += 1;
             let timer = *self.timer.insert(waits.timers_started);
             waits.timers.insert((until, timer), context.waker().clone());
-            thread.kick();
+            thread.wake_driver();
         }
         Poll::Pending
     }
@@ -110,7 +110,7 @@ impl Future for Change<'_> {
             Some(key) => watches[key] = watch,
             None => self.watch = Some(watches.insert(watch)),
         }
-        thread.kick();
+        thread.wake_driver();
         Poll::Pending
     }
 }

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::handle::Thread;
-use super::queues::Receipt;
+use super::queues::ResultSlot;
 use crate::error::Unreachable;
 use crate::ids::NodeId;
 
@@ -32,7 +32,7 @@ pub struct Work<T>(State<T>);
 
 enum State<T> {
     Ready(Result<T, Unreachable>),
-    Waiting { thread: Thread, receipt: usize, extract: fn(Receipt) -> T },
+    Waiting { thread: Thread, slot: usize, extract: fn(ResultSlot) -> T },
     Taken,
 }
 
@@ -49,23 +49,23 @@ impl<T> Work<T> {
         Self(State::Ready(result))
     }
 
-    pub(super) fn waiting(thread: &Thread, receipt: usize, extract: fn(Receipt) -> T) -> Self {
-        Self(State::Waiting { thread: thread.clone(), receipt, extract })
+    pub(super) fn waiting(thread: &Thread, slot: usize, extract: fn(ResultSlot) -> T) -> Self {
+        Self(State::Waiting { thread: thread.clone(), slot, extract })
     }
 
-    fn poll_receipt(&mut self, context: &mut Context<'_>) -> Poll<Result<T, Unreachable>> {
-        let State::Waiting { thread, receipt, extract } = &self.0 else {
+    fn poll_slot(&mut self, context: &mut Context<'_>) -> Poll<Result<T, Unreachable>> {
+        let State::Waiting { thread, slot, extract } = &self.0 else {
             panic!("finished work was polled again");
         };
         let mut queues = thread.0.queues.borrow_mut();
-        let Some(outcome) = queues.receipts[*receipt].outcome else {
-            match &mut queues.receipts[*receipt].waker {
+        let Some(outcome) = queues.results[*slot].outcome else {
+            match &mut queues.results[*slot].waker {
                 Some(waker) => waker.clone_from(context.waker()),
                 none => *none = Some(context.waker().clone()),
             }
             return Poll::Pending;
         };
-        let value = extract(queues.receipts.remove(*receipt));
+        let value = extract(queues.results.remove(*slot));
         drop(queues);
         self.0 = State::Taken;
         Poll::Ready(outcome.map(|()| value))
@@ -82,15 +82,15 @@ impl<T: Unpin> Future for Work<T> {
         {
             return Poll::Ready(result);
         }
-        self.poll_receipt(context)
+        self.poll_slot(context)
     }
 }
 
 impl<T> Drop for Work<T> {
     #[inline]
     fn drop(&mut self) {
-        if let State::Waiting { thread, receipt, .. } = &self.0 {
-            thread.0.queues.borrow_mut().abandon(*receipt);
+        if let State::Waiting { thread, slot, .. } = &self.0 {
+            thread.0.queues.borrow_mut().abandon(*slot);
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct Actor {
 }
 
 impl Actor {
-    pub async fn meet(&self) {
+    pub async fn synchronize(&self) {
         self.barrier.wait(&self.thread).await.unwrap();
     }
 
@@ -85,12 +85,12 @@ pub fn configs(threads: &[usize]) -> Vec<Config> {
     let config = |(peer, &threads): (&Peer, _)| {
         let mut config = Config::new(peer.id, peers.clone(), Secret::new("a secret for tests"));
         (config.fabric, config.threads) = (named_fabric().unwrap_or_default(), threads);
-        roomy(config)
+        with_test_memory(config)
     };
     peers.iter().zip(threads).map(config).collect()
 }
 
-fn roomy(mut config: Config) -> Config {
+fn with_test_memory(mut config: Config) -> Config {
     (config.region_bytes, config.verbs.device_memory_bytes) = (8 << 20, 4096);
     config
 }
@@ -137,7 +137,7 @@ fn start<T: Send>(
     objects: &(impl Fn(&Channel) -> Result<T, Error> + Sync),
 ) -> Vec<Node<T>> {
     together(configs(threads), |mut config| {
-        let _loud = AbortOnPanic;
+        let _abort = AbortOnPanic;
         config.fabric = kind;
         Node::build(Manager::start(config, |_| {}).unwrap(), objects)
     })
@@ -151,7 +151,7 @@ pub fn simulate<T: Send>(
     threads: &[usize],
     objects: impl Fn(&Channel) -> Result<T, Error> + Sync,
 ) -> (Simulation, Vec<OnNode<T>>) {
-    let configs = sim::configs(threads).into_iter().map(roomy).collect();
+    let configs = sim::configs(threads).into_iter().map(with_test_memory).collect();
     let (mut simulation, nodes) =
         Simulation::start(seed, configs, |manager| Node::build(manager, &objects));
     let mut threads = Vec::new();
@@ -171,7 +171,7 @@ pub fn run<T: Send + Sync + 'static>(
 ) {
     let act = async move |actor: Actor, objects: &T| {
         body(&actor, objects).await;
-        actor.meet().await;
+        actor.synchronize().await;
     };
     for fabric in fabrics() {
         match fabric {
@@ -196,7 +196,7 @@ pub fn run<T: Send + Sync + 'static>(
                         node.manager.threads(node.manager.node()).map(move |id| (node, id))
                     }),
                     |(node, id)| {
-                        let _loud = AbortOnPanic;
+                        let _abort = AbortOnPanic;
                         let mut driver = node.manager.driver(id.thread).unwrap();
                         driver.block_on(act(node.actor(driver.thread(), fabric), &node.objects));
                         finished.wait();
@@ -208,7 +208,7 @@ pub fn run<T: Send + Sync + 'static>(
 }
 
 /// On each fabric: starts three nodes, loses the third, and runs `body` on the first.
-pub fn run_bereft<T: Send + 'static>(
+pub fn run_after_node_loss<T: Send + 'static>(
     objects: impl Fn(&Channel) -> Result<T, Error> + Sync,
     body: impl AsyncFn(&Thread, &T) + Copy + 'static,
 ) -> Vec<(Fabric, FabricCounts)> {

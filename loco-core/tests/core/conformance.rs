@@ -110,9 +110,9 @@ fn a_fence_keeps_two_writers_from_both_missing_the_other() {
                 thread.fence(other).await.unwrap();
                 let saw = *thread.read(region.at(me, 64), words.len()) == words;
                 thread.put(region.at(other, 0), &u64::from(saw).to_ne_bytes());
-                actor.meet().await;
+                actor.synchronize().await;
                 assert!(saw || thread.load(region.at(me, 0)) == 1, "round {round}");
-                actor.meet().await;
+                actor.synchronize().await;
             }
         },
     );
@@ -155,7 +155,7 @@ fn atomics_from_every_thread_of_every_node_lose_nothing() {
                 wins += u64::from(found == guess);
                 guess = found + u64::from(found == guess);
             }
-            actor.meet().await;
+            actor.synchronize().await;
             assert_eq!(thread.fetch_add(added, 0).await, Ok(6 * 2 * (each + 600)));
             assert_eq!(thread.fetch_add(swapped, 0).await, Ok(6 * (each / 20)));
         },
@@ -168,12 +168,12 @@ fn a_wake_reaches_a_thread_that_has_gone_to_sleep() {
         &[1, 2],
         |channel| channel.region("word", 8),
         async |Actor { thread, .. }, region| {
-            let sleeper = loco_core::Participant { node: TWO, thread: ThreadId(1) };
+            let waiter = loco_core::Participant { node: TWO, thread: ThreadId(1) };
             if thread.node() == ONE {
                 thread.sleep(Duration::from_millis(50)).await;
                 thread.put(region.at(TWO, 0), &9u64.to_ne_bytes());
-                thread.wake(sleeper);
-            } else if thread.id() == sleeper {
+                thread.wake(waiter);
+            } else if thread.id() == waiter {
                 assert_eq!(thread.changed(region.at(TWO, 0), 0, ONE).await, Ok(9));
             }
         },
@@ -187,16 +187,16 @@ fn a_wake_behind_hundreds_of_others_is_not_lost() {
         |channel| channel.region("word", 8),
         async |actor, region| {
             let (thread, word) = (&actor.thread, region.at(TWO, 0));
-            let [other, sleeper] =
+            let [other, waiter] =
                 [0, 1].map(|thread| loco_core::Participant { node: TWO, thread: ThreadId(thread) });
             if thread.node() == ONE {
                 thread.sleep(Duration::from_millis(50)).await;
                 (0..300).for_each(|_| thread.wake(other));
                 thread.put(word, &9u64.to_ne_bytes());
-                thread.wake(sleeper);
+                thread.wake(waiter);
                 // Any later wake, such as a barrier's, could make up for a lost one.
                 assert_eq!(thread.changed(region.at(ONE, 0), 0, TWO).await, Ok(9));
-            } else if thread.id() == sleeper {
+            } else if thread.id() == waiter {
                 let seen = thread.changed(word, 0, ONE).await.unwrap();
                 thread.put(region.at(ONE, 0), &seen.to_ne_bytes());
                 thread.wake(FIRST);
@@ -225,7 +225,7 @@ fn work_that_is_dropped_still_happens_and_disturbs_no_other() {
 
 #[test]
 fn operations_on_a_lost_node_fail_and_others_go_on() {
-    let runs = run_bereft(
+    let runs = run_after_node_loss(
         |channel| channel.region("word", 8),
         async |thread, region| {
             let lost = Unreachable(THREE);
@@ -245,7 +245,7 @@ fn a_window_of_gets_shares_one_doorbell() {
     let window = async |thread: &loco_core::Thread, region: &loco_core::Region| {
         join_all((0..128).map(|_| thread.get(region.at(TWO, 0), 8))).await;
     };
-    for (fabric, counts) in run_bereft(|channel| channel.region("word", 8), window) {
+    for (fabric, counts) in run_after_node_loss(|channel| channel.region("word", 8), window) {
         let posted = match fabric {
             Fabric::Real(FabricKind::Shm) => (0, 0),
             Fabric::Real(_) => (128, 1),

@@ -38,7 +38,7 @@ fn tasks_on_all_threads_exclude_each_other_and_get_rising_sequences() {
             }
         };
         join_all((0..4).map(task)).await;
-        actor.meet().await;
+        actor.synchronize().await;
         assert_eq!([get_word(thread, near).await, get_word(thread, far).await], [8 * each; 2]);
     });
 }
@@ -53,17 +53,17 @@ fn a_get_that_travels_with_the_wait_has_the_last_holders_write_and_serves_one_ho
         let locker = locks.locker(thread);
         if thread.node() == TWO {
             let _guard = locker.lock(LOCK).await.unwrap();
-            actor.meet().await;
-            actor.meet().await;
+            actor.synchronize().await;
+            actor.synchronize().await;
             thread.put(wanted.0, &[7; 8]);
             return;
         }
-        actor.meet().await;
+        actor.synchronize().await;
         let [first, second] = [(); 2].map(|()| locker.lock_to_get(LOCK, Some(wanted)));
         // Its fence sees the ticket taken before the holder lets go.
-        actor.meet().await;
+        actor.synchronize().await;
         let guard = first.await.unwrap();
-        let expected = (!thread.is_at_hand(TWO)).then_some([7; 8].to_vec());
+        let expected = (!thread.is_mapped(TWO)).then_some([7; 8].to_vec());
         assert_eq!(guard.take_found(wanted).map(|bytes| bytes.to_vec()), expected);
         drop(guard);
         assert!(second.await.unwrap().take_found(wanted).is_none());
@@ -71,7 +71,7 @@ fn a_get_that_travels_with_the_wait_has_the_last_holders_write_and_serves_one_ho
 }
 
 #[test]
-fn a_request_that_is_given_up_wedges_nothing() {
+fn a_request_that_is_given_up_blocks_nobody() {
     run(
         &[1, 1],
         |channel| TicketLocks::new(channel, 4),
@@ -80,13 +80,13 @@ fn a_request_that_is_given_up_wedges_nothing() {
             let locker = locks.locker(thread);
             let held =
                 if thread.node() == ONE { Some(locker.lock(LOCK).await.unwrap()) } else { None };
-            actor.meet().await;
+            actor.synchronize().await;
             drop(locker.lock(LOCK));
             let mut waiting = locker.lock(LOCK);
             thread.sleep(Duration::from_millis(5)).await;
             assert!((&mut waiting).now_or_never().is_none());
             drop(waiting);
-            actor.meet().await;
+            actor.synchronize().await;
             drop(held);
             assert!(locker.lock(LOCK).await.unwrap().sequence() > 0);
         },
@@ -103,7 +103,7 @@ fn a_busy_thread_lets_other_threads_have_their_turn() {
         let locker = locks.locker(thread);
         let mut held =
             if thread.node() == ONE { Some(locker.lock(LOCK).await.unwrap()) } else { None };
-        actor.meet().await;
+        actor.synchronize().await;
         if thread.node() == TWO {
             let _guard = locker.lock(LOCK).await.unwrap();
             thread.put(done.at(ONE, 0), &1u64.to_ne_bytes());
@@ -162,7 +162,7 @@ fn sets_of_locks_that_overlap_never_deadlock() {
             }
         };
         join_all((0..4).map(task)).await;
-        actor.meet().await;
+        actor.synchronize().await;
         for index in 0..4 {
             assert_eq!(get_word(thread, count(index)).await, 9 * each);
         }
@@ -176,7 +176,7 @@ fn locks_that_ask_for_device_memory_work_with_or_without_it() {
     };
     run(&[2, 1], objects, async |actor, (locks, count)| {
         increment_under_lock(&actor.thread, locks, count, actor.rounds(2_000)).await;
-        actor.meet().await;
+        actor.synchronize().await;
         assert_eq!(get_word(&actor.thread, count.at(TWO, 0)).await, 3 * actor.rounds(2_000));
     });
 }

@@ -3,6 +3,7 @@
 
 mod cluster;
 mod conformance;
+mod deprecated;
 mod examples;
 mod locks;
 mod manager;

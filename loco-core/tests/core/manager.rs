@@ -19,7 +19,7 @@ fn failure(config: Config) -> String {
 }
 
 #[test]
-fn a_waiting_node_says_whom_it_lacks_and_shrugs_off_strangers() {
+fn a_waiting_node_says_whom_it_lacks_and_ignores_connections_from_non_peers() {
     let [first, second, third] = configs(&[1, 1, 1]).try_into().unwrap();
     let address = first.peers[0].address.clone();
     let (report, reports) = mpsc::channel();
@@ -162,15 +162,15 @@ fn callbacks_build_a_region_for_each_pair_and_hear_when_it_is_usable() {
 }
 
 #[test]
-fn a_stranger_at_the_peer_port_of_a_tcp_cluster_gets_a_nonce_and_nothing_else() {
+fn a_client_without_the_secret_gets_a_nonce_and_nothing_else_from_a_tcp_peer_port() {
     let mut configs = configs(&[1, 1]);
     configs.iter_mut().for_each(|config| config.fabric = loco_core::FabricKind::Tcp);
     let address = configs[0].peers[0].address.clone();
     let managers = together(configs, |config| Manager::start(config, |_| {}).unwrap());
-    let mut stranger = TcpStream::connect(address).unwrap();
-    stranger.write_all(&[&b"LOCO"[..], &3u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
+    let mut client = TcpStream::connect(address).unwrap();
+    client.write_all(&[&b"LOCO"[..], &3u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
     let mut answer = Vec::new();
-    std::io::Read::read_to_end(&mut stranger, &mut answer).unwrap();
+    std::io::Read::read_to_end(&mut client, &mut answer).unwrap();
     assert_eq!((answer.len(), &answer[40..]), (72, &[0; 32][..]));
     assert_eq!(managers[0].reach(TWO), Ok(()));
 }

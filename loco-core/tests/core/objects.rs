@@ -16,7 +16,7 @@ fn a_variable_changes_on_other_nodes_only_by_push_or_pull() {
                 variable.store(thread, 7);
                 variable.push(thread, TWO);
             }
-            actor.meet().await;
+            actor.synchronize().await;
             assert_eq!(variable.load(thread), if thread.node() == THREE { 0 } else { 7 });
             assert_eq!(variable.pull(thread).await, Ok(7));
         },
@@ -31,12 +31,12 @@ fn an_atomic_variable_has_one_winner() {
             AtomicVariable::new(&channel.sub("winners"), ONE)?,
         ))
     };
-    run(&[2, 2], objects, async |actor, (prize, winners)| {
+    run(&[2, 2], objects, async |actor, (flag, winners)| {
         let thread = &actor.thread;
-        if prize.compare_swap(thread, 0, 1).await == Ok(0) {
+        if flag.compare_swap(thread, 0, 1).await == Ok(0) {
             winners.fetch_add(thread, 1).await.unwrap();
         }
-        actor.meet().await;
+        actor.synchronize().await;
         assert_eq!(winners.load(thread).await, Ok(1));
     });
 }
@@ -68,9 +68,9 @@ fn a_put_before_a_barrier_is_seen_by_a_third_node_after_it() {
                 if thread.node() == ONE {
                     thread.put(region.at(TWO, 0), &round.to_ne_bytes());
                 }
-                actor.meet().await;
+                actor.synchronize().await;
                 assert_eq!(*thread.get(region.at(TWO, 0), 8).await.unwrap(), round.to_ne_bytes());
-                actor.meet().await;
+                actor.synchronize().await;
             }
         },
     );
@@ -89,7 +89,7 @@ fn a_checksummed_value_is_whole_or_absent() {
             let last = actor.rounds(10_000);
             let thread = &actor.thread;
             assert!(value.load(thread).is_none());
-            actor.meet().await;
+            actor.synchronize().await;
             for round in 1..=last {
                 if thread.id() == FIRST {
                     value.store(thread, &value_of(round));
@@ -102,24 +102,24 @@ fn a_checksummed_value_is_whole_or_absent() {
                     assert_eq!(*whole, value_of(u64::from_ne_bytes(*whole.first_chunk().unwrap())));
                 }
             }
-            actor.meet().await;
+            actor.synchronize().await;
             assert_eq!(*value.load(thread).unwrap(), value_of(last));
         },
     );
 }
 
 #[test]
-fn a_seal_vouches_only_for_its_bytes_in_its_place() {
+fn a_seal_matches_only_its_bytes_in_its_place() {
     run(
         &[1, 1],
         |channel| Ok((Seal::new(channel), channel.region("words", 16)?)),
         async |_, (seal, region)| {
             let place = region.at(ONE, 0);
             let word = seal.word(place, b"bytes");
-            assert!(seal.vouches(word | Seal::TAG_MASK, place, b"bytes"));
-            assert!(!seal.vouches(word, place, b"bytez"));
-            assert!(!seal.vouches(word, region.at(ONE, 8), b"bytes"));
-            assert!(!seal.vouches(word, region.at(TWO, 0), b"bytes"));
+            assert!(seal.matches(word | Seal::TAG_MASK, place, b"bytes"));
+            assert!(!seal.matches(word, place, b"bytez"));
+            assert!(!seal.matches(word, region.at(ONE, 8), b"bytes"));
+            assert!(!seal.matches(word, region.at(TWO, 0), b"bytes"));
         },
     );
 }
@@ -152,7 +152,7 @@ fn every_reader_of_a_small_ring_gets_every_message_in_order() {
 
 #[test]
 fn a_lost_reader_does_not_hold_a_ring_back() {
-    run_bereft(
+    run_after_node_loss(
         |channel| RingBuffer::new(channel, FIRST, &everyone(channel)[2..], 64),
         async |thread, ring| {
             let writer = ring.writer(thread);
@@ -165,7 +165,7 @@ fn a_lost_reader_does_not_hold_a_ring_back() {
 
 #[test]
 fn a_full_ring_refuses_a_message() {
-    run_bereft(
+    run_after_node_loss(
         |channel| RingBuffer::new(channel, FIRST, &everyone(channel)[1..2], 64),
         async |thread, ring| {
             let writer = ring.writer(thread);
@@ -193,7 +193,7 @@ fn a_guarded_value_is_whole_or_absent() {
                     assert_eq!(*whole, [whole[0]; 100]);
                 }
             }
-            actor.meet().await;
+            actor.synchronize().await;
             assert_eq!(*value.load(thread).unwrap(), [actor.rounds(5_000) as u8; 100]);
         },
     );

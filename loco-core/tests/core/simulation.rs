@@ -1,4 +1,4 @@
-//! The simulation itself: the liberties that it takes, its faults, and the planted bugs that it finds.
+//! The simulation itself: the reorderings that it makes, its faults, and the planted bugs that it finds.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

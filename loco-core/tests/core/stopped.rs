@@ -13,7 +13,7 @@ use crate::cluster::*;
 const PEERS: &str = "LOCO_TEST_STOPPED_PEERS";
 const WAKES: u64 = 1_000;
 /// Ends a test that would otherwise hang.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 struct Process(Child);
 
@@ -68,7 +68,7 @@ fn wakes_for_a_stopped_process_hold_up_no_data() {
     for value in 1..=WAKES {
         thread.put(word.at(TWO, 0), &value.to_ne_bytes());
         thread.wake(Participant { node: TWO, thread: ThreadId(0) });
-        match driver.block_on(select(thread.get(word.at(TWO, 0), 8), thread.sleep(PATIENCE))) {
+        match driver.block_on(select(thread.get(word.at(TWO, 0), 8), thread.sleep(TIMEOUT))) {
             Either::Left((found, _)) => assert_eq!(*found.unwrap(), value.to_ne_bytes()),
             Either::Right(_) => panic!("a get is stalled behind wake {value}"),
         }

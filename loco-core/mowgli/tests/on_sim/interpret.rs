@@ -43,23 +43,25 @@ pub fn run(program: &Program, seed: u64) -> Outcome {
     let (mut simulation, nodes) =
         Simulation::start(seed, configs, |manager| build(program, manager));
     let nodes: Vec<_> = nodes.into_iter().map(Rc::new).collect();
-    let stewards: Vec<_> = nodes
+    let setup_threads: Vec<_> = nodes
         .iter()
         .map(|node| simulation.add(node.manager.driver(ThreadId(0)).unwrap()))
         .collect();
-    for (node, steward) in nodes.iter().zip(&stewards) {
+    for (node, setup_thread) in nodes.iter().zip(&setup_threads) {
         for (index, object) in node.objects.iter().enumerate() {
             match (object, program.initial(index)) {
-                (Object::Word(_, home), Some(&Value::Word(word))) if *home == steward.node() => {
-                    steward.store(node.word(index), word)
+                (Object::Word(_, home), Some(&Value::Word(word)))
+                    if *home == setup_thread.node() =>
+                {
+                    setup_thread.store(node.word(index), word)
                 }
                 (Object::Shared(variable), Some(&Value::Word(word))) => {
-                    variable.store(steward, word)
+                    variable.store(setup_thread, word)
                 }
                 _ => {}
             }
         }
-        steward.memory_fence();
+        setup_thread.memory_fence();
     }
     let mut jobs = Vec::new();
     for (index, body) in program.threads.iter().enumerate() {
@@ -98,7 +100,7 @@ pub fn run(program: &Program, seed: u64) -> Outcome {
         }
         Observed::Final(object) => {
             let address = nodes[0].word(object);
-            Value::Word(stewards[address.node().index() - 1].load(address))
+            Value::Word(setup_threads[address.node().index() - 1].load(address))
         }
     };
     program.observed.iter().map(value).collect()

@@ -97,7 +97,7 @@ fn compare_random(generate: fn(u64) -> String) {
     assert_eq!(results.len(), 200, "too many programs were too large to check");
     let (seen, allowed) = results.iter().fold((0, 0), |sum, each| (sum.0 + each.0, sum.1 + each.1));
     println!("in all, {seen} of {allowed} allowed outcomes");
-    assert!(seen > 300, "the programs are too tame to show anything");
+    assert!(seen > 300, "the programs are too simple to show anything");
 }
 
 #[test]

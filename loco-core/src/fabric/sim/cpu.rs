@@ -29,7 +29,7 @@ impl Cpu {
 
     pub fn load(&self, offset: u64) -> u64 {
         let world = &mut *self.world.lock();
-        world.meanwhile();
+        world.step_hardware();
         world.load(self.index, offset)
     }
 
@@ -40,7 +40,7 @@ impl Cpu {
         let mut unread: Vec<_> = (0..into.len() / WORD).collect();
         world.random.shuffle(&mut unread);
         while !unread.is_empty() {
-            world.meanwhile();
+            world.step_hardware();
             let count = world.some_of(unread.len());
             for index in unread.drain(unread.len() - count..) {
                 into.as_chunks_mut().0[index] =
@@ -56,7 +56,7 @@ impl Cpu {
             world.memory_of(self.index).holds(offset, bytes.len()),
             "a write is outside network memory"
         );
-        world.meanwhile();
+        world.step_hardware();
         let mut words: Vec<_> = (offset..)
             .step_by(WORD)
             .zip(bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)))
@@ -94,7 +94,7 @@ impl Port for Cpu {
         events.append(&mut self.world.lock().cpus[self.index].events);
     }
 
-    fn sever(&mut self, node: NodeId) {
-        self.world.lock().sever(self.index, node);
+    fn disconnect(&mut self, node: NodeId) {
+        self.world.lock().disconnect(self.index, node);
     }
 }

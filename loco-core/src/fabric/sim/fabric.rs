@@ -9,7 +9,7 @@ use super::world::World;
 use crate::error::Error;
 use crate::fabric::connection::Streams;
 use crate::fabric::doorbell::Doorbells;
-use crate::fabric::traits::{Blueprint, Fabric, Port};
+use crate::fabric::traits::{Fabric, FabricConfig, Port};
 use crate::ids::{NodeId, Participant, ThreadId};
 use crate::memory::Memory;
 
@@ -20,19 +20,25 @@ struct SimFabric {
     world: Arc<Mutex<World>>,
 }
 
-/// Adds the node of `blueprint` to `world`. `nodes` are all that the cluster may ever have.
+/// Adds the node of `config` to `world`. `nodes` are all that the cluster may ever have.
 pub(crate) fn open(
     world: &Arc<Mutex<World>>,
-    blueprint: &Blueprint<'_>,
+    config: &FabricConfig<'_>,
     nodes: &[NodeId],
 ) -> Box<dyn Fabric> {
-    let &Blueprint { node, threads, memory_bytes, .. } = blueprint;
+    let &FabricConfig { node, threads, memory_bytes, .. } = config;
     let map = |bytes| Memory::sparse(bytes).expect("there is memory to simulate with");
-    let device_bytes = blueprint.verbs.device_memory_bytes;
+    let device_bytes = config.verbs.device_memory_bytes;
     let doorbells = world.lock().doorbells_of(node).unwrap_or_else(|| {
         Doorbells::new(map(memory_bytes), threads).expect("there are files to simulate with")
     });
-    world.lock().seat(node, threads, nodes, doorbells.clone(), map(device_bytes.max(8) as usize));
+    world.lock().add_node(
+        node,
+        threads,
+        nodes,
+        doorbells.clone(),
+        map(device_bytes.max(8) as usize),
+    );
     Box::new(SimFabric { node, doorbells, device_bytes, world: world.clone() })
 }
 

@@ -15,14 +15,14 @@ impl World {
         for cpu in 0..self.cpus.len() {
             if self.cpus[cpu].id.node == node {
                 self.cpus[cpu].buffer.clear();
-                others.iter().for_each(|&other| self.sever(cpu, other));
+                others.iter().for_each(|&other| self.disconnect(cpu, other));
             }
         }
         others.into_iter().for_each(|other| self.schedule_loss(other, node));
     }
 
     /// Empties the queues from and to `members`, and makes those between them as good as new.
-    pub fn renew(&mut self, members: &[NodeId]) {
+    pub fn start_generation(&mut self, members: &[NodeId]) {
         for cpu in 0..self.cpus.len() {
             if members.contains(&self.cpus[cpu].id.node) {
                 while !self.cpus[cpu].buffer.is_empty() {
@@ -40,7 +40,8 @@ impl World {
                         .entry(queue.target)
                         .and_modify(|node| node.atomic_in_progress = false);
                 }
-                (queue.completed, queue.severed, queue.revoked) = (0, inside == 1, inside == 1);
+                (queue.completed, queue.disconnected, queue.revoked) =
+                    (0, inside == 1, inside == 1);
             }
         }
         self.hidden.show_nodes(members);
@@ -58,7 +59,7 @@ impl World {
                 self.cuts.insert((observer, lost));
                 self.schedule_loss(observer, lost);
             } else if self.cuts.remove(&(observer, lost))
-                && self.is_in_touch(lost, observer)
+                && self.is_connected(lost, observer)
                 && !self.nodes[&lost].crashed
             {
                 self.losses.retain(|&(_, who, whom)| (who, whom) != (observer, lost));
@@ -67,13 +68,13 @@ impl World {
     }
 
     /// Keeps some prefix of a queue, whose last put may be partial. No source is read any more.
-    pub fn sever(&mut self, cpu: usize, target: NodeId) {
+    pub fn disconnect(&mut self, cpu: usize, target: NodeId) {
         self.cpus[cpu]
             .buffer
             .retain(|entry| !matches!(*entry, Buffered::Post(node, _) if node == target));
         let index = self.queue_of(cpu, target);
-        let Queue { operations, severed, .. } = &mut self.queues[index];
-        *severed = true;
+        let Queue { operations, disconnected, .. } = &mut self.queues[index];
+        *disconnected = true;
         // A put whose source is unread has stopped all after it, but for an atomic on device memory.
         let least =
             operations.iter().rposition(InFlight::has_touched_target).map_or(0, |place| place + 1);
@@ -90,7 +91,7 @@ impl World {
         }
     }
 
-    fn is_in_touch(&self, observer: NodeId, other: NodeId) -> bool {
+    fn is_connected(&self, observer: NodeId, other: NodeId) -> bool {
         self.nodes[&observer]
             .liveness
             .as_ref()

@@ -26,5 +26,5 @@ mod world;
 
 pub(crate) use cpu::Cpu;
 pub(crate) use fabric::open;
-pub(crate) use scheduler::Turn;
+pub(crate) use scheduler::ThreadStatus;
 pub(crate) use world::World;

@@ -20,7 +20,7 @@ impl World {
         let queue = &mut self.queues[index];
         queue.operations[place].reported = true;
         queue.completed += 1;
-        if !queue.severed {
+        if !queue.disconnected {
             let cpu = &mut self.cpus[queue.cpu];
             cpu.events.push(Event::Completed { node: queue.target, count: queue.completed });
             cpu.rung = true;

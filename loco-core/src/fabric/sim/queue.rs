@@ -22,7 +22,7 @@ use crate::ids::NodeId;
 use crate::memory::WORD;
 
 /// How far into a queue the NIC looks.
-const HORIZON: usize = 64;
+const LOOKAHEAD: usize = 64;
 
 pub(super) struct Queue {
     pub cpu: usize,
@@ -30,7 +30,7 @@ pub(super) struct Queue {
     pub operations: VecDeque<InFlight>,
     pub completed: u64,
     /// Set once its owner has stopped it, or has crashed.
-    pub severed: bool,
+    pub disconnected: bool,
     /// Set while its two ends are in different generations.
     pub revoked: bool,
 }
@@ -115,7 +115,7 @@ impl Queue {
             }
         }
         let mut earlier = Earlier::default();
-        for (place, next) in self.operations.iter().enumerate().take(HORIZON) {
+        for (place, next) in self.operations.iter().enumerate().take(LOOKAHEAD) {
             let (kind, allowed) = match (next.operation, next.stage) {
                 (_, Stage::Done) => (Kind::Completion, false),
                 (Operation::RemoteFence, _) => {

@@ -16,7 +16,7 @@ const MAX_STEP_NS: u64 = 200;
 const NEAR: Duration = Duration::from_micros(300);
 
 /// A thread that the simulation runs.
-pub(crate) struct Turn {
+pub(crate) struct ThreadStatus {
     pub cpu: usize,
     pub woken: bool,
     pub timer: Option<Duration>,
@@ -24,11 +24,11 @@ pub(crate) struct Turn {
 
 impl World {
     /// Takes one step, or gives the CPU whose thread is to run. `None` if nothing is left to happen.
-    pub fn step(&mut self, turns: impl Iterator<Item = Turn>) -> Option<Option<usize>> {
+    pub fn step(&mut self, statuses: impl Iterator<Item = ThreadStatus>) -> Option<Option<usize>> {
         self.deliver_losses();
         self.list_hardware_steps();
         let mut next_time = self.losses.first().map(|&(time, ..)| time);
-        for Turn { cpu, woken, timer } in turns {
+        for ThreadStatus { cpu, woken, timer } in statuses {
             let node = &self.nodes[&self.cpus[cpu].id.node];
             if node.crashed || node.paused {
                 continue;
@@ -49,7 +49,7 @@ impl World {
     }
 
     /// Lets the hardware move on, perhaps, in the middle of a thread's turn.
-    pub fn meanwhile(&mut self) {
+    pub fn step_hardware(&mut self) {
         let steps = match self.random.u8(..16) {
             0 => self.random.u32(..40),
             1..4 => self.random.u32(1..4),
@@ -66,13 +66,13 @@ impl World {
 
     pub(super) fn post(&mut self, cpu: usize, node: NodeId, operation: Operation) {
         self.cpus[cpu].buffer.push_back(Buffered::Post(node, operation));
-        self.meanwhile();
+        self.step_hardware();
     }
 
     pub(super) fn drain_all(&mut self, cpu: usize) {
         while !self.cpus[cpu].buffer.is_empty() {
             self.drain(cpu);
-            self.meanwhile();
+            self.step_hardware();
         }
     }
 

@@ -92,7 +92,7 @@ impl World {
     }
 
     /// Adds a node, or starts it in a new generation.
-    pub fn seat(
+    pub fn add_node(
         &mut self,
         node: NodeId,
         threads: usize,
@@ -117,7 +117,7 @@ impl World {
                 target,
                 operations: VecDeque::new(),
                 completed: 0,
-                severed: false,
+                disconnected: false,
                 revoked: false,
             };
             self.queues.extend(nodes.iter().copied().map(queue));

@@ -18,16 +18,16 @@ use parking_lot::Mutex;
 use crate::error::{During, Error};
 use crate::fabric::connection::Streams;
 use crate::fabric::doorbell::Doorbells;
-use crate::fabric::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port};
+use crate::fabric::traits::{Backend, Fabric, FabricConfig, LESS_MEMORY, Port};
 use crate::ids::{NodeId, ThreadId, table_len};
 use crate::memory::Memory;
 use port::TcpPort;
 use responder::Responder;
 #[cfg(fuzzing)]
-pub use responder::trial::check_responder;
+pub use responder::fuzzing::check_responder;
 
 #[derive(Clone)]
-pub(super) struct TcpMedium {
+pub(super) struct TcpBackend {
     node: NodeId,
     threads: usize,
     doorbells: Arc<Doorbells>,
@@ -35,7 +35,7 @@ pub(super) struct TcpMedium {
 }
 
 struct Tcp {
-    medium: TcpMedium,
+    backend: TcpBackend,
     /// How many connections the peers will open.
     expected: usize,
     /// By thread, then by node, until the thread takes them.
@@ -43,9 +43,9 @@ struct Tcp {
     responders: Mutex<Vec<(TcpStream, JoinHandle<()>)>>,
 }
 
-impl TcpMedium {
-    pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let &Blueprint { node, threads, memory_bytes: bytes, regions, .. } = blueprint;
+impl TcpBackend {
+    pub fn open(config: &FabricConfig<'_>) -> Result<Self, Error> {
+        let &FabricConfig { node, threads, memory_bytes: bytes, regions, .. } = config;
         let memory = Memory::private(bytes)
             .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
         let doorbells = Doorbells::new(memory, threads).during("create doorbells")?;
@@ -53,11 +53,11 @@ impl TcpMedium {
     }
 }
 
-impl Medium for TcpMedium {
+impl Backend for TcpBackend {
     fn fabric(&self, nodes: &[NodeId]) -> Result<Box<dyn Fabric>, Error> {
         let no_streams = |_| (0..table_len(nodes)).map(|_| None).collect();
         Ok(Box::new(Tcp {
-            medium: self.clone(),
+            backend: self.clone(),
             expected: 0,
             outbound: Mutex::new((0..self.threads).map(no_streams).collect()),
             responders: Mutex::default(),
@@ -67,8 +67,8 @@ impl Medium for TcpMedium {
 
 impl Tcp {
     fn respond(&self, peer: NodeId, stream: TcpStream) -> io::Result<()> {
-        let (TcpMedium { doorbells, regions, .. }, handle) =
-            (self.medium.clone(), stream.try_clone()?);
+        let (TcpBackend { doorbells, regions, .. }, handle) =
+            (self.backend.clone(), stream.try_clone()?);
         let thread = Builder::new().name("loco-responder".into()).spawn(move || {
             match (Responder { doorbells: &doorbells, regions }).serve(&stream) {
                 Err(error) if error.kind() == io::ErrorKind::Other => {
@@ -92,7 +92,7 @@ impl Drop for Tcp {
 
 impl Fabric for Tcp {
     fn doorbells(&self) -> &Arc<Doorbells> {
-        &self.medium.doorbells
+        &self.backend.doorbells
     }
 
     fn offer(&mut self, _peer: NodeId, threads: usize) -> Result<Vec<u8>, Error> {
@@ -123,7 +123,7 @@ impl Fabric for Tcp {
 
     fn port(&self, thread: ThreadId) -> Result<Box<dyn Port>, Error> {
         let streams = std::mem::take(&mut self.outbound.lock()[thread.index()]);
-        Ok(Box::new(TcpPort::new(self.medium.node, self.doorbells().clone(), streams)))
+        Ok(Box::new(TcpPort::new(self.backend.node, self.doorbells().clone(), streams)))
     }
 
     fn revoke(&self) {

@@ -22,7 +22,7 @@ const OUTPUT_BYTES: usize = 2 * PIECE_BYTES;
 pub(super) struct TcpPort {
     node: NodeId,
     doorbells: Arc<Doorbells>,
-    /// By node. There is none for this one, whose memory is at hand.
+    /// By node. There is none for this one, whose memory is mapped.
     queues: Vec<Option<Queue>>,
     /// The nodes whose queues have operations that are not complete.
     active: Vec<NodeId>,
@@ -66,8 +66,9 @@ impl Port for TcpPort {
         if node == self.node {
             return operation.perform(&self.doorbells.memory, &self.doorbells);
         }
-        let queue =
-            self.queues[node.index()].as_mut().expect("a node of the cluster that is not severed");
+        let queue = self.queues[node.index()]
+            .as_mut()
+            .expect("a node of the cluster that is still connected");
         if queue.is_idle() {
             self.active.push(node);
         }
@@ -85,7 +86,7 @@ impl Port for TcpPort {
         self.active.retain(|&node| {
             let queue = self.queues[node.index()].as_mut().expect("it is active");
             let before = queue.completed;
-            // Room to send more is news too, for which the thread may have slept.
+            // Room to send more is an event too, for which the thread may have slept.
             if !queue.output.is_empty() {
                 queue.send(&self.doorbells.memory);
             }
@@ -100,7 +101,7 @@ impl Port for TcpPort {
         });
     }
 
-    fn sever(&mut self, node: NodeId) {
+    fn disconnect(&mut self, node: NodeId) {
         self.active.retain(|&other| other != node);
         if let Some(queue) = self.queues[node.index()].take() {
             // Closing then discards what is unsent, which could otherwise land long afterwards.

@@ -107,7 +107,7 @@ impl Responder<'_> {
 }
 
 #[cfg(any(test, fuzzing))]
-pub mod trial {
+pub mod fuzzing {
     use super::*;
     use crate::memory::Memory;
 
@@ -143,7 +143,7 @@ pub mod trial {
 
 #[cfg(test)]
 mod tests {
-    use super::trial::{REGIONS, check_responder};
+    use super::fuzzing::{REGIONS, check_responder};
     use super::*;
     use crate::fabric::operation::Atomic;
 

@@ -10,7 +10,7 @@ use super::endpoint::{Endpoint, Pkey, Protocol};
 use super::ipoib::Ipoib;
 use super::sys::Device;
 use crate::error::Error;
-use crate::fabric::rdma_port::{PortSurvey, VerbsOptions};
+use crate::fabric::rdma_port::{PortInfo, VerbsOptions};
 
 /// The port that a node keeps for as long as its memory is registered.
 pub(super) struct ChosenPort {
@@ -68,11 +68,11 @@ impl ChosenPort {
     }
 }
 
-pub(in crate::fabric) fn survey(
+pub(in crate::fabric) fn list_ports(
     options: &VerbsOptions,
     address: Option<IpAddr>,
-) -> Result<Vec<Result<PortSurvey, String>>, Error> {
-    let describe = |Choice { name, endpoint, max_mtu, .. }| PortSurvey {
+) -> Result<Vec<Result<PortInfo, String>>, Error> {
+    let describe = |Choice { name, endpoint, max_mtu, .. }| PortInfo {
         device: name,
         port: endpoint.port,
         gid: endpoint.gid.address,

@@ -29,13 +29,13 @@ pub(super) struct Wake {
 
 /// The sending end of one queue.
 #[derive(Default)]
-pub(super) struct Spending {
+pub(super) struct SenderCredits {
     sent: u64,
 }
 
 /// The responding end of one queue.
 #[derive(Default)]
-pub(super) struct Returning {
+pub(super) struct ResponderCredits {
     reposted: u64,
     returned: u64,
     is_in_flight: bool,
@@ -76,7 +76,7 @@ impl Wake {
     }
 }
 
-impl Spending {
+impl SenderCredits {
     /// The wake to send, if there is a credit for it when `returned` have come back in all.
     pub fn spend(&mut self, thread: ThreadId, returned: u64) -> Option<Wake> {
         let limit = returned + RECEIVES as u64;
@@ -87,7 +87,7 @@ impl Spending {
     }
 }
 
-impl Returning {
+impl ResponderCredits {
     pub fn note_repost(&mut self) {
         self.reposted += 1;
     }
@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn no_wake_lacks_a_receive_and_a_skipped_one_follows_a_warning() {
         let mut random = crate::testing::seeded();
-        let (mut spending, mut returning) = (Spending::default(), Returning::default());
+        let (mut spending, mut returning) = (SenderCredits::default(), ResponderCredits::default());
         let (mut unhandled, mut in_flight, mut returned) = (VecDeque::new(), None, 0);
         let (mut has_warned, mut skipped) = (false, 0);
         for _ in 0..2_000 {

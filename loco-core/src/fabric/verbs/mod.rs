@@ -31,12 +31,12 @@ use crate::error::{During, Error};
 use crate::fabric::connection::{Streams, decode_offer, encode_offer};
 use crate::fabric::doorbell::Doorbells;
 use crate::fabric::rdma_port::LinkLayer;
-use crate::fabric::traits::{Blueprint, Fabric, LESS_MEMORY, Medium, Port, QUEUE_DEPTH};
+use crate::fabric::traits::{Backend, Fabric, FabricConfig, LESS_MEMORY, Port, QUEUE_DEPTH};
 use crate::ids::{NodeId, Participant, ThreadId, table_len};
 use crate::memory::{MAX_THREADS, Memory};
 use crate::random::random_bytes;
 use choice::ChosenPort;
-pub(super) use choice::survey;
+pub(super) use choice::list_ports;
 use credits::RECEIVES;
 use device_memory::DeviceMemory;
 use port::VerbsPort;
@@ -44,7 +44,7 @@ use queue_pair::{QueuePair, Route, Unconnected};
 use responder::Responder;
 use sys::{Completions, Registration};
 
-pub(super) struct VerbsMedium {
+pub(super) struct VerbsBackend {
     node: NodeId,
     threads: usize,
     regions: u64,
@@ -87,13 +87,13 @@ struct Offer {
     responding: Vec<u32>,
 }
 
-impl VerbsMedium {
-    pub fn open(blueprint: &Blueprint<'_>) -> Result<Self, Error> {
-        let port = ChosenPort::choose(blueprint.verbs, blueprint.address)?;
-        let bytes = blueprint.memory_bytes;
+impl VerbsBackend {
+    pub fn open(config: &FabricConfig<'_>) -> Result<Self, Error> {
+        let port = ChosenPort::choose(config.verbs, config.address)?;
+        let bytes = config.memory_bytes;
         let memory = Memory::private(bytes)
             .during_with(format!("map {bytes} bytes of memory"), LESS_MEMORY)?;
-        let doorbells = Doorbells::new(memory, blueprint.threads).during("create doorbells")?;
+        let doorbells = Doorbells::new(memory, config.threads).during("create doorbells")?;
         raise_memlock_limit();
         let registration = Registration::new(port.device.clone(), doorbells.memory.clone())
             .during_with(
@@ -102,9 +102,9 @@ impl VerbsMedium {
             )?;
         tracing::info!("using {} {}", port.name, port.latest());
         Ok(Self {
-            node: blueprint.node,
-            threads: blueprint.threads,
-            regions: blueprint.regions,
+            node: config.node,
+            threads: config.threads,
+            regions: config.regions,
             port: Arc::new(port),
             registration,
             doorbells,
@@ -112,7 +112,7 @@ impl VerbsMedium {
     }
 }
 
-impl Medium for VerbsMedium {
+impl Backend for VerbsBackend {
     fn link_layer(&self) -> Option<LinkLayer> {
         Some(LinkLayer::of(self.port.latest().is_ethernet()))
     }

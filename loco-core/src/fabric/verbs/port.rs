@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ibverbs_sys as ffi;
 
-use super::credits::{self, Spending};
+use super::credits::{self, SenderCredits};
 use super::inline::Inlining;
 use super::queue_pair::{Chain, QueuePair, Request};
 use super::sys::{Completions, Registration, describe};
@@ -34,7 +34,7 @@ struct Queue {
     /// Operations so far, with those that wait for the next flush.
     posted: u64,
     inlining: Inlining,
-    wakes: Spending,
+    wakes: SenderCredits,
 }
 
 impl VerbsPort {
@@ -51,7 +51,7 @@ impl VerbsPort {
             pair,
             operations: Vec::new(),
             posted: 0,
-            wakes: Spending::default(),
+            wakes: SenderCredits::default(),
         };
         Self {
             thread,
@@ -77,9 +77,9 @@ impl Port for VerbsPort {
         queue.posted += 1;
         let is_inline = queue.inlining.admits(operation, queue.posted);
         let wake = match operation {
-            Operation::Wake(sleeper) => {
+            Operation::Wake(target) => {
                 let returned = self.credits.memory.load(credits::returned_by(node, self.thread));
-                queue.wakes.spend(sleeper, returned)
+                queue.wakes.spend(target, returned)
             }
             _ => None,
         };
@@ -131,11 +131,11 @@ impl Port for VerbsPort {
         }
     }
 
-    fn sever(&mut self, node: NodeId) {
+    fn disconnect(&mut self, node: NodeId) {
         let queue = self.queues[node.index()].as_mut().expect("a node of the cluster");
         queue.operations.clear();
         self.unposted.retain(|&other| other != node);
-        if let Err(error) = queue.pair.sever() {
+        if let Err(error) = queue.pair.disconnect() {
             tracing::warn!("cannot stop the queue pair to node {node}: {error}");
         }
     }

@@ -238,7 +238,7 @@ impl QueuePair {
     }
 
     /// Stops the queue pair from sending anything more.
-    pub fn sever(&self) -> io::Result<()> {
+    pub fn disconnect(&self) -> io::Result<()> {
         self.handle.enter(State::IBV_QPS_ERR, Default::default(), Mask(0))
     }
 

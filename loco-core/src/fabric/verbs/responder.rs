@@ -13,7 +13,7 @@ use std::time::Instant;
 use ibverbs_sys as ffi;
 use rustix::event::{PollFd, PollFlags, poll};
 
-use super::credits::{self, Backoff, RECEIVES, Returning, Wake};
+use super::credits::{self, Backoff, RECEIVES, ResponderCredits, Wake};
 use super::queue_pair::QueuePair;
 use super::sys::{Completions, Registration};
 use crate::fabric::doorbell::Doorbells;
@@ -34,7 +34,7 @@ impl Drop for Responder {
 }
 
 /// What the thread works with.
-struct Relay {
+struct ResponderThread {
     node: NodeId,
     /// Each one's place is the id of its work requests.
     ends: Vec<FarEnd>,
@@ -47,7 +47,7 @@ struct Relay {
 struct FarEnd {
     sender: Participant,
     pair: QueuePair,
-    returning: Returning,
+    returning: ResponderCredits,
 }
 
 impl Responder {
@@ -62,19 +62,25 @@ impl Responder {
         for ((_, pair), id) in pairs.iter().zip(0..) {
             (0..RECEIVES).try_for_each(|_| pair.post_receive(id))?;
         }
-        let end = |(sender, pair)| FarEnd { sender, pair, returning: Returning::default() };
+        let end = |(sender, pair)| FarEnd { sender, pair, returning: ResponderCredits::default() };
         let ends = pairs.into_iter().map(end).collect();
-        let relay =
-            Relay { node, ends, completions, credits, doorbells, backoff: Backoff::default() };
+        let state = ResponderThread {
+            node,
+            ends,
+            completions,
+            credits,
+            doorbells,
+            backoff: Backoff::default(),
+        };
         let (stopped, stop) = io::pipe()?;
         let thread = Builder::new()
             .name("loco-doorbell".into())
-            .spawn(move || relay.run(&stopped.into()))?;
+            .spawn(move || state.run(&stopped.into()))?;
         Ok(Self { running: Some((stop, thread)) })
     }
 }
 
-impl Relay {
+impl ResponderThread {
     fn run(mut self, stopped: &OwnedFd) {
         loop {
             self.completions.request_event();

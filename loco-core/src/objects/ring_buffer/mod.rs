@@ -263,8 +263,11 @@ impl RingWriter {
 
     /// The position that every reader that is not lost has acknowledged.
     pub fn slowest(&self) -> Position {
-        let live =
-            self.ring.tails.iter().filter(|tail| !self.thread.sever_if_lost(tail.owner().node));
+        let live = self
+            .ring
+            .tails
+            .iter()
+            .filter(|tail| !self.thread.disconnect_if_lost(tail.owner().node));
         Position(
             live.map(|tail| tail.load(&self.thread))
                 .min()

@@ -23,8 +23,8 @@ use crate::thread::{Thread, Work};
 
 /// For how long one ticket passes between a thread's tasks. Slow tasks would otherwise keep other
 /// threads waiting past their deadlines.
-pub(super) const MAX_TENURE: Duration = Duration::from_millis(20);
-/// The longest that a waiter sleeps between looks.
+pub(super) const MAX_HOLD_TIME: Duration = Duration::from_millis(20);
+/// The longest that a waiter sleeps between polls of the lock.
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
 /// One lock. Take several with [`Locker::lock_all`].
@@ -53,10 +53,10 @@ pub(super) struct Shared {
 pub(super) struct Ticket {
     pub waiters: VecDeque<Waiter>,
     /// When handovers end. An uncontended lock has none, which spares reading the clock.
-    tenure_ends: Option<Duration>,
+    hold_time_ends: Option<Duration>,
     /// What its holder will get first.
     wanted: Option<Span>,
-    /// What a get behind the last look has found, for the holder of this sequence alone.
+    /// What a get behind the last poll has found, for the holder of this sequence alone.
     found: Option<Box<(u64, Span, Buffer)>>,
 }
 
@@ -76,7 +76,7 @@ impl Ticket {
 }
 
 impl Locker {
-    /// Runs `body` under `lock`, if that is free and its node is [at hand](Thread::is_at_hand).
+    /// Runs `body` under `lock`, if that is free and its node is [mapped](Thread::is_mapped).
     /// `body` is given the [sequence](LockGuard::sequence), and may write only to the lock's node.
     /// An error means that the node was lost before those writes were known to have landed.
     #[inline]
@@ -96,7 +96,7 @@ impl Locker {
             thread
                 .fetch_add(address, RELEASE)
                 .now_or_never()
-                .expect("the node is at hand")
+                .expect("the node is mapped")
                 .map(|_| result),
         )
     }
@@ -133,8 +133,8 @@ impl Locker {
         self.0.thread.fetch_add(self.word(lock), amount)
     }
 
-    /// Sees a ticket through in the background, for whichever tasks still wait when it is served.
-    pub(super) fn redeem(&self, lock: LockId, taking: Work<u64>) {
+    /// Waits for a ticket to be served, and then grants the lock to a task that still wants it.
+    pub(super) fn wait_in_background(&self, lock: LockId, taking: Work<u64>) {
         let locker = self.clone();
         self.0.thread.spawn(async move {
             let turn = locker.await_turn(lock, taking).await;
@@ -145,17 +145,18 @@ impl Locker {
             match turn {
                 Ok(ticket) => match locker.next_waiter(lock) {
                     Some(waiter) => {
-                        locker.ticket(lock).tenure_ends = Some(locker.0.thread.now() + MAX_TENURE);
+                        locker.ticket(lock).hold_time_ends =
+                            Some(locker.0.thread.now() + MAX_HOLD_TIME);
                         locker.grant(waiter, lock, first_sequence(ticket))
                     }
-                    None => drop(locker.surrender(lock)),
+                    None => drop(locker.release_ticket(lock)),
                 },
                 Err(lost) => locker.fail(lock, lost),
             }
         });
     }
 
-    /// A waiter looks again after a round trip for each waiter ahead of it, plus an eighth of the time
+    /// A waiter polls again after a round trip for each waiter ahead of it, plus an eighth of the time
     /// for which the queue has stood still. Its own wait must not count: a lock is idle while the next
     /// in line sleeps, which would make every wait longer, and so on.
     async fn await_turn(&self, lock: LockId, taking: Work<u64>) -> Result<u64, Unreachable> {
@@ -171,10 +172,10 @@ impl Locker {
             thread.sleep_until(now + pause.min(MAX_PAUSE)).await;
             let (asked_at, before) = (thread.now(), served(word));
             // A get would not be atomic against the others' fetch-adds.
-            let look = self.add(lock, 0);
-            let wanted = self.ticket(lock).wanted.filter(|_| !thread.is_at_hand(lock.node));
+            let polled = self.add(lock, 0);
+            let wanted = self.ticket(lock).wanted.filter(|_| !thread.is_mapped(lock.node));
             let get = wanted.map(|span| (span, thread.get(span.0, span.1)));
-            word = look.await?;
+            word = polled.await?;
             if let Some((span, get)) = get.filter(|_| served(word) == ticket) {
                 let found = (first_sequence(ticket), span, get.await?);
                 self.ticket(lock).found = Some(Box::new(found));
@@ -189,7 +190,7 @@ impl Locker {
     }
 
     #[inline]
-    fn pass_on(&self, lock: LockId, sequence: u64) -> Work<u64> {
+    fn hand_over(&self, lock: LockId, sequence: u64) -> Work<u64> {
         if let Entry::Occupied(entry) = self.0.tickets.borrow_mut().entry(lock)
             && entry.get().waiters.is_empty()
         {
@@ -197,9 +198,9 @@ impl Locker {
             return self.add(lock, RELEASE);
         }
         let now = self.0.thread.now();
-        let tenure_ends = *self.ticket(lock).tenure_ends.get_or_insert(now + MAX_TENURE);
+        let hold_time_ends = *self.ticket(lock).hold_time_ends.get_or_insert(now + MAX_HOLD_TIME);
         if sequence & MAX_HANDOVERS < MAX_HANDOVERS
-            && now < tenure_ends
+            && now < hold_time_ends
             && let Some(waiter) = self.next_waiter(lock)
         {
             // The next holder shares our queue, so it sees our puts. Only our caller needs to
@@ -208,18 +209,18 @@ impl Locker {
             self.grant(waiter, lock, sequence + 1);
             return landed;
         }
-        self.surrender(lock)
+        self.release_ticket(lock)
     }
 
     /// Releases the thread's ticket, and takes another if tasks still wait.
-    fn surrender(&self, lock: LockId) -> Work<u64> {
+    fn release_ticket(&self, lock: LockId) -> Work<u64> {
         let released = self.add(lock, RELEASE);
         let mut tickets = self.0.tickets.borrow_mut();
         if tickets[&lock].waiters.is_empty() {
             tickets.remove(&lock);
         } else {
             drop(tickets);
-            self.redeem(lock, self.add(lock, TAKE));
+            self.wait_in_background(lock, self.add(lock, TAKE));
         }
         released
     }
@@ -236,7 +237,7 @@ impl Locker {
     }
 
     fn grant(&self, waiter: Waiter, lock: LockId, sequence: u64) {
-        // Should the waiter leave before it looks, dropping the guard passes the lock on.
+        // Should the waiter leave before it takes the guard, dropping the guard passes the lock on.
         drop(waiter.send(Ok(LockGuard::new(self.clone(), lock, sequence, false))));
     }
 
@@ -326,7 +327,7 @@ impl LockGuard {
         mut self,
     ) -> impl Future<Output = Result<(), Unreachable>> + Unpin + use<> {
         let locker = self.locker.take().expect("a guard is released once");
-        locker.pass_on(self.lock, self.sequence).map(|released| released.map(drop))
+        locker.hand_over(self.lock, self.sequence).map(|released| released.map(drop))
     }
 }
 
@@ -337,7 +338,7 @@ impl Drop for LockGuard {
             Some(locker) if self.fence_on_drop => {
                 release_after_fence(locker, self.lock, self.sequence)
             }
-            Some(locker) => drop(locker.pass_on(self.lock, self.sequence)),
+            Some(locker) => drop(locker.hand_over(self.lock, self.sequence)),
             None => {}
         }
     }
@@ -345,13 +346,13 @@ impl Drop for LockGuard {
 
 fn release_after_fence(locker: Locker, lock: LockId, sequence: u64) {
     let thread = locker.0.thread.clone();
-    if thread.nodes().iter().all(|&node| thread.is_settled(node)) {
-        return drop(locker.pass_on(lock, sequence));
+    if thread.nodes().iter().all(|&node| thread.is_quiescent(node)) {
+        return drop(locker.hand_over(lock, sequence));
     }
     thread.clone().spawn(async move {
         // The next holder's queues are not ours: without this it could miss our writes. A lost
-        // node must not wedge the lock, so a failure does not stop us.
+        // node must not keep the lock held, so a failure does not stop us.
         let _ = thread.global_fence(thread.nodes().iter().copied()).await;
-        drop(locker.pass_on(lock, sequence));
+        drop(locker.hand_over(lock, sequence));
     });
 }

@@ -3,7 +3,7 @@
 //! A caller asks for many at once, but never waits for one while it has a claim on a later one:
 //! two callers could each come first at a lock that the other needs.
 //!
-//! Under contention that alone makes convoys, since each waiter sits on its lower locks. So a
+//! Under contention that alone makes convoys, since each waiter holds its lower locks. So a
 //! thread's tasks that want the same locks take turns, and hold nothing until their turn comes.
 
 use std::collections::VecDeque;

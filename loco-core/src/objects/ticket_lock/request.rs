@@ -34,7 +34,7 @@ impl Locker {
     }
 
     /// As [`Locker::lock`], for a holder that starts by getting `wanted` from the lock's node. If it
-    /// has to wait, that get travels with each look at the lock: see [`LockGuard::take_found`].
+    /// has to wait, that get travels with each poll of the lock: see [`LockGuard::take_found`].
     #[inline]
     #[doc(hidden)]
     pub fn lock_to_get(&self, lock: LockId, wanted: Option<Span>) -> LockRequest {
@@ -78,7 +78,7 @@ impl LockRequest {
         }
         let (sender, receiver) = oneshot::channel();
         locker.ticket(lock).waiters.push_front(sender);
-        locker.redeem(lock, Work::ready(taken));
+        locker.wait_in_background(lock, Work::ready(taken));
         self.stage = Stage::Queued(receiver);
         Poll::Ready(None)
     }
@@ -113,7 +113,7 @@ impl Drop for LockRequest {
             && let Stage::Taking(locker, taking) =
                 std::mem::replace(&mut self.stage, Stage::Finished)
         {
-            locker.redeem(self.lock, taking);
+            locker.wait_in_background(self.lock, taking);
         }
     }
 }

@@ -12,13 +12,13 @@ use rustix::time::{
 
 const NO_TIME: Timespec = Timespec { tv_sec: 0, tv_nsec: 0 };
 
-pub(super) struct Sleeper {
+pub(super) struct Poller {
     epoll: OwnedFd,
     timer: OwnedFd,
     alarm: Duration,
 }
 
-impl Sleeper {
+impl Poller {
     pub fn new(doorbell: BorrowedFd<'_>, fabric: &[BorrowedFd<'_>]) -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
         let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
@@ -66,7 +66,7 @@ impl Sleeper {
     }
 }
 
-impl AsFd for Sleeper {
+impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.epoll.as_fd()
     }
