@@ -1,4 +1,4 @@
-//! A thread's handle and the state behind it. `cpu`, `operations` and `tasks` hold most of its methods.
+//! A thread's handle and its state. `cpu`, `operations` and `tasks` hold most of its methods.
 
 use std::cell::{Cell, RefCell};
 use std::pin::Pin;
@@ -17,7 +17,8 @@ use crate::memory::Memory;
 
 /// A thread's handle on network memory. Clones are cheap, and stay on the thread.
 ///
-/// Operations start when they are called, and make progress while the thread's [`Driver`] runs.
+/// Operations start when they are called, and make progress while the thread's
+/// [`Driver`](crate::Driver) runs.
 /// Addresses and lengths are multiples of 8 bytes, and anything else panics.
 ///
 /// # The memory model

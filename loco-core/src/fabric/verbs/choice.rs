@@ -68,7 +68,7 @@ impl ChosenPort {
     }
 }
 
-pub(in crate::fabric) fn list_ports(
+pub(crate) fn list_ports(
     options: &VerbsOptions,
     address: Option<IpAddr>,
 ) -> Result<Vec<Result<PortInfo, String>>, Error> {

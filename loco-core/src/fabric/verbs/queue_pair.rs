@@ -247,7 +247,7 @@ impl QueuePair {
     unsafe fn post_send(&self, requests: *mut ffi::ibv_send_wr) -> io::Result<()> {
         let post =
             self.handle.registration.device.operations().post_send.expect("every provider sends");
-        // SAFETY: the queue pair is alive, and the caller vouches for the requests.
+        // SAFETY: the queue pair is alive, and the caller guarantees the requests.
         status(unsafe { post(self.handle.pointer.as_ptr(), requests, &mut ptr::null_mut()) })
     }
 

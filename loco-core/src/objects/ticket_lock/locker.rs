@@ -36,7 +36,7 @@ pub struct LockId {
     pub index: u32,
 }
 
-/// One thread's access to [`TicketLocks`], shared by its tasks.
+/// One thread's access to [`TicketLocks`](super::TicketLocks), shared by its tasks.
 #[derive(Clone)]
 pub struct Locker(pub(super) Rc<Shared>);
 

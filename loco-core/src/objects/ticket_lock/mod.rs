@@ -1,10 +1,10 @@
-//! Ticket locks.
+//! Ticket locks. Each is one [`word`] of network memory.
 //!
 //! A thread holds at most one ticket for a lock, however many of its tasks want it. They queue
-//! locally and pass the lock among themselves, without the fabric, up to [`word::MAX_HANDOVERS`] times
-//! and for up to [`locker::MAX_HOLD_TIME`].
-//! The ticket belongs to the thread and not to a task, so a task that gives up blocks nobody: the
-//! thread still waits its turn, and then passes the lock on.
+//! locally and pass the lock among themselves, without the fabric, up to [`word::MAX_HANDOVERS`]
+//! times and for up to [`locker::MAX_HOLD_TIME`]. The ticket belongs to the thread and not to a
+//! task, so a task that gives up blocks nobody: the thread still waits its turn, and then passes
+//! the lock on.
 
 mod locker;
 mod many;
