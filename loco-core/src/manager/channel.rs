@@ -4,9 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use super::allocator::Placement;
 use super::mailbox::{Description, Message, Span};
-use super::{Manager, Placement, Region};
-use crate::{Error, NodeId};
+use super::node::Manager;
+use super::region::Region;
+use crate::error::Error;
+use crate::ids::NodeId;
 
 /// A named meeting point of some nodes, on which objects are built.
 ///
@@ -21,8 +24,18 @@ pub struct Channel<'a> {
     is_root: bool,
 }
 
+impl Manager {
+    /// A channel among `nodes`. The other nodes need not know of it.
+    ///
+    /// # Panics
+    /// If one of them is not a node of the cluster.
+    pub fn channel(&self, name: &str, nodes: &[NodeId]) -> Channel<'_> {
+        Channel::root(self, name, nodes)
+    }
+}
+
 impl<'a> Channel<'a> {
-    pub(super) fn root(manager: &'a Manager, name: &str, nodes: &[NodeId]) -> Self {
+    fn root(manager: &'a Manager, name: &str, nodes: &[NodeId]) -> Self {
         let nodes = subset(nodes, manager.nodes());
         Self { manager, name: name.into(), nodes, regions: Rc::default(), is_root: true }
     }
@@ -137,7 +150,7 @@ impl<'a> Channel<'a> {
         for peer in peers() {
             manager
                 .mailbox
-                .wait(peer, &manager.liveness, |letters| letters.joins.take(&(peer, channel())))?;
+                .wait(peer, &manager.liveness, |pending| pending.joins.take(&(peer, channel())))?;
             on_join(&self, peer)?;
             let regions = self
                 .shared_with(peer)
@@ -147,8 +160,8 @@ impl<'a> Channel<'a> {
             manager.send(peer, Message::Connect { channel: channel(), regions })?;
         }
         for peer in peers() {
-            let regions = manager.mailbox.wait(peer, &manager.liveness, |letters| {
-                letters.connects.remove(&(peer, channel()))
+            let regions = manager.mailbox.wait(peer, &manager.liveness, |pending| {
+                pending.connects.remove(&(peer, channel()))
             })?;
             self.connect(peer, regions).map_err(|problem| Error::Mismatch {
                 peer,

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::config::{Config, Peer};
 use super::link::{HandshakeError, Link, Role};
-use super::{Config, Peer, random_bytes};
-use crate::error::During;
+use crate::error::{During, Error};
 use crate::fabric::LinkLayer;
-use crate::{Error, FabricKind, NodeId, survey_ports};
+use crate::ids::NodeId;
+use crate::random::random_bytes;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -28,9 +29,9 @@ pub(super) struct Hello {
 /// Tells one start of a process from the next.
 pub(super) type Incarnation = [u8; 16];
 
-/// What a dialer wants, in which generation.
+/// What a dialer opens a link for, and in which generation.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) enum Wish {
+pub(super) enum Purpose {
     Link(u64),
     Stream(u64),
     Call,
@@ -40,7 +41,7 @@ pub(super) enum Dialed {
     Linked(Box<(Hello, Link)>),
     Disagrees(String),
     Refused,
-    Silent(io::Error),
+    NoAnswer(io::Error),
 }
 
 impl Config {
@@ -56,13 +57,10 @@ impl Config {
 
     /// That of the RDMA port which this node would choose.
     fn link_layer(&self) -> Option<LinkLayer> {
-        if self.fabric != FabricKind::Verbs {
-            return None;
-        }
-        let own = self.peers.iter().find(|peer| peer.id == self.node)?;
-        let address = own.address.to_socket_addrs().ok()?.next()?.ip();
-        let port = survey_ports(&self.verbs, Some(address)).ok()?.into_iter().next()?.ok()?;
-        Some(LinkLayer::of(port.is_ethernet))
+        self.fabric.link_layer(&self.verbs, || {
+            let own = self.peers.iter().find(|peer| peer.id == self.node)?;
+            Some(own.address.to_socket_addrs().ok()?.next()?.ip())
+        })
     }
 }
 
@@ -82,47 +80,47 @@ impl Hello {
     }
 
     pub fn call(&self, config: &Config, peer: NodeId) -> Result<Link, Error> {
-        match self.dial(config, peer, Wish::Call) {
+        match self.dial(config, peer, Purpose::Call) {
             Dialed::Linked(linked) => Ok(linked.1),
             Dialed::Disagrees(reason) => Err(Error::Mismatch { peer, reason }),
             Dialed::Refused => Err(io::ErrorKind::ResourceBusy).during_with(
                 format!("call node {peer}"),
                 "It has too many unanswered calls. See its log",
             ),
-            Dialed::Silent(cause) => Err(cause).during(format!("call node {peer}")),
+            Dialed::NoAnswer(cause) => Err(cause).during(format!("call node {peer}")),
         }
     }
 
-    /// Gives the hello of whoever answers, and whether it grants the wish.
+    /// Gives the hello of whoever answers, and whether it accepts the link.
     fn ask(
         &self,
         config: &Config,
         peer: &Peer,
-        wish: Wish,
+        purpose: Purpose,
     ) -> Result<(Hello, bool, Link), HandshakeError> {
         let mut link = Link::open(connect(&peer.address)?, Role::Dialer, &config.secret)?;
-        link.send(&(self, peer.id, wish))?;
-        // The peer may have counted a stream whose welcome was lost, so that is not dialed again.
-        let is_stream = matches!(wish, Wish::Stream(_));
+        link.send(&(self, peer.id, purpose))?;
+        // The peer may have counted a stream whose acceptance was lost, so that is not dialed again.
+        let is_stream = matches!(purpose, Purpose::Stream(_));
         let is_final = |cause| {
             if is_stream { io::Error::new(io::ErrorKind::ConnectionRefused, cause) } else { cause }
         };
-        let (hello, welcome) = link.receive().map_err(is_final)?;
-        Ok((hello, welcome, link))
+        let (hello, accepted) = link.receive().map_err(is_final)?;
+        Ok((hello, accepted, link))
     }
 
-    pub fn dial(&self, config: &Config, peer: NodeId, wish: Wish) -> Dialed {
+    pub fn dial(&self, config: &Config, peer: NodeId, purpose: Purpose) -> Dialed {
         let peer = config.others().find(|other| other.id == peer).expect("it is a peer");
-        match self.ask(config, peer, wish) {
-            Err(HandshakeError::Io(cause)) => Dialed::Silent(cause),
+        match self.ask(config, peer, purpose) {
+            Err(HandshakeError::Io(cause)) => Dialed::NoAnswer(cause),
             Err(refusal) => Dialed::Disagrees(refusal.to_string()),
             Ok((hello, _, _)) if hello.node != peer.id => Dialed::Disagrees(format!(
                 "node {} answers at its address, {:?}. Give all nodes the same list of peers",
                 hello.node, peer.address
             )),
-            Ok((hello, welcome, link)) => match self.difference(&hello) {
+            Ok((hello, accepted, link)) => match self.difference(&hello) {
                 Some(reason) => Dialed::Disagrees(reason),
-                None if welcome => Dialed::Linked(Box::new((hello, link))),
+                None if accepted => Dialed::Linked(Box::new((hello, link))),
                 None => Dialed::Refused,
             },
         }
@@ -163,30 +161,4 @@ fn connect(address: &str) -> io::Result<TcpStream> {
         return Err(io::ErrorKind::ConnectionRefused.into());
     }
     Ok(stream)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::net::TcpListener;
-
-    use super::super::Secret;
-    use super::super::mesh::Mesh;
-    use super::*;
-
-    #[test]
-    fn a_peer_on_another_link_layer_is_refused_by_name() {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let addresses = [listener.local_addr().unwrap().to_string(), "127.0.0.1:0".into()];
-        let peers = (1..).zip(addresses).map(|(id, address)| Peer { id: NodeId(id), address });
-        let first = Config::new(NodeId(1), peers.collect(), Secret::new("secret"));
-        let second = Config { node: NodeId(2), ..first.clone() };
-        let mesh = Mesh::new(&first, listener, Some(LinkLayer::InfiniBand));
-        mesh.start().unwrap();
-        let call = |link_layer| Hello::new(&second, link_layer).call(&second, NodeId(1)).map(drop);
-
-        let refusal = call(Some(LinkLayer::Ethernet)).unwrap_err().to_string();
-        assert!(refusal.contains("is on InfiniBand and this node's on Ethernet"), "{refusal}");
-        call(Some(LinkLayer::InfiniBand)).unwrap();
-        call(None).unwrap();
-    }
 }

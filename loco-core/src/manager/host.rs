@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use super::config::{Config, Peer};
+use super::layout::fabric_config;
 use super::link::Link;
 use super::mesh::Mesh;
-use super::{Config, Manager, Peer, memory_bytes, regions_offset};
-use crate::counters::Counters;
-use crate::fabric::{Blueprint, Medium};
-use crate::{Error, FabricCounts, NodeId};
+use super::node::Manager;
+use crate::counters::{Counters, FabricCounts};
+use crate::error::Error;
+use crate::fabric::Backend;
+use crate::ids::NodeId;
 
 /// What a node keeps while its cluster changes: its peer port and its network memory.
 ///
@@ -33,10 +36,19 @@ use crate::{Error, FabricCounts, NodeId};
 /// # Ok::<(), loco_core::Error>(())
 /// ```
 pub struct Host {
-    pub(super) config: Config,
-    pub(super) mesh: Option<Arc<Mesh>>,
-    pub(super) medium: Box<dyn Medium>,
-    pub(super) counters: Vec<Arc<Counters>>,
+    config: Config,
+    mesh: Option<Arc<Mesh>>,
+    backend: Box<dyn Backend>,
+    counters: Vec<Arc<Counters>>,
+}
+
+impl Manager {
+    /// Opens the fabric and waits, without limit, until every peer has proved the secret and
+    /// agreed on the settings. `on_wait` hears which peers are missing whenever that changes.
+    pub fn start(config: Config, on_wait: impl FnMut(&[Peer])) -> Result<Self, Error> {
+        let nodes = config.nodes();
+        Host::open(config)?.form_with(None, &nodes, on_wait)
+    }
 }
 
 impl Host {
@@ -45,18 +57,12 @@ impl Host {
         config.check()?;
         let own = config.peers.iter().find(|peer| peer.id == config.node);
         let listener = own.map(|peer| Mesh::bind(&peer.address)).transpose()?;
-        let medium = config.fabric.open(&Blueprint {
-            node: config.node,
-            threads: config.threads,
-            memory_bytes: memory_bytes(&config),
-            regions: regions_offset(&config),
-            address: listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip())),
-            verbs: &config.verbs,
-        })?;
-        let mesh = listener.map(|listener| Mesh::new(&config, listener, medium.link_layer()));
+        let address = listener.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.ip()));
+        let backend = config.fabric.open(&fabric_config(&config, address))?;
+        let mesh = listener.map(|listener| Mesh::new(&config, listener, backend.link_layer()));
         mesh.iter().try_for_each(Mesh::start)?;
         let counters = (0..config.threads).map(|_| Arc::default()).collect();
-        Ok(Self { config, mesh: mesh.map(Arc::new), medium, counters })
+        Ok(Self { config, mesh: mesh.map(Arc::new), backend, counters })
     }
 
     /// A manager among `members`, once all of them have asked for this generation.
@@ -97,7 +103,7 @@ impl Host {
     }
 
     /// `generation` is `None` for a manager that will be the only one.
-    pub(super) fn form_with(
+    fn form_with(
         &self,
         generation: Option<u64>,
         members: &[NodeId],
@@ -107,11 +113,13 @@ impl Host {
         assert!(members.contains(&self.config.node), "a node is a member of its own managers");
         assert!(members.iter().all(|node| nodes.contains(node)), "{members:?} are not all peers");
         nodes.retain(|node| members.contains(node));
-        let fabric = self.medium.fabric(&nodes)?;
-        let neighbours = match &self.mesh {
+        let fabric = self.backend.fabric(&nodes)?;
+        let peer_links = match &self.mesh {
             Some(mesh) => mesh.form(generation.unwrap_or(0), &nodes, on_wait)?,
             None => Vec::new(),
         };
-        Manager::connect(self, nodes, fabric, neighbours, generation.is_some())
+        let (config, mesh, counters) =
+            (self.config.clone(), self.mesh.clone(), self.counters.clone());
+        Manager::connect(config, nodes, fabric, peer_links, mesh, counters, generation.is_some())
     }
 }

@@ -2,23 +2,25 @@
 
 use std::sync::Arc;
 
-use super::{Config, Contact, Liveness, Manager, Outbound, memory_bytes};
-use crate::fabric::Fabric;
+use parking_lot::Mutex;
+
+use super::config::Config;
+use super::layout::fabric_config;
+use super::node::{Manager, Outbound, PeerState};
+use crate::fabric::Liveness;
+use crate::fabric::sim::{World, open};
 
 impl Manager {
-    /// Managers that pass their messages in memory, on the fabrics that `open` makes.
-    pub(crate) fn simulated(
-        configs: Vec<Config>,
-        open: impl Fn(&Config, usize) -> Box<dyn Fabric>,
-    ) -> Vec<Self> {
+    /// Managers that pass their messages in memory, on the simulated fabric of `world`.
+    pub(crate) fn simulated(configs: Vec<Config>, world: &Arc<Mutex<World>>) -> Vec<Self> {
         let nodes: Vec<_> = configs.iter().map(|config| config.node).collect();
         let make = |config: Config| {
             Config { fabric: Default::default(), ..config.clone() }
                 .check()
                 .expect("a valid configuration");
-            let fabric = open(&config, memory_bytes(&config));
+            let fabric = open(world, &fabric_config(&config, None), &config.nodes());
             let members = config.nodes().into_iter().filter(|node| nodes.contains(node)).collect();
-            Self::without_contacts(config, members, fabric)
+            Self::unconnected(config, members, fabric)
         };
         let mut managers: Vec<_> = configs.into_iter().map(make).collect();
         let all: Vec<_> = managers
@@ -30,15 +32,15 @@ impl Manager {
                 all.iter().filter(|(node, ..)| *node != manager.config.node).cloned()
             {
                 manager
-                    .contacts
-                    .insert(node, Contact { threads, outbound: Outbound::Mailbox(mailbox) });
+                    .peers
+                    .insert(node, PeerState { threads, outbound: Outbound::Mailbox(mailbox) });
             }
         }
         managers
     }
 
-    pub(crate) fn in_series(mut self) -> Self {
-        self.is_in_series = true;
+    pub(crate) fn with_generations(mut self) -> Self {
+        self.has_generations = true;
         self
     }
 

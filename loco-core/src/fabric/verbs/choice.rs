@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use super::endpoint::{Endpoint, Pkey, Protocol};
 use super::ipoib::Ipoib;
 use super::sys::Device;
-use crate::{Error, PortSurvey, VerbsOptions};
+use crate::error::Error;
+use crate::fabric::rdma_port::{PortInfo, VerbsOptions};
 
 /// The port that a node keeps for as long as its memory is registered.
 pub(super) struct ChosenPort {
@@ -67,11 +68,11 @@ impl ChosenPort {
     }
 }
 
-pub(in crate::fabric) fn survey(
+pub(crate) fn list_ports(
     options: &VerbsOptions,
     address: Option<IpAddr>,
-) -> Result<Vec<Result<PortSurvey, String>>, Error> {
-    let describe = |Choice { name, endpoint, max_mtu, .. }| PortSurvey {
+) -> Result<Vec<Result<PortInfo, String>>, Error> {
+    let describe = |Choice { name, endpoint, max_mtu, .. }| PortInfo {
         device: name,
         port: endpoint.port,
         gid: endpoint.gid.address,

@@ -15,7 +15,7 @@ use super::credits::Wake;
 use super::endpoint::Endpoint;
 use super::inline;
 use super::sys::{ACCESS, Completions, Registration, created, status, thread_safe};
-use crate::fabric::{Atomic, DEVICE_MEMORY, Operation};
+use crate::fabric::operation::{Atomic, DEVICE_MEMORY, Operation};
 use crate::memory::WORD;
 
 /// 4.096 µs times two to this power, 268 ms, before a packet is sent again.
@@ -238,7 +238,7 @@ impl QueuePair {
     }
 
     /// Stops the queue pair from sending anything more.
-    pub fn sever(&self) -> io::Result<()> {
+    pub fn disconnect(&self) -> io::Result<()> {
         self.handle.enter(State::IBV_QPS_ERR, Default::default(), Mask(0))
     }
 
@@ -247,7 +247,7 @@ impl QueuePair {
     unsafe fn post_send(&self, requests: *mut ffi::ibv_send_wr) -> io::Result<()> {
         let post =
             self.handle.registration.device.operations().post_send.expect("every provider sends");
-        // SAFETY: the queue pair is alive, and the caller vouches for the requests.
+        // SAFETY: the queue pair is alive, and the caller guarantees the requests.
         status(unsafe { post(self.handle.pointer.as_ptr(), requests, &mut ptr::null_mut()) })
     }
 

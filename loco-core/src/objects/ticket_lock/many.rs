@@ -3,7 +3,7 @@
 //! A caller asks for many at once, but never waits for one while it has a claim on a later one:
 //! two callers could each come first at a lock that the other needs.
 //!
-//! Under contention that alone makes convoys, since each waiter sits on its lower locks. So a
+//! Under contention that alone makes convoys, since each waiter holds its lower locks. So a
 //! thread's tasks that want the same locks take turns, and hold nothing until their turn comes.
 
 use std::collections::VecDeque;
@@ -11,14 +11,11 @@ use std::future::poll_fn;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
-use futures_util::future::Shared;
 use hashbrown::hash_map::Entry;
 
-use super::{LockGuard, LockId, Locker};
-use crate::{Unreachable, Window};
-
-/// Resolves when some task has all its locks, or has given up.
-pub(super) type TurnOver = Shared<oneshot::Receiver<()>>;
+use super::locker::{LockGuard, LockId, Locker, TurnOver};
+use crate::error::Unreachable;
+use crate::thread::Window;
 
 struct Turn<'a> {
     locker: &'a Locker,
