@@ -39,7 +39,7 @@ pub(crate) fn prefetch(reader: &Reader, keys: &mut [Key<'_>]) {
 pub(crate) fn read_at_once(reader: &Reader, key: &Key<'_>, load: Load) -> Option<Entry<'static>> {
     let context = reader.context();
     if key.primary() != context.thread().node()
-        && !context.thread().is_at_hand(key.primary())
+        && !context.thread().is_mapped(key.primary())
         && key.size_hint() > 0
     {
         return None;

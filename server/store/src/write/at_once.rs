@@ -16,7 +16,7 @@ pub(crate) fn write_at_once<'value>(
     decide: impl FnOnce(&mut Entry<'value>),
 ) -> Option<Result<(), Error>> {
     let context = writer.context();
-    if !key.route.nodes().iter().all(|&node| context.thread().is_at_hand(node))
+    if !key.route.nodes().iter().all(|&node| context.thread().is_mapped(node))
         || key.lookup.locations.is_empty()
         || key.check().and_then(|()| context.may_commit()).is_err()
     {

@@ -223,7 +223,7 @@ impl Writer {
     pub fn prefetch(&self, key: &Key<'_>) {
         let (node, thread) = (self.context.node(), self.context.thread());
         self.locks.prefetch(key);
-        if key.route.backups().iter().any(|&backup| thread.is_at_hand(backup))
+        if key.route.backups().iter().any(|&backup| thread.is_mapped(backup))
             && let Some(&location) = key.lookup.locations.first()
             && let Some(slots) = node.state.index.slots(key.hash, location)
         {
