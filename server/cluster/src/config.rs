@@ -5,6 +5,10 @@ use std::time::Duration;
 
 use locokv_store::Options;
 
+/// A lease lasts this many ticks, and a peer that has not answered for as many is not heard.
+/// Ticks count only while this process runs, so its own stalls are not blamed on others.
+pub(crate) const TICKS_PER_LEASE: u32 = 8;
+
 /// The program has checked these.
 #[derive(Clone)]
 pub struct Config {
@@ -16,4 +20,11 @@ pub struct Config {
     /// Zero for no scheduled saves.
     pub save_every: Duration,
     pub store: Options,
+}
+
+impl Config {
+    /// The interval between pings, and the unit of most timeouts here.
+    pub(crate) fn tick(&self) -> Duration {
+        self.lease / TICKS_PER_LEASE
+    }
 }

@@ -3,12 +3,15 @@
 //! A file is written under a temporary name, synced, and only then given its real one. So a file
 //! that has its real name and is not whole has been damaged since.
 
+use std::fmt::Display;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::fatal::Fatal;
 
+/// An operator creates this file to let the cluster go on from a state that may be out of date.
+pub(crate) const START_OVER_FILE: &str = "start-over";
 const TEMPORARY: &str = ".partial";
 
 /// Keeps other processes out of the directory while it lives.
@@ -17,8 +20,8 @@ pub(crate) struct DataDir {
     handle: File,
 }
 
-/// A file that vanishes unless it is [published](Draft::publish).
-pub(crate) struct Draft {
+/// A file that vanishes unless it is [persisted](TempFile::persist).
+pub(crate) struct TempFile {
     pub file: File,
     temporary: PathBuf,
     path: PathBuf,
@@ -51,22 +54,33 @@ impl DataDir {
     }
 
     /// Removes what a process that died was writing.
-    pub fn remove_drafts(&self, is_ours: impl Fn(&str) -> bool) -> io::Result<()> {
-        let drafts = self
+    pub fn remove_temp_files(&self, is_ours: impl Fn(&str) -> bool) -> io::Result<()> {
+        let temp_files = self
             .names()?
             .into_iter()
             .filter(|name| name.strip_suffix(TEMPORARY).is_some_and(&is_ours));
-        drafts.into_iter().try_for_each(|name| fs::remove_file(self.path.join(name)))
+        temp_files.into_iter().try_for_each(|name| fs::remove_file(self.path.join(name)))
     }
 
-    pub fn draft(&self, name: &str) -> io::Result<Draft> {
+    pub fn temp_file(&self, name: &str) -> io::Result<TempFile> {
         let temporary = self.path.join(format!("{name}{TEMPORARY}"));
         let mut options = File::options();
         // Snapshots hold users' values.
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let directory = self.handle.try_clone()?;
         let file = options.write(true).create(true).truncate(true).open(&temporary)?;
-        Ok(Draft { file, temporary, path: self.path.join(name), directory })
+        Ok(TempFile { file, temporary, path: self.path.join(name), directory })
+    }
+
+    /// Removes a file if it exists. A failure is only logged.
+    pub fn remove(&self, name: &str) {
+        let path = self.path.join(name);
+        match fs::remove_file(&path) {
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
+                tracing::warn!("cannot remove {}: {cause}", path.display())
+            }
+            _ => {}
+        }
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
@@ -75,17 +89,27 @@ impl DataDir {
     }
 }
 
-impl Draft {
-    pub fn publish(self) -> io::Result<()> {
+impl TempFile {
+    pub fn persist(self) -> io::Result<()> {
         self.file.sync_all()?;
         fs::rename(&self.temporary, &self.path)?;
         self.directory.sync_all()
     }
 }
 
-impl Drop for Draft {
+impl Drop for TempFile {
     fn drop(&mut self) {
-        // It is gone already if it was published.
+        // It is gone already if it was persisted.
         let _ = fs::remove_file(&self.temporary);
     }
+}
+
+/// The error for a file or directory that this node must not start from.
+pub(crate) fn refusal(path: &Path, problem: impl Display) -> Fatal {
+    format!(
+        "cannot use {}: {problem}. Nothing was changed. Check the configuration, put the right file \
+         back, or move the whole `data_dir` aside and start this node with an empty one",
+        path.display()
+    )
+    .into()
 }

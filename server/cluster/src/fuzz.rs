@@ -3,8 +3,9 @@
 use loco_core::NodeId;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::membership::reencode;
-use crate::snapshot::{ClusterId, Header, Reader, SaveId, Writer};
+use crate::rpc::reencode;
+use crate::snapshot::{Header, Reader, Writer};
+use crate::state::{ClusterId, SaveId};
 
 /// A peer's message is refused, or is one that could have been sent.
 pub fn check_message(bytes: &[u8]) {

@@ -1,14 +1,16 @@
 //! The cluster as this node sees it, for INFO, metrics and `/readyz`.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
-use loco_core::{FabricCounts, NodeId};
+use loco_core::{FabricCounts, Host, NodeId};
+use locokv_store::{Condition, Error, NodeState, Placement, Stats, lease_clock};
 
-use super::Membership;
-use super::status::{Intent, Status, Traffic};
-use locokv_store::{Condition, Database, Error, Placement, Stats, lease_clock};
+use crate::config::Config;
+use crate::local::{Gauges, SharedState};
+use crate::save::SaveCoordinator;
+use crate::status::{Intent, Status, Traffic};
 
-/// `metrics` says what each figure means.
+/// The program's `metrics` module says what each figure means.
 pub struct Health {
     pub store: Stats,
     pub fabric: FabricCounts,
@@ -62,30 +64,51 @@ pub enum Unready {
     Impaired(Error),
 }
 
-impl Membership {
+pub(super) struct HealthReporter {
+    config: Arc<Config>,
+    shared: Arc<SharedState>,
+    host: Arc<Host>,
+    node_state: NodeState,
+    gauges: Arc<Gauges>,
+    saves: Arc<SaveCoordinator>,
+}
+
+impl HealthReporter {
+    pub fn new(
+        config: Arc<Config>,
+        shared: Arc<SharedState>,
+        host: Arc<Host>,
+        node_state: NodeState,
+        gauges: Arc<Gauges>,
+        saves: Arc<SaveCoordinator>,
+    ) -> Self {
+        Self { config, shared, host, node_state, gauges, saves }
+    }
+
     pub fn health(&self) -> Health {
-        let store = self.holdings.stats();
-        let state = self.state.lock();
-        let (ledger, view, copies) = (&state.ledger, &state.ledger.view, self.config.copies);
+        let store = self.node_state.stats();
+        let local = self.shared.lock();
+        let (cluster_state, view, copies) =
+            (&local.cluster_state, &local.cluster_state.view, self.config.copies);
         let count = |is_counted: &dyn Fn(&Placement) -> bool| {
             view.placements.iter().filter(|placement| is_counted(placement)).count() as u64
         };
-        let nodes = state.peers.len() + 1;
+        let nodes = local.peers.len() + 1;
         let is_with_us = |&(node, status): &(NodeId, &Status)| {
-            node == state.me || view.admitted(node, status.incarnation).is_some()
+            node == local.me || view.admitted(node, status.incarnation).is_some()
         };
         Health {
             store,
             fabric: self.host.counts(),
             nodes: nodes as u64,
-            nodes_lost: (nodes - state.heard().filter(is_with_us).count()) as u64,
+            nodes_lost: (nodes - local.heard().filter(is_with_us).count()) as u64,
             epoch: view.epoch.0,
             members: view.members().collect(),
-            leader: state.leader(),
-            is_leader: state.leader() == Some(state.me),
-            has_lease: !state.lease.remaining(lease_clock()).is_zero(),
+            leader: local.leader(),
+            is_leader: local.leader() == Some(local.me),
+            has_lease: !local.lease.remaining(lease_clock()).is_zero(),
             copies: copies as u64,
-            primaries: count(&|placement| placement.primary() == Some(state.me)),
+            primaries: count(&|placement| placement.primary() == Some(local.me)),
             short: count(&|placement| placement.whole_copies() < copies),
             moving: count(&Placement::is_filling),
             down: count(&Placement::is_down),
@@ -95,29 +118,22 @@ impl Membership {
             last_loss_unix_seconds: view.last_loss_unix_seconds,
             reloaded: view.reloaded,
             emptied: view.emptied,
-            saves: ledger.last_save_number(),
+            saves: cluster_state.last_save_number(),
             // Every partition is saved as of then at least.
-            last_save_unix_seconds: ledger.saves.first().map_or(0, |save| save.unix_seconds),
-            is_saving: self.saves_asked.load(Relaxed) > 0
-                || state.heard().any(|(_, status)| status.is_saving),
-            has_save_failed: state.heard().any(|(_, status)| status.failed_save.is_some()),
-            save_pause_us: self.save_pause_us.load(Relaxed),
-            unsaved_changes: self.unsaved_changes(ledger),
+            last_save_unix_seconds: cluster_state.saves.first().map_or(0, |save| save.unix_seconds),
+            is_saving: self.saves.is_pending() || local.heard().any(|(_, status)| status.is_saving),
+            has_save_failed: local.heard().any(|(_, status)| status.failed_save.is_some()),
+            save_pause_us: self.saves.last_pause_us(),
+            unsaved_changes: self.gauges.unsaved_changes(cluster_state),
         }
     }
 
-    /// Has `gauge` asked before each ping, so that any node can show all nodes' traffic.
-    pub fn gauge_traffic(&self, gauge: impl Fn() -> Traffic + Send + Sync + 'static) {
-        self.traffic.get_or_init(|| Box::new(gauge));
-    }
-
-    /// Every node of the cluster, as of its last ping.
     pub fn nodes_health(&self) -> Vec<NodeHealth> {
-        let mut state = self.state.lock();
-        self.refresh(&mut state);
-        let view = &state.ledger.view;
+        let mut local = self.shared.lock();
+        self.gauges.refresh(&mut local);
+        let view = &local.cluster_state.view;
         let node_health = |id: NodeId| {
-            let status = state.heard().find_map(|(node, status)| (node == id).then_some(status));
+            let status = local.heard().find_map(|(node, status)| (node == id).then_some(status));
             let ranks = || view.placements.iter().filter_map(|placement| placement.rank_of(id));
             NodeHealth {
                 id,
@@ -135,14 +151,9 @@ impl Membership {
         self.config.cluster.nodes().into_iter().map(node_health).collect()
     }
 
-    pub fn keyspace_size(&self, database: Database) -> (u64, u64, u64) {
-        self.holdings.keyspace_size(database)
-    }
-
-    /// How many backups every partition has.
     pub fn backups(&self) -> usize {
-        let ledger = self.state.lock().ledger.clone();
-        ledger
+        let cluster_state = self.shared.lock().cluster_state.clone();
+        cluster_state
             .view
             .placements
             .iter()
@@ -154,18 +165,18 @@ impl Membership {
     }
 
     pub fn readiness(&self) -> Result<(), Unready> {
-        let state = self.state.lock();
-        let is_running = state.running.as_ref().is_some_and(|(_, store)| store.is_intact());
-        let is_serving = is_running && !state.lease.remaining(lease_clock()).is_zero();
-        match state.ledger.view.worst_condition() {
-            _ if state.own.intent != Intent::Stay => Err(Unready::Stopping),
-            _ if !state.has_served => {
+        let local = self.shared.lock();
+        let is_running = local.running.as_ref().is_some_and(|(_, store)| store.is_intact());
+        let is_serving = is_running && !local.lease.remaining(lease_clock()).is_zero();
+        match local.cluster_state.view.worst_condition() {
+            _ if local.own.intent != Intent::Stay => Err(Unready::Stopping),
+            _ if !local.has_served => {
                 let missing = self
                     .config
                     .cluster
                     .peers
                     .iter()
-                    .filter(|peer| !state.heard().any(|(node, _)| node == peer.id));
+                    .filter(|peer| !local.heard().any(|(node, _)| node == peer.id));
                 let missing: Vec<_> =
                     missing.map(|peer| format!("node {} ({})", peer.id, peer.address)).collect();
                 Err(Unready::Starting(if missing.is_empty() {
@@ -174,7 +185,7 @@ impl Membership {
                     format!("waiting for {}", missing.join(", "))
                 }))
             }
-            _ if !is_serving || state.ledger.view.halt.is_some() => {
+            _ if !is_serving || local.cluster_state.view.halt.is_some() => {
                 Err(Unready::Impaired(Error::NotServing))
             }
             Condition::Loading(_) => Err(Unready::Loading),

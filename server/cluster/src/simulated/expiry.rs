@@ -1,23 +1,15 @@
-//! Deadlines on nodes whose clocks disagree.
+//! Expiry on nodes whose clocks disagree.
 
 use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use loco_core::Thread;
+use locokv_store::{Attributes, Entries, Error, Fault, Load, Worker};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::steady::{Cluster, Mishap};
-use super::{Finding, KEYS, assert_caught, seeds};
-use locokv_store::{Attributes, Entries, Error, Fault, Load, Worker};
-
-const SKEW_MS: u64 = 40;
-
-/// Each node is ahead of the one before it.
-pub(super) fn skewed_clock(thread: &Thread) -> u64 {
-    thread.now().as_millis() as u64 + SKEW_MS * thread.node().index() as u64
-}
+use super::checker::{KEYS, Verdict, assert_caught, seeds};
+use super::fixed_cluster::{Failure, FixedCluster, SKEW_MS};
 
 /// Whether a key exists, by one of the ways in which a command can find out.
 async fn exists(worker: &Worker, key: usize, way: u8) -> Result<bool, Error> {
@@ -42,9 +34,9 @@ async fn exists(worker: &Worker, key: usize, way: u8) -> Result<bool, Error> {
 }
 
 /// All workers ask for the keys until each has found them gone.
-fn examine(seed: u64, fault: Option<Fault>) -> Finding {
+fn simulate(seed: u64, fault: Option<Fault>) -> Verdict {
     let (mut cluster, mut random) =
-        (Cluster::start(seed, fault, Mishap::None), SmallRng::seed_from_u64(seed));
+        (FixedCluster::start(seed, fault, Failure::None), SmallRng::seed_from_u64(seed));
     let (writer, expiries) =
         (cluster.workers[0].clone(), KEYS.map(|_| random.random_range(2 * SKEW_MS..5 * SKEW_MS)));
     let job = cluster.simulation.spawn(cluster.workers[0].thread(), async move |_| {
@@ -79,17 +71,17 @@ fn examine(seed: u64, fault: Option<Fault>) -> Finding {
         }));
     }
     let stays_gone = jobs.into_iter().all(|job| cluster.simulation.finish(job).unwrap());
-    if stays_gone { Finding::Linearizable } else { Finding::NotLinearizable }
+    if stays_gone { Verdict::Linearizable } else { Verdict::NotLinearizable }
 }
 
 #[test]
 fn an_expired_key_never_comes_back() {
     seeds(200).for_each(|seed| {
-        assert_eq!(examine(seed, None), Finding::Linearizable, "LOCO_SEED={seed}")
+        assert_eq!(simulate(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}")
     });
 }
 
 #[test]
 fn a_nil_that_leaves_the_key_is_caught() {
-    assert_caught(|seed| examine(seed, Some(Fault::NoReaping)));
+    assert_caught(|seed| simulate(seed, Some(Fault::NoReaping)));
 }

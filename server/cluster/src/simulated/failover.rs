@@ -1,21 +1,21 @@
 //! Histories through crashes, partitions and changes of members.
 
 use loco_core::NodeId;
+use locokv_store::Fault;
+use locokv_testing::history::{Input, Mix, Output};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::series::{Health, NODES, Series};
-use super::{Finding, LONG, assert_caught, blob, seeds};
-use crate::membership::status::Intent;
-use locokv_store::Fault;
-use locokv_testing::history::{Input, Mix, Output};
+use super::checker::{LONG, Verdict, assert_caught, blob, seeds};
+use super::cluster::{Liveness, NODES, SimCluster};
+use crate::status::Intent;
 
 const OPERATIONS: u32 = 4;
 /// A recovery of three nodes takes about this many steps.
 const RECOVERY_STEPS: usize = 700;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Mishap {
+enum Failure {
     Crash,
     /// All stop in mid-commit, and one crashes while they recover from that.
     CrashInRecovery,
@@ -28,7 +28,7 @@ enum Mishap {
 }
 
 struct Run {
-    series: Series,
+    cluster: SimCluster,
     mix: Mix,
     next_id: u32,
 }
@@ -38,126 +38,131 @@ impl Run {
         for &node in nodes {
             let ids = self.next_id..self.next_id + OPERATIONS;
             self.next_id = ids.end;
-            let inputs = ids.map(|id| self.mix.draw(&mut self.series.random, id, LONG)).collect();
-            self.series.start_client(node, inputs);
-            self.series.start_compaction(node);
+            let inputs = ids.map(|id| self.mix.draw(&mut self.cluster.random, id, LONG)).collect();
+            self.cluster.start_client(node, inputs);
+            self.cluster.start_compaction(node);
         }
     }
 
     fn run_a_while(&mut self, most: usize) {
-        let steps = self.series.random.random_range(0..most);
-        self.series.run_for(steps);
+        let steps = self.cluster.random.random_range(0..most);
+        self.cluster.run_for(steps);
     }
 
     /// Goes on to the next view, if the planner has one. Sometimes a first recovery is cut short.
     fn change_view(&mut self, is_broken: bool, may_be_abrupt: bool) -> bool {
-        if !self.series.plan(is_broken) {
+        if !self.cluster.plan(is_broken) {
             return false;
         }
-        let is_abrupt = may_be_abrupt && self.series.random.random_bool(0.3);
-        self.series.close(!is_abrupt);
-        let steps = is_abrupt.then(|| self.series.random.random_range(0..RECOVERY_STEPS));
+        let is_abrupt = may_be_abrupt && self.cluster.random.random_bool(0.3);
+        self.cluster.close(!is_abrupt);
+        let steps = is_abrupt.then(|| self.cluster.random.random_range(0..RECOVERY_STEPS));
         assert!(
-            self.series.recover(steps) || (self.series.plan(true) && self.series.recover(None))
+            self.cluster.recover(steps) || (self.cluster.plan(true) && self.cluster.recover(None))
         );
         true
     }
 
-    fn suffer(&mut self, mishap: Mishap, may_be_abrupt: bool) {
-        let victim = *NODES.choose(&mut self.series.random).unwrap();
+    fn inject_failure(&mut self, failure: Failure, may_be_abrupt: bool) {
+        let victim = *NODES.choose(&mut self.cluster.random).unwrap();
         let others: Vec<_> = NODES.into_iter().filter(|&node| node != victim).collect();
         self.start_clients(&[NODES[0], NODES[1], NODES[2], victim]);
         self.run_a_while(2500);
-        let series = &mut self.series;
-        match mishap {
-            Mishap::Crash => series.crash(victim),
-            Mishap::CrashInRecovery => {
-                series.plan(true);
-                series.close(false);
-                let steps = series.random.random_range(0..RECOVERY_STEPS);
-                series.recover(Some(steps));
-                series.crash(victim);
+        let cluster = &mut self.cluster;
+        match failure {
+            Failure::Crash => cluster.crash(victim),
+            Failure::CrashInRecovery => {
+                cluster.plan(true);
+                cluster.close(false);
+                let steps = cluster.random.random_range(0..RECOVERY_STEPS);
+                cluster.recover(Some(steps));
+                cluster.crash(victim);
             }
-            Mishap::Pause => series.simulation.set_paused(victim, true),
-            Mishap::Isolation => {
-                others.iter().for_each(|&other| series.simulation.set_cut(victim, other, true))
+            Failure::Pause => cluster.simulation.set_paused(victim, true),
+            Failure::Isolation => {
+                others.iter().for_each(|&other| cluster.simulation.set_cut(victim, other, true))
             }
-            Mishap::HalfCut => series.simulation.set_cut(victim, others[0], true),
-            Mishap::Leave => series.process(victim).intent = Intent::HandOver,
+            Failure::HalfCut => cluster.simulation.set_cut(victim, others[0], true),
+            Failure::Leave => cluster.process(victim).intent = Intent::HandOver,
         }
         self.run_a_while(1500);
-        if matches!(mishap, Mishap::Pause | Mishap::Isolation | Mishap::HalfCut) {
-            self.series.process(victim).health = Health::Silent;
+        if matches!(failure, Failure::Pause | Failure::Isolation | Failure::HalfCut) {
+            self.cluster.process(victim).liveness = Liveness::Silent;
         }
         self.change_view(false, may_be_abrupt);
-        while self.series.members().contains(&victim) {
+        while self.cluster.members().contains(&victim) {
             self.start_clients(&others);
-            self.series.await_keepers();
+            self.cluster.await_maintenance();
             assert!(self.change_view(false, false), "a hand-over gets on");
         }
-        if mishap == Mishap::Leave {
-            self.series.crash(victim);
+        if failure == Failure::Leave {
+            self.cluster.crash(victim);
         }
         // A deposed node goes on answering, to clients who have seen what the others did since.
         self.start_clients(&others);
         self.run_a_while(4000);
-        self.series.simulation.set_paused(victim, false);
-        if self.series.process(victim).health == Health::Silent {
+        self.cluster.simulation.set_paused(victim, false);
+        if self.cluster.process(victim).liveness == Liveness::Silent {
             self.start_clients(&[victim]);
         }
-        self.series.await_clients();
-        self.series.await_keepers();
-        if self.series.random.random() {
+        self.cluster.await_clients();
+        self.cluster.await_maintenance();
+        if self.cluster.random.random() {
             self.change_view(false, may_be_abrupt);
         }
-        self.series.revive(victim);
+        self.cluster.revive(victim);
         assert!(self.change_view(false, may_be_abrupt));
     }
 
     /// Lets copies be made until every partition has all of its own. Others may still be moving.
     fn restore(&mut self, copies: usize) {
-        let is_short = |series: &Series| {
-            series.ledger.view.placements.iter().any(|placement| placement.whole_copies() < copies)
+        let is_short = |cluster: &SimCluster| {
+            cluster
+                .cluster_state
+                .view
+                .placements
+                .iter()
+                .any(|placement| placement.whole_copies() < copies)
         };
-        while is_short(&self.series) {
+        while is_short(&self.cluster) {
             self.start_clients(&NODES[..2]);
-            self.series.await_keepers();
+            self.cluster.await_maintenance();
             assert!(self.change_view(false, false), "restoring gets on");
         }
     }
 }
 
-fn examine(
+fn simulate(
     seed: u64,
     copies: usize,
-    mishaps: &[Mishap],
+    failures: &[Failure],
     mix: Mix,
     fault: Option<Fault>,
-) -> Finding {
-    let mut run = Run { series: Series::start(seed, copies, fault), mix, next_id: 0 };
+) -> Verdict {
+    let mut run = Run { cluster: SimCluster::start(seed, copies, fault), mix, next_id: 0 };
     for _ in 0..2 {
-        let mishap = *mishaps.choose(&mut run.series.random).unwrap();
-        run.suffer(mishap, copies == 2);
+        let failure = *failures.choose(&mut run.cluster.random).unwrap();
+        run.inject_failure(failure, copies == 2);
         run.restore(copies);
     }
     while {
-        run.series.await_keepers();
+        run.cluster.await_maintenance();
         run.change_view(false, false)
     } {}
-    run.series.conclude()
+    run.cluster.check_history()
 }
 
-fn check_seeds(count: u64, copies: usize, mishaps: &[Mishap], fault: Option<Fault>) {
+fn check_seeds(count: u64, copies: usize, failures: &[Failure], fault: Option<Fault>) {
     for seed in seeds(count) {
         let mix = Mix::ALL[seed as usize % Mix::ALL.len()];
-        let finding = std::panic::catch_unwind(|| examine(seed, copies, mishaps, mix, fault));
-        assert_eq!(finding.ok(), Some(Finding::Linearizable), "LOCO_SEED={seed}, {mix:?}");
+        let verdict = std::panic::catch_unwind(|| simulate(seed, copies, failures, mix, fault));
+        assert_eq!(verdict.ok(), Some(Verdict::Linearizable), "LOCO_SEED={seed}, {mix:?}");
     }
 }
 
 #[test]
 fn histories_through_two_crashes_are_linearizable() {
-    check_seeds(500, 2, &[Mishap::Crash, Mishap::CrashInRecovery], None);
+    check_seeds(500, 2, &[Failure::Crash, Failure::CrashInRecovery], None);
 }
 
 #[test]
@@ -165,7 +170,7 @@ fn histories_through_pauses_partitions_and_hand_overs_are_linearizable() {
     check_seeds(
         500,
         2,
-        &[Mishap::Pause, Mishap::Isolation, Mishap::HalfCut, Mishap::Leave, Mishap::Crash],
+        &[Failure::Pause, Failure::Isolation, Failure::HalfCut, Failure::Leave, Failure::Crash],
         None,
     );
 }
@@ -175,45 +180,50 @@ fn keys_with_one_hash_survive_it_all() {
     check_seeds(
         50,
         2,
-        &[Mishap::Crash, Mishap::CrashInRecovery, Mishap::Isolation],
+        &[Failure::Crash, Failure::CrashInRecovery, Failure::Isolation],
         Some(Fault::OneHash),
     );
 }
 
 #[test]
 fn with_one_copy_a_node_that_was_silent_or_hands_over_loses_nothing() {
-    check_seeds(150, 1, &[Mishap::Pause, Mishap::Isolation, Mishap::HalfCut, Mishap::Leave], None);
+    check_seeds(
+        150,
+        1,
+        &[Failure::Pause, Failure::Isolation, Failure::HalfCut, Failure::Leave],
+        None,
+    );
 }
 
 /// A primary is cut off from the backup that it is filling.
-fn examine_fill(seed: u64, fault: Option<Fault>) -> Finding {
-    let mut series = Series::start(seed, 2, fault);
-    series.start_client(NODES[0], vec![Input::Set(vec![0], blob(1, 40))]);
-    series.await_clients();
-    series.crash(series.holders(0)[1]);
-    series.go_on(true);
-    let (holders, steps) = (series.holders(0), series.random.random_range(0..200));
-    series.run_for(steps);
-    series.simulation.set_cut(holders[0], holders[1], true);
-    series.run_for(1000);
-    if series.has_misreported(0) { Finding::NotLinearizable } else { Finding::Linearizable }
+fn simulate_fill(seed: u64, fault: Option<Fault>) -> Verdict {
+    let mut cluster = SimCluster::start(seed, 2, fault);
+    cluster.start_client(NODES[0], vec![Input::Set(vec![0], blob(1, 40))]);
+    cluster.await_clients();
+    cluster.crash(cluster.holders(0)[1]);
+    cluster.next_epoch(true);
+    let (holders, steps) = (cluster.holders(0), cluster.random.random_range(0..200));
+    cluster.run_for(steps);
+    cluster.simulation.set_cut(holders[0], holders[1], true);
+    cluster.run_for(1000);
+    if cluster.has_misreported(0) { Verdict::NotLinearizable } else { Verdict::Linearizable }
 }
 
 #[test]
 fn a_fill_that_is_cut_short_is_not_reported_as_done() {
     seeds(50).for_each(|seed| {
-        assert_eq!(examine_fill(seed, None), Finding::Linearizable, "LOCO_SEED={seed}")
+        assert_eq!(simulate_fill(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}")
     });
-    assert_caught(|seed| examine_fill(seed, Some(Fault::HastyFill)));
+    assert_caught(|seed| simulate_fill(seed, Some(Fault::HastyFill)));
 }
 
 #[test]
 fn a_skipped_lease_check_is_caught() {
     assert_caught(|seed| {
-        examine(
+        simulate(
             seed,
             2,
-            &[Mishap::Pause, Mishap::Isolation],
+            &[Failure::Pause, Failure::Isolation],
             Mix::Counters,
             Some(Fault::NoLeaseCheck),
         )
@@ -221,56 +231,56 @@ fn a_skipped_lease_check_is_caught() {
 }
 
 /// Which nodes write and crash: the primary of the first key, its backup, or the third node.
-const CASTS: [(usize, usize); 5] = [(2, 2), (2, 0), (2, 1), (0, 0), (1, 1)];
+const ROLES: [(usize, usize); 5] = [(2, 2), (2, 0), (2, 1), (0, 0), (1, 1)];
 
 /// Crashes a node `steps` into one write, while the others read. `None` if the write is over by then.
 /// With a rival for the lock, the writer is now its holder and now a waiter.
 fn crash_during(
     seed: u64,
     input: &Input,
-    cast: (usize, usize),
+    roles: (usize, usize),
     steps: usize,
     fault: Option<Fault>,
-) -> Option<Finding> {
-    let mut series = Series::start(seed, 2, fault);
-    let mut nodes = series.holders(0);
+) -> Option<Verdict> {
+    let mut cluster = SimCluster::start(seed, 2, fault);
+    let mut nodes = cluster.holders(0);
     nodes.extend(NODES.into_iter().find(|node| !nodes.contains(node)));
-    let (writer, victim) = (nodes[cast.0], nodes[cast.1]);
+    let (writer, victim) = (nodes[roles.0], nodes[roles.1]);
     let bystander = *nodes.iter().find(|&&node| node != writer && node != victim).unwrap();
     let is_insert = matches!(input, Input::Incr(_));
-    series.start_client(
+    cluster.start_client(
         writer,
         vec![Input::Set(if is_insert { vec![1] } else { vec![0, 1] }, blob(1, 40))],
     );
-    series.await_clients();
-    let before = series.log.operations.borrow().len();
-    series.start_client(writer, vec![input.clone()]);
-    series.start_client(bystander, vec![Input::Get(vec![0]); 4]);
+    cluster.await_clients();
+    let before = cluster.log.operations.borrow().len();
+    cluster.start_client(writer, vec![input.clone()]);
+    cluster.start_client(bystander, vec![Input::Get(vec![0]); 4]);
     if seed % 2 == 1 {
-        series.start_client(bystander, vec![Input::Incr(0)]);
+        cluster.start_client(bystander, vec![Input::Incr(0)]);
     }
-    series.run_for(steps);
+    cluster.run_for(steps);
     let is_ours = |op: &(Input, Output)| op.0 == *input && op.1 != Output::Unknown;
-    if series.log.operations.borrow()[before..].iter().any(|operation| is_ours(&operation.op))
-        && series.are_clients_done()
+    if cluster.log.operations.borrow()[before..].iter().any(|operation| is_ours(&operation.op))
+        && cluster.are_clients_done()
     {
         return None;
     }
-    series.crash(victim);
-    series.go_on(true);
-    Some(series.conclude())
+    cluster.crash(victim);
+    cluster.next_epoch(true);
+    Some(cluster.check_history())
 }
 
 fn survives_a_crash_at_every_step(input: Input) {
-    for (seed, cast) in seeds(CASTS.len() as u64).zip(CASTS.into_iter().cycle()) {
-        let findings = (0..).map_while(|steps| crash_during(seed, &input, cast, steps, None));
-        let count = findings
+    for (seed, roles) in seeds(ROLES.len() as u64).zip(ROLES.into_iter().cycle()) {
+        let verdicts = (0..).map_while(|steps| crash_during(seed, &input, roles, steps, None));
+        let count = verdicts
             .enumerate()
-            .inspect(|(steps, finding)| {
-                assert_eq!(*finding, Finding::Linearizable, "seed {seed}, {cast:?}, step {steps}")
+            .inspect(|(steps, verdict)| {
+                assert_eq!(*verdict, Verdict::Linearizable, "seed {seed}, {roles:?}, step {steps}")
             })
             .count();
-        println!("{cast:?}: {count} steps");
+        println!("{roles:?}: {count} steps");
         assert!(count > 20);
     }
 }
@@ -303,8 +313,8 @@ fn a_multi_key_commit_survives_a_crash_at_every_step() {
 #[test]
 fn a_skipped_fence_after_the_redo_record_is_caught() {
     let input = Input::Set(vec![0], blob(2, 40));
-    let examine = |seed: u64| {
+    let simulate = |seed: u64| {
         crash_during(seed, &input, (0, 0), seed as usize % 150, Some(Fault::NoRedoFence))
     };
-    assert_caught(|seed| examine(seed).unwrap_or(Finding::Linearizable));
+    assert_caught(|seed| simulate(seed).unwrap_or(Verdict::Linearizable));
 }

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use loco_core::NodeId;
+use locokv_store::{Condition, Entries, Error, Load, Partition, Worker};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 
-use super::seeds;
-use super::series::{Health, Series, Settings};
-use crate::membership::status::Intent;
-use locokv_store::{Condition, Entries, Error, Load, Partition, Worker};
+use super::checker::seeds;
+use super::cluster::{Liveness, Settings, SimCluster};
+use crate::status::Intent;
 
 const ARENA_BYTES: u64 = 32 << 10;
 const LENGTHS: [u32; 8] = [8, 24, 60, 100, 200, 300, 700, 1500];
@@ -23,7 +23,7 @@ type Value = Option<(u32, u32)>;
 type Model = BTreeMap<u32, BTreeSet<Value>>;
 
 struct Run {
-    series: Series,
+    cluster: SimCluster,
     settings: Settings,
     nodes: Vec<NodeId>,
     model: Rc<RefCell<Model>>,
@@ -73,19 +73,19 @@ impl Run {
             has_disks: true,
             ..Settings::new(if random.random_bool(0.7) { 2 } else { 1 }, None)
         };
-        let mut series = Series::with(&nodes, seed, settings);
+        let mut cluster = SimCluster::with(&nodes, seed, settings);
         let small_disk = random.random::<bool>().then_some(ARENA_BYTES as usize);
-        series.disks.get_mut(&NodeId(2)).unwrap().capacity_bytes = small_disk;
+        cluster.disks.get_mut(&NodeId(2)).unwrap().capacity_bytes = small_disk;
         let (model, saved, partitions) = Default::default();
-        Self { series, settings, nodes, model, saved, partitions, next_number: 0 }
+        Self { cluster, settings, nodes, model, saved, partitions, next_number: 0 }
     }
 
     fn any_worker(&self) -> Worker {
-        self.series.processes[&self.series.members()[0]].workers[0].clone()
+        self.cluster.processes[&self.cluster.members()[0]].workers[0].clone()
     }
 
     fn key_count(&self) -> u64 {
-        self.series.processes[&self.series.members()[0]].holdings.stats().keys
+        self.cluster.processes[&self.cluster.members()[0]].node_state.stats().keys
     }
 
     fn new_key(&mut self) -> u32 {
@@ -97,12 +97,12 @@ impl Run {
 
     fn new_value(&mut self) -> Value {
         self.next_number += 1;
-        Some((self.next_number, *LENGTHS.choose(&mut self.series.random).unwrap()))
+        Some((self.next_number, *LENGTHS.choose(&mut self.cluster.random).unwrap()))
     }
 
     fn start_writes(&mut self, node: NodeId, writes: Vec<(Vec<u32>, Value)>) {
         let model = self.model.clone();
-        self.series.start_task(node, async move |worker, _| {
+        self.cluster.start_task(node, async move |worker, _| {
             for (keys, value) in writes {
                 let _refused = write(worker, &model, &keys, value).await;
             }
@@ -112,30 +112,31 @@ impl Run {
     /// Writes new keys until a node is `percent` full, or enough have been tried to fill all.
     fn fill(&mut self, percent: u64) {
         for _ in 0..ARENA_BYTES * self.nodes.len() as u64 / 1200 {
-            let used = self.series.processes.values().map(|each| each.holdings.arena_used_bytes());
+            let used =
+                self.cluster.processes.values().map(|each| each.node_state.arena_used_bytes());
             if used.max().unwrap() * 100 >= ARENA_BYTES * percent {
                 break;
             }
             let writes = (0..4).map(|_| (vec![self.new_key()], self.new_value())).collect();
             self.start_writes(self.nodes[0], writes);
-            self.series.await_clients();
+            self.cluster.await_clients();
         }
     }
 
     /// Each member writes keys that no other does. Some deletes are too long for a redo log.
     fn start_clients(&mut self) {
-        let members = self.series.members();
+        let members = self.cluster.members();
         for (share, &node) in members.iter().enumerate() {
             let own = (0..self.partitions.len() as u32).skip(share).step_by(members.len());
             let mut writes = Vec::new();
             for _ in 0..5 {
                 let (count, is_set) = *[(1, true), (1, true), (3, true), (1, false)]
-                    .choose(&mut self.series.random)
+                    .choose(&mut self.cluster.random)
                     .unwrap();
-                let is_long = self.series.random.random_bool(0.03);
+                let is_long = self.cluster.random.random_bool(0.03);
                 let keys = own
                     .clone()
-                    .choose_multiple(&mut self.series.random, if is_long { 20 } else { count });
+                    .choose_multiple(&mut self.cluster.random, if is_long { 20 } else { count });
                 writes.push((keys, if is_set && !is_long { self.new_value() } else { None }));
             }
             self.start_writes(node, writes);
@@ -144,14 +145,14 @@ impl Run {
 
     /// If a node waits for a save that fails, the disks are freed for the next attempt.
     fn save(&mut self) {
-        self.series.await_clients();
-        if !self.series.save() {
-            let is_awaited = self.series.ledger.view.halt.is_some();
-            let disks = self.series.disks.values_mut().filter(|_| is_awaited);
+        self.cluster.await_clients();
+        if !self.cluster.save() {
+            let is_awaited = self.cluster.cluster_state.view.halt.is_some();
+            let disks = self.cluster.disks.values_mut().filter(|_| is_awaited);
             return disks.for_each(|disk| disk.capacity_bytes = None);
         }
         for (key, partition) in &self.partitions {
-            if self.series.ledger.view.placements[partition.index()].is_serving() {
+            if self.cluster.cluster_state.view.placements[partition.index()].is_serving() {
                 self.saved.insert(*key, self.model.borrow()[key].clone());
             }
         }
@@ -159,10 +160,10 @@ impl Run {
 
     /// A key that loses all its whole copies goes back to its last save, and no other does.
     fn crash(&mut self, victims: &[NodeId]) {
-        victims.iter().for_each(|&victim| self.series.crash(victim));
-        let placements = self.series.ledger.view.placements.clone();
+        victims.iter().for_each(|&victim| self.cluster.crash(victim));
+        let placements = self.cluster.cluster_state.view.placements.clone();
         self.change_view(false);
-        self.series.await_clients();
+        self.cluster.await_clients();
         for (key, partition) in &self.partitions {
             let mut whole =
                 placements[partition.index()].replicas.iter().filter(|each| each.is_whole);
@@ -173,22 +174,24 @@ impl Run {
         }
     }
 
-    /// With no majority, the sound nodes only stop.
+    /// With no majority, the nodes that are up only stop.
     fn change_view(&mut self, is_orderly: bool) -> bool {
-        let is_new = self.series.plan(false);
-        let is_sound = |node: &NodeId| self.series.processes[node].health == Health::Sound;
-        if is_new || !self.series.members().iter().all(is_sound) {
-            self.series.close(is_orderly || self.settings.copies == 1);
+        let is_new = self.cluster.plan(false);
+        let is_up = |node: &NodeId| self.cluster.processes[node].liveness == Liveness::Up;
+        if is_new || !self.cluster.members().iter().all(is_up) {
+            self.cluster.close(is_orderly || self.settings.copies == 1);
         }
-        is_new && self.series.recover(None)
+        is_new && self.cluster.recover(None)
     }
 
     /// Goes through views until the planner is content, and makes the saves that it waits for.
     fn settle(&mut self) {
         for _ in 0..100 {
-            self.series.await_clients();
-            self.series.await_keepers();
-            if self.series.ledger.view.halt.is_some() && !self.series.ledger.is_at_rest() {
+            self.cluster.await_clients();
+            self.cluster.await_maintenance();
+            if self.cluster.cluster_state.view.halt.is_some()
+                && !self.cluster.cluster_state.is_quiesced()
+            {
                 self.save();
             } else if !self.change_view(true) {
                 return;
@@ -199,17 +202,17 @@ impl Run {
 
     fn revive(&mut self, victims: &[NodeId]) {
         for &victim in victims {
-            self.series.revive(victim);
-            if self.series.random.random() && self.change_view(true) {
-                self.series.await_keepers();
+            self.cluster.revive(victim);
+            if self.cluster.random.random() && self.change_view(true) {
+                self.cluster.await_maintenance();
             }
         }
         self.change_view(true);
         self.settle();
     }
 
-    fn suffer(&mut self) {
-        let random = &mut self.series.random;
+    fn inject_failure(&mut self) {
+        let random = &mut self.cluster.random;
         let (kind, steps) = (random.random_range(0..4), random.random_range(0..6000));
         let count = if random.random() { 1 } else { random.random_range(1..=self.nodes.len()) };
         let victims: Vec<_> = self.nodes.choose_multiple(random, count).copied().collect();
@@ -217,24 +220,24 @@ impl Run {
             self.save();
         }
         self.start_clients();
-        self.series.run_for(steps);
+        self.cluster.run_for(steps);
         match kind {
             0 => {
                 let losses = self.losses();
                 for &victim in &victims {
-                    self.series.process(victim).intent = Intent::HandOver;
+                    self.cluster.process(victim).intent = Intent::HandOver;
                     self.settle();
-                    if !self.series.members().contains(&victim) {
-                        self.series.crash(victim);
+                    if !self.cluster.members().contains(&victim) {
+                        self.cluster.crash(victim);
                     }
                 }
-                victims.iter().for_each(|&victim| self.series.crash(victim));
-                self.series.close(true);
+                victims.iter().for_each(|&victim| self.cluster.crash(victim));
+                self.cluster.close(true);
                 self.revive(&victims);
                 assert_eq!(self.losses(), losses, "a clean stop is no loss");
             }
             1 => {
-                self.series.isolate(victims[0]);
+                self.cluster.isolate(victims[0]);
                 self.change_view(false);
                 self.settle();
                 self.revive(&victims[..1]);
@@ -251,17 +254,17 @@ impl Run {
     }
 
     fn losses(&self) -> u64 {
-        self.series.ledger.view.rolled_back + self.series.ledger.view.emptied
+        self.cluster.cluster_state.view.rolled_back + self.cluster.cluster_state.view.emptied
     }
 
     fn check(&mut self) {
         // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
         let is_torn =
-            self.series.processes.values().any(|each| each.holdings.stats().torn_slots > 0);
+            self.cluster.processes.values().any(|each| each.node_state.stats().torn_slots > 0);
         let may_be_absent = self.settings.evicts || (is_torn && self.settings.copies == 1);
         let (model, node) =
-            (self.model.clone(), *self.nodes.choose(&mut self.series.random).unwrap());
-        self.series.start_task(node, async move |worker, _| {
+            (self.model.clone(), *self.nodes.choose(&mut self.cluster.random).unwrap());
+        self.cluster.start_task(node, async move |worker, _| {
             for (key, allowed) in model.take() {
                 let found = match worker.read(&worker.key(&key.to_le_bytes()), Load::Value).await {
                     Err(Error::NotLoaded) => allowed,
@@ -277,33 +280,34 @@ impl Run {
                 model.borrow_mut().insert(key, found);
             }
         });
-        self.series.await_clients();
-        self.series.check_at_rest().unwrap();
+        self.cluster.await_clients();
+        self.cluster.check_at_rest().unwrap();
     }
 }
 
-fn examine(seed: u64) -> u64 {
+fn simulate(seed: u64) -> u64 {
     let mut run = Run::start(seed);
-    let percent = *[70, 85, 100].choose(&mut run.series.random).unwrap();
+    let percent = *[70, 85, 100].choose(&mut run.cluster.random).unwrap();
     for _ in 0..3 {
         run.fill(percent);
-        run.suffer();
+        run.inject_failure();
         run.check();
     }
     // Whatever the cluster holds now fits after a clean stop, with nothing evicted.
-    let is_waiting = |run: &Run| run.series.ledger.view.worst_condition() == Condition::NoRoom;
+    let is_waiting =
+        |run: &Run| run.cluster.cluster_state.view.worst_condition() == Condition::NoRoom;
     let (was_waiting, nodes) = (is_waiting(&run), run.nodes.clone());
     let moved =
-        run.series.processes.values().map(|each| each.holdings.stats().compacted_bytes).sum();
+        run.cluster.processes.values().map(|each| each.node_state.stats().compacted_bytes).sum();
     let keys = run.key_count();
-    nodes.iter().for_each(|&node| run.series.process(node).intent = Intent::HandOver);
+    nodes.iter().for_each(|&node| run.cluster.process(node).intent = Intent::HandOver);
     run.settle();
     for &node in &nodes {
-        run.series.crash(node);
-        run.series.revive(node);
+        run.cluster.crash(node);
+        run.cluster.revive(node);
     }
-    run.series.go_on(true);
-    run.series.await_keepers();
+    run.cluster.next_epoch(true);
+    run.cluster.await_maintenance();
     assert!(was_waiting || run.key_count() == keys);
     run.settle();
     run.check();
@@ -313,7 +317,7 @@ fn examine(seed: u64) -> u64 {
 #[test]
 fn a_full_cluster_loses_only_what_had_no_other_copy() {
     let moved = seeds(12).map(|seed| {
-        std::panic::catch_unwind(|| examine(seed)).unwrap_or_else(|_| panic!("LOCO_SEED={seed}"))
+        std::panic::catch_unwind(|| simulate(seed)).unwrap_or_else(|_| panic!("LOCO_SEED={seed}"))
     });
     assert!(moved.sum::<u64>() > 0, "nothing was compacted");
 }

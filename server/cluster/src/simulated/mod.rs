@@ -1,167 +1,21 @@
 //! The store on the simulated fabric, against the linearizability checker.
+//!
+//! | module | holds |
+//! |---|---|
+//! | `checker` | running operations, logging them, and trying seeds |
+//! | `fixed_cluster` | nodes with fixed members |
+//! | `disks`, `cluster` | nodes that go through epochs, with the real planner and snapshots |
+//! | `steady`, `expiry`, `scale` | the tests with fixed members |
+//! | `failover`, `absences`, `compaction`, `full` | the tests through changes of members |
 
 mod absences;
+mod checker;
+mod cluster;
 mod compaction;
 mod disks;
 mod expiry;
 mod failover;
+mod fixed_cluster;
 mod full;
 mod scale;
-mod series;
 mod steady;
-
-use std::cell::{Cell, RefCell};
-use std::ops::Range;
-
-use loco_core::NodeId;
-use porcupine_rs::{Operation, check_operations};
-
-use locokv_resp::parse_integer;
-use locokv_store::{Entries, Entry, Error, Load, Worker};
-use locokv_testing::history::{self, Input, Keyspace, Output, Value};
-
-/// By node.
-const WORKERS: [usize; 3] = [1, 2, 1];
-const KEYS: [&[u8]; history::KEYS] = [b"a", b"b", b"c"];
-const LONG: u32 = 1000;
-
-#[derive(Debug, PartialEq)]
-enum Finding {
-    Linearizable,
-    NotLinearizable,
-    /// Anything else that went wrong.
-    Other(String),
-}
-
-/// What the clients have done so far. An operation with no answer yet is in doubt.
-#[derive(Default)]
-struct Log {
-    clock: Cell<i64>,
-    operations: RefCell<Vec<Operation<Keyspace>>>,
-    errors: RefCell<Vec<Error>>,
-}
-
-impl Log {
-    fn is_linearizable(&self) -> bool {
-        check_operations(&self.operations.borrow())
-    }
-
-    fn tick(&self) -> i64 {
-        self.clock.replace(self.clock.get() + 1)
-    }
-
-    /// Notes an operation with no answer, and gives its place.
-    fn begin(&self, input: Input) -> usize {
-        let operations = &mut *self.operations.borrow_mut();
-        operations.push(Operation {
-            client_id: None,
-            call_time: self.tick(),
-            return_time: i64::MAX,
-            op: (input, Output::Unknown),
-            metadata: None,
-        });
-        operations.len() - 1
-    }
-
-    async fn record(&self, worker: &Worker, input: Input) {
-        let place = self.begin(input.clone());
-        let result = perform(worker, &input).await;
-        self.errors.borrow_mut().extend(result.as_ref().err());
-        let operation = &mut self.operations.borrow_mut()[place];
-        if result != Err(Error::InDoubt) {
-            (operation.op.1, operation.return_time) =
-                (result.unwrap_or(Output::Refused), self.tick());
-        }
-    }
-}
-
-fn blob(id: u32, len: u32) -> Value {
-    Value::Blob { id, len }
-}
-
-async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
-    let keys_of =
-        |keys: &[usize]| keys.iter().map(|&key| worker.key(KEYS[key])).collect::<Vec<_>>();
-    let value_of = |entry: &Entry<'_>| entry.value().map(Value::from_bytes);
-    let (keys, load) = match input {
-        Input::FlushAll => return worker.flush_all().await.map(|()| Output::Done),
-        Input::Get(keys) if keys.len() == 1 => {
-            let mut keys = keys_of(keys);
-            worker.prefetch(&mut keys);
-            worker.thread().yield_now().await;
-            let mut value = None;
-            if worker.thread().node() != NodeId(1) {
-                worker
-                    .read_each(&[(&keys[0], Load::Value)], |_, entry| value = Some(value_of(entry)))
-                    .await?;
-            }
-            if value.is_none() {
-                value = Some(value_of(&worker.read(&keys[0], Load::Value).await?));
-            }
-            return Ok(Output::Values(value.into_iter().collect()));
-        }
-        Input::Get(keys) => {
-            let collect = |entries: &mut Entries<'_, '_>| {
-                Output::Values(entries.iter().map(value_of).collect())
-            };
-            return worker.read_many(&keys_of(keys), Load::Value, collect).await;
-        }
-        Input::Set(keys, _) | Input::Delete(keys) => (keys_of(keys), Load::Presence),
-        Input::Incr(key) => (keys_of(&[*key]), Load::Value),
-    };
-    let decide = |entries: &mut Entries<'_, '_>| {
-        let existing = entries.iter().filter(|entry| entry.exists()).count();
-        let (new, output) = match input {
-            Input::Set(_, value) => (Some(*value), Output::Done),
-            Input::Delete(_) => (None, Output::Integer(existing as i64)),
-            _ => match entries[0].value().map_or(Some(0), parse_integer) {
-                Some(number) => (Some(Value::Number(number + 1)), Output::Integer(number + 1)),
-                None => return Output::NotANumber,
-            },
-        };
-        for index in 0..keys.len() {
-            match new {
-                Some(value) => entries[index].set(value.to_bytes()),
-                None => entries[index].delete(),
-            }
-        }
-        output
-    };
-    // The way that a pipeline's writes take. The key beside it is written back as it is.
-    if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
-        let beside =
-            KEYS.iter().find(|&&name| name != key.bytes()).map(|name| worker.key(name)).unwrap();
-        let (mut output, mut done) = (None, 0);
-        let each = |index, entry: &mut Entry<'_>| {
-            if index == 0 {
-                output = Some(decide(&mut Entries::one(entry)));
-            } else if let Some(value) = entry.value().map(<[u8]>::to_vec) {
-                entry.set_with(value, entry.attributes());
-            }
-        };
-        worker.write_each(&[(key, load), (&beside, Load::Value)], &mut done, each).await?;
-        if let Some(output) = output.filter(|_| done & 1 == 1) {
-            return Ok(output);
-        }
-    }
-    match &keys[..] {
-        [key] => worker.write(key, load, |entry| decide(&mut Entries::one(entry))).await,
-        keys => worker.write_many(keys, load, decide).await,
-    }
-}
-
-/// A failure names its seed, and `LOCO_SEED` with that value starts there. `LOCO_EFFORT` multiplies `count`.
-fn seeds(count: u64) -> Range<u64> {
-    let first = locokv_testing::seed();
-    let effort: u64 = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
-    first..first + count * effort
-}
-
-fn assert_caught(examine: impl Fn(u64) -> Finding) {
-    let is_caught = |seed| examine(seed) == Finding::NotLinearizable;
-    let seed =
-        (locokv_testing::seed()..).take(10_000).enumerate().find(|&(_, seed)| is_caught(seed));
-    let (tries, seed) = seed.expect("the checker notices");
-    println!("caught after {tries} seeds");
-    assert!(is_caught(seed), "the failure replays");
-}

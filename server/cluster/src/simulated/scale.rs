@@ -1,14 +1,15 @@
 //! What each operation costs as the cluster grows. `LOCO_TEST_NODES=3,16,64` gives the manual's table.
 
-use super::steady::{Cluster, Mishap};
 use locokv_store::{Key, Load, Store, Worker};
+
+use super::fixed_cluster::{Failure, FixedCluster};
 
 /// At 64 nodes the simulation gives each only 32 locks.
 const BATCH: usize = 16;
 
 /// The work requests that all nodes together post while the first worker does `work` to `names`.
 fn cost(
-    cluster: &mut Cluster,
+    cluster: &mut FixedCluster,
     names: &[String],
     work: impl AsyncFnOnce(&Worker, &[Key<'_>]) + 'static,
 ) -> u64 {
@@ -39,15 +40,18 @@ fn only_inserts_cost_more_with_more_nodes_and_a_batch_shares_that() {
     let sizes = std::env::var("LOCO_TEST_NODES").unwrap_or("3,8".into());
     for nodes in sizes.split(',').map(|nodes| nodes.parse::<u64>().unwrap()) {
         let mut cluster =
-            Cluster::of(&vec![1; nodes as usize], locokv_testing::seed(), None, Mishap::None);
+            FixedCluster::of(&vec![1; nodes as usize], locokv_testing::seed(), None, Failure::None);
         // All on one other node, so that one grant of memory serves them, and each under its own lock.
         let (worker, mut locks) = (cluster.workers[0].clone(), Vec::new());
-        let is_apt = |name: &String| {
+        let is_suitable = |name: &String| {
             let lock = worker.key(name.as_bytes()).lock();
             lock.node.0 == 2 && !locks.contains(&lock) && *locks.push_mut(lock) == lock
         };
-        let names: Vec<_> =
-            (0..).map(|number| format!("{number:016}")).filter(is_apt).take(2 + BATCH).collect();
+        let names: Vec<_> = (0..)
+            .map(|number| format!("{number:016}"))
+            .filter(is_suitable)
+            .take(2 + BATCH)
+            .collect();
         cost(&mut cluster, &names[..1], set);
         let (insert, batch) =
             (cost(&mut cluster, &names[1..2], set), cost(&mut cluster, &names[2..], set));

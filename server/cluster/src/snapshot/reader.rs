@@ -3,10 +3,11 @@
 use std::io::{self, Read};
 
 use loco_core::NodeId;
+use locokv_store::{Attributes, Database, Encoding, Item, PARTITIONS, Partition};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{BLOCK_HEAD_BYTES, ClusterId, END, FORMAT, HAS_EXPIRY, HEADER, Header, MAGIC, SaveId};
-use locokv_store::{Attributes, Database, Encoding, Item, PARTITIONS, Partition};
+use super::format::{BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HEADER, Header, MAGIC};
+use crate::state::{ClusterId, SaveId};
 
 pub(crate) struct Reader<R> {
     blocks: Blocks<R>,

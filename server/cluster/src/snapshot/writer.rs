@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
+use locokv_store::{Item, Partition};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HEADER, Header, MAGIC};
-use locokv_store::{Item, Partition};
+use super::format::{BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HEADER, Header, MAGIC};
 
 /// A block ends with the key that takes it past this.
 const BLOCK_BYTES: usize = 256 << 10;

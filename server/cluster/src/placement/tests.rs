@@ -1,0 +1,177 @@
+//! The planner alone, on partitions of very different sizes.
+
+use std::sync::Arc;
+
+use loco_core::NodeId;
+use locokv_store::{PARTITIONS, Partition, Placement};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::input::{PlanInput, PresentNode};
+use super::next_view::next_view;
+use super::room::Sizes;
+use crate::state::{ClusterState, Incarnation, PartitionSet, Save, SaveId};
+use crate::status::{Intent, PartitionSizes, Report};
+
+const ARENA_BYTES: u64 = 64_000;
+
+struct Cluster {
+    cluster_state: ClusterState,
+    input: PlanInput,
+    sizes: Vec<u64>,
+}
+
+fn present_node(node: u8, incarnation: u64) -> (NodeId, PresentNode) {
+    let (incarnation, disk, intent) = (Incarnation(incarnation), node.into(), Intent::Stay);
+    (
+        NodeId(node),
+        PresentNode { incarnation, disk, arena_bytes: ARENA_BYTES, has_data_dir: true, intent },
+    )
+}
+
+impl Cluster {
+    /// Three nodes, with large values at random until one is `percent` full.
+    fn filled(copies: usize, percent: u64) -> Self {
+        let input = PlanInput {
+            nodes: 3,
+            copies,
+            evicts: false,
+            is_state_latest: true,
+            present: (1..=3).map(|node| present_node(node, 0)).collect(),
+            reports: Vec::new(),
+            is_broken: false,
+            may_rebalance: true,
+        };
+        let mut cluster =
+            Self { cluster_state: ClusterState::default(), input, sizes: vec![0; PARTITIONS] };
+        assert!(cluster.plan());
+        let mut random = SmallRng::seed_from_u64(locokv_testing::seed());
+        while (1..=3).all(|node| cluster.held(node) + 1000 <= ARENA_BYTES * percent / 100) {
+            cluster.sizes[random.random_range(0..PARTITIONS)] += 1000;
+        }
+        cluster
+    }
+
+    fn plan(&mut self) -> bool {
+        let sizes =
+            Arc::new(PartitionSizes { in_memory: self.sizes.clone(), saved: self.sizes.clone() });
+        let sizes = Sizes(self.input.present.keys().map(|&node| (node, sizes.clone())).collect());
+        let view = next_view(&self.cluster_state, &self.input, &sizes);
+        self.input.reports.clear();
+        view.map(|view| self.cluster_state = self.cluster_state.with_view(view)).is_some()
+    }
+
+    fn partitions(&self, is_wanted: impl Fn(&Placement) -> bool) -> PartitionSet {
+        let placed = Partition::all().zip(self.cluster_state.view.placements.iter());
+        placed.filter(|(_, placement)| is_wanted(placement)).map(|(each, _)| each).collect()
+    }
+
+    fn held(&self, node: u8) -> u64 {
+        let held = self.partitions(|placement| placement.rank_of(NodeId(node)).is_some());
+        held.iter().map(|partition| self.sizes[partition.index()]).sum()
+    }
+
+    fn save_and_restart(&mut self) {
+        let file =
+            |node: u8| (node.into(), self.partitions(|each| each.rank_of(NodeId(node)).is_some()));
+        let (id, epoch) = (
+            SaveId { number: self.cluster_state.last_save_number() + 1, nonce: 0 },
+            self.cluster_state.view.epoch,
+        );
+        let save = Save { id, epoch, unix_seconds: 0, files: (1..=3).map(file).collect() };
+        self.cluster_state = self.cluster_state.with_save(save);
+        self.input.present.extend((1..=3).map(|node| present_node(node, id.number)));
+    }
+}
+
+#[test]
+fn copies_in_the_place_of_an_absent_node_leave_a_tenth_free() {
+    let mut cluster = Cluster::filled(2, 80);
+    cluster.input.present.remove(&NodeId(3));
+    assert!(cluster.plan());
+    let held = [1, 2].map(|node| cluster.held(node) * 100 / ARENA_BYTES);
+    assert!(
+        held.iter().all(|&percent| percent <= 90) && held.iter().any(|&percent| percent > 85),
+        "{held:?}"
+    );
+}
+
+#[test]
+fn they_leave_it_free_beside_a_node_s_own_copies_when_those_are_loaded() {
+    let mut cluster = Cluster::filled(2, 85);
+    cluster.save_and_restart();
+    cluster.input.present.remove(&NodeId(3));
+    assert!(cluster.plan());
+    assert!((1..=2).all(|node| cluster.held(node) <= ARENA_BYTES * 9 / 10));
+}
+
+#[test]
+fn a_copy_that_was_given_up_frees_its_room() {
+    let mut cluster = Cluster::filled(2, 50);
+    cluster.input.present.remove(&NodeId(3));
+    assert!(cluster.plan());
+    // Clients have been quicker than the copying.
+    cluster.sizes.iter_mut().for_each(|size| *size = *size * 19 / 10);
+    let out_of_room = cluster.partitions(Placement::is_filling);
+    assert!(cluster.held(1) > ARENA_BYTES);
+    cluster.input.reports = vec![Report { out_of_room, ..Report::default() }];
+    assert!(cluster.plan());
+    assert!((1..=2).all(|node| cluster.held(node) <= ARENA_BYTES * 95 / 100));
+}
+
+#[test]
+fn what_was_saved_has_room_again_even_if_it_was_not_at_home() {
+    let mut cluster = Cluster::filled(1, 0);
+    // These fill all arenas exactly where they are, and would not fit if each went home.
+    let mut view = cluster.cluster_state.view.clone();
+    let mut placements = view.placements.to_vec();
+    let on = |node| {
+        cluster.partitions(|each| each.primary() == Some(NodeId(node))).iter().collect::<Vec<_>>()
+    };
+    let [first, second, third] = [1, 2, 3].map(on);
+    for (partition, node, size) in [
+        (first[0], 1, 40),
+        (first[1], 2, 20),
+        (second[0], 1, 24),
+        (third[0], 2, 44),
+        (third[1], 3, 64),
+    ] {
+        placements[partition.index()].replicas[0].node = NodeId(node);
+        cluster.sizes[partition.index()] = size * 1000;
+    }
+    view.placements = placements.into();
+    cluster.cluster_state = cluster.cluster_state.with_view(view);
+    cluster.save_and_restart();
+    assert!(cluster.plan());
+    assert!(cluster.cluster_state.view.placements.iter().all(Placement::is_loading));
+    assert_eq!([1, 2, 3].map(|node| cluster.held(node)), [ARENA_BYTES; 3]);
+}
+
+#[test]
+fn what_was_served_is_not_displaced_by_what_was_waiting() {
+    let mut cluster = Cluster::filled(1, 0);
+    cluster.save_and_restart();
+    // The first is too large for now, and will then fit only in the place of another.
+    cluster.sizes[..4].copy_from_slice(&[70_000, 40_000, 40_000, 40_000]);
+    assert!(cluster.plan());
+    let done = cluster.partitions(Placement::is_loading);
+    cluster.input.reports = vec![Report { done, ..Report::default() }];
+    assert!(cluster.plan());
+    cluster.save_and_restart();
+    cluster.sizes[0] = 40_000;
+    assert!(cluster.plan());
+    assert_eq!(cluster.partitions(Placement::is_loading), done);
+}
+
+#[test]
+fn a_fall_back_counts_once_however_often_its_load_starts_again() {
+    let mut cluster = Cluster::filled(2, 50);
+    cluster.save_and_restart();
+    assert!(cluster.plan());
+    cluster.input.present.extend([present_node(1, 2)]);
+    assert!(cluster.plan());
+    assert_eq!(
+        [cluster.cluster_state.view.rolled_back, cluster.cluster_state.view.reloaded],
+        [1024; 2]
+    );
+}
