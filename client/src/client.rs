@@ -1,7 +1,12 @@
 //! Commands to any of several nodes.
 
+use crate::command::Command;
+use crate::connection::Connection;
+use crate::error::Error;
+use crate::from_reply::FromReply;
+use crate::options::Options;
+use crate::reply::Reply;
 use crate::session::Session;
-use crate::{Command, Connection, Error, FromReply, Options, Reply};
 
 /// A connection to one of a cluster's nodes, which moves on to the next when that one fails.
 ///
@@ -86,8 +91,8 @@ impl Client {
     /// Sends commands without waiting in between, and gives a reply for each. They are not atomic,
     /// and LocoKV keeps their order only where they share a key.
     pub async fn pipeline(&mut self, commands: &[Command]) -> Result<Vec<Reply>, Error> {
-        if let Some(flaw) = commands.iter().find_map(Command::flaw) {
-            return Err(Error::Invalid(flaw.into()));
+        if let Some(problem) = commands.iter().find_map(Command::problem) {
+            return Err(Error::Invalid(problem.into()));
         }
         let mut call = Call { client: self, unanswered: commands };
         let replies = call.client.try_each_node(commands).await?;

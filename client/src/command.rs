@@ -84,7 +84,7 @@ impl Command {
     }
 
     /// Why its reply could not be read, if so.
-    pub(crate) fn flaw(&self) -> Option<&'static str> {
+    pub(crate) fn problem(&self) -> Option<&'static str> {
         match &self.0[..] {
             [] => Some("a command needs a name"),
             [_, version, ..] if self.is("HELLO") && version == b"3" => {

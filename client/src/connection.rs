@@ -14,8 +14,11 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::client::TlsStream;
 
+use crate::command::Command;
 use crate::decoder::Decoder;
-use crate::{Command, Error, Options, Reply};
+use crate::error::Error;
+use crate::options::Options;
+use crate::reply::Reply;
 
 const READ_BYTES: usize = 16 << 10;
 
@@ -56,8 +59,8 @@ impl Connection {
 
     /// Sends commands without waiting in between, and gives a reply for each.
     pub async fn pipeline(&mut self, commands: &[Command]) -> Result<Vec<Reply>, Error> {
-        if let Some(flaw) = commands.iter().find_map(Command::flaw) {
-            return Err(Error::Invalid(flaw.into()));
+        if let Some(problem) = commands.iter().find_map(Command::problem) {
+            return Err(Error::Invalid(problem.into()));
         }
         let mut stream = self.stream.take().ok_or(Error::Closed)?;
         let replies =
@@ -97,7 +100,7 @@ impl Connection {
         };
         let connected = timeout(options.timeout, connect)
             .await
-            .unwrap_or_else(|_| Err(silence(options.timeout)));
+            .unwrap_or_else(|_| Err(timed_out(options.timeout)));
         connected.map_err(|cause| Error::Connect { address: address.into(), cause })
     }
 
@@ -111,14 +114,14 @@ impl Connection {
 async fn exchange(
     stream: &mut Box<dyn Stream>,
     commands: &[Command],
-    patience: Duration,
+    limit: Duration,
 ) -> io::Result<Vec<Reply>> {
     let (mut output, mut decoder) = (Vec::new(), Decoder::default());
     commands.iter().for_each(|command| command.encode(&mut output));
     let mut exchange = Exchange { stream, unsent: &output, input: Vec::new() };
     while decoder.replies.len() < commands.len() {
         let progress = poll_fn(|context| exchange.poll_progress(context));
-        timeout(patience, progress).await.map_err(|_| silence(patience))??;
+        timeout(limit, progress).await.map_err(|_| timed_out(limit))??;
         decoder.feed(&mut exchange.input, commands.len())?;
     }
     // A server that refuses a request early closes the connection. It must not pass for usable.
@@ -157,8 +160,8 @@ impl Exchange<'_> {
     }
 }
 
-fn silence(patience: Duration) -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, format!("the server was silent for {patience:?}"))
+fn timed_out(limit: Duration) -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, format!("the server was silent for {limit:?}"))
 }
 
 impl Stream for TcpStream {

@@ -7,7 +7,7 @@ use std::io;
 
 use redis_protocol::resp2::decode::decode;
 
-use crate::Reply;
+use crate::reply::Reply;
 
 /// Dropping a reply recurses.
 const MAX_DEPTH: usize = 256;

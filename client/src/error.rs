@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::Reply;
+use crate::reply::Reply;
 use crate::tls_errors::explain;
 
 /// Why a call has no result. Of a [`Client`](crate::Client)'s errors, only [`Error::InDoubt`] and
@@ -11,7 +11,7 @@ use crate::tls_errors::explain;
 #[non_exhaustive]
 pub enum Error {
     /// No connection could be made, or the server turned it away.
-    #[error("cannot connect to {address}: {}", explain(cause).unwrap_or_else(|| format!("{cause}{}", remedy(cause))))]
+    #[error("cannot connect to {address}: {}", explain(cause).unwrap_or_else(|| format!("{cause}{}", advice(cause))))]
     #[non_exhaustive]
     Connect {
         /// What was tried last.
@@ -44,7 +44,7 @@ pub enum Error {
     Invalid(String),
 }
 
-fn remedy(cause: &io::Error) -> &'static str {
+fn advice(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::PermissionDenied
         | io::ErrorKind::InvalidData

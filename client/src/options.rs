@@ -15,7 +15,8 @@ use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use crate::{Command, Error};
+use crate::command::Command;
+use crate::error::Error;
 
 /// The settings of a connection: by default no password, no TLS, database 0 and a timeout of 10 s.
 #[derive(Clone, Debug)]

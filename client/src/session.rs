@@ -3,7 +3,9 @@
 //! The password and the database are given again. A transaction cannot be: its remaining commands
 //! would run one by one, or unwatched. So they are held back until it ends.
 
-use crate::{Command, Options, Reply};
+use crate::command::Command;
+use crate::options::Options;
+use crate::reply::Reply;
 
 #[derive(Debug)]
 pub(crate) struct Session {

@@ -9,7 +9,7 @@ use tokio_rustls::rustls::{self, AlertDescription, CertificateError};
 pub(crate) fn explain(cause: &io::Error) -> Option<String> {
     use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
     Some(match cause.get_ref()?.downcast_ref()? {
-        InvalidCertificate(flaw) => format!("the server's certificate {}", of_certificate(flaw)),
+        InvalidCertificate(error) => format!("the server's certificate {}", of_certificate(error)),
         InvalidMessage(_) => "the server's answer is not TLS. Does the port take TLS?".into(),
         AlertReceived(AlertDescription::CertificateRequired) => {
             "the server wants a certificate from its clients, and this client has none".into()
@@ -32,41 +32,41 @@ pub(crate) fn explain(cause: &io::Error) -> Option<String> {
     })
 }
 
-fn of_certificate(flaw: &CertificateError) -> String {
-    use CertificateError as Flaw;
-    match flaw {
-        Flaw::ExpiredContext { time, not_after } => {
+fn of_certificate(error: &CertificateError) -> String {
+    use CertificateError as Cause;
+    match error {
+        Cause::ExpiredContext { time, not_after } => {
             format!("expired {} ago. Renew it, or check this host's clock", span(*not_after, *time))
         }
-        Flaw::NotValidYetContext { time, not_before } => {
+        Cause::NotValidYetContext { time, not_before } => {
             format!("is not valid for another {}. Check this host's clock", span(*time, *not_before))
         }
-        Flaw::NotValidForNameContext { presented, .. } if presented.is_empty() => {
+        Cause::NotValidForNameContext { presented, .. } if presented.is_empty() => {
             "names no host, since a common name does not count. Issue one with a `subjectAltName`".into()
         }
-        Flaw::NotValidForNameContext { expected, presented } => format!(
+        Cause::NotValidForNameContext { expected, presented } => format!(
             "is not valid for name {:?}. It has {}. Connect by one of those, or issue one with this name",
             expected.to_str(),
             names(presented)
         ),
-        Flaw::UnknownIssuer | Flaw::BadSignature => {
+        Cause::UnknownIssuer | Cause::BadSignature => {
             "is not signed by an authority that is trusted here. Trust the one that issued it, \
              as `locokv-cli --cacert` does, and have the server send its whole chain"
                 .into()
         }
-        Flaw::InvalidPurpose | Flaw::InvalidPurposeContext { .. } => {
+        Cause::InvalidPurpose | Cause::InvalidPurposeContext { .. } => {
             "is not meant for a server. Issue one with `extendedKeyUsage=serverAuth`".into()
         }
-        Flaw::UnsupportedSignatureAlgorithmContext { .. }
-        | Flaw::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+        Cause::UnsupportedSignatureAlgorithmContext { .. }
+        | Cause::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
             "is signed in a way that is not supported. Issue one with SHA-256, and RSA or P-256".into()
         }
-        Flaw::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) => {
+        Cause::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) => {
             "is an authority's, as a plain `openssl req -x509` makes it. Issue one for the server, \
              with `-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:HOST`"
                 .into()
         }
-        Flaw::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion) => {
+        Cause::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion) => {
             "is of version 1, which cannot name a host. Issue one with a `subjectAltName`".into()
         }
         _ => "or its chain is malformed, or breaks a rule of its issuer's. `openssl verify` says which".into(),

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::{Client, Command, Error, FromReply};
+use crate::client::Client;
+use crate::command::Command;
+use crate::error::Error;
+use crate::from_reply::FromReply;
 
 impl Client {
     /// The key's value, such as a `Vec<u8>`, a `String` or an `i64`.
@@ -18,7 +21,7 @@ impl Client {
         self.query(&Command::new("MGET").args(keys)).await
     }
 
-    /// Sets a value with no deadline.
+    /// Sets a value with no expiry.
     pub async fn set(
         &mut self,
         key: impl AsRef<[u8]>,

@@ -23,7 +23,7 @@ fn server(reply: &'static str) -> (String, JoinHandle<bool>) {
     (address, std::thread::spawn(serve))
 }
 
-/// The exit status, output and complaint of `NAME k`, and how many of the servers it was sent to.
+/// The exit status, output and error output of `NAME k`, and how many of the servers it was sent to.
 fn answered_by(name: &str, replies: &[&'static str]) -> (i32, String, String, usize) {
     let (addresses, servers): (Vec<_>, Vec<_>) = replies.iter().copied().map(server).unzip();
     let output = Command::new(env!("CARGO_BIN_EXE_locokv-cli"))
@@ -33,9 +33,9 @@ fn answered_by(name: &str, replies: &[&'static str]) -> (i32, String, String, us
     // Ends those that are still waiting.
     addresses.iter().for_each(|address| drop(std::net::TcpStream::connect(address)));
     let asked = servers.into_iter().map(|server| usize::from(server.join().unwrap())).sum();
-    let [printed, complaint] =
+    let [printed, stderr] =
         [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    (output.status.code().unwrap(), printed, complaint, asked)
+    (output.status.code().unwrap(), printed, stderr, asked)
 }
 
 #[test]
@@ -45,8 +45,8 @@ fn the_exit_status_tells_a_value_from_a_refusal_or_a_lost_reply() {
         answered_by("GET", &["-ERR no\r\n"]),
         (1, String::new(), "(error) ERR no\n".into(), 1)
     );
-    let (status, _, complaint, _) = answered_by("GET", &["$2\r\nh"]);
-    assert!(status == 1 && complaint.contains("may or may not have run"));
+    let (status, _, stderr, _) = answered_by("GET", &["$2\r\nh"]);
+    assert!(status == 1 && stderr.contains("may or may not have run"));
 }
 
 #[test]

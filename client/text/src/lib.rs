@@ -2,12 +2,14 @@
 //!
 //! This crate is internal to LocoKV, and may change in any release.
 
+mod error;
 mod utf16;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
+use error::invalid;
 use utf16::Utf16;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -54,10 +56,6 @@ pub fn read_file(path: &Path) -> io::Result<String> {
 /// The password or secret in a file's text: all but the spaces and blank lines around it.
 pub fn secret_in(text: &str) -> &str {
     text.trim()
-}
-
-fn invalid(problem: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, problem)
 }
 
 #[cfg(test)]

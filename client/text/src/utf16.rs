@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use crate::invalid;
+use crate::error::invalid;
 
 pub(crate) struct Utf16<Input> {
     input: Input,

@@ -22,6 +22,11 @@ impl<'a> Arguments<'a> {
         self.ranges.len()
     }
 
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
     /// Like indexing, but for as long as the buffer lives.
     #[inline]
     pub fn get(self, index: usize) -> &'a [u8] {

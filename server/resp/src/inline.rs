@@ -2,14 +2,17 @@
 
 use std::ops::Range;
 
-use super::ProtocolError;
+use crate::quoting::unquote;
+
+/// A quote is not closed, or no space follows it.
+pub(crate) struct UnbalancedQuotes;
 
 /// Tells `found` where each word of `line` is. Quotes and escapes are undone in place, which never
 /// makes a word longer.
-pub(super) fn split(
+pub(crate) fn split(
     line: &mut [u8],
     mut found: impl FnMut(Range<usize>),
-) -> Result<(), ProtocolError> {
+) -> Result<(), UnbalancedQuotes> {
     let mut at = 0;
     while let Some(skipped) = line[at..].iter().position(|&byte| !is_space(byte)) {
         let start = at + skipped;
@@ -21,45 +24,14 @@ pub(super) fn split(
 }
 
 /// The length of the first word, and how much of `text` spelled it.
-fn unquote_word(text: &mut [u8]) -> Result<(usize, usize), ProtocolError> {
-    let mut len = text.iter().position(|byte| b" \t\r\n\"'".contains(byte)).unwrap_or(text.len());
-    let Some(&quote @ (b'"' | b'\'')) = text.get(len) else { return Ok((len, len)) };
-    let mut at = len + 1;
-    loop {
-        let (byte, width) = match text[at..] {
-            [] => return Err(ProtocolError::UnbalancedQuotes),
-            [b'\\', b'\'', ..] if quote == b'\'' => (b'\'', 2),
-            [b'\\', b'x', high, low, ..]
-                if quote == b'"' && high.is_ascii_hexdigit() && low.is_ascii_hexdigit() =>
-            {
-                (hex_value(high) << 4 | hex_value(low), 4)
-            }
-            [b'\\', escaped, ..] if quote == b'"' => (unescape(escaped), 2),
-            [byte, next, ..] if byte == quote && !is_space(next) => {
-                return Err(ProtocolError::UnbalancedQuotes);
-            }
-            [byte, ..] if byte == quote => return Ok((len, at + 1)),
-            [byte, ..] => (byte, 1),
-        };
-        text[len] = byte;
-        len += 1;
-        at += width;
+fn unquote_word(text: &mut [u8]) -> Result<(usize, usize), UnbalancedQuotes> {
+    let bare = text.iter().position(|byte| b" \t\r\n\"'".contains(byte)).unwrap_or(text.len());
+    let Some(b'"' | b'\'') = text.get(bare) else { return Ok((bare, bare)) };
+    let (len, consumed) = unquote(&mut text[bare..]).ok_or(UnbalancedQuotes)?;
+    match text.get(bare + consumed) {
+        Some(&next) if !is_space(next) => Err(UnbalancedQuotes),
+        _ => Ok((bare + len, bare + consumed)),
     }
-}
-
-fn unescape(letter: u8) -> u8 {
-    match letter {
-        b'n' => b'\n',
-        b'r' => b'\r',
-        b't' => b'\t',
-        b'b' => 0x08,
-        b'a' => 0x07,
-        other => other,
-    }
-}
-
-fn hex_value(digit: u8) -> u8 {
-    char::from(digit).to_digit(16).expect("a hex digit") as u8
 }
 
 fn is_space(byte: u8) -> bool {

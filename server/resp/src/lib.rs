@@ -1,4 +1,16 @@
 //! The Redis protocol, with no I/O. This crate is internal to LocoKV: it may change in any release.
+//!
+//! Each module may import only those above it in the table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `integer` | integers, read as strictly as Redis reads them |
+//! | `quoting` | quotes and escapes in a word, which `locokv-cli` reads the same way |
+//! | `inline` | the words of an inline request |
+//! | `arguments` | one request's arguments |
+//! | `request` | finding requests in a client's bytes |
+//! | `reply` | writing replies in RESP2 or RESP3 |
+//! | `fuzz` | what must hold for any bytes |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
@@ -6,19 +18,13 @@ mod arguments;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod inline;
+mod integer;
+mod quoting;
 mod reply;
 mod request;
 
 pub use arguments::{Arguments, OwnedArguments};
+pub use integer::parse_integer;
+pub use quoting::unquote;
 pub use reply::{Allocator, Protocol, Reply, SHORT_REPLY_BYTES};
 pub use request::{Limits, Parser, ProtocolError};
-
-/// An integer as Redis reads one: no plus sign, no spaces and no leading zeros.
-#[inline]
-pub fn parse_integer(text: &[u8]) -> Option<i64> {
-    match text {
-        [b'0'] => Some(0),
-        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => str::from_utf8(text).ok()?.parse().ok(),
-        _ => None,
-    }
-}

@@ -6,7 +6,9 @@
 
 use std::ops::Range;
 
-use super::{Arguments, inline, parse_integer};
+use crate::arguments::Arguments;
+use crate::inline::{self, UnbalancedQuotes};
+use crate::integer::parse_integer;
 
 /// A batch takes no further request once it has this many arguments, which bounds its tables.
 const BATCH_ARGUMENTS: usize = 2048;
@@ -316,7 +318,8 @@ impl Parser {
         self.cursor += len + 1;
         inline::split(&mut buffer[start..self.cursor - 1], |word| {
             self.arguments.push(start + word.start..start + word.end)
-        })?;
+        })
+        .map_err(|UnbalancedQuotes| ProtocolError::UnbalancedQuotes)?;
         if self.arguments.len() - self.batch_arguments() > self.limits.arguments {
             return Err(ProtocolError::ManyArguments);
         }

@@ -10,7 +10,7 @@ use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::format::Style;
-use crate::target::flaw_of_url;
+use crate::url::Url;
 
 const USAGE: &str = "locokv-cli [OPTIONS] [COMMAND [ARGUMENT]...]";
 const EXAMPLES: &str = "Examples:
@@ -211,7 +211,7 @@ impl Arguments {
         let source =
             if let Some(Action::Import(import)) = &self.action { &import.from } else { &None };
         (rules.into_iter().find_map(|(is_broken, problem)| is_broken.then_some(problem)))
-            .or_else(|| self.url.iter().chain(source).find_map(|url| flaw_of_url(url)))
+            .or_else(|| self.url.iter().chain(source).find_map(|url| Url::parse(url).err()))
     }
 }
 

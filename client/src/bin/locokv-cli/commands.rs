@@ -5,8 +5,9 @@ use std::io::{self, BufRead, Read, Write};
 use locokv_client::{Client, Command, Error, Reply};
 
 use crate::arguments::Arguments;
+use crate::exit::{ExitStatus, Fatal};
 use crate::format::{self, Style};
-use crate::{Fatal, Verdict, words};
+use crate::words;
 
 const SCAN_COUNT: &str = "1000";
 
@@ -15,42 +16,46 @@ pub async fn send(
     client: &mut Client,
     mut command: Command,
     arguments: &Arguments,
-) -> Result<Verdict, Fatal> {
+) -> Result<ExitStatus, Fatal> {
     if arguments.last_from_input {
         let mut last = Vec::new();
         io::stdin().read_to_end(&mut last)?;
         command = command.arg(last);
     }
-    let (mut verdict, times) = (Verdict::Done, arguments.repeat.unwrap_or(1) as u64);
+    let (mut exit_status, times) = (ExitStatus::Done, arguments.repeat.unwrap_or(1) as u64);
     for time in 0..times {
         if let Some(interval) = arguments.interval.filter(|_| time > 0) {
             tokio::time::sleep(interval).await;
         }
-        verdict = verdict.max(run(client, &command, arguments.style()).await?);
+        exit_status = exit_status.max(run(client, &command, arguments.style()).await?);
     }
-    Ok(verdict)
+    Ok(exit_status)
 }
 
 /// A command on each line of standard input. It goes on after a refusal, as redis-cli does.
-pub async fn send_lines(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
-    let mut verdict = Verdict::Done;
+pub async fn send_lines(client: &mut Client, style: Style) -> Result<ExitStatus, Fatal> {
+    let mut exit_status = ExitStatus::Done;
     let unreadable = |cause| format!("cannot read standard input: {cause}");
     let input = locokv_text::decode(io::stdin().lock()).map_err(unreadable)?;
     for (line, number) in input.split(b'\n').zip(1u64..) {
         let line = line.map_err(unreadable)?;
         let words = words::split(&line).map_err(|problem| format!("line {number}: {problem}"))?;
         if !words.is_empty() {
-            verdict = verdict.max(run(client, &words.iter().collect(), style).await?);
+            exit_status = exit_status.max(run(client, &words.iter().collect(), style).await?);
         }
     }
-    Ok(verdict)
+    Ok(exit_status)
 }
 
 /// Prints the reply, or a refusal on standard error.
-pub async fn run(client: &mut Client, command: &Command, style: Style) -> Result<Verdict, Fatal> {
+pub async fn run(
+    client: &mut Client,
+    command: &Command,
+    style: Style,
+) -> Result<ExitStatus, Fatal> {
     let reply = match client.call(command).await {
-        // A node that obeys gives no reply.
-        Err(Error::InDoubt(_)) if command.is("SHUTDOWN") => return Ok(Verdict::Done),
+        // A node that shuts down gives no reply.
+        Err(Error::InDoubt(_)) if command.is("SHUTDOWN") => return Ok(ExitStatus::Done),
         outcome => outcome?,
     };
     if let Reply::Error(refusal) = &reply {
@@ -60,9 +65,9 @@ pub async fn run(client: &mut Client, command: &Command, style: Style) -> Result
             io::stdout().write_all(&style.render(&reply))?;
         }
         return Ok(if let Err(Error::InDoubt(_)) = reply.parse::<()>() {
-            Verdict::InDoubt
+            ExitStatus::InDoubt
         } else {
-            Verdict::Failed
+            ExitStatus::Failed
         });
     }
     match reply {
@@ -75,21 +80,21 @@ pub async fn run(client: &mut Client, command: &Command, style: Style) -> Result
         }
         reply => io::stdout().write_all(&style.render(&reply)),
     }?;
-    Ok(Verdict::Done)
+    Ok(ExitStatus::Done)
 }
 
 pub async fn scan(
     client: &mut Client,
     pattern: Option<&str>,
     style: Style,
-) -> Result<Verdict, Fatal> {
+) -> Result<ExitStatus, Fatal> {
     let mut scan = Scan::new(pattern);
     while let Some(keys) = scan.next(client).await? {
         let lines: Vec<_> =
             keys.into_iter().flat_map(|key| style.render(&Reply::Bulk(key))).collect();
         io::stdout().write_all(&lines)?;
     }
-    Ok(Verdict::Done)
+    Ok(ExitStatus::Done)
 }
 
 /// A walk through the selected database. A key may come more than once.

@@ -2,7 +2,8 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `arguments`, `target` | the command line, and whom it says to connect to |
+//! | `exit` | the exit status, and the error that ends the program |
+//! | `url`, `arguments`, `target` | the command line, and whom it says to connect to |
 //! | `commands`, `words`, `format` | sending commands, and their text in both directions |
 //! | `prompt`, `manual` | the prompt, with what it knows of the server's commands |
 //! | `status`, `top`, `layout` | the cluster at a glance, once or live |
@@ -10,6 +11,7 @@
 
 mod arguments;
 mod commands;
+mod exit;
 mod format;
 mod layout;
 mod manual;
@@ -18,6 +20,7 @@ mod status;
 mod target;
 mod top;
 mod transfer;
+mod url;
 mod words;
 
 use std::io::{self, IsTerminal};
@@ -26,45 +29,34 @@ use std::process::ExitCode;
 
 use arguments::{Action, Arguments};
 use clap::CommandFactory;
+use exit::{ExitStatus, Fatal};
 use locokv_client::Error;
 use target::Target;
 
-/// A failure that ends the program, in words for the person who started it.
-type Fatal = Box<dyn std::error::Error>;
-
-/// The exit status. Clap gives 2 for a wrong command line.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Verdict {
-    Done = 0,
-    Failed = 1,
-    InDoubt = 3,
-    Degraded = 4,
-}
-
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let verdict = run(&Arguments::checked()).await.unwrap_or_else(|failure| {
+    let exit_status = run(&Arguments::checked()).await.unwrap_or_else(|failure| {
         if failure
             .downcast_ref()
             .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
         {
-            return Verdict::Done;
+            return ExitStatus::Done;
         }
         eprintln!("locokv-cli: {}", format::printable(&failure.to_string()));
         if let Some(Error::InDoubt(_)) = failure.downcast_ref() {
-            Verdict::InDoubt
+            ExitStatus::InDoubt
         } else {
-            Verdict::Failed
+            ExitStatus::Failed
         }
     });
-    ExitCode::from(verdict as u8)
+    ExitCode::from(exit_status as u8)
 }
 
-async fn run(arguments: &Arguments) -> Result<Verdict, Fatal> {
+async fn run(arguments: &Arguments) -> Result<ExitStatus, Fatal> {
     if let Some(Action::Completions { shell }) = arguments.action {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Arguments::command(), "locokv-cli", &mut script);
-        return Ok(io::Write::write_all(&mut io::stdout(), &script).map(|()| Verdict::Done)?);
+        return Ok(io::Write::write_all(&mut io::stdout(), &script).map(|()| ExitStatus::Done)?);
     }
     let (target, style) = (Target::of(arguments)?, arguments.style());
     let client = &mut target.connect().await?;
@@ -82,7 +74,7 @@ async fn run(arguments: &Arguments) -> Result<Verdict, Fatal> {
                 .await
         }
         None if arguments.scan => commands::scan(client, arguments.pattern.as_deref(), style).await,
-        None if io::stdin().is_terminal() => prompt::converse(client, style).await,
+        None if io::stdin().is_terminal() => prompt::run(client, style).await,
         None => commands::send_lines(client, style).await,
     }
 }

@@ -5,8 +5,8 @@ use std::io::{self, Write};
 
 use locokv_client::{Client, Command, Error, Reply};
 
+use crate::exit::{ExitStatus, Fatal};
 use crate::format::printable;
-use crate::{Fatal, Verdict};
 
 const LINE_WIDTH: usize = 78;
 
@@ -24,9 +24,9 @@ struct Page {
 #[derive(Clone, Copy)]
 struct Fields<'a>(&'a Reply);
 
-pub async fn show(client: &mut Client, topic: &[String]) -> Result<Verdict, Fatal> {
+pub async fn show(client: &mut Client, topic: &[String]) -> Result<ExitStatus, Fatal> {
     write!(io::stdout(), "{}", Manual::fetch(client).await?.help(&topic.join(" "))?)?;
-    Ok(Verdict::Done)
+    Ok(ExitStatus::Done)
 }
 
 impl Manual {

@@ -12,16 +12,17 @@ use rustyline::history::FileHistory;
 use rustyline::validate::Validator;
 use rustyline::{CompletionType, Config, Context, Editor, Helper};
 
+use crate::exit::{ExitStatus, Fatal};
 use crate::format::{Style, printable};
 use crate::manual::Manual;
-use crate::{Fatal, Verdict, commands, status, words};
+use crate::{commands, status, words};
 
 const HISTORY_LINES: usize = 1000;
 
 /// Shown after the cursor, and never inserted.
 pub struct Syntax(String);
 
-pub async fn converse(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
+pub async fn run(client: &mut Client, style: Style) -> Result<ExitStatus, Fatal> {
     let config =
         Config::builder().completion_type(CompletionType::List).max_history_size(HISTORY_LINES)?;
     let (mut editor, history) =
@@ -35,23 +36,23 @@ pub async fn converse(client: &mut Client, style: Style) -> Result<Verdict, Fata
         }
         let line = match editor.readline(&prompt(client)) {
             Err(ReadlineError::Interrupted) => continue,
-            Err(ReadlineError::Eof) => return Ok(Verdict::Done),
+            Err(ReadlineError::Eof) => return Ok(ExitStatus::Done),
             line => line?,
         };
         if !may_hold_password(&line) && editor.add_history_entry(&line)? {
             // A home that cannot be written is no reason to stop.
             history.iter().for_each(|path| drop(editor.append_history(path)));
         }
-        match obey(client, &line, &mut editor, style).await {
+        match run_line(client, &line, &mut editor, style).await {
             Ok(true) => {}
-            Ok(false) => return Ok(Verdict::Done),
+            Ok(false) => return Ok(ExitStatus::Done),
             Err(failure) => eprintln!("(error) {}", printable(&failure.to_string())),
         }
     }
 }
 
 /// Gives whether to go on.
-async fn obey(
+async fn run_line(
     client: &mut Client,
     line: &str,
     editor: &mut Editor<Manual, FileHistory>,

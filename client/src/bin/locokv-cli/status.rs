@@ -7,8 +7,9 @@ use indicatif::{BinaryBytes, HumanCount};
 use locokv_client::{Client, Command, Error};
 use serde::Serialize;
 
+use crate::exit::{ExitStatus, Fatal};
 use crate::format::{Style, json_line, printable};
-use crate::{Fatal, Verdict, layout};
+use crate::layout;
 
 const BAR_WIDTH: u64 = 10;
 
@@ -54,7 +55,7 @@ struct Load {
     ops_per_second: u64,
 }
 
-pub async fn show(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
+pub async fn show(client: &mut Client, style: Style) -> Result<ExitStatus, Fatal> {
     let status = Status::fetch(client).await?;
     let text = if style == Style::Json {
         json_line(&status)
@@ -62,7 +63,7 @@ pub async fn show(client: &mut Client, style: Style) -> Result<Verdict, Fatal> {
         status.lines(layout::width()).join("\n") + "\n"
     };
     io::stdout().write_all(text.as_bytes())?;
-    Ok(if status.problems.is_empty() { Verdict::Done } else { Verdict::Degraded })
+    Ok(if status.problems.is_empty() { ExitStatus::Done } else { ExitStatus::Degraded })
 }
 
 impl Info {

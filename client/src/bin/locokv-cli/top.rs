@@ -9,9 +9,10 @@ use crossterm::{cursor, execute, queue};
 use locokv_client::Client;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::exit::{ExitStatus, Fatal};
 use crate::format::printable;
+use crate::layout;
 use crate::status::Status;
-use crate::{Fatal, Verdict, layout};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const KEY_POLL: Duration = Duration::from_millis(50);
@@ -19,7 +20,7 @@ const KEY_POLL: Duration = Duration::from_millis(50);
 /// Gives the terminal back as it was when it is dropped.
 struct Screen;
 
-pub async fn show(client: &mut Client, interval: Option<Duration>) -> Result<Verdict, Fatal> {
+pub async fn show(client: &mut Client, interval: Option<Duration>) -> Result<ExitStatus, Fatal> {
     if !io::stdout().is_terminal() {
         return Err("`top` needs a terminal. Use `status`".into());
     }
@@ -30,7 +31,7 @@ pub async fn show(client: &mut Client, interval: Option<Duration>) -> Result<Ver
         outcome = await_quit() => outcome?,
         _ = terminate.recv() => {}
     }
-    Ok(Verdict::Done)
+    Ok(ExitStatus::Done)
 }
 
 async fn keep_drawing(client: &mut Client, screen: &Screen, interval: Duration) -> io::Result<()> {

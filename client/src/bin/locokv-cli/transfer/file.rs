@@ -12,7 +12,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{BATCH_BYTES, Record};
+use super::record::{BATCH_BYTES, Record};
 use crate::format::{JsonBytes, json_line};
 
 const VERSION: u32 = 1;
@@ -66,13 +66,16 @@ impl<Output: Write> Writer<Output> {
         Ok(Self { output, keys: 0 })
     }
 
-    pub fn add(&mut self, Record { database, key, value, deadline_ms }: Record) -> io::Result<()> {
+    pub fn add(
+        &mut self,
+        Record { database, key, value, expires_at_ms }: Record,
+    ) -> io::Result<()> {
         self.keys += 1;
         let line = Line {
             db: database,
             key: JsonBytes::new(key),
             value: JsonBytes::new(value),
-            expires_at_ms: deadline_ms,
+            expires_at_ms,
         };
         self.output.write_all(json_line(&line).as_bytes())
     }
@@ -130,12 +133,7 @@ impl<'a> Reader<'a> {
         let bytes = |given: JsonBytes| {
             given.into_bytes().map_err(|cause| format!("line {}: {cause}", self.line_number))
         };
-        let record = Record {
-            database: db,
-            key: bytes(key)?,
-            value: bytes(value)?,
-            deadline_ms: expires_at_ms,
-        };
+        let record = Record { database: db, key: bytes(key)?, value: bytes(value)?, expires_at_ms };
         self.keys += 1;
         Ok(Some(record))
     }
@@ -168,7 +166,7 @@ impl<'a> Reader<'a> {
     fn parse<T: DeserializeOwned>(&self) -> Result<T, String> {
         let (line, number) = (self.line.trim_ascii(), self.line_number);
         serde_json::from_slice(line).map_err(|cause| {
-            if str::from_utf8(line).is_err_and(|flaw| flaw.error_len().is_some()) {
+            if str::from_utf8(line).is_err_and(|error| error.error_len().is_some()) {
                 return format!("line {number} is not Unicode text. Save the file as UTF-8");
             } else if line.contains(&b'\r') {
                 return format!("line {number} ends in CR alone. Save the file with LF or CRLF");

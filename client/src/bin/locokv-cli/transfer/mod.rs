@@ -1,8 +1,12 @@
-//! `export` and `import`: keys with their deadlines, a batch at a time.
+//! `export` and `import`: keys with their expiry, a batch at a time.
+//!
+//! This file has the two commands. They move each `record` between a `source` or a `file` and the
+//! server, and count it in `progress`.
 
 mod file;
+mod progress;
+mod record;
 mod source;
-mod tally;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, IsTerminal, Write};
@@ -12,21 +16,11 @@ use std::time::SystemTime;
 use locokv_client::{Client, Command, Error, Reply};
 
 use crate::arguments::{Export, Import};
+use crate::exit::{ExitStatus, Fatal};
 use crate::target::Target;
-use crate::{Fatal, Verdict};
-use source::Source;
-use tally::Tally;
-
-/// A batch ends once its values come to this much.
-const BATCH_BYTES: usize = 4 << 20;
-
-struct Record {
-    database: u32,
-    key: Vec<u8>,
-    value: Vec<u8>,
-    /// In milliseconds of Unix time.
-    deadline_ms: Option<u64>,
-}
+use progress::Progress;
+use record::Record;
+use source::{Source, select};
 
 /// Where imported keys go.
 struct Sink<'a> {
@@ -36,16 +30,16 @@ struct Sink<'a> {
     replaces: bool,
     /// A longer argument would cost the connection, and so the rest of its batch.
     max_argument_bytes: usize,
-    tally: &'a Tally,
+    progress: &'a Progress,
 }
 
 pub async fn export(
     client: &mut Client,
     database: Option<u32>,
     export: &Export,
-) -> Result<Verdict, Fatal> {
-    let tally = Tally::new("exported");
-    let source = Source::survey(client, database, export.pattern.as_deref(), &tally).await?;
+) -> Result<ExitStatus, Fatal> {
+    let progress = Progress::new("exported");
+    let source = Source::inspect(client, database, export.pattern.as_deref(), &progress).await?;
     let file =
         export.file.as_ref().filter(|path| *path != "-").map(|path| {
             File::options().write(true).create_new(true).mode(0o600).open(path).map_err(|cause| {
@@ -57,15 +51,15 @@ pub async fn export(
         Some(file) => Box::new(file),
         None => Box::new(io::stdout()),
     };
-    let mut writer = file::Writer::start(BufWriter::new(output), tally.expected())?;
+    let mut writer = file::Writer::start(BufWriter::new(output), progress.expected())?;
     let write = async |records: Vec<Record>| {
-        tally.count_done(records.len());
+        progress.count_done(records.len());
         Ok(records.into_iter().try_for_each(|record| writer.add(record))?)
     };
     source.for_each_batch(client, write).await?;
     writer.finish()?;
     file.iter().try_for_each(File::sync_all)?;
-    Ok(tally.report())
+    Ok(progress.report())
 }
 
 pub async fn import(
@@ -73,16 +67,21 @@ pub async fn import(
     target: &Target,
     database: Option<u32>,
     import: &Import,
-) -> Result<Verdict, Fatal> {
+) -> Result<ExitStatus, Fatal> {
     if database.is_none() && target.database > Some(0) {
         return Err("keys keep their databases. To put them all in one, give -n and leave it out of the URL".into());
     }
-    let tally = Tally::new("imported");
+    let progress = Progress::new("imported");
     let limit: Result<(String, u64), _> =
         client.query(&Command::from_iter(["CONFIG", "GET", "proto-max-bulk-len"])).await;
     let max_argument_bytes = limit.map_or(usize::MAX, |(_, bytes)| bytes as usize);
-    let mut sink =
-        Sink { client, database, replaces: import.replace, max_argument_bytes, tally: &tally };
+    let mut sink = Sink {
+        client,
+        database,
+        replaces: import.replace,
+        max_argument_bytes,
+        progress: &progress,
+    };
     let outcome = match &import.from {
         Some(url) => {
             copy(
@@ -94,8 +93,8 @@ pub async fn import(
         }
         None => load(import, &mut sink).await,
     };
-    let verdict = tally.report();
-    outcome.map(|()| verdict)
+    let exit_status = progress.report();
+    outcome.map(|()| exit_status)
 }
 
 async fn copy(origin: &Target, import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
@@ -107,7 +106,7 @@ async fn copy(origin: &Target, import: &Import, sink: &mut Sink<'_>) -> Result<(
     };
     for mut client in source::primaries(origin).await.map_err(unreadable)? {
         sources.push((
-            Source::survey(&mut client, origin.database, import.pattern.as_deref(), sink.tally)
+            Source::inspect(&mut client, origin.database, import.pattern.as_deref(), sink.progress)
                 .await?,
             client,
         ));
@@ -129,7 +128,7 @@ async fn load(import: &Import, sink: &mut Sink<'_>) -> Result<(), Fatal> {
         None => Box::new(io::stdin().lock()),
     };
     let mut reader = file::Reader::start(input)?;
-    sink.tally.expect(reader.expected);
+    sink.progress.expect(reader.expected);
     while let Some(records) = reader.next_batch()? {
         sink.set(records).await?;
     }
@@ -143,18 +142,18 @@ impl Sink<'_> {
             // By itself, or the keys would land in the database before it if it were refused.
             if let Reply::Error(refusal) = self.client.call(&select(database)).await? {
                 alike.iter().for_each(|_| {
-                    self.tally.count_refused(&format!("database {database}: {refusal}"))
+                    self.progress.count_refused(&format!("database {database}: {refusal}"))
                 });
                 continue;
             }
             let sets: Vec<_> = alike.iter().filter_map(|record| self.command_for(record)).collect();
             for reply in self.client.pipeline(&sets).await? {
                 match reply.parse() {
-                    Ok(true) => self.tally.count_done(1),
+                    Ok(true) => self.progress.count_done(1),
                     Ok(false) => {
-                        self.tally.count_skipped("the key exists; --replace overwrites it")
+                        self.progress.count_skipped("the key exists; --replace overwrites it")
                     }
-                    Err(Error::Refused(refusal)) => self.tally.count_refused(&refusal),
+                    Err(Error::Refused(refusal)) => self.progress.count_refused(&refusal),
                     Err(error) => return Err(error.into()),
                 }
             }
@@ -162,17 +161,18 @@ impl Sink<'_> {
         Ok(())
     }
 
-    fn command_for(&self, Record { key, value, deadline_ms, .. }: &Record) -> Option<Command> {
+    fn command_for(&self, Record { key, value, expires_at_ms, .. }: &Record) -> Option<Command> {
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
-            self.tally.count_skipped("the deadline has passed");
+        if expires_at_ms.is_some_and(|expires_at_ms| expires_at_ms <= now_ms) {
+            self.progress.count_skipped("the deadline has passed");
             return None;
         } else if key.len().max(value.len()) > self.max_argument_bytes {
-            self.tally.count_refused("longer than limits.value");
+            self.progress.count_refused("longer than limits.value");
             return None;
         }
-        let expiry =
-            deadline_ms.iter().flat_map(|deadline_ms| ["PXAT".into(), deadline_ms.to_string()]);
+        let expiry = expires_at_ms
+            .iter()
+            .flat_map(|expires_at_ms| ["PXAT".into(), expires_at_ms.to_string()]);
         Some(
             Command::new("SET")
                 .args([key, value])
@@ -180,8 +180,4 @@ impl Sink<'_> {
                 .args((!self.replaces).then_some("NX")),
         )
     }
-}
-
-fn select(database: u32) -> Command {
-    Command::new("SELECT").arg(database.to_string())
 }

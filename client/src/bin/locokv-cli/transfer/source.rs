@@ -2,11 +2,13 @@
 
 use locokv_client::{Client, Command, Error, Reply};
 
-use super::{BATCH_BYTES, Record, Tally, select};
-use crate::Fatal;
+use super::progress::Progress;
+use super::record::{BATCH_BYTES, Record};
 use crate::commands::Scan;
+use crate::exit::Fatal;
 use crate::status::Info;
-use crate::target::{Target, join};
+use crate::target::Target;
+use crate::url::join;
 
 const GONE: &str = "deleted or expired meanwhile";
 
@@ -14,8 +16,8 @@ pub struct Source<'a> {
     databases: Vec<u32>,
     pattern: Option<&'a str>,
     /// Redis before 7.0 tells only how long a key has left.
-    tells_deadlines: bool,
-    tally: &'a Tally,
+    has_pexpiretime: bool,
+    progress: &'a Progress,
 }
 
 /// A client of `origin`, or if that is a node of a Redis Cluster, one of each primary.
@@ -48,11 +50,11 @@ pub async fn primaries(origin: &Target) -> Result<Vec<Client>, Fatal> {
 
 impl<'a> Source<'a> {
     /// Finds the databases that have keys, and tells `tally` how many.
-    pub async fn survey(
+    pub async fn inspect(
         client: &mut Client,
         only: Option<u32>,
         pattern: Option<&'a str>,
-        tally: &'a Tally,
+        progress: &'a Progress,
     ) -> Result<Self, Error> {
         // A node that is cut off may not know all databases. It refuses DBSIZE, and both then go elsewhere.
         let replies = client.pipeline(&["DBSIZE", "INFO"].map(Command::new)).await?;
@@ -60,7 +62,7 @@ impl<'a> Source<'a> {
         let info = Info::parse(&text);
         let mut databases = info.numbered("db");
         databases.retain(|&database, _| only.is_none_or(|only| only == database));
-        databases.values().for_each(|database| tally.expect(database.number("keys")));
+        databases.values().for_each(|database| progress.expect(database.number("keys")));
         let major = info
             .0
             .get("redis_version")
@@ -68,8 +70,8 @@ impl<'a> Source<'a> {
         Ok(Self {
             databases: databases.into_keys().collect(),
             pattern,
-            tells_deadlines: major >= Some(7),
-            tally,
+            has_pexpiretime: major >= Some(7),
+            progress,
         })
     }
 
@@ -105,7 +107,7 @@ impl<'a> Source<'a> {
             (client.pipeline(&questions).await?, Vec::new(), BATCH_BYTES);
         for (key, [kind, len]) in keys.into_iter().zip(answers.as_chunks().0) {
             match &*kind.clone().parse::<String>()? {
-                "none" => self.tally.count_skipped(GONE),
+                "none" => self.progress.count_skipped(GONE),
                 "string" => {
                     if bytes >= BATCH_BYTES {
                         batches.push(Vec::new());
@@ -115,17 +117,17 @@ impl<'a> Source<'a> {
                     batches.last_mut().expect("one has begun").push(key);
                 }
                 other => self
-                    .tally
+                    .progress
                     .count_skipped(&format!("of type {other}, and LocoKV has only strings")),
             }
         }
         Ok(batches)
     }
 
-    /// A transaction for each key, so that its value and its deadline belong together.
+    /// A transaction for each key, so that its value and its expiry belong together.
     async fn read(&self, client: &mut Client, keys: Vec<Vec<u8>>) -> Result<Vec<Record>, Error> {
         let (seconds, micros): (u64, u64) = client.query(&Command::new("TIME")).await?;
-        let (expiry, since_ms) = if self.tells_deadlines {
+        let (expiry, since_ms) = if self.has_pexpiretime {
             ("PEXPIRETIME", 0)
         } else {
             ("PTTL", seconds * 1000 + micros / 1000)
@@ -144,16 +146,21 @@ impl<'a> Source<'a> {
         for (key, outcome) in keys.into_iter().zip(replies.into_iter().skip(3).step_by(4)) {
             match outcome.parse::<(Option<Vec<u8>>, i64)>() {
                 Ok((Some(value), time_ms)) => {
-                    let deadline_ms = u64::try_from(time_ms).ok().map(|time_ms| since_ms + time_ms);
-                    records.push(Record { database: client.database(), key, value, deadline_ms });
+                    let expires_at_ms =
+                        u64::try_from(time_ms).ok().map(|time_ms| since_ms + time_ms);
+                    records.push(Record { database: client.database(), key, value, expires_at_ms });
                 }
-                Ok((None, _)) => self.tally.count_skipped(GONE),
+                Ok((None, _)) => self.progress.count_skipped(GONE),
                 Err(Error::Refused(refusal)) if refusal.starts_with("WRONGTYPE ") => {
-                    self.tally.count_skipped(GONE)
+                    self.progress.count_skipped(GONE)
                 }
                 Err(error) => return Err(error),
             }
         }
         Ok(records)
     }
+}
+
+pub fn select(database: u32) -> Command {
+    Command::new("SELECT").arg(database.to_string())
 }

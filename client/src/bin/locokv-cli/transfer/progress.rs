@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::Verdict;
+use crate::exit::ExitStatus;
 use crate::format::printable;
 
 /// A refusal may quote its key. Further ones are counted together.
 const MAX_REASONS: usize = 20;
 
-pub struct Tally {
+pub struct Progress {
     verb: &'static str,
     /// It is drawn on standard error, and only if that is a terminal.
     bar: ProgressBar,
@@ -20,7 +20,7 @@ pub struct Tally {
     was_refused: Cell<bool>,
 }
 
-impl Tally {
+impl Progress {
     pub fn new(verb: &'static str) -> Self {
         let style =
             ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} keys, {eta} left");
@@ -68,13 +68,13 @@ impl Tally {
         self.count_skipped(refusal);
     }
 
-    pub fn report(&self) -> Verdict {
+    pub fn report(&self) -> ExitStatus {
         self.bar.finish_and_clear();
         eprintln!("{} {}", self.verb, keys(self.done.get()));
         for (reason, &count) in &*self.skipped.borrow() {
             eprintln!("skipped {}: {}", keys(count), printable(reason));
         }
-        if self.was_refused.get() { Verdict::Failed } else { Verdict::Done }
+        if self.was_refused.get() { ExitStatus::Failed } else { ExitStatus::Done }
     }
 }
 
