@@ -11,8 +11,8 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::ReadHalf;
 use tokio::time::timeout;
 
-use crate::record::{Values, is_genuine, push_get};
-use crate::report::Tally;
+use crate::record::{Values, is_valid, push_get};
+use crate::report::Counts;
 use crate::workload::{Kind, Operation, Source};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -20,38 +20,38 @@ const WINDOW_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Connection {
     pub address: String,
-    lane: usize,
+    shard: usize,
     stream: TcpStream,
     window: Vec<Sent>,
     /// The updates that follow the last window's reads.
-    sequels: Vec<Sent>,
+    follow_ups: Vec<Sent>,
     output: Vec<u8>,
     input: Vec<u8>,
-    pub tally: Tally,
+    pub counts: Counts,
 }
 
 /// An operation, and the moment that its latency counts from.
 type Sent = (Operation, Instant);
 
 impl Connection {
-    pub async fn open(address: &str, lane: usize) -> io::Result<Self> {
+    pub async fn open(address: &str, shard: usize) -> io::Result<Self> {
         let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
         stream.set_nodelay(true)?;
         let (window, output, input) = (Vec::new(), Vec::new(), Vec::with_capacity(16 << 10));
         Ok(Self {
             address: address.into(),
-            lane,
+            shard,
             stream,
             window,
-            sequels: Vec::new(),
+            follow_ups: Vec::new(),
             output,
             input,
-            tally: Tally::default(),
+            counts: Counts::default(),
         })
     }
 
-    pub fn has_sequels(&self) -> bool {
-        !self.sequels.is_empty()
+    pub fn has_follow_ups(&self) -> bool {
+        !self.follow_ups.is_empty()
     }
 
     /// Prepares up to `size` commands, for as many new operations as `moments` has. Gives their number.
@@ -64,10 +64,11 @@ impl Connection {
     ) -> usize {
         self.window.clear();
         self.output.clear();
-        self.window.append(&mut self.sequels);
+        self.window.append(&mut self.follow_ups);
         let room = size - self.window.len();
-        self.window
-            .extend(moments.take(room).map_while(|moment| Some((source.next(self.lane)?, moment))));
+        self.window.extend(
+            moments.take(room).map_while(|moment| Some((source.next(self.shard)?, moment))),
+        );
         for &(Operation { kind, key }, _) in &self.window {
             match kind {
                 Kind::Read | Kind::Modify => push_get(&mut self.output, key),
@@ -86,14 +87,16 @@ impl Connection {
         values: &Values,
     ) -> io::Result<()> {
         let (reader, mut writer) = self.stream.split();
-        let receiving = receive(reader, &mut self.input, &self.window, values, &mut self.tally);
+        let receiving = receive(reader, &mut self.input, &self.window, values, &mut self.counts);
         // At once, or a server with full buffers and we could each wait for the other to read.
         let both = futures_util::future::try_join(writer.write_all(&self.output), receiving);
         timeout(WINDOW_TIMEOUT, both).await??;
         for &(Operation { kind, key }, since) in &self.window {
             match kind {
-                Kind::Modify => self.sequels.push((Operation { kind: Kind::Update, key }, since)),
-                Kind::Insert if self.tally.first_problem.is_none() => {
+                Kind::Modify => {
+                    self.follow_ups.push((Operation { kind: Kind::Update, key }, since))
+                }
+                Kind::Insert if self.counts.first_problem.is_none() => {
                     source.borrow_mut().note_inserted(key)
                 }
                 _ => {}
@@ -108,7 +111,7 @@ async fn receive(
     input: &mut Vec<u8>,
     mut due: &[Sent],
     values: &Values,
-    tally: &mut Tally,
+    counts: &mut Counts,
 ) -> io::Result<()> {
     while !due.is_empty() {
         input.reserve(4096);
@@ -120,7 +123,7 @@ async fn receive(
         }
         let (now, mut checked, mut answered) = (Instant::now(), 0, 0);
         while let Some(&(operation, _)) = due.get(answered)
-            && let Some(len) = check(&input[checked..], operation, values, tally)?
+            && let Some(len) = check(&input[checked..], operation, values, counts)?
         {
             checked += len;
             answered += 1;
@@ -130,7 +133,7 @@ async fn receive(
             .expect("no more than were due")
             .chunk_by(|one, next| one.1 == next.1)
         {
-            tally.count(together.iter().map(|(operation, _)| operation.kind), now - together[0].1);
+            counts.count(together.iter().map(|(operation, _)| operation.kind), now - together[0].1);
         }
         input.drain(..checked);
     }
@@ -142,7 +145,7 @@ fn check(
     input: &[u8],
     Operation { kind, key }: Operation,
     values: &Values,
-    tally: &mut Tally,
+    counts: &mut Counts,
 ) -> io::Result<Option<usize>> {
     // The expected replies are recognised without the decoder, which would be the bottleneck.
     let is_get = matches!(kind, Kind::Read | Kind::Modify);
@@ -152,7 +155,7 @@ fn check(
     if let Some(rest) = input.strip_prefix(&values.header[..]).filter(|_| is_get) {
         // The decoder would also go through a long value again each time that more of it comes.
         let Some(value) = rest.get(..values.len() + 2) else { return Ok(None) };
-        if value.strip_suffix(b"\r\n").is_some_and(|value| is_genuine(key, value)) {
+        if value.strip_suffix(b"\r\n").is_some_and(|value| is_valid(key, value)) {
             return Ok(Some(values.header.len() + value.len()));
         }
     }
@@ -162,10 +165,10 @@ fn check(
         return Ok(None);
     };
     match frame {
-        OwnedFrame::BulkString(value) if is_get && is_genuine(key, &value) => {}
-        OwnedFrame::Null if is_get => tally.missing(key),
-        OwnedFrame::Error(text) => tally.refused(&text),
-        _ => tally.wrong(key),
+        OwnedFrame::BulkString(value) if is_get && is_valid(key, &value) => {}
+        OwnedFrame::Null if is_get => counts.missing(key),
+        OwnedFrame::Error(text) => counts.refused(&text),
+        _ => counts.wrong(key),
     }
     Ok(Some(len))
 }

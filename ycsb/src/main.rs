@@ -2,6 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `fatal` | the error that ends the run |
 //! | `options` | the command line |
 //! | `record` | the bytes of keys, values and requests |
 //! | `workload` | which key comes next, and what is done to it |
@@ -13,6 +14,7 @@
 //! | `report` | counts, latencies and their printing |
 
 mod connection;
+mod fatal;
 mod native;
 mod options;
 mod record;
@@ -26,10 +28,8 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use fatal::Fatal;
 use options::{Action, Options};
-
-/// A failure that ends the run, in words for the person who started it.
-type Fatal = Box<dyn std::error::Error + Send + Sync>;
 
 fn main() -> ExitCode {
     let options = Options::parse();

@@ -1,7 +1,7 @@
 //! The paper's experiment: threads that are nodes of the store load it, with no protocol between.
 //!
 //! Each operation starts as soon as the window has room, and finishes by itself. The threads of all
-//! nodes meet between the phases, by counting in a key.
+//! nodes wait for each other between the phases, by counting in a key.
 
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};
@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use loco_core::{Config, NodeId, Peer, Secret, Thread, Window};
 use locokv_store::{self as store, Entry, Error, Load, Store, Worker};
 
-use crate::Fatal;
+use crate::fatal::Fatal;
 use crate::options::Options;
-use crate::report::{Report, Tally};
+use crate::report::{Counts, Report};
 use crate::routing::Routing;
 use crate::workload::{Kind, Operation, Share, Source};
 
@@ -21,10 +21,10 @@ use crate::workload::{Kind, Operation, Share, Source};
 const BYTES_A_KEY: u64 = 80;
 /// For workload D. Memory that is not touched costs nothing, except on verbs.
 const SPARE_BYTES: u64 = 64 << 20;
-const MEETING_POLL: Duration = Duration::from_millis(1);
+const BARRIER_POLL: Duration = Duration::from_millis(1);
 
 /// How long the prefill took, what the measurement counted, and how long that took.
-type Outcome = (Duration, Tally, Duration);
+type Outcome = (Duration, Counts, Duration);
 
 struct Loader<'a> {
     options: &'a Options,
@@ -46,10 +46,11 @@ pub fn run(options: &Options) -> Result<Report, Fatal> {
             }
         });
     }
-    let (mut prefill, mut total, mut longest) = (Duration::ZERO, Tally::default(), Duration::ZERO);
+    let (mut prefill, mut total, mut longest) = (Duration::ZERO, Counts::default(), Duration::ZERO);
     for _ in 0..configs.len() * usize::from(options.threads) {
-        let (filled, tally, elapsed) = outcomes.recv()??;
-        (prefill, total, longest) = (prefill.max(filled), total.merge(tally), longest.max(elapsed));
+        let (filled, counts, elapsed) = outcomes.recv()??;
+        (prefill, total, longest) =
+            (prefill.max(filled), total.merge(counts), longest.max(elapsed));
     }
     Ok(Report::new(options, seed, Some(prefill), total, longest))
 }
@@ -117,7 +118,7 @@ fn run_node(
 impl Loader<'_> {
     async fn run(&self, seed: u32) -> Result<Outcome, Fatal> {
         let (options, routing) = (self.options, Routing::anywhere(Vec::new()));
-        self.meet(b"start").await?;
+        self.barrier(b"start").await?;
         let started = Instant::now();
         let filled = self
             .load(Source::prefill(options, &routing, self.share, seed), Window::SIZE, None)
@@ -125,10 +126,10 @@ impl Loader<'_> {
         if let Some(problem) = filled.first_problem {
             return Err(format!("the prefill failed: {problem}").into());
         }
-        self.meet(b"filled").await?;
+        self.barrier(b"filled").await?;
         let (prefill, started) = (started.elapsed(), Instant::now());
         let end = started + Duration::from_secs(options.seconds.into());
-        let tally = self
+        let counts = self
             .load(
                 Source::measured(options, &routing, self.share, seed),
                 options.window.into(),
@@ -137,15 +138,15 @@ impl Loader<'_> {
             .await;
         let elapsed = started.elapsed();
         // A node that is gone by now has seen that all were done.
-        match self.meet(b"done").await {
-            Ok(()) | Err(Error::Unreachable(_) | Error::InDoubt) => Ok((prefill, tally, elapsed)),
+        match self.barrier(b"done").await {
+            Ok(()) | Err(Error::Unreachable(_) | Error::InDoubt) => Ok((prefill, counts, elapsed)),
             Err(error) => Err(error.into()),
         }
     }
 
-    async fn load(&self, mut source: Source<'_>, size: usize, end: Option<Instant>) -> Tally {
-        let (mut window, mut tally, mut now) =
-            (Window::default(), Tally::default(), Instant::now());
+    async fn load(&self, mut source: Source<'_>, size: usize, end: Option<Instant>) -> Counts {
+        let (mut window, mut counts, mut now) =
+            (Window::default(), Counts::default(), Instant::now());
         for turn in 1usize.. {
             let is_open = window.len() < size && end.is_none_or(|end| now < end);
             let finished = match is_open.then(|| source.next(0)).flatten() {
@@ -161,22 +162,22 @@ impl Loader<'_> {
             }
             now = Instant::now();
             let Some((Operation { kind, key }, since, outcome)) = finished else { continue };
-            tally.count(
+            counts.count(
                 [if kind == Kind::Modify { Kind::Update } else { kind }].into_iter(),
                 now - since,
             );
             match outcome {
                 Ok(Some(true)) if kind == Kind::Insert => source.note_inserted(key),
                 Ok(Some(true)) => {}
-                Ok(Some(false)) => tally.wrong(key),
-                Ok(None) => tally.missing(key),
-                Err(error) => tally.refused(&error.to_string()),
+                Ok(Some(false)) => counts.wrong(key),
+                Ok(None) => counts.missing(key),
+                Err(error) => counts.refused(&error.to_string()),
             }
         }
-        tally
+        counts
     }
 
-    /// Gives back the operation and its start, with whether what it read is genuine. `None` if it is absent.
+    /// Gives back the operation and its start, with whether what it read is valid. `None` if it is absent.
     async fn perform(
         &self,
         operation: Operation,
@@ -185,7 +186,7 @@ impl Loader<'_> {
     ) -> (Operation, Instant, Result<Option<bool>, Error>) {
         let name = u64::from(operation.key).to_le_bytes();
         let (key, value) = (self.worker.key(&name), value_of(operation.key, nonce));
-        let judge = |entry: &Entry<'_>| entry.value().map(|value| is_genuine(operation.key, value));
+        let judge = |entry: &Entry<'_>| entry.value().map(|value| is_valid(operation.key, value));
         let outcome = if operation.kind == Kind::Read {
             self.worker.read(&key, Load::Value).await.map(|entry| judge(&entry))
         } else {
@@ -201,12 +202,12 @@ impl Loader<'_> {
     }
 
     /// Waits until every thread of every node has come here.
-    async fn meet(&self, place: &[u8]) -> Result<(), Error> {
+    async fn barrier(&self, place: &[u8]) -> Result<(), Error> {
         let key = self.worker.key(place);
         let count = |entry: &Entry<'_>| entry.value().map_or(0, <[u8]>::len);
         self.worker.write(&key, Load::Value, |entry| entry.set(vec![0; count(entry) + 1])).await?;
         while count(&self.worker.read(&key, Load::Value).await?) < self.share.of as usize {
-            self.thread.sleep(MEETING_POLL).await;
+            self.thread.sleep(BARRIER_POLL).await;
         }
         Ok(())
     }
@@ -218,13 +219,13 @@ fn value_of(key: u32, nonce: u32) -> [u8; 8] {
     (u64::from(check) << 32 | u64::from(nonce)).to_le_bytes()
 }
 
-fn is_genuine(key: u32, value: &[u8]) -> bool {
+fn is_valid(key: u32, value: &[u8]) -> bool {
     value.first_chunk().is_some_and(|&nonce| value == value_of(key, u32::from_le_bytes(nonce)))
 }
 
 #[test]
-fn a_torn_or_misplaced_value_is_not_genuine() {
+fn a_torn_or_misplaced_value_is_not_valid() {
     let (old, new) = (value_of(7, 1), value_of(7, 2));
-    assert!(is_genuine(7, &old) && !is_genuine(8, &old) && !is_genuine(7, &old[..7]));
-    assert!(!is_genuine(7, &[&old[..4], &new[4..]].concat()));
+    assert!(is_valid(7, &old) && !is_valid(8, &old) && !is_valid(7, &old[..7]));
+    assert!(!is_valid(7, &[&old[..4], &new[4..]].concat()));
 }

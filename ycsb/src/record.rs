@@ -1,4 +1,4 @@
-//! Keys, values that vouch for themselves, and the requests that carry them.
+//! Keys, values that can be checked on their own, and the requests that carry them.
 //!
 //! A value is a random word, followed by words that depend on it, on the key and on the value's
 //! length. So a reader can tell a torn, shortened or misplaced value without knowing who wrote it.
@@ -53,7 +53,7 @@ impl Values {
 }
 
 /// Whether some run of this program wrote `value` for `key`.
-pub fn is_genuine(key: u32, value: &[u8]) -> bool {
+pub fn is_valid(key: u32, value: &[u8]) -> bool {
     let (whole, tail) = value.as_chunks::<8>();
     let [nonce, _, ..] = whole else { return false };
     let mut expected = words(key, u64::from_le_bytes(*nonce), value.len());
@@ -90,13 +90,13 @@ mod tests {
     }
 
     #[test]
-    fn a_torn_shortened_or_misplaced_value_is_not_genuine() {
+    fn a_torn_shortened_or_misplaced_value_is_not_valid() {
         for len in [16, 17, 100] {
             let (old, new) = (value(7, 1, len), value(7, 2, len));
-            assert!(is_genuine(7, &old) && is_genuine(7, &new));
-            assert!(!is_genuine(8, &old) && !is_genuine(7, &old[..len - 1]) && !is_genuine(7, b""));
-            assert!(!is_genuine(7, &[&old[..8], &new[8..]].concat()));
-            assert!(!is_genuine(7, &[&old[..len - 1], &[!old[len - 1]]].concat()));
+            assert!(is_valid(7, &old) && is_valid(7, &new));
+            assert!(!is_valid(8, &old) && !is_valid(7, &old[..len - 1]) && !is_valid(7, b""));
+            assert!(!is_valid(7, &[&old[..8], &new[8..]].concat()));
+            assert!(!is_valid(7, &[&old[..len - 1], &[!old[len - 1]]].concat()));
         }
     }
 }

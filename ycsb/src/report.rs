@@ -6,12 +6,12 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use crate::Fatal;
+use crate::fatal::Fatal;
 use crate::options::{Distribution, Options, Workload};
 use crate::record::key_name;
 use crate::workload::Kind;
 
-pub struct Tally {
+pub struct Counts {
     reads: u64,
     writes: u64,
     errors: u64,
@@ -61,7 +61,7 @@ struct Percentiles {
     max: f64,
 }
 
-impl Default for Tally {
+impl Default for Counts {
     fn default() -> Self {
         let latency_ns = Histogram::new(3).expect("three digits are allowed");
         Self {
@@ -77,7 +77,7 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
+impl Counts {
     /// Counts operations that have taken equally long. A read that an update will follow counts with that.
     #[inline]
     pub fn count(&mut self, kinds: impl Iterator<Item = Kind>, latency: Duration) {
@@ -140,13 +140,13 @@ impl Report {
         options: &Options,
         seed: u32,
         prefill: Option<Duration>,
-        tally: Tally,
+        counts: Counts,
         elapsed: Duration,
     ) -> Self {
         let Options { workload, distribution, keys, value_size, window, connections, .. } =
             *options;
-        let Tally { reads, writes, errors, missing, wrong, unsent, first_problem, latency_ns } =
-            tally;
+        let Counts { reads, writes, errors, missing, wrong, unsent, first_problem, latency_ns } =
+            counts;
         let threads = u16::from(options.threads)
             * if options.node_id.is_some() { 1 } else { options.local_nodes.into() };
         let (value_size, connections) =

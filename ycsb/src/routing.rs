@@ -1,12 +1,12 @@
 //! Which nodes may be asked for which keys.
 //!
-//! A lane is a set of keys and the nodes that serve them. LocoKV has one lane. Redis Cluster has
+//! A shard is a set of keys and the nodes that serve them. LocoKV has one shard. Redis Cluster has
 //! one for each primary, so that it is never made to redirect.
 
 use locokv_client::{Connection, Reply};
 use redis_protocol::redis_keyslot;
 
-use crate::Fatal;
+use crate::fatal::Fatal;
 use crate::options::Options;
 use crate::record::key_name;
 
@@ -53,24 +53,24 @@ impl Routing {
         Ok(Self { nodes, by_slot, owners, owns_keys })
     }
 
-    pub fn lanes(&self) -> usize {
+    pub fn shards(&self) -> usize {
         self.owns_keys.len()
     }
 
-    pub fn has_keys(&self, lane: usize) -> bool {
-        self.owns_keys[lane]
+    pub fn has_keys(&self, shard: usize) -> bool {
+        self.owns_keys[shard]
     }
 
-    pub fn lane_of(&self, key: u32) -> usize {
+    pub fn shard_of(&self, key: u32) -> usize {
         if self.by_slot.is_empty() {
             return 0;
         }
         self.owners.get(key as usize).copied().unwrap_or_else(|| self.by_slot[slot_of(key)]).into()
     }
 
-    /// The node and the lane of the connection with this number.
+    /// The node and the shard of the connection with this number.
     pub fn place(&self, connection: usize) -> (&str, usize) {
-        (&self.nodes[connection % self.nodes.len()], connection % self.lanes())
+        (&self.nodes[connection % self.nodes.len()], connection % self.shards())
     }
 }
 

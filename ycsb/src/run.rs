@@ -11,11 +11,11 @@ use futures_util::stream::FuturesUnordered;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::Fatal;
 use crate::connection::Connection;
+use crate::fatal::Fatal;
 use crate::options::Options;
 use crate::record::Values;
-use crate::report::{Report, Tally};
+use crate::report::{Counts, Report};
 use crate::routing::Routing;
 use crate::schedule::Schedule;
 use crate::workload::{Share, Source};
@@ -33,7 +33,7 @@ struct Phase<'a> {
 
 pub fn run(options: &Options) -> Result<Report, Fatal> {
     let routing = runtime()?.block_on(Routing::discover(options))?;
-    let needed = usize::from(options.threads) * routing.lanes();
+    let needed = usize::from(options.threads) * routing.shards();
     if usize::from(options.connections) < needed {
         return Err(format!(
             "these threads and nodes need at least {needed} connections. Raise --connections"
@@ -46,14 +46,14 @@ pub fn run(options: &Options) -> Result<Report, Fatal> {
     };
     let mut prefill = None;
     if !options.no_prefill {
-        let (tally, elapsed) = phase(None)?;
-        if let Some(problem) = tally.first_problem {
+        let (counts, elapsed) = phase(None)?;
+        if let Some(problem) = counts.first_problem {
             return Err(format!("the prefill failed: {problem}").into());
         }
         prefill = Some(elapsed);
     }
-    let (tally, elapsed) = phase(Some(Duration::from_secs(options.seconds.into())))?;
-    Ok(Report::new(options, seed, prefill, tally, elapsed))
+    let (counts, elapsed) = phase(Some(Duration::from_secs(options.seconds.into())))?;
+    Ok(Report::new(options, seed, prefill, counts, elapsed))
 }
 
 fn runtime() -> std::io::Result<Runtime> {
@@ -61,7 +61,7 @@ fn runtime() -> std::io::Result<Runtime> {
 }
 
 impl Phase<'_> {
-    fn run(&self) -> Result<(Tally, Duration), Fatal> {
+    fn run(&self) -> Result<(Counts, Duration), Fatal> {
         let (sender, results) = mpsc::channel();
         std::thread::scope(|scope| {
             for (thread, sender) in (0..self.options.threads)
@@ -72,12 +72,12 @@ impl Phase<'_> {
                 scope.spawn(move || drop(sender.send(outcome())));
             }
             let (bar, started) = (self.progress_bar(), Instant::now());
-            let (mut total, mut longest) = (Tally::default(), Duration::ZERO);
+            let (mut total, mut longest) = (Counts::default(), Duration::ZERO);
             loop {
                 match results.recv_timeout(REDRAW) {
                     Ok(outcome) => {
-                        let (tally, elapsed) = outcome?;
-                        (total, longest) = (total.merge(tally), longest.max(elapsed));
+                        let (counts, elapsed) = outcome?;
+                        (total, longest) = (total.merge(counts), longest.max(elapsed));
                     }
                     Err(RecvTimeoutError::Timeout) => self.redraw(&bar, started.elapsed()),
                     Err(RecvTimeoutError::Disconnected) => return Ok((total, longest)),
@@ -86,16 +86,16 @@ impl Phase<'_> {
         })
     }
 
-    async fn run_thread(&self, thread: u8) -> Result<(Tally, Duration), Fatal> {
+    async fn run_thread(&self, thread: u8) -> Result<(Counts, Duration), Fatal> {
         let Self { options, routing, .. } = *self;
         let share = |thread: usize| {
             usize::from(options.connections) * thread / usize::from(options.threads)
         };
         let (mut connections, first) = (Vec::new(), share(thread.into()));
-        for (address, lane) in
+        for (address, shard) in
             (first..share(usize::from(thread) + 1)).map(|number| routing.place(number))
         {
-            let opened = Connection::open(address, lane).await;
+            let opened = Connection::open(address, shard).await;
             connections.push(
                 opened.map_err(|cause| {
                     format!("cannot connect to {address}: {cause}. Check --nodes")
@@ -113,9 +113,9 @@ impl Phase<'_> {
             .zip(first..)
             .map(|(connection, number)| self.drive(connection, number, &source, &values, started))
             .collect();
-        let tallies: Vec<_> = running.try_collect().await?;
+        let all_counts: Vec<_> = running.try_collect().await?;
         let elapsed = started.elapsed();
-        Ok((tallies.into_iter().fold(Tally::default(), Tally::merge), elapsed))
+        Ok((all_counts.into_iter().fold(Counts::default(), Counts::merge), elapsed))
     }
 
     async fn drive(
@@ -125,18 +125,18 @@ impl Phase<'_> {
         source: &RefCell<Source<'_>>,
         values: &Values,
         started: Instant,
-    ) -> Result<Tally, Fatal> {
+    ) -> Result<Counts, Fatal> {
         let Options { rate, connections, window, .. } = *self.options;
         let end = self.duration.map(|duration| started + duration);
         let mut paced = rate
             .zip(end)
             .map(|(rate, end)| (Schedule::new(started, rate, number, connections), end));
         loop {
-            if let Some((schedule, end)) = paced.as_ref().filter(|_| !connection.has_sequels()) {
+            if let Some((schedule, end)) = paced.as_ref().filter(|_| !connection.has_follow_ups()) {
                 schedule.wait(*end).await;
             }
             let now = Instant::now();
-            let is_open = end.map_or(connection.tally.first_problem.is_none(), |end| now < end);
+            let is_open = end.map_or(connection.counts.first_problem.is_none(), |end| now < end);
             let moment = || {
                 paced
                     .as_mut()
@@ -158,13 +158,13 @@ impl Phase<'_> {
                 .map_err(|cause| format!("lost {}: {cause}", connection.address))?;
             self.done.fetch_add(count as u64, Relaxed);
         }
-        // A connection that has stopped early has a lane with no keys.
+        // A connection that has stopped early has a shard with no keys.
         if let Some((mut schedule, end)) = paced.filter(|&(_, end)| Instant::now() >= end) {
             let now = Instant::now();
             std::iter::from_fn(|| schedule.take_due(end - Duration::from_nanos(1)))
-                .for_each(|due| connection.tally.unsent(now - due));
+                .for_each(|due| connection.counts.unsent(now - due));
         }
-        Ok(connection.tally)
+        Ok(connection.counts)
     }
 
     /// It is drawn on standard error, and only if that is a terminal.

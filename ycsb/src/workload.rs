@@ -14,7 +14,7 @@ use crate::routing::Routing;
 const THETA: f64 = 0.99;
 /// A prime above any number of keys, so multiplying by it permutes them.
 const SCRAMBLE: u64 = 4_294_967_311;
-/// Operations drawn for a lane whose connections are this far behind are dropped.
+/// Operations drawn for a shard whose connections are this far behind are dropped.
 const MAX_BACKLOG: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ pub struct Source<'a> {
     /// Those whose insert has been answered, oldest first.
     inserted: Vec<u32>,
     routing: &'a Routing,
-    /// By lane: operations that were drawn while looking for another lane's.
+    /// By shard: operations that were drawn while looking for another shard's.
     backlogs: Vec<VecDeque<Operation>>,
     random: SmallRng,
 }
@@ -73,24 +73,24 @@ impl<'a> Source<'a> {
             fresh: (options.keys.saturating_add(share.index)..u32::MAX).step_by(share.of as usize),
             inserted: Vec::new(),
             routing,
-            backlogs: vec![VecDeque::new(); routing.lanes()],
+            backlogs: vec![VecDeque::new(); routing.shards()],
             random: SmallRng::seed_from_u64(u64::from(seed) << 32 | u64::from(share.index)),
         }
     }
 
-    /// The next operation for a connection of `lane`.
+    /// The next operation for a connection of `shard`.
     #[inline]
-    pub fn next(&mut self, lane: usize) -> Option<Operation> {
-        if let Some(operation) = self.backlogs[lane].pop_front() {
+    pub fn next(&mut self, shard: usize) -> Option<Operation> {
+        if let Some(operation) = self.backlogs[shard].pop_front() {
             return Some(operation);
         }
-        if !self.routing.has_keys(lane) {
+        if !self.routing.has_keys(shard) {
             return None;
         }
         loop {
             let operation = self.draw()?;
-            let owner = self.routing.lane_of(operation.key);
-            if owner == lane {
+            let owner = self.routing.shard_of(operation.key);
+            if owner == shard {
                 return Some(operation);
             }
             if self.backlogs[owner].len() < MAX_BACKLOG || self.drawn.is_none() {

@@ -72,7 +72,7 @@ fn each_kind_of_bad_reply_is_counted_and_fails_the_run() {
 #[test]
 fn a_refused_prefill_or_an_absent_server_ends_the_run_with_one_message() {
     let closed = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
-    for (address, complaint) in [
+    for (address, expected) in [
         (server_answering(""), "the prefill failed: a server answered \"OOM no\""),
         (closed, "cannot connect"),
     ] {
@@ -80,7 +80,7 @@ fn a_refused_prefill_or_an_absent_server_ends_the_run_with_one_message() {
         let message = String::from_utf8(output.stderr).unwrap();
         assert!(
             output.status.code() == Some(1)
-                && message.contains(complaint)
+                && message.contains(expected)
                 && message.lines().count() == 1,
             "{message}"
         );
@@ -102,7 +102,7 @@ fn at_a_fixed_rate_a_stall_is_charged_to_every_operation_that_was_due() {
 
 #[test]
 fn options_that_cannot_work_are_refused() {
-    for (options, complaint) in [
+    for (options, expected) in [
         ("--workload e", "scans keys in order"),
         ("--fabric tcp", "--native"),
         ("--native --rate 5", "cannot be used with"),
@@ -114,7 +114,7 @@ fn options_that_cannot_work_are_refused() {
             .unwrap();
         assert!(
             !output.status.success()
-                && String::from_utf8(output.stderr).unwrap().contains(complaint),
+                && String::from_utf8(output.stderr).unwrap().contains(expected),
             "{options}"
         );
     }

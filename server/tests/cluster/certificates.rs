@@ -65,8 +65,8 @@ mod host_only {
         /// Asserts that `--check` and `doctor` end with `status`, and that both say `words`.
         fn assert_judged(&self, status: i32, words: &str) {
             for action in ["--check", "doctor"] {
-                let (code, output, complaint) = outcome_of(&mut self.server(&[action]), b"");
-                let said = output + &complaint;
+                let (code, output, stderr) = outcome_of(&mut self.server(&[action]), b"");
+                let said = output + &stderr;
                 assert!(
                     code == status && said.contains(words),
                     "{action} ended with {code}: {said}"
@@ -80,11 +80,8 @@ mod host_only {
             node.await_log("is serving");
             let mut cli = aimed(program("locokv-cli"), &self.0, 1);
             cli.args(["--tls", "--cacert"]).arg(trusted.file("certificate.pem")).arg("PING");
-            let (status, _, complaint) = outcome_of(&mut cli, b"");
-            assert!(
-                status == 1 && complaint.contains(words) && !complaint.contains('('),
-                "{complaint}"
-            );
+            let (status, _, stderr) = outcome_of(&mut cli, b"");
+            assert!(status == 1 && stderr.contains(words) && !stderr.contains('('), "{stderr}");
             node
         }
     }

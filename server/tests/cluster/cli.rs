@@ -30,8 +30,8 @@ mod host_only {
     fn commands_come_from_arguments_or_lines_and_print_in_each_style() {
         let cluster = Cluster::start();
         let printed = |arguments: &[&str], input: &[u8]| {
-            let (status, output, complaint) = cli(&cluster, 1, arguments, input);
-            assert_eq!((status, &*complaint), (0, ""));
+            let (status, output, stderr) = cli(&cluster, 1, arguments, input);
+            assert_eq!((status, &*stderr), (0, ""));
             output
         };
         assert_eq!(printed(&["-x", "SET", "k"], b"\x1b\xff"), "OK\n");

@@ -118,11 +118,11 @@ mod host_only {
             client.pipeline([&["SET", "k", "1"][..], &["SET", "k", &long], &["INCR", "k"]]);
         assert!(is_refusal(&replies[1]) && replies[2] == Reply::Integer(2), "{replies:?}");
         assert_refused(client.run(&format!("DEL{}", " k".repeat(500_000))));
-        for spoiled in [
+        for invalid in [
             format!("MULTI; INCR k; SET k {long}; EXEC"),
             format!("WATCH{}; MULTI; INCR k; EXEC", " k".repeat(500_000)),
         ] {
-            let told = client.tell(&spoiled);
+            let told = client.tell(&invalid);
             assert!(told.contains("client_memory") && told.contains("EXECABORT"), "{told}");
         }
         assert_eq!(client.run("GET k"), bulk("2"));

@@ -75,8 +75,8 @@ fn what_other_servers_once_got_wrong_is_right() {
         client.tell("MULTI; SET a v EX 60; RENAME a b; TTL b; EXEC; DEL k"),
         "+OK; +QUEUED; +QUEUED; +QUEUED; [+OK, +OK, :60]; :1"
     );
-    let deadline = client.run("PEXPIRETIME b");
-    assert_eq!([client.run("RENAME b a"), client.run("PEXPIRETIME a")], [ok(), deadline]);
+    let expires_at = client.run("PEXPIRETIME b");
+    assert_eq!([client.run("RENAME b a"), client.run("PEXPIRETIME a")], [ok(), expires_at]);
     assert!(
         client
             .tell("MULTI; NOSUCH; SET k 1; EXEC; EXISTS k")

@@ -9,7 +9,7 @@ use crate::memory::{count_holding, delete, fill, used};
 
 #[test]
 fn scattered_holes_serve_a_larger_value() {
-    let cluster = Cluster::patient().with_memory("1MiB").launch();
+    let cluster = Cluster::with_long_timeout().with_memory("1MiB").launch();
     let [mut first, mut second, _] = cluster.clients();
     let mut keys = fill(&mut first, "key", &[1; 100]);
     keys.shuffle(&mut seeded());

@@ -17,8 +17,8 @@ mod host_only {
     }
 
     fn succeeds(command: &mut Command) -> String {
-        let (status, output, complaint) = outcome_of(command, b"");
-        assert_eq!(status, 0, "{command:?}: {output}{complaint}");
+        let (status, output, stderr) = outcome_of(command, b"");
+        assert_eq!(status, 0, "{command:?}: {output}{stderr}");
         output
     }
 

@@ -106,7 +106,7 @@ fn valid(random: &mut SmallRng, templates: &[&str]) -> Words {
     words
 }
 
-fn maybe_spoiled(random: &mut SmallRng, templates: &[&str]) -> Words {
+fn maybe_invalid(random: &mut SmallRng, templates: &[&str]) -> Words {
     let mut words = valid(random, templates);
     let place = random.random_range(1..=words.len());
     match random.random_range(0..16) {
@@ -127,7 +127,7 @@ fn maybe_spoiled(random: &mut SmallRng, templates: &[&str]) -> Words {
     let is_far_below = |word: &String| word.parse().is_ok_and(|number: i64| number < -(1 << 62));
     let trips_redis = words.contains(&"sat".into()) && words.iter().any(is_far_below);
     if (is_timed && words.iter().any(is_soon)) || trips_redis || words == ["COMMAND"] {
-        maybe_spoiled(random, templates)
+        maybe_invalid(random, templates)
     } else {
         words
     }
@@ -148,8 +148,8 @@ fn queueable(random: &mut SmallRng) -> Words {
             valid(random, WITH_KEYS),
         ),
         1 => script("EVAL", pick(random, SCRIPTS), vec![fill(random, "$v")]),
-        2 | 3 => maybe_spoiled(random, QUEUEABLE),
-        _ => maybe_spoiled(random, WITH_KEYS),
+        2 | 3 => maybe_invalid(random, QUEUEABLE),
+        _ => maybe_invalid(random, WITH_KEYS),
     }
 }
 
@@ -157,7 +157,7 @@ fn sequence(random: &mut SmallRng, may_watch: bool) -> Vec<Words> {
     let mut commands = Vec::new();
     for _ in 0..random.random_range(1..100) {
         match random.random_range(0..30) {
-            0 => commands.push(maybe_spoiled(random, ALONE)),
+            0 => commands.push(maybe_invalid(random, ALONE)),
             1 => {
                 if may_watch && random.random_bool(0.5) {
                     commands.push(valid(random, &["WATCH $k ?$k"]));

@@ -4,7 +4,7 @@ use crate::client::{Reply, bulk, ok};
 use crate::harness::*;
 
 fn evicting(memory: &'static str) -> Cluster {
-    Cluster::patient().with_memory(memory).evicting().launch()
+    Cluster::with_long_timeout().with_memory(memory).evicting().launch()
 }
 
 #[test]

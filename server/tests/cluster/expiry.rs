@@ -1,4 +1,4 @@
-//! Deadlines, and their lasting as long as their keys.
+//! Expired keys are removed, and an expiry lasts as long as its key.
 
 use crate::client::{Reply, ok};
 use crate::harness::*;
@@ -21,7 +21,7 @@ fn keys_that_nobody_asks_for_are_swept() {
 }
 
 #[test]
-fn deadlines_and_databases_survive_failover_and_snapshots() {
+fn expiries_and_databases_survive_failover_and_snapshots() {
     let mut cluster = Cluster::plan().with_data_dirs().launch();
     let each = |command: fn(u64) -> String| {
         (0..64)

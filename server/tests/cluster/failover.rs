@@ -19,13 +19,13 @@ fn killing_each_node_in_turn_loses_no_acknowledged_write() {
     for victim in [leader].into_iter().chain(others(leader)) {
         load.await_progress(&[1, 2, 3]);
         let was_leader = cluster.client(victim).info("leader") == 1;
-        others(victim).into_iter().for_each(|node| drop(load.take_troubles(node)));
+        others(victim).into_iter().for_each(|node| drop(load.take_errors(node)));
         cluster.kill(victim);
         eventually("it is removed", || {
             (cluster.client(others(victim)[0]).info("members") == 2).then_some(())
         });
         load.await_progress(&others(victim));
-        for (errors, gap) in others(victim).into_iter().map(|node| load.take_troubles(node)) {
+        for (errors, gap) in others(victim).into_iter().map(|node| load.take_errors(node)) {
             println!(
                 "killed node {victim} (leader: {was_leader}): writes waited {gap:.2?}, with {} errors",
                 errors.len()
@@ -79,8 +79,8 @@ fn restart_each_in_turn(copies: u64) {
         cluster.restart(node);
         cluster.await_whole();
         load.await_progress(&[node]);
-        load.take_troubles(node);
-        others(node).into_iter().for_each(|other| assert_eq!(load.take_troubles(other).0, [""; 0]));
+        load.take_errors(node);
+        others(node).into_iter().for_each(|other| assert_eq!(load.take_errors(other).0, [""; 0]));
     }
     load.stop()(&cluster, 1);
     check_prefilled(&cluster, 2, scaled(10_000));

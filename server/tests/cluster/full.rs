@@ -25,7 +25,7 @@ fn assert_holds(cluster: &Cluster, keys: &[String]) {
 }
 
 fn plan(memory: &'static str) -> Cluster {
-    Cluster::patient().with_memory(memory).with_data_dirs()
+    Cluster::with_long_timeout().with_memory(memory).with_data_dirs()
 }
 
 #[test]

@@ -78,7 +78,7 @@ fn run(command: &mut Command, input: &[u8]) -> Output {
     child.wait_with_output().unwrap()
 }
 
-/// Runs a program, which must succeed and print no complaint, and gives its output.
+/// Runs a program, which must succeed and print no error, and gives its output.
 pub fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
     let Output { status, stdout, stderr } = run(command, input);
     assert!(
@@ -89,7 +89,7 @@ pub fn output_of(command: &mut Command, input: &[u8]) -> Vec<u8> {
     stdout
 }
 
-/// A program's exit status, output and complaint.
+/// A program's exit status, output and error output.
 pub fn outcome_of(command: &mut Command, input: &[u8]) -> (i32, String, String) {
     let Output { status, stdout, stderr } = run(command, input);
     (status.code().unwrap(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
@@ -243,7 +243,7 @@ impl Cluster {
 
     /// For a test that takes any timeout for a failure. An emulated CPU on a busy host needs half a second
     /// for one long write, so a fair wait behind five others would outlast the default.
-    pub fn patient() -> Self {
+    pub fn with_long_timeout() -> Self {
         Self::plan().with_settings(if fabric() == "verbs" {
             "[limits]\ntimeout_ms = 30000"
         } else {

@@ -105,30 +105,30 @@ fn is_ever(mut caught: impl FnMut() -> bool) -> bool {
 
 #[test]
 fn concurrent_histories_are_linearizable() {
-    check_all_mixes(&Cluster::patient().launch());
+    check_all_mixes(&Cluster::with_long_timeout().launch());
 }
 
 #[test]
 fn histories_with_one_copy_are_linearizable() {
-    check_all_mixes(&Cluster::patient().with_copies(1).launch());
+    check_all_mixes(&Cluster::with_long_timeout().with_copies(1).launch());
 }
 
 #[test]
 fn histories_of_keys_with_one_hash_are_linearizable() {
-    check_all_mixes(&Cluster::patient().with_fault("one-hash").launch());
+    check_all_mixes(&Cluster::with_long_timeout().with_fault("one-hash").launch());
 }
 
 #[test]
 fn the_checker_catches_a_reader_that_skips_the_checksum() {
     let (cluster, mut random) =
-        (Cluster::patient().with_copies(1).with_fault("no-checksum").launch(), seeded());
+        (Cluster::with_long_timeout().with_copies(1).with_fault("no-checksum").launch(), seeded());
     assert!(is_ever(|| is_linearizable(&cluster, Mix::Overwrites, &mut random) == Ok(false)));
 }
 
 #[test]
 fn the_checker_catches_an_insert_that_does_not_wait_for_the_trackers() {
     let (cluster, mut random) =
-        (Cluster::patient().with_fault("no-tracker-wait").launch(), seeded());
+        (Cluster::with_long_timeout().with_fault("no-tracker-wait").launch(), seeded());
     assert!(is_ever(|| is_linearizable(&cluster, Mix::Churn, &mut random) == Ok(false)));
 }
 
@@ -167,11 +167,11 @@ fn sees_half_an_mset(cluster: &Cluster) -> bool {
 
 #[test]
 fn no_get_sees_half_an_mset() {
-    assert!(!sees_half_an_mset(&Cluster::patient().launch()));
+    assert!(!sees_half_an_mset(&Cluster::with_long_timeout().launch()));
 }
 
 #[test]
 fn half_an_mset_shows_without_the_pending_marks() {
-    let cluster = Cluster::patient().with_fault("no-pending-marks").launch();
+    let cluster = Cluster::with_long_timeout().with_fault("no-pending-marks").launch();
     assert!(is_ever(|| sees_half_an_mset(&cluster)));
 }

@@ -88,7 +88,7 @@ impl Load {
     }
 
     /// The errors that a node's clients have had since the last call, and their longest wait for a write.
-    pub fn take_troubles(&self, node: usize) -> (Vec<String>, Duration) {
+    pub fn take_errors(&self, node: usize) -> (Vec<String>, Duration) {
         (
             std::mem::take(&mut self.shared.errors[node - 1].lock()),
             std::mem::take(&mut self.shared.longest_gap[node - 1].lock()),

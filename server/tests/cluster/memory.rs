@@ -139,7 +139,7 @@ fn a_flush_frees_all_memory_and_leased_spares_are_not_used_after_it() {
 
 #[test]
 fn a_full_cluster_takes_any_delete_an_expiry_and_a_rename() {
-    let cluster = Cluster::patient().with_memory("1MiB").launch();
+    let cluster = Cluster::with_long_timeout().with_memory("1MiB").launch();
     let mut client = cluster.client(1);
     let keys = fill(&mut client, "key", b"");
     assert_eq!(client.call(&["EXPIRE", &keys[0], "1000"]), Reply::Integer(1));

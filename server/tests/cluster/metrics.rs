@@ -65,9 +65,9 @@ mod host_only {
             (outcome_of(Command::new("promtool").args(["check", "metrics"]), page.as_bytes()), page)
         };
         assert_eq!(check("/metrics?deprecated=false").0, (0, String::new(), String::new()));
-        let ((_, _, complaint), page) = check("/metrics");
+        let ((_, _, stderr), page) = check("/metrics");
         assert!(
-            complaint.lines().all(|line| line.starts_with("locokv_last_save_pause_microseconds "))
+            stderr.lines().all(|line| line.starts_with("locokv_last_save_pause_microseconds "))
         );
         let value = |unit: &str| -> f64 {
             let name = format!("locokv_last_save_pause_{unit} ");

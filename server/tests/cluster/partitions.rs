@@ -65,7 +65,7 @@ mod namespaces_only {
 
     /// `victim` is sent a read and a write of each of `keys`, both before the others
     /// go on without it and after. None may get an old value, and no write may land afterwards.
-    fn depose(
+    fn check_removed_node(
         cluster: &Cluster,
         load: &Load,
         (victim, keys): (usize, [String; 2]),
@@ -118,7 +118,14 @@ mod namespaces_only {
         let leader = cluster.leader();
         let (node, victim) = (&cluster.nodes[leader - 1], (leader, keys_for(&cluster, leader)));
         let load = Load::start(&cluster);
-        depose(&cluster, &load, victim, || node.freeze(), || node.signal(Signal::CONT), || {});
+        check_removed_node(
+            &cluster,
+            &load,
+            victim,
+            || node.freeze(),
+            || node.signal(Signal::CONT),
+            || {},
+        );
         load.stop()(&cluster, leader);
     }
 
@@ -135,7 +142,7 @@ mod namespaces_only {
                 assert_eq!(refusal.code(), Some("CLUSTERDOWN"));
                 assert!(cluster.http(victim, "/readyz").starts_with("HTTP/1.1 503"));
             };
-            depose(
+            check_removed_node(
                 &cluster,
                 &load,
                 (victim, keys[victim - 1].clone()),

@@ -18,7 +18,7 @@ fn a_malformed_request_closes_only_its_own_connection() {
     let cluster = Cluster::start();
     let mut bystander = cluster.client(1);
     let nested = "*1\r\n".repeat(200_000);
-    for (request, complaint) in [
+    for (request, expected) in [
         ("*x\r\n", "invalid multibulk length"),
         ("*1\r\n$-2\r\n", "invalid bulk length"),
         (
@@ -31,7 +31,7 @@ fn a_malformed_request_closes_only_its_own_connection() {
     ] {
         let mut client = cluster.client(1);
         client.send(format!("PING\r\n{request}").as_bytes());
-        assert_eq!(client.rest(), format!("+PONG\r\n-ERR Protocol error: {complaint}\r\n"));
+        assert_eq!(client.rest(), format!("+PONG\r\n-ERR Protocol error: {expected}\r\n"));
         assert_eq!(bystander.run("SET k v"), ok());
     }
 }

@@ -17,7 +17,7 @@ mod host_only {
         (cluster, node)
     }
 
-    fn complaint(mut client: Client, request: &[u8]) -> String {
+    fn protocol_error(mut client: Client, request: &[u8]) -> String {
         client.send(request);
         client.rest().strip_prefix("-ERR Protocol error: ").unwrap().trim_end().into()
     }
@@ -45,9 +45,12 @@ mod host_only {
                 && !shown.contains("hunter")
                 && !node.log().contains("hunter")
         );
-        assert_eq!(complaint(cluster.client(1), b"*11\r\n"), "unauthenticated multibulk length");
         assert_eq!(
-            complaint(cluster.client(1), b"*2\r\n$16385\r\n"),
+            protocol_error(cluster.client(1), b"*11\r\n"),
+            "unauthenticated multibulk length"
+        );
+        assert_eq!(
+            protocol_error(cluster.client(1), b"*2\r\n$16385\r\n"),
             "unauthenticated bulk length"
         );
     }
@@ -93,11 +96,11 @@ mod host_only {
             "+OK; +QUEUED; -ERR the transaction is larger than 65536 bytes (limits.transaction); -EXECABORT Transaction discarded because of previous errors.; :0"
         );
         assert_eq!(
-            complaint(cluster.client(1), b"*11\r\n"),
+            protocol_error(cluster.client(1), b"*11\r\n"),
             "invalid multibulk length: a request has more than 10 arguments (limits.arguments)"
         );
         assert_eq!(
-            complaint(cluster.client(1), &encode(&["MSET", "a", &long, "b", &long])),
+            protocol_error(cluster.client(1), &encode(&["MSET", "a", &long, "b", &long])),
             "too big request: input that has not run has more than 102400 bytes (limits.request)"
         );
     }

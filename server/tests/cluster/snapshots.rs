@@ -185,7 +185,7 @@ mod host_only {
         assert_eq!(client.run("MSET kept 2 unsaved 1"), ok());
         (1..=2).for_each(|node| {
             assert_eq!(
-                load.take_troubles(node)
+                load.take_errors(node)
                     .0
                     .iter()
                     .filter(|error| !error.starts_with("INDOUBT"))

@@ -90,7 +90,7 @@ fn a_node_that_disagrees_exits_and_the_others_wait_for_it() {
     assert!(cluster.http(1, "/readyz").starts_with("HTTP/1.1 503"));
 
     let third = cluster.config(3);
-    for (config, complaint) in [
+    for (config, expected) in [
         (third.replace("a secret", "no secret"), "its secret differs"),
         (
             third.replace("\"test\"", "\"other\""),
@@ -106,7 +106,7 @@ fn a_node_that_disagrees_exits_and_the_others_wait_for_it() {
         ),
     ] {
         let message = cluster.spawn(&config).failure();
-        assert!(message.contains(complaint), "{message}");
+        assert!(message.contains(expected), "{message}");
     }
     cluster.nodes.push(cluster.spawn(&third));
     cluster.await_ready();

@@ -129,11 +129,8 @@ mod host_only {
         let cluster = Cluster::plan();
         let _node = lone_node(&cluster, "");
         cluster.client(1).run("SET kept v");
-        let (status, _, complaint) = outcome_of(&mut cli(&cluster), b"DEL other\rGET kept\r");
-        assert!(
-            status == 1 && complaint.contains("line 1: a line ends in CR alone"),
-            "{complaint}"
-        );
+        let (status, _, stderr) = outcome_of(&mut cli(&cluster), b"DEL other\rGET kept\r");
+        assert!(status == 1 && stderr.contains("line 1: a line ends in CR alone"), "{stderr}");
         assert_eq!(cluster.client(1).run("GET kept"), bulk("v"));
     }
 }

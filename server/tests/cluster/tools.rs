@@ -30,13 +30,13 @@ fn round_trip(cluster: &Cluster, len: usize) {
 
 #[test]
 fn what_redis_cli_writes_through_one_node_reads_back_through_the_others() {
-    let cluster = Cluster::patient().launch();
+    let cluster = Cluster::with_long_timeout().launch();
     [0, 1, 4099, 1 << 20].into_iter().for_each(|len| round_trip(&cluster, len));
 }
 
 #[test]
 fn redis_benchmark_finishes_with_no_error() {
-    let cluster = Cluster::patient().launch();
+    let cluster = Cluster::with_long_timeout().launch();
     let requests = scaled(32_000).to_string();
     for spread in [&[][..], &["-r", "1000"]] {
         let arguments = ["-t", "ping,set,get,incr,mset", "-P", "16", "-n", &requests, "--csv"];

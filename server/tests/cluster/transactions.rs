@@ -88,7 +88,7 @@ fn transfer_by_watch(client: &mut Client, from: &str, to: &str) -> Option<bool> 
     Some(client.try_run("EXEC")? == Reply::Array(vec![ok(), ok()]))
 }
 
-fn audit(reply: Reply) {
+fn check_total(reply: Reply) {
     if !matches!(reply.code(), Some("CLUSTERDOWN" | "TRYAGAIN")) {
         let balances: Vec<i64> =
             reply.parts().iter().map(|balance| balance.text().parse().unwrap()).collect();
@@ -122,7 +122,7 @@ fn transfers_keep_their_total_through_a_nodes_death() {
                     ),
                 };
                 done[id].fetch_add(has_happened.into(), Relaxed);
-                client.try_run(&format!("MGET {ACCOUNTS}")).map(audit)
+                client.try_run(&format!("MGET {ACCOUNTS}")).map(check_total)
             };
             while let Some(open) = client.as_mut().filter(|_| !stop.load(Relaxed)) {
                 if round(open).is_none() {
@@ -154,5 +154,5 @@ fn transfers_keep_their_total_through_a_nodes_death() {
             cluster.await_whole();
         }
     });
-    audit(Reply::Array(cluster.client(1).run(&format!("MGET {ACCOUNTS}")).parts()));
+    check_total(Reply::Array(cluster.client(1).run(&format!("MGET {ACCOUNTS}")).parts()));
 }

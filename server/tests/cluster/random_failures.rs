@@ -1,7 +1,7 @@
 //! Random failures of real processes under load, on arenas that are 70% full or more.
 //!
 //! No node may exit unasked, and no write may be lost unless all its copies were killed. The cluster
-//! must then say so. `LOCO_EFFORT` multiplies the number of episodes.
+//! must then say so. `LOCO_EFFORT` multiplies the number of rounds.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,7 +32,7 @@ struct Key {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Mishap {
+enum Failure {
     Stop,
     Kill,
     Freeze,
@@ -124,25 +124,25 @@ impl Run {
         [client.info("partitions_rolled_back") + client.info("partitions_emptied"), torn.sum()]
     }
 
-    fn episode(&mut self) {
+    fn round(&mut self) {
         let (random, mut victims) = (&mut self.random, self.cluster.all());
-        let mishap = *[
-            Mishap::Stop,
-            Mishap::Stop,
-            Mishap::Kill,
-            Mishap::Kill,
-            Mishap::Freeze,
-            Mishap::KillInSave,
+        let failure = *[
+            Failure::Stop,
+            Failure::Stop,
+            Failure::Kill,
+            Failure::Kill,
+            Failure::Freeze,
+            Failure::KillInSave,
         ]
         .choose(random)
         .unwrap();
         victims.shuffle(random);
-        let is_single = random.random() || mishap == Mishap::Freeze;
+        let is_single = random.random() || failure == Failure::Freeze;
         victims.truncate(if is_single { 1 } else { random.random_range(2..=victims.len()) });
         let is_short = self.cluster.client(1).info("partitions_short") > 0;
-        let may_lose = matches!(mishap, Mishap::Kill | Mishap::KillInSave)
+        let may_lose = matches!(failure, Failure::Kill | Failure::KillInSave)
             && (is_short || victims.len() as u64 >= self.cluster.copies);
-        println!("{mishap:?} of {victims:?}, short of copies: {is_short}");
+        println!("{failure:?} of {victims:?}, short of copies: {is_short}");
 
         let (losses, stop) = (self.losses(), AtomicBool::new(false));
         let Self { cluster, random, keys, .. } = self;
@@ -153,9 +153,9 @@ impl Run {
                     (cluster.address(node), SmallRng::from_rng(random), &stop);
                 scope.spawn(move || keep_writing(&address, keys, random, stop));
             }
-            let suffering =
-                std::panic::AssertUnwindSafe(|| suffer(cluster, random, mishap, &victims));
-            let outcome = std::panic::catch_unwind(suffering);
+            let injecting =
+                std::panic::AssertUnwindSafe(|| inject_failure(cluster, random, failure, &victims));
+            let outcome = std::panic::catch_unwind(injecting);
             stop.store(true, Relaxed);
             if let Err(panic) = outcome {
                 cluster.nodes.clear();
@@ -207,24 +207,29 @@ impl Run {
     }
 }
 
-fn suffer(cluster: &mut Cluster, random: &mut SmallRng, mishap: Mishap, victims: &[usize]) {
+fn inject_failure(
+    cluster: &mut Cluster,
+    random: &mut SmallRng,
+    failure: Failure,
+    victims: &[usize],
+) {
     let mut pause = |most: u64| sleep(Duration::from_millis(random.random_range(0..most)));
     pause(300);
-    if mishap == Mishap::KillInSave {
+    if failure == Failure::KillInSave {
         cluster.client(victims[0]).run("BGSAVE");
         pause(30);
     }
     for &victim in victims {
-        match mishap {
-            Mishap::Stop => cluster.stop(&[victim]),
-            Mishap::Kill | Mishap::KillInSave => cluster.kill(victim),
-            Mishap::Freeze => cluster.nodes[victim - 1].freeze(),
+        match failure {
+            Failure::Stop => cluster.stop(&[victim]),
+            Failure::Kill | Failure::KillInSave => cluster.kill(victim),
+            Failure::Freeze => cluster.nodes[victim - 1].freeze(),
         }
     }
     pause(2000);
     for &victim in victims {
-        match mishap {
-            Mishap::Freeze => cluster.nodes[victim - 1].signal(Signal::CONT),
+        match failure {
+            Failure::Freeze => cluster.nodes[victim - 1].signal(Signal::CONT),
             _ => cluster.nodes[victim - 1] = cluster.spawn_as(victim),
         }
         pause(1000);
@@ -241,7 +246,7 @@ fn run(plan: Cluster, evicts: bool) {
         if run.random.random() {
             run.save();
         }
-        run.episode();
+        run.round();
     }
 }
 
