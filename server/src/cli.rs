@@ -11,7 +11,7 @@ use sd_notify::NotifyState;
 use crate::config::Config;
 use crate::fatal::Fatal;
 use crate::logging::Logging;
-use crate::{allocator, doctor, local_cluster, server};
+use crate::{allocator, doctor, local_cluster, node};
 
 const USAGE: &str = "locokv-server --config <FILE> [--check]
        locokv-server --local-cluster <NODES> [OPTIONS]
@@ -87,8 +87,8 @@ fn run(arguments: &Arguments) -> Result<(), Fatal> {
         (.., Some(path)) if arguments.check => check(path),
         (.., Some(path)) => {
             let config = Config::load(path)?;
-            config.concerns.iter().for_each(|concern| tracing::warn!("{concern}"));
-            server::run(config, tell_systemd)
+            config.diagnostics.iter().for_each(|diagnostic| tracing::warn!("{diagnostic}"));
+            node::run(config, tell_systemd)
         }
         _ if arguments.supervised => local_cluster::run_node(),
         _ => Err("give --config or --local-cluster. See --help".into()),
@@ -97,10 +97,10 @@ fn run(arguments: &Arguments) -> Result<(), Fatal> {
 
 fn check(path: &Path) -> Result<(), Fatal> {
     let config = Config::load(path)?;
-    if let Some(problem) = config.concerns.iter().find(|concern| concern.is_problem) {
+    if let Some(problem) = config.diagnostics.iter().find(|diagnostic| diagnostic.is_problem) {
         return Err(format!("{}: {problem}", path.display()).into());
     }
-    config.concerns.iter().for_each(|concern| tracing::warn!("{concern}"));
+    config.diagnostics.iter().for_each(|diagnostic| tracing::warn!("{diagnostic}"));
     Ok(io::stdout().write_all(format!("# {} is valid\n{config}", path.display()).as_bytes())?)
 }
 

@@ -1,31 +1,42 @@
 //! LocoKV: a linearizable key-value store on RDMA that speaks the Redis protocol.
 //!
 //! [`store`] is the library: the same keyspace with no protocol in front. The rest of the crate is
-//! the `locokv-server` program, whose dependencies point one way:
+//! the `locokv-server` program. It is built on internal crates, each of which uses only those after
+//! it: `locokv-commands`, `locokv-lua`, `locokv-cluster`, `locokv-types`, `locokv-store` and
+//! `locokv-resp`.
+//!
+//! Each module may import only those above it in the table.
 //!
 //! | module | job |
 //! |---|---|
-//! | `cli`, `config`, `local_cluster` | the command line and the configuration file |
-//! | `allocator` | the allocator under a limit on the process |
-//! | `doctor`, `logging` | what an operator is told |
-//! | `server` | a node's threads and sockets, and each connection's pipeline |
-//! | `resp` | requests and replies as bytes |
-//! | `commands` | the command table, and what each command does to its keys |
-//! | `metrics` | counts for Prometheus |
-//! | `membership` | which nodes are members, their leases and copies, and saves |
-//! | `snapshot`, `data_dir` | files |
-//! | [`store`] | keys and values, on `loco-core` |
+//! | [`store`] | the public part of `locokv-store` |
+//! | `fatal` | the error that ends the program |
+//! | `allocator`, `logging`, `runtime` | the process's allocator, log, event loops and signals |
+//! | `config` | the configuration file and the environment |
+//! | `doctor` | checks of the host |
+//! | `sockets` | listening, TLS and closing |
+//! | `state` | what all of a node's threads share |
+//! | `metrics` | the node's figures, for Prometheus and INFO |
+//! | `pipeline` | running one client's requests against the store |
+//! | `connection` | reading one client's requests and sending its replies |
+//! | `node` | a running node: its threads, its start and its stop |
+//! | `local_cluster` | several nodes on one host |
+//! | `cli` | the command line |
 
 mod allocator;
 mod cli;
-mod commands;
 mod config;
+mod connection;
 mod doctor;
 mod fatal;
 mod local_cluster;
 mod logging;
 mod metrics;
-mod server;
+mod node;
+mod pipeline;
+mod runtime;
+mod sockets;
+mod state;
 pub mod store;
 
 #[doc(hidden)]

@@ -11,16 +11,17 @@ use std::time::Duration;
 
 use futures_util::future::{select_all, try_join_all};
 use loco_core::FabricKind;
+use locokv_store::MAX_WORKERS;
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::JoinSet;
 
-use crate::config::{Ceilings, Config, Shape, Size, cores, default_copies};
+use crate::config::{Config, MemoryLimits, NodeLayout, Size, cores, default_copies};
 use crate::fatal::Fatal;
 use crate::logging::Logging;
-use crate::server::{self, Signals};
-use locokv_store::MAX_WORKERS;
+use crate::node;
+use crate::runtime::{Signals, runtime};
 
 const READY: &str = "ready";
 const FIRST_METRICS_PORT: u16 = 9101;
@@ -67,7 +68,7 @@ pub(crate) fn run(count: u8, options: &Options, logging: Logging) -> Result<(), 
     let files: Vec<_> =
         nodes.iter().map(|node| configuration(node, &nodes, &secret, options)).collect();
     Config::parse(&files[0])?;
-    server::runtime()?.block_on(async {
+    runtime()?.block_on(async {
         let mut signals = Signals::new()?;
         let (mut children, mut logs) = (Vec::new(), JoinSet::new());
         let outcome = tokio::select! {
@@ -94,7 +95,7 @@ pub(crate) fn run_node() -> Result<(), Fatal> {
     let report =
         |line: &str| writeln!(io::stdout(), "{line}").unwrap_or_else(|_| std::process::exit(1));
     let mut is_ready = false;
-    let outcome = server::run(config, || {
+    let outcome = node::run(config, || {
         report(READY);
         is_ready = true;
     });
@@ -132,10 +133,10 @@ fn configuration(node: &Node, nodes: &[Node], secret: &str, options: &Options) -
     let fabric = options.fabric;
     let copies = options.copies.unwrap_or(default_copies(nodes.len()));
     let threads = options.threads.unwrap_or_else(|| (cores() / nodes.len()).clamp(1, MAX_WORKERS));
-    let ceilings =
-        Ceilings::find(Shape { fabric, nodes: nodes.len(), threads }, nodes.len() as u64);
-    let memory = options.memory.unwrap_or(Size(ceilings.arena_bytes()));
-    let client_memory = Size(ceilings.client_bytes(memory.0));
+    let memory_limits =
+        MemoryLimits::find(NodeLayout { fabric, nodes: nodes.len(), threads }, nodes.len() as u64);
+    let memory = options.memory.unwrap_or(Size(memory_limits.arena_bytes()));
+    let client_memory = Size(memory_limits.client_bytes(memory.0));
     let data_dir = options.data_dir.as_ref().map_or_else(String::new, |parent| {
         format!(
             "data_dir = {}",

@@ -3,6 +3,7 @@
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 mod arguments;
+mod excerpt;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod inline;
@@ -10,6 +11,7 @@ mod reply;
 mod request;
 
 pub use arguments::{Arguments, OwnedArguments};
+pub use excerpt::excerpt;
 pub use reply::{Allocator, Protocol, Reply, SHORT_REPLY_BYTES};
 pub use request::{Limits, Parser, ProtocolError};
 

@@ -122,13 +122,20 @@ fn value_of(key: &str, text: &str) -> Result<Value, &'static str> {
     }
 }
 
-#[test]
-fn every_key_that_is_not_text_is_listed() {
-    for (table, key) in
-        TABLES.iter().flat_map(|table| keys_of(table).into_iter().map(move |key| (table, key)))
-    {
-        let problem = super::file::File::parse(&format!("[{table}]\n{key} = '1'"), &[]).err();
-        let wants_other = problem.is_some_and(|problem| problem.contains("invalid type: string"));
-        assert_eq!(wants_other, BARE.contains(&&*key) || key == "peers", "{key}");
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::parse::parse;
+
+    #[test]
+    fn every_key_that_is_not_text_is_listed() {
+        for (table, key) in
+            TABLES.iter().flat_map(|table| keys_of(table).into_iter().map(move |key| (table, key)))
+        {
+            let problem = parse(&format!("[{table}]\n{key} = '1'"), &[]).err();
+            let wants_other =
+                problem.is_some_and(|problem| problem.contains("invalid type: string"));
+            assert_eq!(wants_other, BARE.contains(&&*key) || key == "peers", "{key}");
+        }
     }
 }

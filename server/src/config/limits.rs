@@ -4,9 +4,11 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::memory::MIN_CLIENT_BYTES;
-use super::{Size, file};
 use locokv_store::MAX_KEY_BYTES;
+
+use super::file;
+use super::memory::MIN_CLIENT_BYTES;
+use super::size::Size;
 
 /// The most that Linux takes.
 const MAX_KEEPALIVE_SECONDS: u64 = 32_767;

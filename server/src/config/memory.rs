@@ -4,10 +4,10 @@ use std::fs::read_to_string;
 use std::path::Path;
 
 use loco_core::FabricKind;
+use locokv_store::MAX_WORKERS;
 use rustix::process::{Resource, getrlimit};
 
 use super::cgroup;
-use locokv_store::MAX_WORKERS;
 
 const MIB: u64 = 1 << 20;
 const DEFAULT_ARENA_BYTES: u64 = 256 * MIB;
@@ -15,14 +15,14 @@ pub(super) const MIN_CLIENT_BYTES: u64 = 8 * MIB;
 
 /// What a node's memory depends on, besides its arena and its clients.
 #[derive(Clone, Copy)]
-pub(crate) struct Shape {
+pub(crate) struct NodeLayout {
     pub fabric: FabricKind,
     pub nodes: usize,
     pub threads: usize,
 }
 
-/// One limit, as it bears on a node of some shape.
-pub(crate) struct Ceiling {
+/// One limit, as it bears on a node of some layout.
+pub(crate) struct MemoryLimit {
     /// What sets it, in an operator's words.
     pub name: &'static str,
     pub bytes: u64,
@@ -34,20 +34,20 @@ pub(crate) struct Ceiling {
 
 /// The limits that are set. The host's memory is not one, since a node may count on swap or on an
 /// arena that never fills.
-pub(crate) struct Ceilings {
-    pub all: Vec<Ceiling>,
+pub(crate) struct MemoryLimits {
+    pub all: Vec<MemoryLimit>,
     host_bytes: Option<u64>,
 }
 
-impl Shape {
+impl NodeLayout {
     pub fn of(cluster: &loco_core::Config, threads: usize) -> Self {
         Self { fabric: cluster.fabric, nodes: cluster.nodes().len(), threads }
     }
 }
 
-impl Ceilings {
+impl MemoryLimits {
     /// For each of `sharers` nodes that run where this process does.
-    pub fn find(Shape { fabric, nodes, threads }: Shape, sharers: u64) -> Self {
+    pub fn find(NodeLayout { fabric, nodes, threads }: NodeLayout, sharers: u64) -> Self {
         let (nodes, threads) = (nodes as u64, threads.min(MAX_WORKERS) as u64);
         let fixed_bytes = (32 + 8 * threads + nodes * (3 + threads / 4)) * MIB;
         // On shm an arena is a file, which every node maps, and which is no part of a data segment.
@@ -63,14 +63,14 @@ impl Ceilings {
             ("`ulimit -v`", getrlimit(Resource::As).current, mapped, addresses),
         ];
         let set = limits.into_iter().filter_map(|(name, bytes, arenas, fixed_bytes)| {
-            Some(Ceiling { name, bytes: bytes?, arenas, fixed_bytes })
+            Some(MemoryLimit { name, bytes: bytes?, arenas, fixed_bytes })
         });
         Self { all: set.collect(), host_bytes: host_bytes().map(|bytes| bytes / sharers) }
     }
 
     /// The default of `memory`.
     pub fn arena_bytes(&self) -> u64 {
-        let most = |ceiling: &Ceiling| (ceiling.left_by(0) / 5 * 3).checked_div(ceiling.arenas);
+        let most = |limit: &MemoryLimit| (limit.left_by(0) / 5 * 3).checked_div(limit.arenas);
         whole_mib(self.all.iter().filter_map(most).fold(DEFAULT_ARENA_BYTES, u64::min)).max(MIB)
     }
 
@@ -80,12 +80,12 @@ impl Ceilings {
         let of_host = self
             .host_bytes
             .map_or(4096 * MIB, |bytes| (bytes.saturating_sub(arena_bytes) / 4).max(bytes / 16));
-        let halves = self.all.iter().map(|ceiling| ceiling.left_by(arena_bytes) / 2);
+        let halves = self.all.iter().map(|limit| limit.left_by(arena_bytes) / 2);
         whole_mib(halves.fold(of_host, u64::min)).max(MIN_CLIENT_BYTES)
     }
 }
 
-impl Ceiling {
+impl MemoryLimit {
     /// The most that a node counts against this limit, but for its index.
     pub fn needed(&self, arena_bytes: u64, client_bytes: u64) -> u64 {
         self.fixed_bytes + self.arenas.saturating_mul(arena_bytes) + client_bytes
@@ -110,11 +110,12 @@ fn whole_mib(bytes: u64) -> u64 {
 #[test]
 fn the_defaults_fit_within_any_cgroup_that_a_node_can_run_in() {
     let defaults = |limit_mib: u64| {
-        let cgroup = Ceiling { name: "", bytes: limit_mib * MIB, arenas: 1, fixed_bytes: 48 * MIB };
-        let ceilings = Ceilings { all: vec![cgroup], host_bytes: Some(64 << 30) };
-        let arena = ceilings.arena_bytes();
-        let clients = ceilings.client_bytes(arena);
-        assert!(ceilings.all[0].needed(arena, clients) < limit_mib * MIB);
+        let cgroup =
+            MemoryLimit { name: "", bytes: limit_mib * MIB, arenas: 1, fixed_bytes: 48 * MIB };
+        let memory_limits = MemoryLimits { all: vec![cgroup], host_bytes: Some(64 << 30) };
+        let arena = memory_limits.arena_bytes();
+        let clients = memory_limits.client_bytes(arena);
+        assert!(memory_limits.all[0].needed(arena, clients) < limit_mib * MIB);
         (arena / MIB, clients / MIB)
     };
     assert_eq!([128, 512, 4096].map(defaults), [(48, 16), (256, 104), (256, 1896)]);

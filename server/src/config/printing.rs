@@ -4,8 +4,9 @@ use std::fmt;
 
 use loco_core::FabricKind;
 
+use super::settings::Config;
+use super::size::Size;
 use super::tls::Tls;
-use super::{Config, Size};
 
 /// The settings as TOML, without the secret.
 impl fmt::Display for Config {

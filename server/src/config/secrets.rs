@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
+use locokv_resp::Limits;
 use locokv_text::{read_file, secret_in};
 
-use super::Concern;
+use super::diagnostic::Diagnostic;
 use super::file::SecretText;
-use locokv_resp::Limits;
 
 /// What the files in `configs` have for a secret.
 const PLACEHOLDER: &str = "replace this with a long random string";
@@ -24,14 +24,14 @@ struct Given {
 pub(super) fn password(
     text: Option<SecretText>,
     file: Option<PathBuf>,
-    concerns: &mut Vec<Concern>,
+    diagnostics: &mut Vec<Diagnostic>,
 ) -> Result<Option<Password>, String> {
     let is_in_file = file.is_some();
     let Some(Given { text, untrimmed }) = read("password", text, file)? else { return Ok(None) };
     if text.len() > Limits::STRANGER.argument_bytes {
         return Err("the password is longer than 16 KiB, so no client could send it".into());
     } else if is_in_file && text.contains(['\r', '\n']) {
-        concerns.push(Concern::warning(
+        diagnostics.push(Diagnostic::warning(
             "password",
             "`password_file` has several lines, and all of them together are the password".into(),
             "Leave only the password in it",
@@ -43,18 +43,18 @@ pub(super) fn password(
 pub(super) fn cluster_secret(
     text: Option<SecretText>,
     file: Option<PathBuf>,
-    concerns: &mut Vec<Concern>,
+    diagnostics: &mut Vec<Diagnostic>,
 ) -> Result<String, String> {
     let Given { text, untrimmed } =
         read("secret", text, file)?.ok_or("[cluster] needs one of `secret` and `secret_file`")?;
     if text == PLACEHOLDER {
-        concerns.push(Concern::warning(
+        diagnostics.push(Diagnostic::warning(
             "secret",
             "the secret is the samples' placeholder, so anyone who reaches the peer port can read and write every key".into(),
             "Give all nodes one from `openssl rand -hex 32`",
         ));
     } else if text != untrimmed {
-        concerns.push(Concern::warning(
+        diagnostics.push(Diagnostic::warning(
             "secret",
             "`secret_file` has spaces or blank lines around the secret, which this node leaves out and a node of an earlier release does not".into(),
             "Remove them on all nodes. To keep them, give the exact text as `secret`",

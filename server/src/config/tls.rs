@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use locokv_store::clock::unix_time;
 use locokv_text::read_file;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::ring;
@@ -14,8 +15,8 @@ use x509_cert::certificate::Version;
 use x509_cert::der::Decode;
 use x509_cert::ext::pkix::{BasicConstraints, SubjectAltName};
 
-use super::{Concern, file};
-use locokv_store::clock::unix_time;
+use super::diagnostic::Diagnostic;
+use super::file;
 
 const REISSUE: &str = "Issue one for the server, with `-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:HOST`";
 
@@ -29,7 +30,7 @@ pub(crate) struct Tls {
 impl Tls {
     pub(super) fn load(
         file::Tls { certificate, key }: file::Tls,
-        concerns: &mut Vec<Concern>,
+        diagnostics: &mut Vec<Diagnostic>,
     ) -> Result<Self, String> {
         let chain = read_pem(&certificate, "certificate", |pem| {
             let chain: Vec<_> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?;
@@ -47,13 +48,15 @@ impl Tls {
             };
             let outdated = parsed.as_ref().and_then(|parsed| check_dates(parsed, &name));
             // A client may know another way to its authority.
-            concerns.extend(outdated.map(|concern| Concern { is_problem: place == 0, ..concern }));
+            diagnostics.extend(
+                outdated.map(|diagnostic| Diagnostic { is_problem: place == 0, ..diagnostic }),
+            );
         }
         if let Some(own) = &parsed[0] {
             if own.tbs_certificate().version() != Version::V3 {
                 return Err(format!("{name} is of version 1, which cannot name a host. {REISSUE}"));
             }
-            concerns.extend(check_use(own, &name.to_string()));
+            diagnostics.extend(check_use(own, &name.to_string()));
         }
         #[expect(
             deprecated,
@@ -70,7 +73,7 @@ impl Tls {
     }
 }
 
-fn check_dates(certificate: &Certificate, name: &str) -> Option<Concern> {
+fn check_dates(certificate: &Certificate, name: &str) -> Option<Diagnostic> {
     let (validity, now) = (certificate.tbs_certificate().validity(), unix_time());
     let (text, remedy) = if now > validity.not_after.to_unix_duration() {
         (
@@ -82,11 +85,11 @@ fn check_dates(certificate: &Certificate, name: &str) -> Option<Concern> {
     } else {
         return None;
     };
-    Some(Concern::warning("TLS", text, remedy))
+    Some(Diagnostic::warning("TLS", text, remedy))
 }
 
 /// Some clients take such a certificate, and `redis-cli` is one.
-fn check_use(certificate: &Certificate, name: &str) -> Option<Concern> {
+fn check_use(certificate: &Certificate, name: &str) -> Option<Diagnostic> {
     let fields = certificate.tbs_certificate();
     let flaw =
         if fields.get_extension::<BasicConstraints>().ok()?.is_some_and(|(_, rules)| rules.ca) {
@@ -96,7 +99,7 @@ fn check_use(certificate: &Certificate, name: &str) -> Option<Concern> {
         } else {
             return None;
         };
-    Some(Concern::warning("TLS", format!("{name} {flaw}, and locokv-cli refuses it"), REISSUE))
+    Some(Diagnostic::warning("TLS", format!("{name} {flaw}, and locokv-cli refuses it"), REISSUE))
 }
 
 fn explain(cause: &rustls::Error) -> &'static str {

@@ -5,8 +5,8 @@ use std::fs::read_to_string;
 use loco_core::FabricKind;
 use rustix::process::{Resource, getrlimit};
 
-use super::{Finding, Grade};
-use crate::config::{Ceilings, Config, Shape};
+use super::finding::{Finding, Severity};
+use crate::config::{Config, MemoryLimits, NodeLayout};
 
 const HUGE_PAGE_BYTES: u64 = 2 << 20;
 /// Staging memory and queues, beyond the regions, for a few nodes and threads.
@@ -27,7 +27,7 @@ pub(super) fn available(needed: u64) -> Finding {
         return Finding::fine("memory", text);
     }
     Finding::new(
-        Grade::Warning,
+        Severity::Warning,
         "memory",
         text,
         "Lower `memory`, unless the node is running already",
@@ -37,31 +37,32 @@ pub(super) fn available(needed: u64) -> Finding {
 /// The limits of the cgroup and of the process, as they apply to `doctor` itself.
 pub(super) fn limits(config: &Config) -> Vec<Finding> {
     let (arena, clients) = (config.store.arena_bytes, config.limits.client_bytes as u64);
-    let ceilings = Ceilings::find(Shape::of(&config.cluster, config.store.workers), 1).all;
-    if ceilings.is_empty() {
+    let memory_limits =
+        MemoryLimits::find(NodeLayout::of(&config.cluster, config.store.workers), 1).all;
+    if memory_limits.is_empty() {
         let text = format!("none is set on memory, and clients may take {} MiB", clients >> 20);
         return vec![Finding::fine("limit", text)];
     }
-    let findings = ceilings.iter().map(|ceiling| {
-        let needed = ceiling.needed(arena, clients);
+    let findings = memory_limits.iter().map(|limit| {
+        let needed = limit.needed(arena, clients);
         let text = format!(
             "{} allows {} MiB, and the node may take {} MiB of that and its index, {} MiB for clients",
-            ceiling.name,
-            ceiling.bytes >> 20,
+            limit.name,
+            limit.bytes >> 20,
             needed >> 20,
             clients >> 20
         );
-        if needed <= ceiling.bytes {
+        if needed <= limit.bytes {
             return Finding::fine("limit", text);
         }
         let remedy = "Raise the limit, or lower `memory`, `threads` or `client_memory` under [limits]";
-        Finding::new(Grade::Problem, "limit", text, remedy)
+        Finding::new(Severity::Problem, "limit", text, remedy)
     });
     findings.collect()
 }
 
 /// The server raises its soft limit to the hard one.
-pub(super) fn memlock(needed: u64, grade: Grade) -> Finding {
+pub(super) fn memlock(needed: u64, severity: Severity) -> Finding {
     let capabilities =
         field("/proc/self/status", "CapEff").and_then(|bits| u64::from_str_radix(&bits, 16).ok());
     match getrlimit(Resource::Memlock).maximum.filter(|_| capabilities.unwrap_or(0) & IPC_LOCK == 0)
@@ -71,7 +72,7 @@ pub(super) fn memlock(needed: u64, grade: Grade) -> Finding {
             Finding::fine("memlock", format!("the limit is {} MiB", limit >> 20))
         }
         Some(limit) => Finding::new(
-            grade,
+            severity,
             "memlock",
             format!(
                 "the limit is {} KiB, and verbs would pin about {} MiB",
@@ -100,7 +101,7 @@ pub(super) fn huge_pages(config: &loco_core::Config) -> Finding {
         Finding::fine("huge pages", "transparent ones will be used".into())
     } else {
         Finding::new(
-            Grade::Warning,
+            Severity::Warning,
             "huge pages",
             "there are too few reserved ones and no transparent ones, which slows reads",
             format!("Reserve them with `sysctl vm.nr_hugepages={needed}`"),

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 
 use loco_core::{Error, Peer};
 
-use super::{Finding, Grade};
+use super::finding::{Finding, Severity};
 use crate::config::Config;
 
 pub(super) fn examine(config: &Config) -> Vec<Finding> {
@@ -33,13 +33,13 @@ fn own_port(whom: &str, address: &str) -> Finding {
     match TcpListener::bind(address) {
         Ok(_) => Finding::fine("listening", format!("{address} is free for {whom}")),
         Err(cause) if cause.kind() == ErrorKind::AddrInUse => Finding::new(
-            Grade::Warning,
+            Severity::Warning,
             "listening",
             format!("{address}, for {whom}, is in use"),
             "Unless that is this node, stop what uses it or choose another port",
         ),
         Err(cause) => Finding::new(
-            Grade::Problem,
+            Severity::Problem,
             "listening",
             format!("cannot listen for {whom} on {address}: {cause}"),
             "Use an address of this host and a port from 1024 up, and check that `id` is this host's",
@@ -54,18 +54,18 @@ fn peer(cluster: &loco_core::Config, Peer { id, address }: &Peer) -> Finding {
             Finding::fine("peer", format!("{name} answers, with the same secret and settings"))
         }
         Err(Error::Mismatch { reason, .. }) => {
-            Finding::of_error(Grade::Problem, "peer", &format!("{name}: {reason}"), ". ")
+            Finding::of_error(Severity::Problem, "peer", &format!("{name}: {reason}"), ". ")
         }
         Err(Error::System { cause, .. }) if cause.kind() == ErrorKind::ConnectionRefused => {
             Finding::new(
-                Grade::Warning,
+                Severity::Warning,
                 "peer",
                 format!("{name} is not running"),
                 "Start it, or check its port",
             )
         }
         Err(error) => Finding::new(
-            Grade::Problem,
+            Severity::Problem,
             "peer",
             format!("{error}, at {address}"),
             "Check its name and route, that it is not stopped, and that no firewall closes its port",

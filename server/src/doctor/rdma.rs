@@ -4,19 +4,21 @@ use std::net::ToSocketAddrs;
 
 use loco_core::{PortSurvey, survey_ports};
 
-use super::{Finding, Grade};
+use super::finding::{Finding, Severity};
 
-/// `grade` is for a host on which no port can serve.
-pub(super) fn examine(config: &loco_core::Config, grade: Grade) -> Vec<Finding> {
+/// `severity` is for a host on which no port can serve.
+pub(super) fn examine(config: &loco_core::Config, severity: Severity) -> Vec<Finding> {
     let own = config.peers.iter().find(|peer| peer.id == config.node);
     let address = own
         .and_then(|peer| peer.address.to_socket_addrs().ok()?.next())
         .map(|address| address.ip());
     let ports = match survey_ports(&config.verbs, address) {
         Ok(ports) => ports,
-        Err(error) => return vec![Finding::of_error(grade, "devices", &error.to_string(), ". ")],
+        Err(error) => {
+            return vec![Finding::of_error(severity, "devices", &error.to_string(), ". ")];
+        }
     };
-    let grade = if ports.iter().any(Result::is_ok) { Grade::Warning } else { grade };
+    let severity = if ports.iter().any(Result::is_ok) { Severity::Warning } else { severity };
     let mut findings = Vec::new();
     for (rank, port) in ports.iter().enumerate() {
         match port {
@@ -35,7 +37,7 @@ pub(super) fn examine(config: &loco_core::Config, grade: Grade) -> Vec<Finding> 
                 "port",
                 format!("{} port {} is active", port.device, port.port),
             )),
-            Err(problem) => findings.push(Finding::of_error(grade, "port", problem, ": ")),
+            Err(problem) => findings.push(Finding::of_error(severity, "port", problem, ": ")),
         }
     }
     findings
@@ -43,7 +45,8 @@ pub(super) fn examine(config: &loco_core::Config, grade: Grade) -> Vec<Finding> 
 
 fn gid(port: &PortSurvey, is_ours: bool) -> Finding {
     let text = format!("{} at index {}", port.gid, port.gid_index);
-    let warn = |flaw, remedy| Finding::new(Grade::Warning, "GID", format!("{text} {flaw}"), remedy);
+    let warn =
+        |flaw, remedy| Finding::new(Severity::Warning, "GID", format!("{text} {flaw}"), remedy);
     if !port.is_ethernet {
         Finding::fine("GID", text)
     } else if !port.is_roce_v2 || port.gid.is_unicast_link_local() {
@@ -66,7 +69,7 @@ fn mtu(port: &PortSurvey) -> Finding {
         return Finding::fine("MTU", format!("{} bytes", port.mtu_bytes));
     }
     Finding::new(
-        Grade::Warning,
+        Severity::Warning,
         "MTU",
         format!(
             "{} bytes of a possible {}, which slows long values",

@@ -14,7 +14,9 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::server::{Shared, accept};
+use super::prometheus::render;
+use crate::sockets::accept;
+use crate::state::Shared;
 
 const MAX_CONNECTIONS: usize = 64;
 /// A connection carries one request, and gets this long for it.
@@ -31,7 +33,7 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            // A client that leaves or dawdles is its own concern.
+            // It is no error of ours if the client leaves or is too slow.
             let _ = tokio::time::timeout(TIMEOUT, connection).await;
             drop(place);
         });
@@ -46,7 +48,7 @@ fn answer<Body>(request: &Request<Body>, shared: &Shared) -> Response<Full<Bytes
         "/metrics" => {
             let mut parameters = request.uri().query().unwrap_or_default().split('&');
             let has_deprecated = !parameters.any(|parameter| parameter == "deprecated=false");
-            (StatusCode::OK, super::render(shared, has_deprecated))
+            (StatusCode::OK, render(shared, has_deprecated))
         }
         "/healthz" => (StatusCode::OK, "ok\n".into()),
         "/readyz" => match shared.readiness() {

@@ -1,20 +1,42 @@
-//! The node's figures, each named and described once, for both Prometheus and INFO.
+//! The node's figures, each named and described once. A new counter or gauge is a row here.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use locokv_cluster::Health;
 
+use crate::state::Shared;
+
 /// A counter if its name ends in `_total`, and otherwise a gauge.
-pub(crate) struct Series {
+pub(super) struct Series<Source> {
     pub name: &'static str,
     pub help: &'static str,
-    pub value: fn(&Health) -> u64,
+    pub value: fn(&Source) -> u64,
 }
 
-const fn series(name: &'static str, help: &'static str, value: fn(&Health) -> u64) -> Series {
+const fn series<Source>(
+    name: &'static str,
+    help: &'static str,
+    value: fn(&Source) -> u64,
+) -> Series<Source> {
     Series { name, help, value }
 }
 
+/// Figures about clients and their commands. INFO shows some of them, under Redis's names.
 #[rustfmt::skip]
-pub(crate) const SERIES: &[Series] = &[
+pub(super) const CLIENT_SERIES: &[Series<Shared>] = &[
+    series("ready", "Whether this node can serve every key.", |node| node.readiness().is_ok().into()),
+    series("connected_clients", "Open client connections.", |node| node.clients.count() as u64),
+    series("client_memory_bytes", "Memory reserved for clients.", |node| node.commands.client_bytes() as u64),
+    series("connections_total", "Client connections accepted.", |node| node.clients.accepted.load(Relaxed)),
+    series("rejected_connections_total", "Connections refused for limits.connections or limits.client_memory.", |node| node.clients.rejected.load(Relaxed)),
+    series("keyspace_hits_total", "Keys that a read found.", |node| node.commands.counts.sum(|worker| &worker.hits)),
+    series("keyspace_misses_total", "Keys that a read did not find.", |node| node.commands.counts.sum(|worker| &worker.misses)),
+    series("protocol_errors_total", "Connections closed for a malformed request.", |node| node.protocol_errors.load(Relaxed)),
+];
+
+/// Figures about the cluster, the store and the fabric. INFO shows them in its LocoKV section.
+#[rustfmt::skip]
+pub(super) const CLUSTER_SERIES: &[Series<Health>] = &[
     series("nodes", "Nodes in the cluster.", |node| node.nodes),
     series("nodes_lost", "Nodes that are no members, or that this one does not hear.", |node| node.nodes_lost),
     series("epoch", "Rises with each change of the members or the partition map.", |node| node.epoch),
@@ -34,7 +56,7 @@ pub(crate) const SERIES: &[Series] = &[
     series("last_loss_timestamp_seconds", "When a partition last fell back to such a snapshot, or came back empty. Zero if none has.", |node| node.last_loss_unix_seconds),
     series("torn_slots_total", "Keys lost because their writer died while it overwrote the only copy.", |node| node.store.torn_slots),
     series("changes_total", "Keys set or deleted, and flushes.", |node| node.store.changes),
-    series("expired_keys_total", "Keys that this node found past their deadline.", |node| node.store.expired_keys),
+    series("expired_keys_total", "Keys that this node found past their expiry.", |node| node.store.expired_keys),
     series("evicted_keys_total", "Keys that this node deleted to make room.", |node| node.store.evicted_keys),
     series("redo_records_total", "Redo records written.", |node| node.store.redo_records),
     series("copied_keys_total", "Keys copied from this node to a new backup.", |node| node.store.copied_keys),

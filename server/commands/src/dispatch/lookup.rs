@@ -1,0 +1,62 @@
+//! Finding a command by its name.
+
+use hashbrown::HashMap;
+use locokv_resp::Arguments;
+
+use super::command::{Action, Command};
+use crate::arguments::word;
+
+/// Rows on one subject, under the name that COMMAND DOCS gives them.
+pub(crate) type Group = (&'static str, &'static [Command]);
+
+/// The rows of all groups, with an index of their names.
+pub struct Table {
+    commands: &'static [Command],
+    by_name: HashMap<&'static [u8], &'static Command>,
+    get: &'static Command,
+    set: &'static Command,
+}
+
+impl Table {
+    /// The rows are never freed, since a program has one table.
+    pub(crate) fn new(groups: &[Group]) -> Self {
+        let rows = groups
+            .iter()
+            .flat_map(|&(group, rows)| rows.iter().map(move |&row| Command { group, ..row }));
+        let numbered = rows.enumerate().map(|(index, row)| Command { index, ..row });
+        let commands: &[Command] = Vec::leak(numbered.collect());
+        let by_name: HashMap<_, _> =
+            commands.iter().map(|command| (command.name.as_bytes(), command)).collect();
+        Self { commands, get: by_name[&b"get"[..]], set: by_name[&b"set"[..]], by_name }
+    }
+
+    pub fn names(&self) -> Vec<&'static str> {
+        self.commands.iter().map(|command| command.name).collect()
+    }
+
+    pub(crate) fn commands(&self) -> &'static [Command] {
+        self.commands
+    }
+
+    /// The command that has this name, in any letter case.
+    #[inline]
+    pub(crate) fn named(&self, name: &[u8]) -> Option<&'static Command> {
+        self.by_name.get(&word(name)[..]).copied()
+    }
+
+    /// A request's command. It is the container if there is no such subcommand.
+    #[inline]
+    pub(super) fn find(&self, arguments: Arguments<'_>) -> Option<&'static Command> {
+        // The two that are worth sparing the hash.
+        let found = match &arguments[0] {
+            b"GET" => return Some(self.get),
+            b"SET" => return Some(self.set),
+            name => self.named(name).filter(|_| !name.contains(&b'|'))?,
+        };
+        let subcommand =
+            arguments.from(1).next().filter(|_| matches!(found.action, Action::Container(_)));
+        let subcommand =
+            subcommand.and_then(|name| self.named(&[&arguments[0], b"|", &word(name)].concat()));
+        subcommand.or(Some(found))
+    }
+}

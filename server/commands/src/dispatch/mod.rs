@@ -1,0 +1,29 @@
+//! From a request to its handler. Each module may import only those above it in the table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `call` | what a handler is given |
+//! | `command` | what a row of the command table says |
+//! | `lookup` | finding a row by its name |
+//! | `request` | finding a request's keys, checking it and running it |
+//! | `queue` | queueing a request after MULTI |
+//! | `record` | counting the requests that have run |
+
+mod call;
+mod command;
+mod lookup;
+mod queue;
+mod record;
+mod request;
+
+pub(crate) use call::{Call, Outcome};
+pub(crate) use command::{
+    Action, Command, HEAVY, IRREVERSIBLE, Keys, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI,
+    NOT_IN_SCRIPTS, PADS, PURE, SECRET, UNQUEUED, row,
+};
+pub(crate) use lookup::Group;
+pub use lookup::Table;
+pub use queue::enqueue;
+pub use record::record;
+pub use request::Request;
+pub(crate) use request::check_key_length;

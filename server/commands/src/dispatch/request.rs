@@ -1,0 +1,221 @@
+//! From a request's arguments to its command and its keys, and running it.
+
+use std::ops::Range;
+
+use locokv_resp::{Arguments, Reply, parse_integer};
+use locokv_store::{Database, Entries, Entry, Load};
+
+use super::call::{Call, Outcome};
+use super::command::{Action, Command, Flags, HEAVY, Keys, NO_AUTH, PADS, Run};
+use super::lookup::Table;
+use crate::arguments::copy_options;
+use crate::refusal::Refusal;
+use crate::session::Session;
+
+/// A request, with what its row in the command table makes of it.
+pub struct Request<'a> {
+    pub arguments: Arguments<'a>,
+    /// `None` if there is no such command. It is the container if there is no such subcommand.
+    pub(crate) command: Option<&'static Command>,
+    /// `None` if it is keyless or will be refused.
+    positions: Option<Keys>,
+    /// Which of its batch's keys are its own.
+    pub keys: Range<usize>,
+    pub load: Load,
+    pub writes: bool,
+    /// Whether it may take far more time or memory than its arguments and its values suggest.
+    pub is_heavy: bool,
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub fn new(table: &Table, arguments: Arguments<'a>) -> Self {
+        let command = table.find(arguments);
+        let accepted = command.filter(|command| command.accepts(arguments));
+        let (positions, load, writes) = match accepted.map(|command| &command.action) {
+            Some(&Action::Read(positions, load, _)) => (Some(positions), load, false),
+            Some(&Action::Write(positions, load, _)) => (Some(positions), load(arguments), true),
+            _ => (None, Load::Presence, false),
+        };
+        let flags = accepted.map_or(0, |command| command.flags);
+        let is_far = |text: &[u8]| text.len() >= 6 && text[1..].iter().all(u8::is_ascii_digit);
+        let is_heavy = flags & HEAVY != 0 || (flags & PADS != 0 && arguments.from(2).any(is_far));
+        Self { arguments, command, positions, keys: 0..0, load, writes, is_heavy }
+    }
+
+    /// Its command's name in the table. `None` if there is no such command.
+    #[inline]
+    pub fn name(&self) -> Option<&'static str> {
+        self.command.map(|command| command.name)
+    }
+
+    pub(crate) fn is(&self, name: &str) -> bool {
+        self.name() == Some(name)
+    }
+
+    /// Shows each key to `visit`, given the database that is selected.
+    #[inline]
+    pub fn for_each_key(&self, database: Database, mut visit: impl FnMut(Database, &'a [u8])) {
+        let arguments = self.arguments;
+        let (places, step, other) = match self.positions {
+            None => return,
+            Some(Keys::Span(only, last, _)) if last == only as isize => {
+                return visit(database, arguments.get(only));
+            }
+            Some(Keys::Span(first, last, step)) => {
+                (first..usize::try_from(last).map_or(arguments.len(), |last| last + 1), step, None)
+            }
+            Some(Keys::Counted) => {
+                let count =
+                    parse_integer(&arguments[2]).and_then(|count| usize::try_from(count).ok());
+                (3..3 + count.filter(|&count| count <= arguments.len() - 3).unwrap_or(0), 1, None)
+            }
+            Some(Keys::Copy) => {
+                (1..2, 1, Some((copy_options(arguments).ok().and_then(|options| options.0), 2)))
+            }
+            Some(Keys::Move) => {
+                (1..2, 1, Some((parse_integer(&arguments[2]).and_then(Database::new), 1)))
+            }
+        };
+        places.step_by(step).for_each(|place| visit(database, arguments.get(place)));
+        other
+            .into_iter()
+            .for_each(|(other, place)| visit(other.unwrap_or(database), arguments.get(place)));
+    }
+
+    /// Whether it has keys, and none that is longer than `key_bytes`.
+    #[inline]
+    pub fn is_for_the_store(&self, key_bytes: usize) -> bool {
+        let is_plainly_so = matches!(self.positions, Some(Keys::Span(..)))
+            && self.arguments.wire_len() <= key_bytes;
+        is_plainly_so || self.longest_key().is_some_and(|longest| longest <= key_bytes)
+    }
+
+    pub(crate) fn waits(&self) -> bool {
+        self.command.is_some_and(|command| matches!(command.action, Action::Waiting(_)))
+    }
+
+    #[inline]
+    fn longest_key(&self) -> Option<usize> {
+        let mut longest = None;
+        self.for_each_key(Database::default(), |_, key| longest = longest.max(Some(key.len())));
+        longest
+    }
+
+    /// Its command, unless it is to be refused whatever the keys hold.
+    pub(crate) fn check(&self, session: &Session) -> Result<&'static Command, Refusal> {
+        let command = self.command.ok_or_else(|| Refusal::unknown_command(self.arguments))?;
+        match command.action {
+            Action::Container(_) if self.arguments.len() > 1 => {
+                Err(Refusal::unknown_subcommand(self.arguments))
+            }
+            _ if !command.accepts(self.arguments) => Err(Refusal::Arity(command.name)),
+            _ if !session.is_authenticated() && !self.has(NO_AUTH) => {
+                Err(Refusal::coded("NOAUTH Authentication required."))
+            }
+            _ => check_key_length(self.longest_key().unwrap_or(0), session).map(|()| command),
+        }
+    }
+
+    /// Runs a command that does not wait, on its keys' entries. Gives whether its reply is an error.
+    /// If the session then [lacks memory](Session::lacks_memory), the entries must not be committed.
+    #[inline]
+    pub fn execute(
+        &self,
+        session: &Session,
+        entries: Entries<'_, 'a>,
+        output: &mut Vec<u8>,
+    ) -> bool {
+        let (start, counts) = (output.len(), session.counts());
+        if !self.writes {
+            entries.iter().for_each(|entry| counts.record_lookup(entry.exists()));
+        }
+        session.clear_lack_of_memory();
+        let outcome = self.run(session, entries, session.reply(output));
+        finish_reply(outcome, session, output, start)
+    }
+
+    /// Runs any command that has no keys, or refuses any that [`Request::check`] does.
+    pub async fn execute_alone(&self, session: &Session, output: &mut Vec<u8>) -> bool {
+        let start = output.len();
+        session.clear_lack_of_memory();
+        let outcome = match self.check(session).map(|command| &command.action) {
+            Err(refusal) if self.is("exec") => Err(refusal.aborting_exec()),
+            Err(refusal) => Err(refusal),
+            Ok(Action::Waiting(run)) => {
+                run(self.call(session, Entries::none(), session.reply(output))).await
+            }
+            Ok(_) => self.run(session, Entries::none(), session.reply(output)),
+        };
+        finish_reply(outcome, session, output, start)
+    }
+
+    #[inline]
+    pub(crate) fn run(
+        &self,
+        session: &Session,
+        entries: Entries<'_, 'a>,
+        reply: Reply<'_>,
+    ) -> Outcome {
+        match self.command.map(|command| &command.action) {
+            Some(Action::Write(_, _, run)) if self.load == Load::Value => {
+                run_with_room_for_a_copy(*run, self.call(session, entries, reply))
+            }
+            Some(
+                Action::Read(_, _, run)
+                | Action::Write(_, _, run)
+                | Action::Keyless(run)
+                | Action::Container(Some(run)),
+            ) => run(self.call(session, entries, reply)),
+            Some(Action::Waiting(_) | Action::Container(None)) | None => {
+                unreachable!("the request was checked")
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, flags: Flags) -> bool {
+        self.command.is_some_and(|command| command.flags & flags != 0)
+    }
+
+    #[inline]
+    fn call<'c>(
+        &self,
+        session: &'c Session,
+        entries: Entries<'c, 'a>,
+        reply: Reply<'c>,
+    ) -> Call<'c, 'a> {
+        Call { arguments: self.arguments, entries, reply, session }
+    }
+}
+
+pub(crate) fn check_key_length(len: usize, session: &Session) -> Outcome {
+    let limit = session.settings().key_bytes;
+    if len > limit {
+        return Err(Refusal::other(format_args!("key is longer than {limit} bytes (limits.key)")));
+    }
+    Ok(())
+}
+
+/// A write that has loaded its values may copy one.
+#[inline(never)]
+fn run_with_room_for_a_copy(run: Run, call: Call<'_, '_>) -> Outcome {
+    let longest = call.entries.iter().map(Entry::len).max().unwrap_or(0);
+    let _copy = call.session.reserve_briefly(longest)?;
+    run(call)
+}
+
+/// Replaces the reply with an error if the command was refused. Gives whether it is an error.
+#[inline]
+fn finish_reply(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) -> bool {
+    if outcome.is_err() || session.lacks_memory() {
+        let own = outcome.err().filter(|_| !session.lacks_memory());
+        output.truncate(start);
+        session.write_error(own.unwrap_or_else(|| session.out_of_memory()), output);
+    }
+    let is_error = output.get(start) == Some(&b'-');
+    if is_error {
+        session.counts().record_error(&output[start..]);
+    }
+    is_error
+}

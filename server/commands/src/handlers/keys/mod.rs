@@ -1,0 +1,6 @@
+//! Commands on keys of any type: `generic` for those that name their keys, `expiry` for TTLs, and
+//! `keyspace` for a whole database. None imports another.
+
+pub(crate) mod expiry;
+pub(crate) mod generic;
+pub(crate) mod keyspace;

@@ -1,0 +1,24 @@
+//! What each command does, in a folder or a file for each group of the command table.
+//!
+//! A handler for a data type parses its arguments, calls `locokv-types` and writes the reply. Each
+//! module may import only those above it in the table.
+//!
+//! | module | commands |
+//! |---|---|
+//! | `glob` | none: the patterns of KEYS, SCAN and CONFIG GET |
+//! | `keys` | those on keys of any type, such as DEL, EXPIRE and SCAN |
+//! | `strings` | GET, SET, INCR and the like |
+//! | `bitmaps` | SETBIT, BITCOUNT, BITFIELD and the like |
+//! | `transactions` | MULTI, EXEC and WATCH |
+//! | `scripts` | EVAL and SCRIPT |
+//! | `connection` | AUTH, HELLO, CLIENT and the like |
+//! | `server` | INFO, CONFIG, COMMAND, SAVE and the like |
+
+pub(crate) mod bitmaps;
+pub(crate) mod connection;
+mod glob;
+pub(crate) mod keys;
+pub(crate) mod scripts;
+pub(crate) mod server;
+pub(crate) mod strings;
+pub(crate) mod transactions;

@@ -1,0 +1,16 @@
+//! Lua scripts. A script is a command like any other, on the entries of the keys that it declares.
+//!
+//! Each module may import only those above it in the table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `calls` | the commands that a script runs, and undoing them |
+//! | `manage` | SCRIPT and FUNCTION |
+//! | `eval` | EVAL and its variants |
+
+mod calls;
+mod eval;
+mod manage;
+
+pub(crate) use eval::{eval, eval_ro, evalsha, evalsha_ro};
+pub(crate) use manage::{exists, flush, function_flush, kill, load};

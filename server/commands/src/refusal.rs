@@ -1,0 +1,123 @@
+//! Error replies. The words are Redis's, where it has any.
+
+use std::fmt;
+
+use locokv_cluster::SaveError;
+use locokv_resp::{Arguments, excerpt};
+use locokv_store as store;
+
+/// The commands of Redis's other types and of its messaging, so that they get a better answer than a typo.
+#[rustfmt::skip]
+const UNSUPPORTED: [(&str, &str); 8] = [
+    ("lists", "blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro"),
+    ("hashes", "hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset hsetnx hstrlen hvals"),
+    ("sets", "sadd scard sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop srandmember srem sscan sunion sunionstore"),
+    ("sorted sets", "bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan zscore zunion zunionstore"),
+    ("streams", "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim"),
+    ("pub/sub", "psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe"),
+    ("geospatial indexes", "geoadd geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore"),
+    ("HyperLogLogs", "pfadd pfcount pfmerge"),
+];
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR {0}")]
+    Value(#[from] locokv_types::Error),
+    #[error("ERR the values come to more than 1 GiB. Ask for fewer keys at once")]
+    TooMuchAtOnce,
+    #[error(
+        "OOM this request would take the memory of all clients past {0} bytes (limits.client_memory). It has changed nothing"
+    )]
+    ClientMemory(usize),
+    #[error("ERR {0}")]
+    Other(Box<str>),
+    /// A command or a subcommand that Redis would not know either.
+    #[error("ERR {0}")]
+    Unknown(Box<str>),
+    /// It starts with its own code.
+    #[error("{0}")]
+    Coded(Box<str>),
+    #[error("{}", StoreReply(*.0))]
+    Store(#[from] store::Error),
+    #[error("{} cannot save: {}", if matches!(.0, SaveError::Failed(_)) { "ERR" } else { "CLUSTERDOWN" }, .0)]
+    Save(#[from] SaveError),
+}
+
+impl Refusal {
+    pub fn other(message: impl fmt::Display) -> Self {
+        Self::Other(message.to_string().into())
+    }
+
+    pub(crate) fn coded(message: impl fmt::Display) -> Self {
+        Self::Coded(message.to_string().into())
+    }
+
+    pub(crate) fn unknown_command(arguments: Arguments<'_>) -> Self {
+        let name = excerpt(&arguments[0], 128);
+        let is_named =
+            |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(&name));
+        if let Some((feature, _)) = UNSUPPORTED.iter().find(|(_, names)| is_named(names)) {
+            return Self::other(format_args!(
+                "unknown command '{name}': LocoKV stores strings only, and has no {feature}"
+            ));
+        }
+        let mut shown = String::new();
+        for argument in arguments.from(1) {
+            let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
+            shown += &format!("'{}' ", excerpt(argument, room));
+        }
+        Self::Unknown(format!("unknown command '{name}', with args beginning with: {shown}").into())
+    }
+
+    pub(crate) fn unknown_subcommand(arguments: Arguments<'_>) -> Self {
+        Self::about_subcommand("unknown subcommand", arguments)
+    }
+
+    pub(crate) fn misused_subcommand(arguments: Arguments<'_>) -> Self {
+        Self::about_subcommand("unknown subcommand or wrong number of arguments for", arguments)
+    }
+
+    /// The reply to an EXEC that is refused for this reason.
+    pub(crate) fn aborting_exec(&self) -> Self {
+        let reason = self.to_string();
+        Self::coded(format_args!(
+            "EXECABORT Transaction discarded because of: {}",
+            reason.strip_prefix("ERR ").unwrap_or(&reason)
+        ))
+    }
+
+    fn about_subcommand(problem: &str, arguments: Arguments<'_>) -> Self {
+        let (container, name) =
+            (excerpt(&arguments[0], 128).to_uppercase(), excerpt(&arguments[1], 128));
+        Self::Unknown(format!("{problem} '{name}'. Try {container} HELP.").into())
+    }
+}
+
+impl From<locokv_lua::Error> for Refusal {
+    fn from(error: locokv_lua::Error) -> Self {
+        Self::other(error)
+    }
+}
+
+struct StoreReply(store::Error);
+
+impl fmt::Display for StoreReply {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use store::ErrorKind;
+        let code = match self.0.kind() {
+            ErrorKind::OutOfMemory => {
+                return out.write_str("OOM command not allowed when used memory > 'maxmemory'.");
+            }
+            ErrorKind::Unavailable => "CLUSTERDOWN",
+            ErrorKind::Loading => "LOADING",
+            ErrorKind::TryAgain => "TRYAGAIN",
+            ErrorKind::InDoubt => "INDOUBT",
+            ErrorKind::Other => "ERR",
+        };
+        write!(out, "{code} {}", self.0)
+    }
+}

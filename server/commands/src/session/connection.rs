@@ -1,0 +1,44 @@
+//! What commands need of a client's connection, whether it is their own or another thread's.
+
+use std::fmt;
+use std::time::Instant;
+
+use locokv_resp::Protocol;
+use locokv_store::Database;
+use parking_lot::Mutex;
+
+/// It is displayed as its line of CLIENT LIST.
+pub trait Connection: fmt::Display {
+    fn id(&self) -> u64;
+
+    fn address(&self) -> &str;
+
+    fn local_address(&self) -> &str;
+
+    fn labels(&self) -> &Mutex<Labels>;
+
+    /// Brings its line of CLIENT LIST up to date.
+    fn set_activity(&self, activity: Activity);
+
+    /// Closes it without sending its remaining replies.
+    fn kill(&self);
+}
+
+/// What a client has said about itself.
+#[derive(Default)]
+pub struct Labels {
+    pub name: String,
+    pub library: String,
+    pub library_version: String,
+}
+
+/// A session's state as of its last command.
+#[derive(Clone, Copy)]
+pub struct Activity {
+    pub at: Instant,
+    pub command: Option<&'static str>,
+    pub database: Database,
+    pub protocol: Protocol,
+    /// How many commands MULTI has queued.
+    pub queued: Option<usize>,
+}

@@ -1,0 +1,127 @@
+//! A worker thread's access to the current epoch's store.
+//!
+//! A command runs under an [`EpochGuard`]. Between epochs, and while the node has no lease, there is
+//! none, and commands wait for one. So a change of members costs clients some latency and no error.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Deref;
+use std::time::{Duration, Instant};
+
+use locokv_store::{Error, Worker};
+use tokio::sync::Notify;
+use tokio::task::yield_now;
+
+/// How often a waiting command checks whether the lease is back.
+const LEASE_POLL: Duration = Duration::from_millis(5);
+
+pub struct CurrentEpoch {
+    worker: RefCell<Option<Worker>>,
+    timeout: Duration,
+    guards: Cell<usize>,
+    /// When commands began to find the store not serving, and when one last did.
+    outage: Cell<Option<(Instant, Instant)>>,
+    changed: Notify,
+}
+
+/// A worker whose epoch does not end while this lives. Drop it before waiting for anything else.
+pub struct EpochGuard<'a> {
+    epoch: &'a CurrentEpoch,
+    worker: Worker,
+}
+
+impl CurrentEpoch {
+    pub(crate) fn new(timeout: Duration) -> Self {
+        Self {
+            worker: RefCell::default(),
+            timeout,
+            guards: Cell::new(0),
+            outage: Cell::new(None),
+            changed: Notify::new(),
+        }
+    }
+
+    #[inline]
+    pub fn try_enter(&self) -> Option<EpochGuard<'_>> {
+        let worker = self.worker.borrow().clone().filter(Worker::is_serving)?;
+        self.guards.update(|count| count + 1);
+        self.outage.set(None);
+        Some(EpochGuard { epoch: self, worker })
+    }
+
+    /// A guard for a command that started at `started`, with what is left of its time. Once an outage
+    /// has outlasted a command, later ones fail at once.
+    pub async fn enter(&self, started: Instant) -> Result<EpochGuard<'_>, Error> {
+        loop {
+            let (now, deadline) = (Instant::now(), started + self.timeout);
+            if let Some(mut guard) = self.try_enter().filter(|_| now < deadline) {
+                guard.worker = guard.worker.with_time(deadline - now);
+                return Ok(guard);
+            }
+            let ongoing = self.outage.get().filter(|&(_, seen)| now - seen < self.timeout);
+            let since = ongoing.map_or(now, |(since, _)| since);
+            self.outage.set(Some((since, now)));
+            if now >= deadline.min(since + self.timeout) {
+                return Err(Error::NotServing);
+            }
+            let _ = tokio::time::timeout(LEASE_POLL, self.changed.notified()).await;
+        }
+    }
+
+    /// Runs `operation`. It runs again if room can be made for it, or if the end of an epoch failed it.
+    pub(crate) async fn run<T>(
+        &self,
+        mut operation: impl AsyncFnMut(&Worker) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        loop {
+            let guard = self.enter(started).await?;
+            let outcome = match operation(&guard).await {
+                Err(error) if error.lacks_room() => {
+                    Box::pin(guard.retry_with_room(Err(error), async || operation(&guard).await))
+                        .await
+                }
+                outcome => outcome,
+            };
+            match outcome {
+                Err(error) if error.is_transient() => drop(guard),
+                outcome => return outcome,
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Lets commands run on a new epoch's store.
+    pub fn begin(&self, worker: Worker) {
+        self.worker.replace(Some(worker));
+        self.changed.notify_waiters();
+    }
+
+    /// The worker of the epoch that has begun, whether it serves or not.
+    pub fn worker(&self) -> Option<Worker> {
+        self.worker.borrow().clone()
+    }
+
+    /// Gives out no more guards, and waits until all have been dropped.
+    pub async fn end(&self) {
+        self.worker.take();
+        while self.guards.get() > 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+impl Deref for EpochGuard<'_> {
+    type Target = Worker;
+
+    #[inline]
+    fn deref(&self) -> &Worker {
+        &self.worker
+    }
+}
+
+impl Drop for EpochGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.epoch.guards.update(|count| count - 1);
+    }
+}

@@ -1,0 +1,337 @@
+//! One client's socket.
+//!
+//! Commands pause while much output is unsent, but reading goes on. So a client that sends a long
+//! pipeline before it reads anything is served, and costs about the memory that it sent.
+//!
+//! A request that there is no memory to receive is dropped as it comes, and refused at its end. If
+//! what fills the memory is a pipeline, reading stops for as long as the client takes its replies.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{self, Poll, ready};
+
+use loco_core::Window;
+use locokv_commands::{Refusal, Session};
+use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::task::coop::consume_budget;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::input::{Input, READ_BYTES};
+use crate::pipeline;
+use crate::sockets::{Stream, acceptor, handshake, linger};
+use crate::state::{Client, Registration, Shared};
+
+/// The most input that one turn takes, so that other clients get theirs.
+const TURN_BYTES: u64 = 1 << 20;
+/// A buffer that has grown past this is freed when it empties, and a smaller one if memory is scarce.
+const KEPT_BYTES: usize = 256 << 10;
+/// A connection's task and labels, and what TLS adds.
+const CONNECTION_BYTES: usize = 8 << 10;
+const TLS_BYTES: usize = 32 << 10;
+
+/// How many of a worker's connections are running commands or have replies to send.
+pub(crate) type BusyCount = Rc<Cell<usize>>;
+
+struct Connection {
+    stream: Box<dyn Stream>,
+    session: Session,
+    client: Registration,
+    shared: Arc<Shared>,
+    busy: BusyCount,
+    input: Input,
+    /// How many requests of the input's batch have run.
+    ran: usize,
+    malformed: Option<ProtocolError>,
+    input_ended: bool,
+    output: Vec<u8>,
+    sent: usize,
+    is_busy: bool,
+}
+
+/// Why commands stopped running.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum PauseReason {
+    NeedsInput,
+    OutputFull,
+    Closing,
+}
+
+pub(crate) async fn serve(
+    stream: TcpStream,
+    session: Session,
+    registration: Registration,
+    shared: Arc<Shared>,
+    busy: BusyCount,
+) {
+    let client: Arc<Client> = registration.clone();
+    let serving = async {
+        let (tls, budget) = (acceptor(&shared.config), session.budget());
+        let fixed = budget.reserve(CONNECTION_BYTES + tls.as_ref().map_or(0, |_| TLS_BYTES));
+        let memory = fixed.and_then(|fixed| Some((fixed, Input::new(budget)?)));
+        let mut stream = handshake(stream, tls).await?;
+        let Some((_fixed, input)) = memory else {
+            let mut output = Vec::new();
+            shared.clients.rejected.fetch_add(1, Relaxed);
+            session.refuse(session.out_of_memory(), &mut output);
+            stream.write_all(&output).await?;
+            linger(&mut stream).await;
+            return Ok(());
+        };
+        let mut connection = Connection {
+            stream,
+            session,
+            client: registration,
+            shared,
+            busy,
+            input,
+            ran: 0,
+            malformed: None,
+            input_ended: false,
+            output: Vec::new(),
+            sent: 0,
+            is_busy: false,
+        };
+        connection.run().await
+    };
+    // A write that is dropped happens whole or not at all.
+    tokio::select! {
+        biased;
+        () = client.killed() => {}
+        outcome = serving => outcome.unwrap_or_else(|error| tracing::debug!("a connection failed: {error}")),
+    }
+}
+
+impl Connection {
+    async fn run(&mut self) -> io::Result<()> {
+        loop {
+            self.set_busy(true);
+            let reason = self.run_commands().await;
+            self.client.publish(self.session.activity(), self.input.bytes.len(), self.output.len());
+            if reason == PauseReason::Closing
+                || (reason == PauseReason::NeedsInput && self.input_ended)
+            {
+                break;
+            }
+            if reason == PauseReason::NeedsInput {
+                self.input.shrink(self.kept_bytes(READ_BYTES));
+            }
+            if self.input_ended || self.input.make_room() {
+                self.unless_idle(|own, context| own.poll_transfer(context, reason)).await?;
+            } else {
+                Box::pin(self.handle_full_input(reason)).await?;
+            }
+        }
+        self.input.discard();
+        self.unless_idle(Self::poll_last_output).await?;
+        self.set_busy(false);
+        linger(&mut self.stream).await;
+        Ok(())
+    }
+
+    async fn run_commands(&mut self) -> PauseReason {
+        loop {
+            if self.session.is_closing() || self.shared.stopping.load(Relaxed) {
+                return PauseReason::Closing;
+            }
+            if self.ran == self.input.batch().len() && !self.parse() {
+                return self.malformed.map_or(PauseReason::NeedsInput, |error| self.refuse(error));
+            }
+            let most = if self.session.is_authenticated() {
+                self.session.output_limit()
+            } else {
+                READ_BYTES
+            };
+            if self.output.len() >= most {
+                let overflows = self.input.bytes.len()
+                    > self.limits().request_bytes + READ_BYTES + TURN_BYTES as usize;
+                return if overflows {
+                    self.refuse(ProtocolError::LongRequest)
+                } else {
+                    PauseReason::OutputFull
+                };
+            }
+            let requests = self.input.batch().skip(self.ran);
+            let (ran, was_slow) =
+                pipeline::run(&self.session, requests, &mut self.output, most).await;
+            self.ran += ran;
+            if self.ran < self.input.batch().len() || was_slow {
+                // A failure to send shows at the next try.
+                let _ = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
+            }
+            // A long pipeline of commands that never wait must still let other clients in.
+            if was_slow { yield_now().await } else { consume_budget().await }
+        }
+    }
+
+    /// Takes the next batch, and gives whether there is one.
+    fn parse(&mut self) -> bool {
+        self.ran = 0;
+        self.input.clear_batch();
+        // Before authentication a request may be AUTH, which lifts the limits for the next.
+        let most = if self.session.is_authenticated() { Window::SIZE } else { 1 };
+        while self.malformed.is_none() {
+            let was_skipping = self.input.is_skipping();
+            self.malformed = self.input.parse(self.limits(), most).err();
+            if !was_skipping {
+                break;
+            }
+            self.input.clear_batch();
+            if self.input.is_skipping() {
+                break;
+            }
+            self.session.refuse(self.session.out_of_memory(), &mut self.output);
+        }
+        self.input.batch().len() > 0
+    }
+
+    /// Deals with input that has no memory to grow into.
+    async fn handle_full_input(&mut self, reason: PauseReason) -> io::Result<()> {
+        if reason == PauseReason::NeedsInput {
+            self.session.note_refusal(self.input.unfinished_name());
+            self.input.skip_request();
+            return Ok(());
+        }
+        let (sent, limit) = (self.sent, self.shared.config.store.timeout);
+        match timeout(limit, poll_fn(|context| self.poll_send(context))).await {
+            Ok(outcome) => outcome?,
+            Err(_) if self.sent > sent => {}
+            // The client may be stuck writing, and would then never read.
+            Err(_) => {
+                self.session.refuse(self.session.out_of_memory(), &mut self.output);
+                self.session.close();
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn kept_bytes(&self, least: usize) -> usize {
+        if self.session.budget().is_ample() { KEPT_BYTES } else { least }
+    }
+
+    fn limits(&self) -> Limits {
+        let (limits, argument_bytes) =
+            (&self.shared.config.limits, self.shared.config.store.max_value_bytes);
+        match self.session.is_authenticated() {
+            true => Limits {
+                argument_bytes,
+                arguments: limits.arguments,
+                request_bytes: limits.request_bytes,
+            },
+            false => Limits::STRANGER,
+        }
+    }
+
+    fn refuse(&mut self, error: ProtocolError) -> PauseReason {
+        self.shared.protocol_errors.fetch_add(1, Relaxed);
+        let words = if self.session.is_authenticated() {
+            error.to_user(self.limits())
+        } else {
+            error.to_stranger()
+        };
+        self.session
+            .refuse(Refusal::other(format_args!("Protocol error: {words}")), &mut self.output);
+        PauseReason::Closing
+    }
+
+    /// Waits for `poll`, but fails once the client has kept it waiting for `limits.idle_seconds`.
+    async fn unless_idle(
+        &mut self,
+        poll: impl Fn(&mut Self, &mut task::Context<'_>) -> Poll<io::Result<()>>,
+    ) -> io::Result<()> {
+        let limit = self.shared.config.limits.idle;
+        let mut timer = pin!((!limit.is_zero()).then(|| sleep(limit)));
+        poll_fn(|context| {
+            let sent = self.sent;
+            let outcome = poll(self, context);
+            let Some(mut timer) = timer.as_mut().as_pin_mut().filter(|_| outcome.is_pending())
+            else {
+                return outcome;
+            };
+            if self.sent != sent {
+                timer.as_mut().reset(Instant::now() + limit);
+            }
+            ready!(timer.poll(context));
+            Poll::Ready(Err(io::Error::other("the client was idle for limits.idle_seconds")))
+        })
+        .await
+    }
+
+    /// Sends and receives until there may be commands to run again.
+    fn poll_transfer(
+        &mut self,
+        context: &mut task::Context<'_>,
+        reason: PauseReason,
+    ) -> Poll<io::Result<()>> {
+        if self.poll_send(context)?.is_ready() {
+            if reason == PauseReason::OutputFull {
+                return Poll::Ready(Ok(()));
+            }
+            self.set_busy(false);
+        }
+        if self.input_ended { Poll::Pending } else { self.poll_receive(context) }
+    }
+
+    /// Sends the rest, and discards input meanwhile: a client that is stuck writing would never read.
+    fn poll_last_output(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        while self.poll_send(context)?.is_pending() {
+            if self.input_ended {
+                return Poll::Pending;
+            }
+            self.input.bytes.clear();
+            ready!(self.poll_receive(context))?;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_send(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.output.len() {
+            let sent =
+                ready!(Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent..]))?;
+            self.session.counts().output_bytes.add(sent as u64);
+            self.sent += sent;
+        }
+        ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+        self.sent = 0;
+        self.output.clear();
+        if self.output.capacity() > 2 * SHORT_REPLY_BYTES {
+            let kept = self.kept_bytes(SHORT_REPLY_BYTES);
+            self.session.output_memory().shrink(&mut self.output, kept);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_receive(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        let mut stream = (&mut self.stream).take(TURN_BYTES);
+        let received = match ready!(pin!(stream.read_buf(&mut self.input.bytes)).poll(context)) {
+            // Many TLS clients close with no notice. A request that this cuts short does not run.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+            received => received?,
+        };
+        self.session.counts().input_bytes.add(received as u64);
+        self.input_ended = received == 0;
+        Poll::Ready(Ok(()))
+    }
+
+    fn set_busy(&mut self, busy: bool) {
+        let count = &self.busy;
+        count.set(
+            count.get() + usize::from(busy)
+                - usize::from(std::mem::replace(&mut self.is_busy, busy)),
+        );
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.set_busy(false);
+    }
+}

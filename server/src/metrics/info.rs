@@ -1,0 +1,218 @@
+//! The text of INFO.
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use locokv_cluster::{Health, NodeHealth, Traffic};
+use locokv_commands::REDIS_VERSION;
+use locokv_store::Database;
+use locokv_store::clock::unix_time;
+use rustix::param::{clock_ticks_per_second, page_size};
+
+use super::series::CLUSTER_SERIES;
+use crate::state::Shared;
+
+/// A name, whether it is shown unasked, and what fills it.
+type Section = (&'static str, bool, fn(&mut Fields, &Shared, &Health));
+
+const SECTIONS: [Section; 13] = [
+    ("Server", true, server),
+    ("Clients", true, clients),
+    ("Memory", true, memory),
+    ("Persistence", true, persistence),
+    ("Stats", true, stats),
+    ("Replication", true, replication),
+    ("CPU", true, cpu),
+    ("Modules", true, |_, _, _| {}),
+    ("Commandstats", false, commands),
+    ("Errorstats", true, errors),
+    ("Cluster", true, |fields, _, _| fields.add("cluster_enabled", 0)),
+    ("LocoKV", true, locokv),
+    ("Keyspace", true, keyspace),
+];
+
+#[derive(Default)]
+struct Fields(String);
+
+/// `is_shown` is given each section's name, and whether it is shown unasked.
+pub(crate) fn info(shared: &Shared, is_shown: &dyn Fn(&str, bool) -> bool) -> String {
+    let health = shared.membership.health();
+    let render = |&(name, _, fill): &Section| {
+        let mut fields = Fields::default();
+        fill(&mut fields, shared, &health);
+        format!("# {name}\r\n{}", fields.0)
+    };
+    let shown = SECTIONS.iter().filter(|&&(name, is_usual, _)| is_shown(name, is_usual));
+    shown.map(render).collect::<Vec<_>>().join("\r\n")
+}
+
+fn server(fields: &mut Fields, shared: &Shared, _: &Health) {
+    let uptime = shared.started.elapsed().as_secs();
+    fields.add("redis_version", REDIS_VERSION);
+    fields.add("locokv_version", env!("CARGO_PKG_VERSION"));
+    fields.add("redis_mode", "standalone");
+    fields.add("os", format_args!("Linux {}", std::env::consts::ARCH));
+    fields.add("arch_bits", usize::BITS);
+    fields.add("process_id", std::process::id());
+    fields.add("run_id", &shared.run_id);
+    fields.add("tcp_port", shared.port);
+    fields.add("server_time_usec", unix_time().as_micros());
+    fields.add("uptime_in_seconds", uptime);
+    fields.add("uptime_in_days", uptime / 86_400);
+}
+
+fn clients(fields: &mut Fields, shared: &Shared, _: &Health) {
+    fields.add("connected_clients", shared.clients.count());
+    fields.add("maxclients", shared.clients.most);
+    fields.add("blocked_clients", 0);
+}
+
+fn memory(fields: &mut Fields, shared: &Shared, health: &Health) {
+    let (store, resident) = (&health.store, own_statistics()[RESIDENT_PAGES] * page_size() as u64);
+    fields.add_size("used_memory", store.arena_used_bytes + store.index_bytes);
+    fields.add_size("used_memory_rss", resident);
+    fields.add("used_memory_overhead", store.index_bytes);
+    fields.add("used_memory_dataset", store.arena_used_bytes);
+    fields.add("mem_clients_normal", shared.commands.client_bytes());
+    fields.add("number_of_cached_scripts", shared.commands.scripts.count());
+    fields.add_size("maxmemory", store.arena_bytes);
+    fields.add("maxmemory_policy", shared.config.eviction());
+}
+
+fn persistence(fields: &mut Fields, shared: &Shared, health: &Health) {
+    fields.add("loading", u8::from(health.loading > 0));
+    fields.add("rdb_changes_since_last_save", health.unsaved_changes);
+    fields.add("rdb_bgsave_in_progress", u8::from(health.is_saving));
+    fields.add("rdb_last_save_time", shared.last_save_unix_seconds(health));
+    fields.add("rdb_last_bgsave_status", if health.has_save_failed { "err" } else { "ok" });
+    fields.add("rdb_saves", health.saves);
+    fields.add("aof_enabled", 0);
+}
+
+fn stats(fields: &mut Fields, shared: &Shared, health: &Health) {
+    let counts = &shared.commands.counts;
+    fields.add("total_connections_received", shared.clients.accepted.load(Relaxed));
+    fields.add("total_commands_processed", counts.calls());
+    fields.add("instantaneous_ops_per_sec", counts.rate());
+    fields.add("total_net_input_bytes", counts.sum(|worker| &worker.input_bytes));
+    fields.add("total_net_output_bytes", counts.sum(|worker| &worker.output_bytes));
+    fields.add("rejected_connections", shared.clients.rejected.load(Relaxed));
+    fields.add("expired_keys", health.store.expired_keys);
+    fields.add("evicted_keys", health.store.evicted_keys);
+    fields.add("keyspace_hits", counts.sum(|worker| &worker.hits));
+    fields.add("keyspace_misses", counts.sum(|worker| &worker.misses));
+    fields.add("total_error_replies", counts.errors().values().sum::<u64>());
+}
+
+/// Every node takes writes, and none follows another as a Redis replica does.
+fn replication(fields: &mut Fields, _: &Shared, _: &Health) {
+    fields.add("role", "master");
+    fields.add("connected_slaves", 0);
+}
+
+fn cpu(fields: &mut Fields, _: &Shared, _: &Health) {
+    let statistics = own_statistics();
+    for (name, place) in [("used_cpu_sys", SYSTEM_TICKS), ("used_cpu_user", USER_TICKS)] {
+        fields.add(
+            name,
+            format_args!("{:.6}", statistics[place] as f64 / clock_ticks_per_second() as f64),
+        );
+    }
+}
+
+fn commands(fields: &mut Fields, shared: &Shared, _: &Health) {
+    for totals in shared.commands.counts.totals().filter(|totals| totals.calls > 0) {
+        let (calls, micros, failed) = (totals.calls, totals.elapsed_ns / 1000, totals.errors);
+        let mean = micros as f64 / calls as f64;
+        let figures = format_args!(
+            "calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls=0,failed_calls={failed}"
+        );
+        fields.add(&format!("cmdstat_{}", totals.name), figures);
+    }
+}
+
+fn errors(fields: &mut Fields, shared: &Shared, _: &Health) {
+    shared.commands.counts.errors().iter().for_each(|(code, count)| {
+        fields.add(&format!("errorstat_{code}"), format_args!("count={count}"))
+    });
+}
+
+fn locokv(fields: &mut Fields, shared: &Shared, health: &Health) {
+    let config = &shared.config;
+    fields.add("cluster_name", config.cluster_name.escape_debug());
+    fields.add("node_id", config.cluster.node);
+    fields.add("fabric", config.cluster.fabric);
+    fields.add("workers", config.store.workers);
+    let members: Vec<_> = health.members.iter().map(|node| node.to_string()).collect();
+    fields.add("member_ids", members.join(","));
+    fields.add("leader_id", health.leader.map_or(String::new(), |node| node.to_string()));
+    shared
+        .membership
+        .nodes_health()
+        .iter()
+        .for_each(|node_health| node_line(fields, shared, node_health));
+    let own = CLUSTER_SERIES
+        .iter()
+        .filter(|series| !["expired_keys_total", "evicted_keys_total"].contains(&series.name));
+    own.for_each(|series| {
+        fields.add(series.name.trim_end_matches("_total"), (series.value)(health))
+    });
+}
+
+fn node_line(
+    fields: &mut Fields,
+    shared: &Shared,
+    &NodeHealth { id, state, primaries, backups, load }: &NodeHealth,
+) {
+    let peer = shared.config.cluster.peers.iter().find(|peer| peer.id == id);
+    let address = peer.map_or("", |peer| &peer.address);
+    let load = load.map_or(String::new(), |(used, arena, Traffic { clients, ops_per_second })| {
+        format!(",arena_used_bytes={used},arena_bytes={arena},clients={clients},ops_per_sec={ops_per_second}")
+    });
+    fields.add(
+        &format!("node{id}"),
+        format_args!(
+            "address={address},state={state},primaries={primaries},backups={backups}{load}"
+        ),
+    );
+}
+
+fn keyspace(fields: &mut Fields, shared: &Shared, _: &Health) {
+    for database in Database::all() {
+        if let (keys @ 1.., expires, ttl) = shared.membership.keyspace_size(database) {
+            fields.add(
+                &format!("db{}", database.index()),
+                format_args!("keys={keys},expires={expires},avg_ttl={ttl}"),
+            );
+        }
+    }
+}
+
+/// Places in [`own_statistics`].
+const USER_TICKS: usize = 11;
+const SYSTEM_TICKS: usize = 12;
+const RESIDENT_PAGES: usize = 21;
+
+/// The fields of `/proc/self/stat` after the program's name. They are zero where there is no `/proc`.
+fn own_statistics() -> [u64; 22] {
+    let text = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let mut fields = text.rsplit_once(") ").unwrap_or_default().1.split(' ');
+    std::array::from_fn(|_| fields.next().and_then(|field| field.parse().ok()).unwrap_or(0))
+}
+
+impl Fields {
+    fn add(&mut self, name: &str, value: impl Display) {
+        write!(self.0, "{name}:{value}\r\n").expect("a string takes any text");
+    }
+
+    fn add_size(&mut self, name: &str, bytes: u64) {
+        let power = (bytes.max(1).ilog2() / 10).min(4) as usize;
+        let (scaled, unit) =
+            (bytes as f64 / (1u64 << (10 * power)) as f64, ["B", "K", "M", "G", "T"][power]);
+        self.add(name, bytes);
+        self.add(
+            &format!("{name}_human"),
+            format_args!("{scaled:.*}{unit}", if power == 0 { 0 } else { 2 }),
+        );
+    }
+}

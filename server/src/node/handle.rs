@@ -1,0 +1,63 @@
+//! What commands may ask of the node.
+
+use std::sync::Arc;
+
+use locokv_cluster::Membership;
+use locokv_commands::{Connection, Node, NodeContext, Shutdown};
+use locokv_store::Database;
+
+use crate::metrics;
+use crate::state::Shared;
+
+pub(super) struct NodeHandle(pub Arc<Shared>);
+
+impl Node for NodeHandle {
+    fn membership(&self) -> &Arc<Membership> {
+        &self.0.membership
+    }
+
+    fn connections(&self) -> Vec<Arc<dyn Connection>> {
+        self.0.clients.all().into_iter().map(|client| client as _).collect()
+    }
+
+    fn accepts_password(&self, password: &[u8]) -> bool {
+        self.0.config.password.as_ref().is_none_or(|known| known.is(password))
+    }
+
+    fn redis_config(&self) -> Vec<(&'static str, String)> {
+        let (config, port) = (&self.0.config, self.0.port);
+        let (limits, every) = (&config.limits, config.save_every.as_secs());
+        vec![
+            ("appendonly", "no".to_owned()),
+            ("client-query-buffer-limit", limits.request_bytes.to_string()),
+            ("cluster-enabled", "no".into()),
+            ("databases", Database::COUNT.to_string()),
+            ("lua-time-limit", limits.script_time.as_millis().to_string()),
+            ("maxclients", self.0.clients.most.to_string()),
+            ("maxmemory", config.store.arena_bytes.to_string()),
+            ("maxmemory-clients", limits.client_bytes.to_string()),
+            ("maxmemory-policy", config.eviction().into()),
+            ("notify-keyspace-events", String::new()),
+            ("port", if config.tls.is_none() { port } else { 0 }.to_string()),
+            ("proto-max-bulk-len", config.store.max_value_bytes.to_string()),
+            ("save", if every == 0 { String::new() } else { format!("{every} 1") }),
+            ("slowlog-log-slower-than", limits.slow.as_micros().to_string()),
+            ("slowlog-max-len", NodeContext::SLOW_LOG_LEN.to_string()),
+            ("tcp-keepalive", limits.keepalive.as_secs().to_string()),
+            ("timeout", limits.idle.as_secs().to_string()),
+            ("tls-port", if config.tls.is_some() { port } else { 0 }.to_string()),
+        ]
+    }
+
+    fn info(&self, is_shown: &dyn Fn(&str, bool) -> bool) -> String {
+        metrics::info(&self.0, is_shown)
+    }
+
+    fn last_save_unix_seconds(&self) -> u64 {
+        self.0.last_save_unix_seconds(&self.0.membership.health())
+    }
+
+    fn shut_down(&self, manner: Shutdown) {
+        self.0.stop.send_replace(Some(manner));
+    }
+}

@@ -1,0 +1,107 @@
+//! Chooses the commands of a sub-batch, and groups them by key.
+//!
+//! Single-key commands on one key form a group, which is one operation of the store: one read, or
+//! one lock, one read and one commit. The commands run in order on its entry, so a hot key costs no
+//! more than a cold one. A multi-key command is a group by itself. No two groups share a key, since
+//! the sub-batch ends before a command that would make them.
+
+use hashbrown::HashTable;
+use loco_core::Window;
+use locokv_commands::Request;
+use locokv_store::{Key, Load, Worker};
+
+/// A sub-batch ends once its values come to about this much, which bounds its copies and replies.
+pub(super) const SUB_BATCH_BYTES: usize = 1 << 20;
+/// Marks the last request of a group.
+pub(super) const LAST: u8 = u8::MAX;
+
+const _: () = assert!(Window::SIZE <= u128::BITS as usize);
+
+#[derive(Clone, Copy)]
+pub(super) struct Group {
+    /// The indexes of its first and last requests.
+    pub first: u8,
+    pub last: u8,
+    pub load: Load,
+    pub writes: bool,
+}
+
+/// The indexes of a group's requests. `next` has, for each request, the next of its group.
+#[inline]
+pub(super) fn members(next: &[u8], group: Group) -> impl Iterator<Item = usize> {
+    let after = move |&index: &u8| (index != group.last).then(|| next[usize::from(index)]);
+    std::iter::successors(Some(group.first), after).map(usize::from)
+}
+
+/// Gives the groups, and how many requests they cover.
+pub(super) fn form_groups(
+    worker: &Worker,
+    requests: &[Request<'_>],
+    keys: &mut [Key<'_>],
+    next: &mut [u8],
+    combines: bool,
+) -> (Vec<Group>, usize) {
+    let mut groups: Vec<Group> = Vec::with_capacity(requests.len());
+    // For each hash so far, its group.
+    let mut taken: HashTable<(u64, u8)> = HashTable::with_capacity(requests.len());
+    let (mut bytes, mut longest) = (0, 0);
+    for (request, index) in requests.iter().zip(0..) {
+        let group_of = |key: &Key<'_>| {
+            taken
+                .find(table_hash(key.hash()), |&(hash, _)| hash == key.hash())
+                .map(|&(_, group)| usize::from(group))
+        };
+        if bytes > SUB_BATCH_BYTES || taken.len() >= Window::SIZE {
+            return (groups, index.into());
+        }
+        longest = request.arguments.wire_len().max(longest);
+        let is_long =
+            |keys: &[Key<'_>]| keys.iter().map(Key::size_hint).sum::<usize>() > SUB_BATCH_BYTES;
+        // Its reply would be copied if it had to be put in order.
+        if index > 0 && is_long(&keys[request.keys.clone()]) {
+            return (groups, index.into());
+        }
+        if let Some(group) = keys[request.keys.clone()].iter().find_map(group_of) {
+            let group = &mut groups[group];
+            let first_keys = &keys[requests[usize::from(group.first)].keys.clone()];
+            match (first_keys, &keys[request.keys.clone()]) {
+                // It may return the stored value, or one that the sub-batch has written.
+                ([theirs], [ours]) if combines && theirs.bytes() == ours.bytes() => {
+                    bytes += theirs.size_hint().max(longest)
+                }
+                _ => return (groups, index.into()),
+            }
+            next[usize::from(group.last)] = index;
+            *group = Group {
+                last: index,
+                load: group.load.max(request.load),
+                writes: group.writes | request.writes,
+                ..*group
+            };
+        } else {
+            for key in &mut keys[request.keys.clone()] {
+                worker.refresh(key);
+                bytes += key.size_hint();
+                taken
+                    .entry(
+                        table_hash(key.hash()),
+                        |&(hash, _)| hash == key.hash(),
+                        |&(hash, _)| table_hash(hash),
+                    )
+                    .or_insert((key.hash(), groups.len() as u8));
+            }
+            groups.push(Group {
+                first: index,
+                last: index,
+                load: request.load,
+                writes: request.writes,
+            });
+        }
+    }
+    (groups, requests.len())
+}
+
+#[inline]
+fn table_hash(hash: u64) -> u64 {
+    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
+}

@@ -1,0 +1,23 @@
+//! Running a batch of one client's requests, with the replies in order.
+//!
+//! A keyless command runs alone, and so does any that comes before AUTH or after MULTI. Commands with
+//! keys run one after another for as long as none has to wait. From there on they run in
+//! sub-batches, whose commands wait at the same time.
+//!
+//! Each module may import only those above it in the table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `at_once` | runs commands that need not wait |
+//! | `groups` | chooses a sub-batch's commands, and groups them by key |
+//! | `replies` | puts a sub-batch's replies in order |
+//! | `sub_batch` | runs a sub-batch's groups at the same time |
+//! | `batch` | looks commands and keys up, and chooses how each command runs |
+
+mod at_once;
+mod batch;
+mod groups;
+mod replies;
+mod sub_batch;
+
+pub(crate) use batch::run;

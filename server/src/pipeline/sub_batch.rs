@@ -1,0 +1,369 @@
+//! A sub-batch: consecutive commands of one client that run at the same time, in
+//! [groups](super::groups) that share no key.
+//!
+//! A group that the end of an epoch has refused is postponed, and runs again in the next.
+//!
+//! A sub-batch reserves memory for what it will fetch before it starts, and each group for its
+//! changes before they are committed. A group that gets none is refused whole.
+
+use std::cell::{Cell, RefCell};
+use std::time::Instant;
+
+use futures_util::future::{join_all, join3};
+use loco_core::Window;
+use locokv_commands::{
+    EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session, load_bytes,
+};
+use locokv_store::{Change, Entries, Entry, Error, Key, Load, Worker};
+
+use super::groups::{Group, LAST, SUB_BATCH_BYTES, form_groups, members};
+use super::replies::Replies;
+
+/// Longer values gain little from sharing round trips, and would hold each other up.
+const MAX_BATCHED_BYTES: usize = 2 << 10;
+
+struct SubBatch<'w, 'o, 'a> {
+    session: &'w Session,
+    worker: &'w Worker,
+    requests: &'w [Request<'a>],
+    keys: &'w [Key<'a>],
+    /// For each request, the next of its group, or `LAST`.
+    next: [u8; Window::SIZE],
+    replies: &'w RefCell<Replies<'o>>,
+    memory: &'w Memory,
+    postponed: RefCell<Vec<Group>>,
+}
+
+struct Memory {
+    reservation: Reservation,
+    /// By each group's first request: the part that is for its changes. A group may run again.
+    changes: [Cell<usize>; Window::SIZE],
+}
+
+/// Runs as many of `requests` as make a sub-batch. Gives their number, and a bit for each that failed.
+/// If it has had to wait for another epoch, it leaves no guard.
+pub(super) async fn run<'a>(
+    session: &Session,
+    guard: &mut Option<EpochGuard<'_>>,
+    started: Instant,
+    requests: &[Request<'a>],
+    keys: &mut [Key<'a>],
+    output: &mut Vec<u8>,
+) -> (usize, u128) {
+    // A group can take several operations: in a write batch and alone, or with evictions between them.
+    let worker = &guard.as_ref().expect("a sub-batch starts under a guard").with_one_deadline();
+    let mut next = [LAST; Window::SIZE];
+    // A group that sets a key and deletes it again writes nothing, which the client's own WATCH would miss.
+    let combines = !session.is_watching();
+    let memory = Memory {
+        reservation: session.budget().reservation(),
+        changes: [const { Cell::new(0) }; _],
+    };
+    let mut admit = |requests| {
+        let (groups, count) = form_groups(worker, requests, keys, &mut next, combines);
+        let bytes = |group: &Group| {
+            let keys = &mut keys[requests[usize::from(group.first)].keys.clone()];
+            Key::limit_fetches(keys, SLACK_BYTES);
+            // What is refused for its size fetches nothing.
+            let load = if is_too_much(keys, group.load) { Load::Presence } else { group.load };
+            load_bytes(keys, load, group.writes)
+        };
+        let bytes = size_of_val(requests) + groups.iter().map(bytes).sum::<usize>();
+        memory.reservation.try_resize(bytes).then_some((groups, count))
+    };
+    // When memory is scarce, small commands that would be refused together run one by one.
+    let is_together = requests.len() > 1 && session.budget().available() >= 4 * SUB_BATCH_BYTES;
+    let together = is_together.then(|| admit(requests)).flatten();
+    let Some((mut groups, count)) = together.or_else(|| admit(&requests[..1])) else {
+        session.refuse(session.out_of_memory(), output);
+        return (1, 1);
+    };
+    let replies = RefCell::new(Replies::new(output, count));
+    let sub_batch = SubBatch {
+        session,
+        worker,
+        requests,
+        keys,
+        next,
+        replies: &replies,
+        memory: &memory,
+        postponed: RefCell::default(),
+    };
+    let reads = groups
+        .extract_if(.., |group| !group.writes && sub_batch.keys_of(*group).len() == 1)
+        .collect();
+    groups.retain(|&group| !sub_batch.write_at_once(group));
+    let batches = sub_batch
+        .take_write_batches(&mut groups)
+        .into_iter()
+        .map(|batch| sub_batch.run_write_batch(batch));
+    join3(sub_batch.run_reads(reads), join_all(batches), sub_batch.run_each(groups)).await;
+
+    let mut postponed = sub_batch.postponed.into_inner();
+    while !postponed.is_empty() {
+        *guard = None;
+        tokio::task::yield_now().await;
+        let Ok(worker) = &Box::pin(session.epoch().enter(started)).await else {
+            let indices = postponed.iter().flat_map(|&group| members(&next, group));
+            indices.for_each(|index| {
+                replies.borrow_mut().refuse(session, index, Error::NotServing.into())
+            });
+            break;
+        };
+        keys.iter_mut().for_each(|key| *key = worker.key_in(key.database(), key.bytes()));
+        Key::limit_fetches(keys, 0);
+        let sub_batch = SubBatch {
+            session,
+            worker,
+            requests,
+            keys,
+            next,
+            replies: &replies,
+            memory: &memory,
+            postponed: RefCell::default(),
+        };
+        Box::pin(sub_batch.run_each(postponed)).await;
+        postponed = sub_batch.postponed.into_inner();
+    }
+    (count, replies.into_inner().put_in_order())
+}
+
+#[inline]
+fn is_too_much(keys: &[Key<'_>], load: Load) -> bool {
+    load == Load::Value && keys.iter().map(Key::size_hint).sum::<usize>() > MAX_LOAD_BYTES
+}
+
+impl<'a> SubBatch<'_, '_, 'a> {
+    async fn run_each(&self, groups: Vec<Group>) {
+        let mut window = Window::default();
+        groups.into_iter().for_each(|group| _ = window.start(self.run_group(group)));
+        while window.finish_one().await.is_some() {}
+    }
+
+    async fn run_reads(&self, groups: Vec<Group>) {
+        let (keys, mut done) = (self.sole_keys(&groups), 0);
+        let execute = |index: usize, entry: &mut Entry<'a>| {
+            done |= 1 << index;
+            self.execute_all(groups[index], entry);
+        };
+        let outcome = self.worker.read_each(&keys, execute).await;
+        self.run_the_rest(groups, done, outcome).await;
+    }
+
+    /// Gives whether the group is settled.
+    fn write_at_once(&self, group: Group) -> bool {
+        let Some(key) = self.sole_light_write(group) else { return false };
+        let outcome =
+            self.worker.write_at_once(key, group.load, |entry| self.execute_all(group, entry));
+        outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
+    }
+
+    /// Takes out the writes that are best made together: all new keys, which need every node anyway,
+    /// and the others by their nodes, so that a stalled node holds up only its own.
+    fn take_write_batches(&self, groups: &mut Vec<Group>) -> Vec<Vec<Group>> {
+        let key_of = |group: &Group| &self.keys_of(*group)[0];
+        let is_batched = |group: &mut Group| {
+            self.sole_light_write(*group).is_some_and(|key| {
+                key.size_hint() <= MAX_BATCHED_BYTES && !self.worker.is_contended(key)
+            })
+        };
+        let mut updates: Vec<_> = groups.extract_if(.., is_batched).collect();
+        let inserts = updates.extract_if(.., |group| key_of(group).size_hint() == 0).collect();
+        updates.sort_unstable_by_key(|group| key_of(group).nodes());
+        let longest = updates.iter().map(|group| key_of(group).size_hint()).max().unwrap_or(0);
+        let mut batches: Vec<_> = updates
+            .chunk_by(|one, other| key_of(one).nodes() == key_of(other).nodes())
+            .flat_map(|alike| alike.chunks(self.worker.max_batch_writes(longest)))
+            .map(<[Group]>::to_vec)
+            .chain([inserts])
+            .collect();
+        groups.extend(batches.extract_if(.., |batch| batch.len() < 2).flatten());
+        batches
+    }
+
+    async fn run_write_batch(&self, groups: Vec<Group>) {
+        let (keys, mut done) = (self.sole_keys(&groups), 0);
+        let execute = |index: usize, entry: &mut Entry<'a>| self.execute_all(groups[index], entry);
+        let outcome = self.worker.write_each(&keys, &mut done, execute).await;
+        self.run_the_rest(groups, done, outcome).await;
+    }
+
+    fn sole_keys(&self, groups: &[Group]) -> Vec<(&Key<'a>, Load)> {
+        groups.iter().map(|&group| (&self.keys_of(group)[0], group.load)).collect()
+    }
+
+    /// Deals with the groups that a fast path has not settled.
+    async fn run_the_rest(&self, groups: Vec<Group>, done: u128, outcome: Result<(), Error>) {
+        let mut rest = Vec::new();
+        for (index, group) in groups.into_iter().enumerate() {
+            match (outcome, done >> index & 1 == 1) {
+                (Ok(()), true) => {}
+                (_, true) if !group.writes => {}
+                (Err(Error::InDoubt), true) => self.fail(group, Error::InDoubt),
+                (Err(Error::InDoubt | Error::TimedOut), _) => self.fail(group, Error::TimedOut),
+                _ => rest.push(group),
+            }
+        }
+        self.run_each(rest).await;
+    }
+
+    /// The key of a group that writes just one, and is cheap to run again. Only its last request can be heavy.
+    #[inline]
+    fn sole_light_write(&self, group: Group) -> Option<&Key<'a>> {
+        let [key] = self.keys_of(group) else { return None };
+        (group.writes && !self.requests[usize::from(group.last)].is_heavy).then_some(key)
+    }
+
+    #[inline]
+    fn keys_of(&self, group: Group) -> &[Key<'a>] {
+        &self.keys[self.requests[usize::from(group.first)].keys.clone()]
+    }
+
+    async fn run_group(&self, group: Group) {
+        if let Err(error) = self.try_group(group).await {
+            Box::pin(self.run_refused(group, error)).await;
+        }
+    }
+
+    async fn run_refused(&self, group: Group, error: Error) {
+        match self.with_room(group, Err(error)).await {
+            Ok(()) => {}
+            Err(error) if error.is_transient() => self.postponed.borrow_mut().push(group),
+            // What was refused is the group's last value. Its other commands deserve their own answers.
+            Err(Error::Full(_) | Error::TooLarge(_)) if group.first != group.last => {
+                self.run_singly(group).await
+            }
+            Err(error) => self.fail(group, error),
+        }
+    }
+
+    /// Tries a group again if `outcome` is a lack of room, and room can be made.
+    async fn with_room(&self, group: Group, outcome: Result<(), Error>) -> Result<(), Error> {
+        self.worker.retry_with_room(outcome, async || self.try_group(group).await).await
+    }
+
+    #[inline]
+    async fn try_group(&self, group: Group) -> Result<(), Error> {
+        match self.try_on(group, self.keys_of(group)).await {
+            Err(Error::Outgrown) => Box::pin(self.try_grown(group)).await,
+            outcome => outcome,
+        }
+    }
+
+    /// Tries a group whose values have grown since the sub-batch reserved for them. The slack rises, so
+    /// that values which keep growing cannot keep it trying.
+    async fn try_grown(&self, group: Group) -> Result<(), Error> {
+        let (mut keys, mut slack) = (self.keys_of(group).to_vec(), SLACK_BYTES);
+        let memory = self.session.budget().reservation();
+        loop {
+            keys.iter_mut().for_each(|key| self.worker.refresh(key));
+            Key::limit_fetches(&mut keys, slack);
+            if !memory.try_resize(load_bytes(&keys, group.load, group.writes) + slack) {
+                self.members(group)
+                    .for_each(|index| self.refuse(index, self.session.out_of_memory()));
+                return Ok(());
+            }
+            match self.try_on(group, &keys).await {
+                Err(Error::Outgrown) => slack *= 4,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    #[inline]
+    async fn try_on(&self, group: Group, keys: &[Key<'a>]) -> Result<(), Error> {
+        let (first, worker) = (usize::from(group.first), self.worker);
+        match keys {
+            [key] if !group.writes => worker
+                .read(key, group.load)
+                .await
+                .map(|mut entry| self.execute_all(group, &mut entry)),
+            [key] => worker.write(key, group.load, |entry| self.execute_all(group, entry)).await,
+            keys if is_too_much(keys, group.load) => {
+                self.refuse(first, Refusal::TooMuchAtOnce);
+                Ok(())
+            }
+            keys if group.writes => {
+                Box::pin(worker.write_many(keys, group.load, |entries| {
+                    self.execute(group, entries.part(0..keys.len()))
+                }))
+                .await
+            }
+            keys => {
+                Box::pin(worker.read_many(keys, group.load, |entries| {
+                    self.execute(group, entries.part(0..keys.len()))
+                }))
+                .await
+            }
+        }
+    }
+
+    async fn run_singly(&self, group: Group) {
+        for index in self.members(group) {
+            let Request { load, writes, .. } = self.requests[index];
+            let alone = Group { first: index as u8, last: index as u8, load, writes };
+            match self.with_room(alone, self.try_group(alone).await).await {
+                Ok(()) => {}
+                Err(error) if error.is_transient() => {
+                    return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });
+                }
+                Err(error) => self.fail(alone, error),
+            }
+        }
+    }
+
+    #[inline]
+    fn members(&self, group: Group) -> impl Iterator<Item = usize> {
+        members(&self.next, group)
+    }
+
+    #[inline]
+    fn execute_all(&self, group: Group, entry: &mut Entry<'a>) {
+        self.execute(group, Entries::one(entry));
+    }
+
+    #[inline]
+    fn execute(&self, group: Group, mut entries: Entries<'_, 'a>) {
+        let (session, mut lacks_memory) = (self.session, false);
+        for index in self.members(group) {
+            let entries = entries.part(0..entries.len());
+            let write = |output: &mut _| self.requests[index].execute(session, entries, output);
+            self.replies.borrow_mut().answer(index, write);
+            lacks_memory |= session.lacks_memory();
+        }
+        if group.writes && (lacks_memory || !self.reserve_for_changes(group, entries.distinct)) {
+            entries.distinct.iter_mut().for_each(|entry| *entry.change_mut() = Change::None);
+            self.members(group).for_each(|index| self.refuse(index, session.out_of_memory()));
+        }
+    }
+
+    #[inline]
+    fn reserve_for_changes(&self, group: Group, entries: &mut [Entry<'a>]) -> bool {
+        let (cost, Memory { reservation, changes }) = (self.session.commit_cost(), self.memory);
+        let bytes: usize = entries.iter_mut().map(|entry| cost.bytes(entry)).sum();
+        let reserved = &changes[usize::from(group.first)];
+        let has_room = reservation.try_resize(reservation.bytes() - reserved.get() + bytes);
+        if has_room {
+            reserved.set(bytes);
+        }
+        has_room
+    }
+
+    fn refuse(&self, index: usize, refusal: Refusal) {
+        self.replies.borrow_mut().refuse(self.session, index, refusal);
+    }
+
+    /// Replaces whatever the group's commands have answered.
+    #[cold]
+    fn fail(&self, group: Group, error: Error) {
+        for index in self.members(group) {
+            // A read changes nothing, whatever became of the writes beside it.
+            let error = if error == Error::InDoubt && !self.requests[index].writes {
+                Error::TimedOut
+            } else {
+                error
+            };
+            self.refuse(index, error.into());
+        }
+    }
+}

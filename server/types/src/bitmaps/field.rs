@@ -1,0 +1,101 @@
+//! Integers of any width at any bit offset.
+
+use super::bits::{get_bit, put_bit};
+
+#[derive(Clone, Copy)]
+pub struct Field {
+    pub offset: u64,
+    /// In bits: up to 64 if it is signed, and otherwise up to 63.
+    pub width: u32,
+    pub is_signed: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Update {
+    Set(i64),
+    Add(i64),
+}
+
+/// What becomes of a number that does not fit its field.
+#[derive(Clone, Copy)]
+pub enum Overflow {
+    Wrap,
+    Saturate,
+    Fail,
+}
+
+impl Field {
+    /// How many bytes a value needs to hold the field.
+    pub fn end_bytes(self) -> u64 {
+        (self.offset + u64::from(self.width)).div_ceil(8)
+    }
+
+    /// What the field holds after `update`. `None` if that fails for its overflow.
+    pub fn updated(self, old: i128, update: Update, overflow: Overflow) -> Option<i128> {
+        let wanted = match update {
+            Update::Set(value) if self.is_signed => value.into(),
+            Update::Set(value) => (value as u64).into(),
+            Update::Add(amount) => old + i128::from(amount),
+        };
+        self.fit(wanted, overflow)
+    }
+
+    /// Bits past the end of the value are clear.
+    pub fn read(self, value: &[u8]) -> i128 {
+        let bits = (self.offset..)
+            .take(self.width as usize)
+            .fold(0, |bits, offset| bits << 1 | i128::from(get_bit(value, offset)));
+        self.wrap(bits)
+    }
+
+    /// The value must be long enough to hold the field.
+    pub fn write(self, value: &mut [u8], number: i128) {
+        (self.offset..)
+            .zip((0..self.width).rev())
+            .for_each(|(offset, shift)| put_bit(value, offset, number >> shift & 1 == 1));
+    }
+
+    fn fit(self, number: i128, overflow: Overflow) -> Option<i128> {
+        match overflow {
+            Overflow::Wrap => Some(self.wrap(number)),
+            Overflow::Saturate => {
+                Some(number.clamp(self.least(), self.least() + (1 << self.width) - 1))
+            }
+            Overflow::Fail => Some(number).filter(|&number| self.wrap(number) == number),
+        }
+    }
+
+    fn wrap(self, number: i128) -> i128 {
+        (number - self.least()).rem_euclid(1 << self.width) + self.least()
+    }
+
+    fn least(self) -> i128 {
+        if self.is_signed { -(1 << (self.width - 1)) } else { 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_field_crosses_bytes_and_keeps_its_sign() {
+        let (field, mut value) = (Field { offset: 6, width: 4, is_signed: true }, [0; 2]);
+        field.write(&mut value, -3);
+        assert_eq!((value, field.end_bytes()), ([0b11, 0b0100_0000], 2));
+        assert_eq!(
+            (field.read(&value), Field { is_signed: false, ..field }.read(&value)),
+            (-3, 13)
+        );
+    }
+
+    #[test]
+    fn an_overflow_wraps_saturates_or_fails() {
+        let field = Field { offset: 0, width: 8, is_signed: true };
+        let sums = [Overflow::Wrap, Overflow::Saturate, Overflow::Fail]
+            .map(|overflow| field.updated(120, Update::Add(10), overflow));
+        assert_eq!(sums, [Some(-126), Some(127), None]);
+        let unsigned = Field { is_signed: false, ..field };
+        assert_eq!(unsigned.updated(0, Update::Set(-1), Overflow::Saturate), Some(255));
+    }
+}

@@ -1,0 +1,20 @@
+//! Strings as arrays of bits. Bit 0 is the highest of the first byte.
+//!
+//! Each module may import only those above it in the table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `bits` | single bits |
+//! | `search` | counting and finding bits in a range |
+//! | `combine` | AND, OR, XOR and NOT |
+//! | `field` | integers of any width at any bit offset |
+
+mod bits;
+mod combine;
+mod field;
+mod search;
+
+pub use bits::{get_bit, put_bit};
+pub use combine::{Operator, combine};
+pub use field::{Field, Overflow, Update};
+pub use search::{Unit, count_ones, position};
