@@ -15,6 +15,7 @@
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 mod arguments;
+mod excerpt;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod inline;
@@ -26,5 +27,6 @@ mod request;
 pub use arguments::{Arguments, OwnedArguments};
 pub use integer::parse_integer;
 pub use quoting::unquote;
+pub use excerpt::excerpt;
 pub use reply::{Allocator, Protocol, Reply, SHORT_REPLY_BYTES};
 pub use request::{Limits, Parser, ProtocolError};
