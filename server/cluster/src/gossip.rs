@@ -78,7 +78,7 @@ impl Gossiper {
     fn ping(&self, node: NodeId, mut link: Link) -> io::Result<Link> {
         let (asked_at, ours) = (lease_clock(), self.gossip_for(&mut self.shared.lock(), node));
         let (admitted, revision) = (ours.status.admitted, ours.status.revision);
-        link.set_patience(Some(self.config.lease))?;
+        link.set_read_timeout(Some(self.config.lease))?;
         link.send(&Request::Ping(Box::new(ours)))?;
         let (theirs, is_granted): (Gossip, bool) = link.receive()?;
 

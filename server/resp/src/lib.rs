@@ -4,6 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `excerpt` | a client's bytes as text, for a message |
 //! | `integer` | integers, read as strictly as Redis reads them |
 //! | `quoting` | quotes and escapes in a word, which `locokv-cli` reads the same way |
 //! | `inline` | the words of an inline request |
@@ -25,8 +26,8 @@ mod reply;
 mod request;
 
 pub use arguments::{Arguments, OwnedArguments};
+pub use excerpt::excerpt;
 pub use integer::parse_integer;
 pub use quoting::unquote;
-pub use excerpt::excerpt;
 pub use reply::{Allocator, Protocol, Reply, SHORT_REPLY_BYTES};
 pub use request::{Limits, Parser, ProtocolError};

@@ -26,7 +26,7 @@ pub struct Limits {
 
 impl Limits {
     /// For a client that has not given the password.
-    pub const STRANGER: Self =
+    pub const UNAUTHENTICATED: Self =
         Self { argument_bytes: 16 << 10, arguments: 10, request_bytes: MAX_LINE_BYTES };
 }
 
@@ -67,8 +67,8 @@ impl ProtocolError {
         format!("{self}: {what} has more than {most} {unit} (limits.{setting})")
     }
 
-    /// The words for a client that is held to [`Limits::STRANGER`].
-    pub fn to_stranger(self) -> String {
+    /// The words for a client that is held to [`Limits::UNAUTHENTICATED`].
+    pub fn for_unauthenticated(self) -> String {
         match self {
             Self::ManyArguments => "unauthenticated multibulk length".into(),
             Self::LongArgument => "unauthenticated bulk length".into(),
@@ -395,7 +395,7 @@ mod tests {
         {
             for cut in 4..request.len() {
                 let (mut parser, mut buffer) =
-                    (Parser::new(Limits::STRANGER), request[..cut].to_vec());
+                    (Parser::new(Limits::UNAUTHENTICATED), request[..cut].to_vec());
                 parser.fill(&mut buffer, 1).unwrap();
                 parser.skip_request(&mut buffer);
                 for &byte in &request[cut..] {

@@ -28,7 +28,7 @@ pub(super) fn password(
 ) -> Result<Option<Password>, String> {
     let is_in_file = file.is_some();
     let Some(Given { text, untrimmed }) = read("password", text, file)? else { return Ok(None) };
-    if text.len() > Limits::STRANGER.argument_bytes {
+    if text.len() > Limits::UNAUTHENTICATED.argument_bytes {
         return Err("the password is longer than 16 KiB, so no client could send it".into());
     } else if is_in_file && text.contains(['\r', '\n']) {
         diagnostics.push(Diagnostic::warning(

@@ -23,7 +23,7 @@ impl Input {
         Some(Self {
             buffer_memory: budget.reserve(READ_BYTES)?,
             bytes: Vec::with_capacity(READ_BYTES),
-            parser: Parser::new(Limits::STRANGER),
+            parser: Parser::new(Limits::UNAUTHENTICATED),
             table_memory: budget.reservation(),
             is_over_budget: false,
         })
@@ -89,7 +89,7 @@ impl Input {
 
     /// Drops everything.
     pub fn discard(&mut self) {
-        self.parser = Parser::new(Limits::STRANGER);
+        self.parser = Parser::new(Limits::UNAUTHENTICATED);
         self.bytes.clear();
         self.shrink(READ_BYTES);
     }

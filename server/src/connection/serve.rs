@@ -226,7 +226,7 @@ impl Connection {
                 arguments: limits.arguments,
                 request_bytes: limits.request_bytes,
             },
-            false => Limits::STRANGER,
+            false => Limits::UNAUTHENTICATED,
         }
     }
 
@@ -235,7 +235,7 @@ impl Connection {
         let words = if self.session.is_authenticated() {
             error.to_user(self.limits())
         } else {
-            error.to_stranger()
+            error.for_unauthenticated()
         };
         self.session
             .refuse(Refusal::other(format_args!("Protocol error: {words}")), &mut self.output);

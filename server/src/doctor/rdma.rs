@@ -2,7 +2,7 @@
 
 use std::net::ToSocketAddrs;
 
-use loco_core::{PortSurvey, survey_ports};
+use loco_core::{PortInfo, list_ports};
 
 use super::finding::{Finding, Severity};
 
@@ -12,7 +12,7 @@ pub(super) fn examine(config: &loco_core::Config, severity: Severity) -> Vec<Fin
     let address = own
         .and_then(|peer| peer.address.to_socket_addrs().ok()?.next())
         .map(|address| address.ip());
-    let ports = match survey_ports(&config.verbs, address) {
+    let ports = match list_ports(&config.verbs, address) {
         Ok(ports) => ports,
         Err(error) => {
             return vec![Finding::of_error(severity, "devices", &error.to_string(), ". ")];
@@ -43,7 +43,7 @@ pub(super) fn examine(config: &loco_core::Config, severity: Severity) -> Vec<Fin
     findings
 }
 
-fn gid(port: &PortSurvey, is_ours: bool) -> Finding {
+fn gid(port: &PortInfo, is_ours: bool) -> Finding {
     let text = format!("{} at index {}", port.gid, port.gid_index);
     let warn =
         |flaw, remedy| Finding::new(Severity::Warning, "GID", format!("{text} {flaw}"), remedy);
@@ -64,7 +64,7 @@ fn gid(port: &PortSurvey, is_ours: bool) -> Finding {
     }
 }
 
-fn mtu(port: &PortSurvey) -> Finding {
+fn mtu(port: &PortInfo) -> Finding {
     if port.mtu_bytes >= port.max_mtu_bytes {
         return Finding::fine("MTU", format!("{} bytes", port.mtu_bytes));
     }

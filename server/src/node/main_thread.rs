@@ -41,7 +41,7 @@ pub(crate) fn run(config: Config, on_ready: impl FnOnce()) -> Result<(), Fatal> 
         let scripts = shared.commands.scripts.clone();
         membership.on_notice(move |notice| scripts.apply_notice(notice));
         let own = shared.clone();
-        membership.gauge_traffic(move || Traffic {
+        membership.set_traffic_gauge(move || Traffic {
             clients: own.clients.count() as u64,
             ops_per_second: own.commands.counts.rate(),
         });

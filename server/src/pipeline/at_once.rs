@@ -24,7 +24,7 @@ pub(super) fn run_at_once<'a>(
         let (start, mut is_error) = (output.len(), false);
         let [key] = &keys[request.keys.clone()] else { break };
         let is_long = key.size_hint() + request.arguments.wire_len() > MAX_AT_ONCE_BYTES;
-        // What has to take the long way after all runs twice.
+        // A command that turns out to need a sub-batch runs twice, so it must be cheap.
         if request.is_heavy || is_long || start >= output_limit || bytes >= UNTIMED_BYTES {
             break;
         }

@@ -5,4 +5,4 @@
 pub mod history;
 mod seeds;
 
-pub use seeds::{check, seed};
+pub use seeds::{check, seed, with_effort};

@@ -11,6 +11,13 @@ pub fn seed() -> u64 {
     seed
 }
 
+/// How many random cases to try: `count`, times `LOCO_EFFORT`. A fraction does not take it below a
+/// dozen, since a few tests need that many in order to meet what they look for.
+pub fn with_effort(count: usize) -> usize {
+    let effort: f64 = std::env::var("LOCO_EFFORT").map_or(1.0, |times| times.parse().unwrap());
+    ((count as f64 * effort) as usize).max(count.min(12))
+}
+
 /// Tries `property` on values from `strategy`.
 pub fn check<S: Strategy>(strategy: S, property: impl Fn(S::Value)) {
     let config =

@@ -205,10 +205,9 @@ fn agree_with_redis(cluster: &Cluster, rounds: usize) {
         pair
     };
     let (mut random, mut pairs) = (seeded(), (0..6).map(connect).collect::<Vec<_>>());
-    let effort: usize = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
     // A watch on an absent key takes a change to another key with its hash for its own.
     let may_watch = cluster.fault.is_none();
-    for round in 0..scaled(rounds) * effort {
+    for round in 0..locokv_testing::with_effort(scaled(rounds)) {
         let (commands, mut is_timed, mut is_queueing) =
             (sequence(&mut random, may_watch), false, false);
         let [ours, theirs] = pairs[round % 6].each_mut().map(|client| client.pipeline(&commands));

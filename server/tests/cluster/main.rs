@@ -4,6 +4,7 @@
 //! `guest_only` need the Soft-RoCE guest, and those in `namespaces_only` need `scripts/in-namespaces`.
 //! `scripts/test` runs each where it belongs.
 
+mod absent_commands;
 mod applications;
 mod certificates;
 mod cli;
@@ -20,6 +21,7 @@ mod failover;
 mod failure;
 mod full;
 mod harness;
+mod import_check;
 mod library;
 mod linearizability;
 mod load;
@@ -34,6 +36,7 @@ mod saves;
 mod scripts;
 mod snapshots;
 mod startup;
+mod store_library;
 mod terminal;
 mod text_files;
 mod tools;

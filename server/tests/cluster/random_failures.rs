@@ -237,11 +237,10 @@ fn inject_failure(
 }
 
 fn run(plan: Cluster, evicts: bool) {
-    let effort: usize = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
     let settings = if evicts { "eviction = 'allkeys-lru'" } else { "" };
     let cluster = plan.with_memory("2MiB").with_data_dirs().with_settings(settings).launch();
     let mut run = Run { cluster, random: seeded(), keys: Vec::new(), evicts };
-    for percent in [70, 85, 98].into_iter().cycle().take(3 * effort) {
+    for percent in [70, 85, 98].into_iter().cycle().take(locokv_testing::with_effort(3)) {
         run.fill(percent);
         if run.random.random() {
             run.save();

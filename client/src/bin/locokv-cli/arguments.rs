@@ -113,7 +113,7 @@ pub enum Action {
     Status,
     /// Show the same live
     Top,
-    /// Write keys and their deadlines to a file. All databases, unless -n names one
+    /// Write keys and their expiry times to a file. All databases, unless -n names one
     Export(Export),
     /// Set the keys of such a file, or of a running Redis. -n puts them all in one database
     Import(Import),

@@ -78,7 +78,7 @@ impl EpochRunner {
             local.forming = local.own.admitted.map(|_| epoch);
             let epoch_config = local.own.admitted.zip(group).map(|(admitted, group)| {
                 let (shared, cluster_state) = (self.shared.clone(), cluster_state.clone());
-                let has_outwaited_leases = Arc::new(move || {
+                let have_old_leases_expired = Arc::new(move || {
                     shared.lock().have_old_leases_expired(&cluster_state.view, lease_clock())
                 });
                 EpochConfig {
@@ -87,7 +87,7 @@ impl EpochRunner {
                     hash_seed: group.hash_seed,
                     placements,
                     lease: local.lease.clone(),
-                    has_outwaited_leases,
+                    have_old_leases_expired,
                 }
             });
             let has_served = local.has_served;

@@ -190,7 +190,7 @@ impl Membership {
     }
 
     /// Has `gauge` asked before each ping, so that any node can show all nodes' traffic.
-    pub fn gauge_traffic(&self, gauge: impl Fn() -> Traffic + Send + Sync + 'static) {
+    pub fn set_traffic_gauge(&self, gauge: impl Fn() -> Traffic + Send + Sync + 'static) {
         self.gauges.set_traffic(gauge);
     }
 

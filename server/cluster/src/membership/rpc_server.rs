@@ -46,7 +46,7 @@ impl RpcServer {
 
     fn serve_link(&self, peer: NodeId, mut link: Link) -> io::Result<()> {
         let mut session = SaveSession::default();
-        link.set_patience(None)?;
+        link.set_read_timeout(None)?;
         loop {
             // A save ends when its leader is gone or silent, since it holds writes and disk space.
             while session.is_open() && !link.is_readable_within(self.config.tick()) {

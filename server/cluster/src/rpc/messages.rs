@@ -61,7 +61,7 @@ pub(crate) enum Step {
 pub enum SaveError {
     /// Another attempt may do better.
     #[error("{0}")]
-    Disturbed(String),
+    Interrupted(String),
     #[error("{0}")]
     Unavailable(String),
     #[error("{0}")]

@@ -85,7 +85,7 @@ impl SaveCoordinator {
         let (retry_time, started) = (2 * self.config.lease, Instant::now());
         for attempts in 1.. {
             let may_repeat = attempts < ATTEMPTS || started.elapsed() < retry_time;
-            if !may_repeat || !matches!(outcome, Err(SaveError::Disturbed(_))) {
+            if !may_repeat || !matches!(outcome, Err(SaveError::Interrupted(_))) {
                 break;
             }
             std::thread::sleep(2 * self.config.tick());
@@ -114,7 +114,7 @@ impl SaveCoordinator {
     fn ask_for_save(&self, coverage: Coverage) -> Result<(), SaveError> {
         let leader = self.shared.lock().leader();
         match leader
-            .ok_or_else(|| SaveError::Disturbed(locokv_store::Error::NotServing.to_string()))?
+            .ok_or_else(|| SaveError::Interrupted(locokv_store::Error::NotServing.to_string()))?
         {
             leader if leader == self.config.cluster.node => self.lead_save(coverage),
             leader => {
@@ -190,7 +190,7 @@ impl SaveCoordinator {
                 Ok(())
             }
             // Its files stay, since it may count.
-            Ok(false) => Err(SaveError::Disturbed("the other nodes did not confirm it".into())),
+            Ok(false) => Err(SaveError::Interrupted("the other nodes did not confirm it".into())),
             Err(error) => {
                 // A file that stays is never loaded, and goes with the next save.
                 let _ = self.run_on_all(&mut members, Step::Discard(vec![id]));
@@ -215,7 +215,7 @@ impl SaveCoordinator {
         // may still be about to record them, and now cannot.
         let fenced = cluster_state.with_save_fence();
         if self.raft.propose_blocking(fenced.clone()) != Some(true) {
-            return Err(SaveError::Disturbed(CHANGED.into()));
+            return Err(SaveError::Interrupted(CHANGED.into()));
         }
         self.run_on_all(members, Step::Discard(orphans))?;
         Ok(Arc::new(fenced))
@@ -238,7 +238,7 @@ impl SaveCoordinator {
                 known => return Ok(known.is_some()),
             }
         }
-        Err(SaveError::Disturbed(CHANGED.into()))
+        Err(SaveError::Interrupted(CHANGED.into()))
     }
 
     fn run_on_all(
@@ -290,5 +290,5 @@ pub(crate) fn files_to_record(
 }
 
 fn lost(node: NodeId, cause: io::Error) -> SaveError {
-    SaveError::Disturbed(format!("node {node} is unreachable: {cause}"))
+    SaveError::Interrupted(format!("node {node} is unreachable: {cause}"))
 }

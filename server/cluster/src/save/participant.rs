@@ -68,7 +68,7 @@ impl SaveParticipant {
     pub fn run(&self, session: &mut SaveSession, step: Step) -> StepResult {
         let (node, mut output) = (self.config.cluster.node, StepOutput::default());
         let directory = self.directory.as_ref().ok_or_else(|| SaveError::lacks_data_dir(node))?;
-        let disturbed = || SaveError::Disturbed(format!("node {node} could not hold its writes"));
+        let disturbed = || SaveError::Interrupted(format!("node {node} could not hold its writes"));
         match step {
             Step::ListOrphans(cluster_state) => {
                 output.orphans = self.list_orphans(directory, &cluster_state)

@@ -142,8 +142,7 @@ pub async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
 /// A failure names its seed, and `LOCO_SEED` with that value starts there. `LOCO_EFFORT` multiplies `count`.
 pub fn seeds(count: u64) -> Range<u64> {
     let first = locokv_testing::seed();
-    let effort: u64 = std::env::var("LOCO_EFFORT").map_or(1, |times| times.parse().unwrap());
-    first..first + count * effort
+    first..first + locokv_testing::with_effort(count as usize) as u64
 }
 
 pub fn assert_caught(simulate: impl Fn(u64) -> Verdict) {

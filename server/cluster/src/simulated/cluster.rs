@@ -365,7 +365,7 @@ impl SimCluster {
                 hash_seed: 1,
                 placements: view.placements.clone(),
                 lease: process.lease.1.clone(),
-                has_outwaited_leases: Arc::new(move || have_old_leases_expired.load(Relaxed)),
+                have_old_leases_expired: Arc::new(move || have_old_leases_expired.load(Relaxed)),
             };
             inputs.insert(node, (process.node_state.clone(), epoch_config));
         }

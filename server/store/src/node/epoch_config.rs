@@ -16,7 +16,7 @@ pub struct EpochConfig {
     pub placements: Arc<[Placement]>,
     pub lease: Arc<Lease>,
     /// Whether each lease that this node has granted to a former member is over.
-    pub has_outwaited_leases: Arc<dyn Fn() -> bool + Send + Sync>,
+    pub have_old_leases_expired: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl EpochConfig {

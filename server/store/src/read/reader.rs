@@ -99,7 +99,7 @@ impl Reader {
         load: Load,
         mut early: Option<Fetch>,
     ) -> Result<Search, Error> {
-        let mut verdict = Search::Absent;
+        let mut outcome = Search::Absent;
         for &location in &lookup.locations {
             if key.fetch_len(location, load) < slot::fetch_len(location, key.bytes, load) {
                 return Err(Error::Outgrown);
@@ -109,12 +109,12 @@ impl Reader {
                 .unwrap_or_else(|| self.fetch(key, location, load));
             match self.validate(key, location, load, fetch.copy.await?) {
                 live @ Search::Live(_) => return Ok(live),
-                Search::Unsettled => verdict = Search::Unsettled,
-                Search::Foreign if matches!(verdict, Search::Absent) => verdict = Search::Foreign,
+                Search::Unsettled => outcome = Search::Unsettled,
+                Search::Foreign if matches!(outcome, Search::Absent) => outcome = Search::Foreign,
                 Search::Foreign | Search::Absent => {}
             }
         }
-        Ok(verdict)
+        Ok(outcome)
     }
 
     #[inline]

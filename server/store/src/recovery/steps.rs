@@ -65,7 +65,7 @@ pub(crate) async fn recover(
     node.free_unindexed();
     // A worker of any node may get a repaired slot as soon as it has heard from us.
     thread.memory_fence();
-    while !(config.has_outwaited_leases)() {
+    while !(config.have_old_leases_expired)() {
         thread.reach_all()?;
         thread.sleep(LEASE_POLL).await;
     }

@@ -164,7 +164,7 @@ impl Sink<'_> {
     fn command_for(&self, Record { key, value, expires_at_ms, .. }: &Record) -> Option<Command> {
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         if expires_at_ms.is_some_and(|expires_at_ms| expires_at_ms <= now_ms) {
-            self.progress.count_skipped("the deadline has passed");
+            self.progress.count_skipped("the key has expired");
             return None;
         } else if key.len().max(value.len()) > self.max_argument_bytes {
             self.progress.count_refused("longer than limits.value");

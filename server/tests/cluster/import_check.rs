@@ -1,0 +1,46 @@
+//! `scripts/check-imports`, on planted circles. CI runs it on the real tree.
+
+mod host_only {
+    use std::fs;
+    use std::process::Command;
+
+    use crate::harness::outcome_of;
+
+    const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/check-imports");
+
+    /// The exit status and the complaint.
+    fn check(files: &[(&str, &str)]) -> (i32, String) {
+        let directory = tempfile::tempdir().unwrap();
+        for (name, code) in files {
+            let path = directory.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, code).unwrap();
+        }
+        let (status, _, complaint) = outcome_of(Command::new(SCRIPT).arg(directory.path()), b"");
+        (status, complaint.rsplit(": ").next().unwrap().trim().into())
+    }
+
+    #[test]
+    fn a_circle_of_files_or_of_folders_is_named() {
+        let uses_b = ("a.rs", "use crate::{b::{B, C}, other};");
+        for back in ["use super::a::A;", "fn f() { crate::a::f() }"] {
+            let (status, complaint) = check(&[uses_b, ("b.rs", back)]);
+            assert_eq!((status, &*complaint), (1, "crate::a imports crate::b imports crate::a"));
+        }
+        let (status, complaint) = check(&[
+            ("x/one.rs", "use crate::y::one::One;"),
+            ("x/two.rs", ""),
+            ("y/one.rs", ""),
+            ("y/two.rs", "use crate::x::two::Two;"),
+            ("x/mod.rs", ""),
+            ("y/mod.rs", ""),
+        ]);
+        assert_eq!((status, &*complaint), (1, "crate::x imports crate::y imports crate::x"));
+    }
+
+    #[test]
+    fn comments_and_tests_may_point_back() {
+        let back = "/// See [`crate::a::A`].\n#[cfg(test)]\nmod tests {\n    use crate::a::A;\n}\n";
+        assert_eq!(check(&[("a.rs", "use crate::b::B;"), ("b.rs", back)]), (0, String::new()));
+    }
+}
