@@ -13,7 +13,7 @@ pub const MAX_LOAD_BYTES: usize = 1 << 30;
 pub const ARGUMENT_BYTES: usize = 2 * size_of::<Key<'_>>();
 /// A key's entry, the head of its slot, and the gets in flight.
 pub(crate) const READ_KEY_BYTES: usize = 768;
-/// Those, and its lock, its step of the commit and its part of the redo record.
+/// Those, and its lock, its mutation and its part of the redo record.
 const WRITE_KEY_BYTES: usize = 1280;
 
 /// How much more than their look-ups say an operation's values may come to, with nothing reserved.

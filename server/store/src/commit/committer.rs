@@ -1,5 +1,6 @@
 //! Starting a commit.
 
+use std::mem::take;
 use std::rc::Rc;
 
 use futures_util::FutureExt;
@@ -35,22 +36,19 @@ impl Committer {
         }
     }
 
-    /// Takes over the locks, and has sent nothing yet.
-    #[inline]
-    pub fn begin(
+    /// Takes `mutations` and their locks over, and records, publishes and unlocks. Once that has
+    /// started, it goes on even if this is dropped.
+    pub async fn run(
         &self,
         gate: GateGuard,
         guards: impl Iterator<Item = LockGuard>,
-        mutations: Mutations,
+        mutations: &mut Mutations,
         atomicity: Atomicity,
+        deadline: &Deadline,
         progress: &Progress,
-    ) -> Commit {
-        Commit::new(self.services.clone(), gate, guards, mutations, atomicity, progress)
-    }
-
-    /// Records, publishes and unlocks. Once that has started, it goes on even if this is dropped.
-    pub async fn run(&self, commit: Commit, deadline: &Deadline) -> Result<(), Error> {
-        let context = &self.services.context;
+    ) -> Result<(), Error> {
+        let (services, context) = (self.services.clone(), &self.services.context);
+        let commit = Commit::new(services, gate, guards, take(mutations), atomicity, progress);
         // While commits outlive their callers, some node is stalled. More would only pile up behind
         // them, with their locks and values, and out of reach of any deadline.
         while self.protocols.has_orphans() && commit.needs_trackers() {

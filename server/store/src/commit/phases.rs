@@ -60,7 +60,7 @@ pub(super) struct Services {
 }
 
 /// Dropping it unlocks, and then leaves the gate.
-pub(crate) struct Commit {
+pub(super) struct Commit {
     guards: SmallVec<[LockGuard; 1]>,
     mutations: Mutations,
     /// Those that hold a copy of any of the keys, or its record.
@@ -76,7 +76,7 @@ pub(crate) struct Commit {
 }
 
 impl Commit {
-    pub(super) fn new(
+    pub fn new(
         services: Rc<Services>,
         gate: GateGuard,
         guards: impl Iterator<Item = LockGuard>,
@@ -239,8 +239,10 @@ impl Commit {
             && !mutation.is_insert()
         {
             let route = mutation.route;
-            let backups = if skips_fence { &[] } else { route.backups() };
-            let landed = async || context.thread().global_fence(backups.iter().copied()).await;
+            let landed = async || match skips_fence {
+                false => context.thread().global_fence(route.backups().iter().copied()).await,
+                true => Ok(()),
+            };
             mutation.overwrite(context, landed).await?;
         } else {
             if record.is_some() && self.needs_marks() {

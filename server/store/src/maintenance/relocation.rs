@@ -74,7 +74,7 @@ impl Relocator {
             |within| [old.offset, offset].map(|at| node.arenas.own_address(at + within)),
             old.len,
         );
-        // Without this, our stores could land on top of the memory's next slot, or after a reader's get.
+        // Without this, our stores could land on top of whatever is put here next, or after a reader's get.
         thread.memory_fence();
 
         let new = Location::new(offset, own.size());

@@ -1,17 +1,29 @@
 //! Separate writes of one key each, which share their round trips.
+//!
+//! All locks are asked for at once. Each key is then decided as its answer comes, so one that does not
+//! change is unlocked without waiting for the nodes of the keys after it.
 
+use std::iter::Enumerate;
 use std::pin::pin;
+use std::vec;
 
-use super::locks::{LockedKey, Locks};
-use super::protocol::{Scope, Writer};
-use crate::commit::{Atomicity, Mutation, Mutations};
+use super::locks::{LockedKey, Locks, Request};
+use super::protocol::{Plan, Scope, Writer};
+use crate::commit::{Atomicity, Mutation};
 use crate::error::Error;
 use crate::layout::slot::Load;
-use crate::operation::{Deadline, Entry, Key, Progress};
+use crate::operation::{Change, Deadline, Entry, Key, Progress};
 
 struct Batch<'key, Decide> {
     keys: &'key [(&'key Key<'key>, Load)],
+    /// `None` until the write is inside the gate. After an error, those that are left are dropped
+    /// outside it, which is safe since nothing has been written under them.
+    requests: Option<Enumerate<vec::IntoIter<Request>>>,
+    /// The place of the key that was locked last.
+    current: usize,
+    /// A bit for each key that has been decided, and for each of those that changes.
     done: &'key mut u128,
+    changed: u128,
     decide: Decide,
 }
 
@@ -23,7 +35,8 @@ pub(crate) async fn write_each<'value>(
     decide: impl FnMut(usize, &mut Entry<'value>),
 ) -> Result<(), Error> {
     keys.iter().try_for_each(|(key, _)| key.check())?;
-    let (mut scope, progress) = (Batch { keys, done, decide }, Progress::default());
+    let mut scope = Batch { keys, requests: None, current: 0, done, changed: 0, decide };
+    let progress = Progress::default();
     let writing = pin!(deadline.excluding_own_time(writer.run(&mut scope, deadline, &progress)));
     deadline.limit_write(writing, &progress).await
 }
@@ -34,32 +47,81 @@ where
 {
     const ATOMICITY: Atomicity = Atomicity::EachKey;
 
-    type Keys = Vec<LockedKey<'key>>;
+    type Keys = [LockedKey<'key>; 1];
 
-    async fn lock(&self, locks: &Locks) -> Result<Self::Keys, Error> {
-        Ok(locks.lock_free_ones(self.keys).await)
+    #[inline]
+    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
+        let requests = self.requests.get_or_insert_with(|| {
+            let requests = self.keys.iter().map(|&(key, load)| locks.request(key, load));
+            requests.collect::<Vec<_>>().into_iter().enumerate()
+        });
+        for (place, request) in requests {
+            let (key, load) = self.keys[place];
+            if let Some(locked) = locks.lock_if_free(key, load, request).await {
+                self.current = place;
+                return Ok(Some([locked]));
+            }
+        }
+        Ok(None)
     }
 
-    fn decide(&mut self, keys: &[LockedKey<'key>], entries: &mut [Entry<'value>]) {
-        for (key, entry) in keys.iter().zip(entries) {
-            (self.decide)(key.place, entry);
-            *self.done |= 1 << key.place;
-        }
+    #[inline]
+    fn decide(&mut self, entries: &mut [Entry<'value>]) {
+        (self.decide)(self.current, &mut entries[0]);
+        *self.done |= 1 << self.current;
+        self.changed |= u128::from(!matches!(entries[0].change, Change::None)) << self.current;
     }
 
     /// Overwrites need no tracker, and should not wait for writes that do.
-    fn defer(&mut self, keys: &mut [LockedKey<'key>], mutations: &mut Mutations) {
+    fn defer(&mut self, Plan { guards, mutations }: &mut Plan) {
         if !mutations.iter().any(Mutation::is_overwrite) {
             return;
         }
-        let mut changed = keys.iter_mut().filter(|key| key.is_changed);
-        mutations.retain(|mutation| {
-            let key = changed.next().expect("each mutation has its key");
-            if !mutation.is_overwrite() {
-                key.is_changed = false;
-                *self.done &= !(1 << key.place);
-            }
-            key.is_changed
+        let changed = (0..self.keys.len()).filter(|place| self.changed >> place & 1 == 1);
+        for (place, _) in changed.zip(&*mutations).filter(|(_, mutation)| !mutation.is_overwrite())
+        {
+            *self.done &= !(1 << place);
+        }
+        let mut stays = mutations.iter().map(Mutation::is_overwrite);
+        guards.retain(|_| stays.next().expect("each lock has its mutation"));
+        mutations.retain(|mutation| mutation.is_overwrite());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use loco_core::{Config, NodeId};
+
+    use super::*;
+    use crate::options::Options;
+    use crate::store::Store;
+
+    #[test]
+    fn a_key_that_does_not_change_is_unlocked_early_and_an_insert_does_not_delay_an_overwrite() {
+        let store = Store::open(Config::alone(NodeId(1)), Options::new(1 << 20), |_| {}).unwrap();
+        let (mut driver, worker) = store.worker(0).unwrap();
+        let (names, mut locks) = ((0..100).map(|name| [name]).collect::<Vec<_>>(), Vec::new());
+        let keys = names.iter().map(|name| worker.key(name));
+        let keys: Vec<_> = keys
+            .filter(|key| !locks.contains(&key.lock()) && *locks.push_mut(key.lock()) == key.lock())
+            .collect();
+        let [unchanged, inserted, overwritten] = [0, 1, 2].map(|place| &keys[place]);
+        driver.block_on(async {
+            worker.write(overwritten, Load::Presence, |entry| entry.set(b"old")).await.unwrap();
+            let mut done = 0;
+            let decide = |place, entry: &mut Entry<'_>| {
+                assert_eq!(worker.is_contended(unchanged), place == 0);
+                if place > 0 {
+                    entry.set(b"new");
+                }
+            };
+            let batch = [unchanged, inserted, overwritten].map(|key| (key, Load::Presence));
+            worker.write_each(&batch, &mut done, decide).await.unwrap();
+            assert_eq!((done, store.key_count(), worker.is_contended(inserted)), (0b101, 1, false));
+            assert_eq!(
+                worker.read(overwritten, Load::Value).await.unwrap().value(),
+                Some(&b"new"[..])
+            );
         });
     }
 }

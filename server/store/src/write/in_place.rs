@@ -10,7 +10,7 @@ use std::task::{Poll, ready};
 use futures_util::FutureExt;
 use loco_core::Unreachable;
 use loco_core::objects::LockGuard;
-use smallvec::SmallVec;
+use smallvec::{Drain, SmallVec};
 
 use super::locks::Locks;
 use crate::commit::Mutation;
@@ -28,12 +28,12 @@ impl<T: Future<Output = Result<(), Unreachable>> + Unpin + 'static> Landing for 
 
 /// Puts each image on its key's only copy, and unlocks right behind it.
 #[inline]
-pub(super) fn publish_and_unlock<Guards: Iterator<Item = LockGuard>>(
+pub(super) fn publish_and_unlock(
     context: &Context,
     locks: &Locks,
     mutations: &mut [Mutation],
-    guards: Guards,
-) -> impl Landing + use<Guards> {
+    guards: Drain<'_, [LockGuard; 1]>,
+) -> impl Landing + use<> {
     let mut landings = SmallVec::<[_; 1]>::with_capacity(mutations.len());
     for (mutation, guard) in mutations.iter_mut().zip(guards) {
         mutation.overwrite_primary(context);

@@ -3,8 +3,8 @@
 //! It follows the [write protocol](super::protocol), but stops after reading unless there is an
 //! expired key to delete.
 
-use super::protocol::{EntryList, Writer};
-use crate::commit::{Atomicity, Mutations};
+use super::protocol::{EntryList, Plan, Writer};
+use crate::commit::Atomicity;
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::slot::Load;
@@ -25,12 +25,13 @@ pub(crate) async fn read_locked(
     writer.read(&mut keys, &mut entries).await?;
     if entries.iter().any(|entry| entry.found.is_some() && !entry.exists()) {
         writer.decide(|| {})?;
-        let mut mutations = Mutations::new();
+        let mut plan = Plan::default();
         if !context.has(Fault::NoReaping) {
-            writer.plan_all(&mut keys, &entries, &mut mutations)?;
+            writer.plan_all(&mut keys, &entries, &mut plan.mutations)?;
         }
+        plan.keep_locks(keys, Atomicity::AllKeys);
         let progress = Progress::default();
-        let commit = writer.commit(gate, keys, mutations, Atomicity::AllKeys, deadline, &progress);
+        let commit = writer.commit(gate, &mut plan, Atomicity::AllKeys, deadline, &progress);
         commit.await.map_err(Error::of_own_write)?;
         entries
             .iter_mut()

@@ -31,8 +31,6 @@ pub(crate) struct Locks {
 pub(super) struct LockedKey<'key> {
     pub key: &'key Key<'key>,
     pub load: Load,
-    /// Its place among the keys that were asked for.
-    pub place: usize,
     /// Gives the version of what is written.
     pub sequence: u64,
     /// `None` if an earlier key of the same write has the same lock.
@@ -45,13 +43,18 @@ pub(super) struct LockedKey<'key> {
     pub is_changed: bool,
 }
 
+/// A request for a key's lock that is under way.
+pub(super) struct Request {
+    lock: LockRequest,
+    early: Option<Fetch>,
+}
+
 impl<'key> LockedKey<'key> {
     #[inline]
-    fn new(key: &'key Key<'key>, load: Load, place: usize, sequence: u64) -> Self {
+    fn new(key: &'key Key<'key>, load: Load, sequence: u64) -> Self {
         Self {
             key,
             load,
-            place,
             sequence,
             guard: None,
             early: None,
@@ -83,17 +86,17 @@ impl Locks {
         &self,
         key: &'key Key<'key>,
         load: Load,
-    ) -> Result<[LockedKey<'key>; 1], Error> {
-        let (request, mut early) = self.request(key, load);
-        let guard = self.acquired(request.await?);
-        let mut locked = LockedKey::new(key, load, 0, guard.sequence());
+    ) -> Result<LockedKey<'key>, Error> {
+        let Request { lock, mut early } = self.request(key, load);
+        let guard = self.acquired(lock.await?);
+        let mut locked = LockedKey::new(key, load, guard.sequence());
         if !guard.was_free() {
             let handed = self.handovers.take(key.lock(), &guard);
             locked.is_handed_over = handed.is_some();
             early = handed.or_else(|| self.polled_slot(&guard, key, load));
         }
         (locked.guard, locked.early) = (Some(guard), early);
-        Ok([locked])
+        Ok(locked)
     }
 
     /// Waits for the locks of all `keys`, which are sorted and distinct.
@@ -116,27 +119,24 @@ impl Locks {
                 locked.push(LockedKey {
                     guard: guard.take(),
                     early: likeliest.map(|location| self.reader.fetch(key, location, load)),
-                    ..LockedKey::new(key, load, locked.len(), sequence)
+                    ..LockedKey::new(key, load, sequence)
                 });
             }
         }
         Ok(locked)
     }
 
-    /// Takes those locks of `keys` that are free, with shared round trips, and waits for no other.
-    pub(super) async fn lock_free_ones<'key>(
+    /// The key, if its lock was free. Otherwise the request is given up.
+    #[inline]
+    pub(super) async fn lock_if_free<'key>(
         &self,
-        keys: &[(&'key Key<'key>, Load)],
-    ) -> Vec<LockedKey<'key>> {
-        let requests: Vec<_> = keys.iter().map(|&(key, load)| self.request(key, load)).collect();
-        let mut locked = Vec::with_capacity(keys.len());
-        for (place, (&(key, load), (request, early))) in keys.iter().zip(requests).enumerate() {
-            if let Some(guard) = request.if_free().await {
-                let unguarded = LockedKey::new(key, load, place, guard.sequence());
-                locked.push(LockedKey { guard: Some(self.acquired(guard)), early, ..unguarded });
-            }
-        }
-        locked
+        key: &'key Key<'key>,
+        load: Load,
+        Request { lock, early }: Request,
+    ) -> Option<LockedKey<'key>> {
+        let guard = self.acquired(lock.if_free().await?);
+        let unguarded = LockedKey::new(key, load, guard.sequence());
+        Some(LockedKey { guard: Some(guard), early, ..unguarded })
     }
 
     /// Runs `body` under a lock that is free and that this CPU reaches itself, and gives it the
@@ -195,13 +195,13 @@ impl Locks {
 
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
     #[inline]
-    fn request(&self, key: &Key<'_>, load: Load) -> (LockRequest, Option<Fetch>) {
+    pub(super) fn request(&self, key: &Key<'_>, load: Load) -> Request {
         let (may_be_free, likeliest) = (!self.is_contended(key), self.reader.likeliest(key));
         let wanted = likeliest.map(|location| self.reader.span(key, location, load));
-        let request =
+        let lock =
             self.locker.lock_to_get(key.lock(), wanted.filter(|&(_, len)| len <= MAX_POLLED_BYTES));
         let early = likeliest.filter(|_| may_be_free);
-        (request, early.map(|location| self.reader.fetch(key, location, load)))
+        Request { lock, early: early.map(|location| self.reader.fetch(key, location, load)) }
     }
 
     /// The key's slot, if it came with the look that found the lock ours.

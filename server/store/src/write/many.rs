@@ -50,11 +50,14 @@ where
 
     type Keys = Vec<LockedKey<'key>>;
 
-    fn lock(&self, locks: &Locks) -> impl Future<Output = Result<Self::Keys, Error>> {
-        locks.lock_all(&self.keys.distinct, self.load)
+    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
+        if self.decision.is_some() {
+            return Ok(None);
+        }
+        locks.lock_all(&self.keys.distinct, self.load).await.map(Some)
     }
 
-    fn decide(&mut self, _: &[LockedKey<'key>], entries: &mut [Entry<'value>]) {
+    fn decide(&mut self, entries: &mut [Entry<'value>]) {
         let mut entries = Entries { distinct: entries, places: &self.keys.places };
         self.decision = self.decide.take().map(|decide| decide(&mut entries));
     }

@@ -40,12 +40,15 @@ where
     type Keys = [LockedKey<'key>; 1];
 
     #[inline]
-    fn lock(&self, locks: &Locks) -> impl Future<Output = Result<Self::Keys, Error>> {
-        locks.lock_one(self.key, self.load)
+    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
+        if self.decision.is_some() {
+            return Ok(None);
+        }
+        Ok(Some([locks.lock_one(self.key, self.load).await?]))
     }
 
     #[inline]
-    fn decide(&mut self, _: &[LockedKey<'key>], entries: &mut [Entry<'value>]) {
+    fn decide(&mut self, entries: &mut [Entry<'value>]) {
         self.decision = self.decide.take().map(|decide| decide(&mut entries[0]));
     }
 }

@@ -12,11 +12,15 @@
 //! finds its own index exact for those keys, and their slots at rest.
 //!
 //! The kinds of write differ only in their [`Scope`]: how they lock, and whether their keys change
-//! together. The paths that cannot use `run`, [`at_once`](super::at_once) and
-//! [`locked_read`](super::locked_read), call the same steps.
+//! together. Keys that do not may go through steps 2 to 5 one by one, and share only the commit.
+//!
+//! Two paths cannot use `run`, and call its steps themselves. [`locked_read`](super::locked_read)
+//! usually stops after step 3. [`at_once`](super::at_once) may not wait, so it calls the forms of
+//! steps 1, 2, 3 and 6 that give up instead.
 
 use std::rc::Rc;
 
+use loco_core::objects::LockGuard;
 use smallvec::SmallVec;
 
 use super::in_place;
@@ -39,13 +43,41 @@ pub(super) trait Scope<'key, 'value> {
 
     type Keys: AsMut<[LockedKey<'key>]> + IntoIterator<Item = LockedKey<'key>>;
 
-    async fn lock(&self, locks: &Locks) -> Result<Self::Keys, Error>;
+    /// Locks the keys that are to be decided next, or gives `None` if none are left.
+    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error>;
 
-    /// Shows the entries of `keys` to the caller. It is called at most once.
-    fn decide(&mut self, keys: &[LockedKey<'key>], entries: &mut [Entry<'value>]);
+    /// Shows the entries of those keys to the caller.
+    fn decide(&mut self, entries: &mut [Entry<'value>]);
 
-    /// May take mutations out of the commit, for the caller to try again by themselves.
-    fn defer(&mut self, _keys: &mut [LockedKey<'key>], _mutations: &mut Mutations) {}
+    /// May take keys out of the commit, for the caller to try again by themselves.
+    fn defer(&mut self, _plan: &mut Plan) {}
+}
+
+/// What a write will commit, and the locks that it holds until then.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// With [`Atomicity::EachKey`], one for each mutation.
+    pub guards: SmallVec<[LockGuard; 1]>,
+    pub mutations: Mutations,
+}
+
+impl Plan {
+    /// Keeps the locks that the commit needs. A key that is written by itself needs its lock only if
+    /// it changes.
+    #[inline]
+    pub fn keep_locks<'key>(
+        &mut self,
+        keys: impl IntoIterator<Item = LockedKey<'key>>,
+        atomicity: Atomicity,
+    ) {
+        for key in keys {
+            if let Some(guard) =
+                key.guard.filter(|_| key.is_changed || atomicity == Atomicity::AllKeys)
+            {
+                self.guards.push(guard);
+            }
+        }
+    }
 }
 
 pub(super) type EntryList<'value> = SmallVec<[Entry<'value>; 1]>;
@@ -77,17 +109,19 @@ impl Writer {
         progress: &Progress,
     ) -> Result<(), Error> {
         let gate = GateGuard::enter(&self.context).await?;
-        let mut keys = scope.lock(&self.locks).await?;
-        let mut entries = EntryList::new();
-        self.read(keys.as_mut(), &mut entries).await?;
-        self.decide(|| scope.decide(keys.as_mut(), &mut entries))?;
-        let mut mutations = Mutations::new();
-        let planned = self.plan_all(keys.as_mut(), &entries, &mut mutations);
-        drop(entries);
-        self.fence_handover(keys.as_mut()).await?;
-        planned?;
-        scope.defer(keys.as_mut(), &mut mutations);
-        self.commit(gate, keys, mutations, S::ATOMICITY, deadline, progress).await
+        let mut plan = Plan::default();
+        while let Some(mut keys) = scope.lock_next(&self.locks).await? {
+            let mut entries = EntryList::new();
+            self.read(keys.as_mut(), &mut entries).await?;
+            self.decide(|| scope.decide(&mut entries))?;
+            let planned = self.plan_all(keys.as_mut(), &entries, &mut plan.mutations);
+            drop(entries);
+            self.fence_handover(keys.as_mut()).await?;
+            planned?;
+            plan.keep_locks(keys, S::ATOMICITY);
+        }
+        scope.defer(&mut plan);
+        self.commit(gate, &mut plan, S::ATOMICITY, deadline, progress).await
     }
 
     /// Step 3. The entry of a key that has expired is absent, and committing it deletes the key.
@@ -125,7 +159,7 @@ impl Writer {
         entries: &[Entry<'_>],
         mutations: &mut Mutations,
     ) -> Result<(), Error> {
-        mutations.reserve_exact(keys.len());
+        mutations.reserve(keys.len());
         for (locked, entry) in keys.iter_mut().zip(entries) {
             if let Some(mutation) = self.plan(locked.key, entry, locked.sequence)? {
                 mutations.push(mutation);
@@ -187,35 +221,32 @@ impl Writer {
     /// Step 6. Separate overwrites with no backup are made [in place](in_place), and all else by the
     /// [`Committer`].
     #[inline]
-    pub(super) async fn commit<'key>(
+    pub(super) async fn commit(
         &self,
         gate: GateGuard,
-        keys: impl IntoIterator<Item = LockedKey<'key>>,
-        mut mutations: Mutations,
+        plan: &mut Plan,
         atomicity: Atomicity,
         deadline: &Deadline,
         progress: &Progress,
     ) -> Result<(), Error> {
-        // A key that is written by itself needs its lock only if it changes.
-        let is_separate = atomicity == Atomicity::EachKey;
-        let held = keys.into_iter().filter(|key| key.is_changed || !is_separate);
-        let guards = held.filter_map(|key| key.guard);
-        if !(is_separate && mutations.iter().all(Mutation::is_sole_overwrite)) {
-            let commit = self.committer.begin(gate, guards, mutations, atomicity, progress);
-            return self.committer.run(commit, deadline).await;
+        let (context, guards, mutations) =
+            (&self.context, plan.guards.drain(..), &mut plan.mutations);
+        if atomicity == Atomicity::AllKeys || !mutations.iter().all(Mutation::is_sole_overwrite) {
+            return self
+                .committer
+                .run(gate, guards, mutations, atomicity, deadline, progress)
+                .await;
         }
         if mutations.is_empty() {
             return Ok(());
         }
-        self.context.may_commit()?;
-        if let ([mutation], true) = (&mut mutations[..], self.context.has(Fault::UnlockBeforeWrite))
-        {
-            return Box::pin(in_place::unlock_and_publish(&self.context, mutation, guards)).await;
+        context.may_commit()?;
+        if let ([mutation], true) = (&mut mutations[..], context.has(Fault::UnlockBeforeWrite)) {
+            return Box::pin(in_place::unlock_and_publish(context, mutation, guards)).await;
         }
-        let landed =
-            in_place::publish_and_unlock(&self.context, &self.locks, &mut mutations, guards);
-        drop(mutations);
-        in_place::await_landing(&self.context, &self.protocols, landed, gate, progress).await
+        let landed = in_place::publish_and_unlock(context, &self.locks, mutations, guards);
+        mutations.clear();
+        in_place::await_landing(context, &self.protocols, landed, gate, progress).await
     }
 
     /// Starts loading what a write of a prefetched key touches and a read does not.
