@@ -1,4 +1,4 @@
-//! `scripts/check-imports`, on planted circles. CI runs it on the real tree.
+//! `scripts/check-imports`, on planted faults. CI runs it on the real tree.
 
 mod host_only {
     use std::fs;
@@ -10,13 +10,21 @@ mod host_only {
 
     /// The exit status and the complaint.
     fn check(files: &[(&str, &str)]) -> (i32, String) {
+        check_layers(None, files)
+    }
+
+    fn check_layers(layers: Option<&str>, files: &[(&str, &str)]) -> (i32, String) {
         let directory = tempfile::tempdir().unwrap();
+        let (source, page) = (directory.path().join("src"), directory.path().join("page.md"));
         for (name, code) in files {
-            let path = directory.path().join(name);
+            let path = source.join(name);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, code).unwrap();
         }
-        let (status, _, complaint) = outcome_of(Command::new(SCRIPT).arg(directory.path()), b"");
+        let row = layers.map(|layers| format!("| `{}` | {layers} |\n", source.display()));
+        fs::write(&page, row.unwrap_or_default()).unwrap();
+        let (status, _, complaint) =
+            outcome_of(Command::new(SCRIPT).arg(source).env("LOCO_LAYERS", page), b"");
         (status, complaint.rsplit(": ").next().unwrap().trim().into())
     }
 
@@ -36,6 +44,18 @@ mod host_only {
             ("y/mod.rs", ""),
         ]);
         assert_eq!((status, &*complaint), (1, "crate::x imports crate::y imports crate::x"));
+    }
+
+    #[test]
+    fn the_code_must_follow_the_listed_layers() {
+        let files = [("a.rs", "use crate::b::c::C;"), ("b/mod.rs", ""), ("b/c.rs", "")];
+        for (layers, status, complaint) in [
+            ("`b`, `a`", 0, ""),
+            ("`a`, `b`", 1, "a imports b, which is a higher layer"),
+            ("`b`, `gone`", 1, "the list of layers and the code differ in a, gone"),
+        ] {
+            assert_eq!(check_layers(Some(layers), &files), (status, complaint.into()));
+        }
     }
 
     #[test]
