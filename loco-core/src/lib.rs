@@ -23,21 +23,21 @@
 //!
 //! # Modules
 //!
-//! The lowest layer comes first. A module imports only from the rows above its own, and by the
+//! The lowest layer comes first. A module imports only from the rows before its own, and by the
 //! defining module's path, as in `crate::ids::NodeId`: the re-exports here are for other crates. The
 //! `mod.rs` of `fabric`, `thread` and `manager` each give the order of the files inside.
 //!
-//! | module | job | may import |
-//! |---|---|---|
-//! | `ids`, `error`, `counters`, `buffer`, `random`, `bug` | small types that all layers share | `ids` |
-//! | `memory` | maps network memory and copies in and out of it | the shared types |
-//! | `fabric` | carries puts, gets and atomics over `shm`, `tcp`, `verbs` or `sim`, and records which nodes are lost | those, and `memory` |
-//! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model | those, and `fabric` |
-//! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another | those, and `thread` |
-//! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks | those, and `manager` |
-//! | `sim` | with the `sim` feature: runs a whole cluster on the simulated fabric, for tests | `manager` and below |
-//! | `deprecated` | released names that forward to their successors | `objects` and below |
-//! | `doc_examples` | runs the examples in this documentation | `manager` and below |
+//! | module | job |
+//! |---|---|
+//! | `ids`, `error`, `counters`, `buffer`, `random`, `bug` | small types that all layers share |
+//! | `memory` | maps network memory and copies in and out of it |
+//! | `fabric` | carries puts, gets and atomics over `shm`, `tcp`, `verbs` or `sim`, and records which nodes are lost |
+//! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model |
+//! | `manager` | finds and authenticates peers, and matches channels by name; a [`Host`] forms one after another |
+//! | [`objects`] | variables, state table, checksummed and guarded values, barriers, ring buffer, ticket locks |
+//! | `sim` | with the `sim` feature: runs a whole cluster on the simulated fabric, for tests |
+//! | `deprecated` | released names that forward to their successors |
+//! | `doc_examples`, `testing` | run the examples in this documentation, and seed the tests |
 //!
 //! # Adding a fabric
 //!

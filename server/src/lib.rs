@@ -5,7 +5,7 @@
 //! it: `locokv-commands`, `locokv-lua`, `locokv-cluster`, `locokv-types`, `locokv-store` and
 //! `locokv-resp`.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,6 +1,6 @@
 //! Fabrics, which carry puts, gets and atomics between nodes.
 //!
-//! Each row imports only from the rows above it, and no fabric imports another.
+//! Each row imports only from the rows before it, and no fabric imports another.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,6 +1,6 @@
 //! Forming a cluster: finding and authenticating peers, and matching channels by name.
 //!
-//! Each row uses only the rows above it.
+//! Each row uses only the rows before it.
 //!
 //! | module | job |
 //! |---|---|

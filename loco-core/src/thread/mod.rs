@@ -1,6 +1,6 @@
 //! One thread's view of network memory. [`Thread`] states the memory model.
 //!
-//! Each row uses only the rows above it.
+//! Each row uses only the rows before it.
 //!
 //! | module | job |
 //! |---|---|

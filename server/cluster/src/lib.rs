@@ -1,8 +1,7 @@
 //! Which nodes are members, and what follows from that: leases, epochs, copies and saves. None of
 //! it is on the data path. This crate is internal to LocoKV, and may change in any release.
 //!
-//! The program uses it through [`Membership`]. Each module may import only those above it in the
-//! table.
+//! The program uses it through [`Membership`]. Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

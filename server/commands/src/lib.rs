@@ -7,7 +7,7 @@
 //! What handlers need of the program is in two traits that it implements, [`Node`] and [`Connection`].
 //! A command with keys calls neither: all that it needs is in its [`Session`].
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -3,7 +3,7 @@
 //! It knows nothing of keys or of the store. A script's `redis.call` goes to [`Commands`], which the
 //! caller implements.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

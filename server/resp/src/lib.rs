@@ -1,6 +1,6 @@
 //! The Redis protocol, with no I/O. This crate is internal to LocoKV: it may change in any release.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,6 +1,6 @@
 //! A node's settings, checked and with their defaults filled in.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -3,7 +3,7 @@
 //! The data path only raises its own thread's counters, and a scrape sums them. To add a metric, count
 //! it where it happens, and give it a row in `series`.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! A running node. The main thread listens and hands each connection to a worker thread, which
 //! serves it from then on.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -4,7 +4,7 @@
 //! keys run one after another for as long as none has to wait. From there on they run in
 //! sub-batches, whose commands wait at the same time.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

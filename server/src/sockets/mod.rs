@@ -1,4 +1,4 @@
-//! Sockets, with no knowledge of requests. Each module may import only those above it in the table.
+//! Sockets, with no knowledge of requests. Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -6,7 +6,7 @@
 //! write takes the lock, reads, decides and commits. If it needs a new slot or gives one up, it
 //! tells every node's tracker thread, which keeps that node's index.
 //!
-//! Each module may import only those above it in this table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

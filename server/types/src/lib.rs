@@ -4,7 +4,7 @@
 //! Nothing here does I/O, parses a command's arguments or writes a reply. Each data type has a
 //! folder, so a new one such as `hashes` or `lists` is a new folder and a new row here.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! The simulated fabric: CPUs and NICs that reorder all that the memory model allows.
 //! [`Simulation`](crate::sim::Simulation) builds managers on it and runs their threads.
 //!
-//! Each row uses only the rows above it.
+//! Each row uses only the rows before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! From a request to its handler. Each module may import only those above it in the table.
+//! From a request to its handler. Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

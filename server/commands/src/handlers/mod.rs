@@ -1,7 +1,7 @@
 //! What each command does, in a folder or a file for each group of the command table.
 //!
 //! A handler for a data type parses its arguments, calls `locokv-types` and writes the reply. Each
-//! module may import only those above it in the table.
+//! module may import only those listed before it.
 //!
 //! | module | commands |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! What a command can reach. Each module may import only those above it in the table.
+//! What a command can reach. Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

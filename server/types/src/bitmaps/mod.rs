@@ -1,6 +1,6 @@
 //! Strings as arrays of bits. Bit 0 is the highest of the first byte.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! Strings. Each module may import only those above it in the table.
+//! Strings. Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

@@ -1,6 +1,6 @@
 //! Lua scripts. A script is a command like any other, on the entries of the keys that it declares.
 //!
-//! Each module may import only those above it in the table.
+//! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|

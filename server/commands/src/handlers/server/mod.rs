@@ -1,4 +1,4 @@
-//! Commands about the node. Each module may import only those above it in the table.
+//! Commands about the node. Each module may import only those listed before it.
 //!
 //! | module | commands |
 //! |---|---|
