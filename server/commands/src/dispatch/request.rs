@@ -135,7 +135,7 @@ impl<'a> Request<'a> {
         finish_reply(outcome, session, output, start)
     }
 
-    /// Runs any command that has no keys, or refuses any that [`Request::check`] does.
+    /// Runs any command that has no keys, or refuses any that `Request::check` does.
     pub async fn execute_alone(&self, session: &Session, output: &mut Vec<u8>) -> bool {
         let start = output.len();
         session.clear_lack_of_memory();
