@@ -91,23 +91,26 @@ impl Worker {
     ///
     /// `decide` runs at most once. If the result is an error other than [`Error::InDoubt`], its
     /// changes were discarded.
-    pub async fn write<'value, T>(
+    // The writes are not `async`, since each such layer would copy the whole future once more.
+    #[inline]
+    pub fn write<'value, T>(
         &self,
         key: &Key<'_>,
         load: Load,
         decide: impl FnOnce(&mut Entry<'value>) -> T,
-    ) -> Result<T, Error> {
-        write::write_one(&self.parts.writer, &self.deadline, key, load, decide).await
+    ) -> impl Future<Output = Result<T, Error>> {
+        write::write_one(&self.parts.writer, &self.deadline, key, load, decide)
     }
 
     /// As [`Worker::write`], for any keys on any nodes. Nobody sees only some of the changes.
-    pub async fn write_many<'value, T>(
+    #[inline]
+    pub fn write_many<'value, T>(
         &self,
         keys: &[Key<'_>],
         load: Load,
         decide: impl FnOnce(&mut Entries<'_, 'value>) -> T,
-    ) -> Result<T, Error> {
-        write::write_many(&self.parts.writer, &self.deadline, keys, load, decide).await
+    ) -> impl Future<Output = Result<T, Error>> {
+        write::write_many(&self.parts.writer, &self.deadline, keys, load, decide)
     }
 
     /// Removes every key, on all nodes, as one atomic step.
@@ -205,13 +208,14 @@ impl Worker {
     /// for them. `done` gets a bit for each key that it has not left.
     ///
     /// After an error other than [`Error::InDoubt`], no write has taken effect.
-    pub async fn write_each<'value>(
+    #[inline]
+    pub fn write_each<'value>(
         &self,
         keys: &[(&Key<'_>, Load)],
         done: &mut u128,
         decide: impl FnMut(usize, &mut Entry<'value>),
-    ) -> Result<(), Error> {
-        write::write_each(&self.parts.writer, &self.deadline, keys, done, decide).await
+    ) -> impl Future<Output = Result<(), Error>> {
+        write::write_each(&self.parts.writer, &self.deadline, keys, done, decide)
     }
 
     /// How many overwrites of so many bytes each [`Worker::write_each`] can record with no staging.

@@ -8,13 +8,13 @@ use loco_core::objects::{LockGuard, Locker};
 
 use super::allocator::Allocator;
 use super::announcer::Announcer;
-use super::mutation::{Mutation, Mutations};
+use super::mutation::Mutation;
 use super::phases::{Atomicity, Commit, Services};
 use super::recorder::Recorder;
 use crate::error::Error;
 use crate::layout::record::{MAX_HEAD_BYTES, encode_commit};
 use crate::node::GATE_POLL;
-use crate::operation::{Context, Deadline, GateGuard, Progress, Protocols};
+use crate::operation::{Context, Deadline, GateGuard, List, Progress, Protocols};
 
 pub(crate) struct Committer {
     services: Rc<Services>,
@@ -41,14 +41,21 @@ impl Committer {
     pub async fn run(
         &self,
         gate: GateGuard,
-        guards: impl Iterator<Item = LockGuard>,
-        mutations: &mut Mutations,
+        guards: &mut impl List<LockGuard>,
+        mutations: &mut impl List<Mutation>,
         atomicity: Atomicity,
         deadline: &Deadline,
         progress: &Progress,
     ) -> Result<(), Error> {
         let (services, context) = (self.services.clone(), &self.services.context);
-        let commit = Commit::new(services, gate, guards, take(mutations), atomicity, progress);
+        let commit = Commit::new(
+            services,
+            gate,
+            take(guards).into_small_vec(),
+            take(mutations).into_small_vec(),
+            atomicity,
+            progress,
+        );
         // While commits outlive their callers, some node is stalled. More would only pile up behind
         // them, with their locks and values, and out of reach of any deadline.
         while self.protocols.has_orphans() && commit.needs_trackers() {
@@ -63,7 +70,7 @@ impl Committer {
     /// Records and publishes a mutation whose copies this CPU reaches itself. The caller unlocks.
     /// Gives `None`, and sends nothing, if it is no plain overwrite or its record would have to wait.
     #[inline]
-    pub fn overwrite_at_once(&self, mut mutation: Mutation) -> Option<()> {
+    pub fn overwrite_at_once(&self, mutation: &mut Mutation) -> Option<()> {
         let Services { context, recorder, .. } = &*self.services;
         let (route, thread) = (mutation.route, context.thread());
         if !mutation.is_overwrite() {

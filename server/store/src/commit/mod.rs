@@ -24,7 +24,7 @@ mod shortage;
 pub(crate) use allocator::Allocator;
 pub(crate) use announcer::Announcer;
 pub(crate) use committer::Committer;
-pub(crate) use mutation::{Mutation, Mutations};
+pub(crate) use mutation::Mutation;
 pub(crate) use phases::Atomicity;
 pub(crate) use recorder::Recorder;
 pub(crate) use shortage::Shortage;

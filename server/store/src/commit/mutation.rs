@@ -2,7 +2,6 @@
 
 use loco_core::objects::LockId;
 use loco_core::{NodeId, Unreachable};
-use smallvec::SmallVec;
 
 use crate::layout::record::{MAX_IMAGE_BYTES, Places, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
@@ -11,8 +10,6 @@ use crate::operation::{Context, Found, Key};
 
 /// A value moves to a smaller slot if that halves the slot and saves at least this much.
 const SHRINK_BYTES: usize = 128;
-
-pub(crate) type Mutations = SmallVec<[Mutation; 1]>;
 
 pub(crate) struct Mutation {
     pub(super) hash: KeyHash,

@@ -25,7 +25,7 @@ use smallvec::SmallVec;
 
 use super::allocator::Allocator;
 use super::announcer::Announcer;
-use super::mutation::{Mutation, Mutations};
+use super::mutation::Mutation;
 use super::recorder::{Recorder, Staged};
 use super::redo_log::{Logged, Nodes};
 use super::reservation::reserve;
@@ -62,7 +62,7 @@ pub(super) struct Services {
 /// Dropping it unlocks, and then leaves the gate.
 pub(super) struct Commit {
     guards: SmallVec<[LockGuard; 1]>,
-    mutations: Mutations,
+    mutations: SmallVec<[Mutation; 1]>,
     /// Those that hold a copy of any of the keys, or its record.
     nodes: Nodes,
     /// Slots that no index names, and that are to be given back.
@@ -79,8 +79,8 @@ impl Commit {
     pub fn new(
         services: Rc<Services>,
         gate: GateGuard,
-        guards: impl Iterator<Item = LockGuard>,
-        mutations: Mutations,
+        guards: SmallVec<[LockGuard; 1]>,
+        mutations: SmallVec<[Mutation; 1]>,
         atomicity: Atomicity,
         progress: &Progress,
     ) -> Self {
@@ -91,7 +91,7 @@ impl Commit {
             }
         }
         Self {
-            guards: guards.collect(),
+            guards,
             mutations,
             nodes,
             unused: Vec::new(),

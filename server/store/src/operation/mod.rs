@@ -3,6 +3,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `key`, `entry` | a key, and its value as the caller sees and changes it |
+//! | `list` | something for each key of a write, at no cost if there is one |
 //! | `watch` | noticing a write without a lock |
 //! | `context` | the node and the thread, and whether they may serve |
 //! | `gate_guard` | the proof that an operation is inside the gate |
@@ -14,6 +15,7 @@ mod deadline;
 mod entry;
 mod gate_guard;
 mod key;
+mod list;
 mod progress;
 mod unstoppable;
 mod watch;
@@ -25,6 +27,7 @@ pub use entry::{Change, Entries, Entry};
 pub(crate) use gate_guard::GateGuard;
 pub use key::Key;
 pub(crate) use key::KeySet;
+pub(crate) use list::{Count, List, Several, Single};
 pub(crate) use progress::{Progress, Stage};
 pub(crate) use unstoppable::Protocols;
 pub use watch::Watch;

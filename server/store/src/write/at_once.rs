@@ -26,8 +26,11 @@ pub(crate) fn write_at_once<'value>(
     let outcome = writer.locks().with_lock_at_once(key, |sequence| {
         let mut entry = writer.reader().read_under_lock_at_once(key, load)?;
         writer.decide(|| decide(&mut entry)).ok()?;
-        let Some(mutation) = writer.plan(key, &entry, sequence).ok()? else { return Some(()) };
-        writer.committer().overwrite_at_once(mutation)
+        let mut mutation = None;
+        writer.plan(key, &entry, sequence, &mut mutation).ok()?;
+        mutation
+            .as_mut()
+            .map_or(Some(()), |mutation| writer.committer().overwrite_at_once(mutation))
     });
     outcome?.map_err(|_| Error::InDoubt).transpose()
 }

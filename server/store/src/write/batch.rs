@@ -12,7 +12,7 @@ use super::protocol::{Plan, Scope, Writer};
 use crate::commit::{Atomicity, Mutation};
 use crate::error::Error;
 use crate::layout::slot::Load;
-use crate::operation::{Change, Deadline, Entry, Key, Progress};
+use crate::operation::{Change, Deadline, Entry, Key, Progress, Several, Single};
 
 struct Batch<'key, Decide> {
     keys: &'key [(&'key Key<'key>, Load)],
@@ -47,10 +47,19 @@ where
 {
     const ATOMICITY: Atomicity = Atomicity::EachKey;
 
-    type Keys = [LockedKey<'key>; 1];
+    type Decided = Single;
+    type Committed = Several;
+
+    fn key_count(&self) -> usize {
+        self.keys.len()
+    }
 
     #[inline]
-    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
+    async fn lock_next(
+        &mut self,
+        locks: &Locks,
+        keys: &mut Option<LockedKey<'key>>,
+    ) -> Result<bool, Error> {
         let requests = self.requests.get_or_insert_with(|| {
             let requests = self.keys.iter().map(|&(key, load)| locks.request(key, load));
             requests.collect::<Vec<_>>().into_iter().enumerate()
@@ -58,11 +67,11 @@ where
         for (place, request) in requests {
             let (key, load) = self.keys[place];
             if let Some(locked) = locks.lock_if_free(key, load, request).await {
-                self.current = place;
-                return Ok(Some([locked]));
+                (self.current, *keys) = (place, Some(locked));
+                break;
             }
         }
-        Ok(None)
+        Ok(keys.is_some())
     }
 
     #[inline]
@@ -73,7 +82,7 @@ where
     }
 
     /// Overwrites need no tracker, and should not wait for writes that do.
-    fn defer(&mut self, Plan { guards, mutations }: &mut Plan) {
+    fn defer(&mut self, Plan { guards, mutations }: &mut Plan<Several>) {
         if !mutations.iter().any(Mutation::is_overwrite) {
             return;
         }

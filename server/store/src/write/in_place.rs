@@ -10,7 +10,6 @@ use std::task::{Poll, ready};
 use futures_util::FutureExt;
 use loco_core::Unreachable;
 use loco_core::objects::LockGuard;
-use smallvec::{Drain, SmallVec};
 
 use super::locks::Locks;
 use crate::commit::Mutation;
@@ -27,19 +26,20 @@ pub(super) trait Landing:
 impl<T: Future<Output = Result<(), Unreachable>> + Unpin + 'static> Landing for T {}
 
 /// Puts each image on its key's only copy, and unlocks right behind it.
-#[inline]
-pub(super) fn publish_and_unlock(
+#[inline(always)]
+pub(super) fn publish_and_unlock<Guards: Iterator<Item = LockGuard>>(
     context: &Context,
     locks: &Locks,
     mutations: &mut [Mutation],
-    guards: Drain<'_, [LockGuard; 1]>,
-) -> impl Landing + use<> {
-    let mut landings = SmallVec::<[_; 1]>::with_capacity(mutations.len());
+    guards: Guards,
+) -> impl Landing + use<Guards> {
+    // One key needs no allocation.
+    let (mut earlier, mut last) = (Vec::with_capacity(mutations.len().saturating_sub(1)), None);
     for (mutation, guard) in mutations.iter_mut().zip(guards) {
         mutation.overwrite_primary(context);
-        landings.push(locks.unlock_behind(guard, mutation));
+        earlier.extend(last.replace(locks.unlock_behind(guard, mutation)));
     }
-    all_landed(landings)
+    all_landed(earlier, last)
 }
 
 /// A planted bug: the same in the wrong order.
@@ -75,12 +75,15 @@ pub(super) async fn await_landing(
 
 /// After a failure it still waits for the rest, since the gate's guard must outlive them.
 #[inline]
-fn all_landed<L: Landing>(mut landings: SmallVec<[L; 1]>) -> impl Landing + use<L> {
+fn all_landed<L: Landing>(mut earlier: Vec<L>, mut last: Option<L>) -> impl Landing + use<L> {
     let (mut outcome, mut count) = (Ok(()), 0);
     poll_fn(move |task| {
-        while let Some(landing) = landings.get_mut(count) {
+        while let Some(landing) = earlier.get_mut(count) {
             outcome = outcome.and(ready!(landing.poll_unpin(task)));
             count += 1;
+        }
+        if let Some(landing) = &mut last {
+            outcome = outcome.and(ready!(landing.poll_unpin(task)));
         }
         Poll::Ready(outcome)
     })

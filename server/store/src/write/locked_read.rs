@@ -3,12 +3,12 @@
 //! It follows the [write protocol](super::protocol), but stops after reading unless there is an
 //! expired key to delete.
 
-use super::protocol::{EntryList, Plan, Writer};
+use super::protocol::{Plan, Writer};
 use crate::commit::Atomicity;
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::slot::Load;
-use crate::operation::{Deadline, Entry, GateGuard, Key, Progress};
+use crate::operation::{Deadline, Entry, GateGuard, Key, Progress, Several};
 
 /// `keys` are sorted and distinct.
 pub(crate) async fn read_locked(
@@ -21,15 +21,17 @@ pub(crate) async fn read_locked(
     context.counters().locked_reads.add(1);
     let gate = GateGuard::enter(context).await?;
     let mut keys = writer.locks().lock_all(keys, load).await?;
-    let mut entries = EntryList::new();
-    writer.read(&mut keys, &mut entries).await?;
+    let mut entries = Vec::with_capacity(keys.len());
+    for key in &mut keys {
+        entries.push(writer.entry_of(writer.read(key).await?));
+    }
     if entries.iter().any(|entry| entry.found.is_some() && !entry.exists()) {
         writer.decide(|| {})?;
-        let mut plan = Plan::default();
+        let mut plan = Plan::<Several>::with_capacity(keys.len());
         if !context.has(Fault::NoReaping) {
             writer.plan_all(&mut keys, &entries, &mut plan.mutations)?;
         }
-        plan.keep_locks(keys, Atomicity::AllKeys);
+        plan.keep_locks(&mut keys, Atomicity::AllKeys);
         let progress = Progress::default();
         let commit = writer.commit(gate, &mut plan, Atomicity::AllKeys, deadline, &progress);
         commit.await.map_err(Error::of_own_write)?;
@@ -38,5 +40,5 @@ pub(crate) async fn read_locked(
             .filter(|entry| !entry.exists())
             .for_each(|entry| *entry = Entry::default());
     }
-    Ok(entries.into_vec())
+    Ok(entries)
 }

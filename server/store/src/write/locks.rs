@@ -45,8 +45,8 @@ pub(super) struct LockedKey<'key> {
 
 /// A request for a key's lock that is under way.
 pub(super) struct Request {
-    lock: LockRequest,
-    early: Option<Fetch>,
+    pub lock: LockRequest,
+    pub early: Option<Fetch>,
 }
 
 impl<'key> LockedKey<'key> {
@@ -80,15 +80,16 @@ impl Locks {
         self.locker.prefetch(key.lock());
     }
 
-    /// Waits for the lock of one key.
-    #[inline]
-    pub(super) async fn lock_one<'key>(
+    /// The key, once its [request](Self::request) has been granted.
+    #[inline(always)]
+    pub(super) fn granted<'key>(
         &self,
         key: &'key Key<'key>,
         load: Load,
-    ) -> Result<LockedKey<'key>, Error> {
-        let Request { lock, mut early } = self.request(key, load);
-        let guard = self.acquired(lock.await?);
+        guard: LockGuard,
+        mut early: Option<Fetch>,
+    ) -> LockedKey<'key> {
+        let guard = self.acquired(guard);
         let mut locked = LockedKey::new(key, load, guard.sequence());
         if !guard.was_free() {
             let handed = self.handovers.take(key.lock(), &guard);
@@ -96,7 +97,7 @@ impl Locks {
             early = handed.or_else(|| self.polled_slot(&guard, key, load));
         }
         (locked.guard, locked.early) = (Some(guard), early);
-        Ok(locked)
+        locked
     }
 
     /// Waits for the locks of all `keys`, which are sorted and distinct.

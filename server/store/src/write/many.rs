@@ -7,7 +7,7 @@ use super::protocol::{Scope, Writer};
 use crate::commit::Atomicity;
 use crate::error::Error;
 use crate::layout::slot::Load;
-use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Progress};
+use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Progress, Several};
 
 struct Many<'key, Decide, T> {
     keys: KeySet<'key>,
@@ -48,13 +48,22 @@ where
 {
     const ATOMICITY: Atomicity = Atomicity::AllKeys;
 
-    type Keys = Vec<LockedKey<'key>>;
+    type Decided = Several;
+    type Committed = Several;
 
-    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
-        if self.decision.is_some() {
-            return Ok(None);
+    fn key_count(&self) -> usize {
+        self.keys.distinct.len()
+    }
+
+    async fn lock_next(
+        &mut self,
+        locks: &Locks,
+        keys: &mut Vec<LockedKey<'key>>,
+    ) -> Result<bool, Error> {
+        if self.decision.is_none() {
+            *keys = locks.lock_all(&self.keys.distinct, self.load).await?;
         }
-        locks.lock_all(&self.keys.distinct, self.load).await.map(Some)
+        Ok(self.decision.is_none())
     }
 
     fn decide(&mut self, entries: &mut [Entry<'value>]) {

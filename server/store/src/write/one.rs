@@ -2,12 +2,12 @@
 
 use std::pin::pin;
 
-use super::locks::{LockedKey, Locks};
+use super::locks::{LockedKey, Locks, Request};
 use super::protocol::{Scope, Writer};
 use crate::commit::Atomicity;
 use crate::error::Error;
 use crate::layout::slot::Load;
-use crate::operation::{Deadline, Entry, Key, Progress};
+use crate::operation::{Deadline, Entry, Key, Progress, Single};
 
 struct One<'key, Decide, T> {
     key: &'key Key<'key>,
@@ -37,14 +37,25 @@ where
 {
     const ATOMICITY: Atomicity = Atomicity::EachKey;
 
-    type Keys = [LockedKey<'key>; 1];
+    type Decided = Single;
+    type Committed = Single;
 
     #[inline]
-    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error> {
-        if self.decision.is_some() {
-            return Ok(None);
+    fn key_count(&self) -> usize {
+        1
+    }
+
+    #[inline]
+    async fn lock_next(
+        &mut self,
+        locks: &Locks,
+        keys: &mut Option<LockedKey<'key>>,
+    ) -> Result<bool, Error> {
+        if self.decision.is_none() {
+            let Request { lock, early } = locks.request(self.key, self.load);
+            *keys = Some(locks.granted(self.key, self.load, lock.await?, early));
         }
-        Ok(Some([locks.lock_one(self.key, self.load).await?]))
+        Ok(self.decision.is_none())
     }
 
     #[inline]

@@ -18,20 +18,20 @@
 //! usually stops after step 3. [`at_once`](super::at_once) may not wait, so it calls the forms of
 //! steps 1, 2, 3 and 6 that give up instead.
 
+use std::mem::take;
 use std::rc::Rc;
 
 use loco_core::objects::LockGuard;
-use smallvec::SmallVec;
 
 use super::in_place;
 use super::locks::{LockedKey, Locks};
-use crate::commit::{Atomicity, Committer, Mutation, Mutations};
+use crate::commit::{Atomicity, Committer, Mutation};
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::Slots;
 use crate::layout::slot::{Image, Item};
 use crate::operation::{
-    Change, Context, Deadline, Entry, Found, GateGuard, Key, Progress, Protocols,
+    Change, Context, Count, Deadline, Entry, Found, GateGuard, Key, List, Progress, Protocols,
 };
 use crate::read::Reader;
 
@@ -41,46 +41,55 @@ const MAX_BATCH_KEYS: usize = 256;
 pub(super) trait Scope<'key, 'value> {
     const ATOMICITY: Atomicity;
 
-    type Keys: AsMut<[LockedKey<'key>]> + IntoIterator<Item = LockedKey<'key>>;
+    /// The keys that are decided together, and those that are committed together.
+    type Decided: Count;
+    type Committed: Count;
 
-    /// Locks the keys that are to be decided next, or gives `None` if none are left.
-    async fn lock_next(&mut self, locks: &Locks) -> Result<Option<Self::Keys>, Error>;
+    /// How many keys it may commit.
+    fn key_count(&self) -> usize;
+
+    /// Locks the keys that are to be decided next. Gives false if all have been.
+    async fn lock_next(
+        &mut self,
+        locks: &Locks,
+        keys: &mut LockedKeys<'key, Self::Decided>,
+    ) -> Result<bool, Error>;
 
     /// Shows the entries of those keys to the caller.
     fn decide(&mut self, entries: &mut [Entry<'value>]);
 
     /// May take keys out of the commit, for the caller to try again by themselves.
-    fn defer(&mut self, _plan: &mut Plan) {}
+    fn defer(&mut self, _plan: &mut Plan<Self::Committed>) {}
 }
+
+pub(super) type LockedKeys<'key, C> = <C as Count>::List<LockedKey<'key>>;
 
 /// What a write will commit, and the locks that it holds until then.
-#[derive(Default)]
-pub(super) struct Plan {
+pub(super) struct Plan<C: Count> {
     /// With [`Atomicity::EachKey`], one for each mutation.
-    pub guards: SmallVec<[LockGuard; 1]>,
-    pub mutations: Mutations,
+    pub guards: C::List<LockGuard>,
+    pub mutations: C::List<Mutation>,
 }
 
-impl Plan {
+impl<C: Count> Plan<C> {
+    #[inline]
+    pub fn with_capacity(keys: usize) -> Self {
+        Self { guards: List::with_capacity(keys), mutations: List::with_capacity(keys) }
+    }
+
     /// Keeps the locks that the commit needs. A key that is written by itself needs its lock only if
     /// it changes.
     #[inline]
-    pub fn keep_locks<'key>(
-        &mut self,
-        keys: impl IntoIterator<Item = LockedKey<'key>>,
-        atomicity: Atomicity,
-    ) {
+    pub fn keep_locks(&mut self, keys: &mut [LockedKey<'_>], atomicity: Atomicity) {
         for key in keys {
-            if let Some(guard) =
-                key.guard.filter(|_| key.is_changed || atomicity == Atomicity::AllKeys)
+            if (key.is_changed || atomicity == Atomicity::AllKeys)
+                && let Some(guard) = key.guard.take()
             {
                 self.guards.push(guard);
             }
         }
     }
 }
-
-pub(super) type EntryList<'value> = SmallVec<[Entry<'value>; 1]>;
 
 /// One worker's means to write.
 pub(crate) struct Writer {
@@ -109,14 +118,23 @@ impl Writer {
         progress: &Progress,
     ) -> Result<(), Error> {
         let gate = GateGuard::enter(&self.context).await?;
-        let mut plan = Plan::default();
-        while let Some(mut keys) = scope.lock_next(&self.locks).await? {
-            let mut entries = EntryList::new();
-            self.read(keys.as_mut(), &mut entries).await?;
-            self.decide(|| scope.decide(&mut entries))?;
-            let planned = self.plan_all(keys.as_mut(), &entries, &mut plan.mutations);
+        let mut plan = Plan::with_capacity(scope.key_count());
+        loop {
+            let mut locked = Default::default();
+            if !scope.lock_next(&self.locks, &mut locked).await? {
+                break;
+            }
+            let keys = locked.as_mut_slice();
+            let mut entries = <S::Decided as Count>::List::with_capacity(keys.len());
+            for key in &mut *keys {
+                entries.push(self.entry_of(self.read(key).await?));
+            }
+            self.decide(|| scope.decide(entries.as_mut_slice()))?;
+            let planned = self.plan_all(keys, entries.as_mut_slice(), &mut plan.mutations);
             drop(entries);
-            self.fence_handover(keys.as_mut()).await?;
+            if self.needs_handover_fence(keys) {
+                self.context.thread().fence(keys[0].key.primary()).await?;
+            }
             planned?;
             plan.keep_locks(keys, S::ATOMICITY);
         }
@@ -124,25 +142,24 @@ impl Writer {
         self.commit(gate, &mut plan, S::ATOMICITY, deadline, progress).await
     }
 
-    /// Step 3. The entry of a key that has expired is absent, and committing it deletes the key.
+    /// Step 3.
     #[inline]
-    pub(super) async fn read(
+    pub(super) fn read(
         &self,
-        keys: &mut [LockedKey<'_>],
-        entries: &mut EntryList<'_>,
-    ) -> Result<(), Error> {
-        entries.reserve_exact(keys.len());
-        for locked in keys {
-            let found =
-                self.reader.read_under_lock(locked.key, locked.load, locked.early.take()).await?;
-            let mut entry = Entry::new(found);
-            if entry.found.as_ref().is_some_and(|found| self.context.has_expired(found)) {
-                self.context.counters().expired_keys.add(1);
-                entry.change = Change::Delete;
-            }
-            entries.push(entry);
+        locked: &mut LockedKey<'_>,
+    ) -> impl Future<Output = Result<Option<Found>, Error>> {
+        self.reader.read_under_lock(locked.key, locked.load, locked.early.take())
+    }
+
+    /// The entry of a key that has expired is absent, and committing it deletes the key.
+    #[inline]
+    pub(super) fn entry_of<'value>(&self, found: Option<Found>) -> Entry<'value> {
+        let mut entry = Entry::new(found);
+        if entry.found.as_ref().is_some_and(|found| self.context.has_expired(found)) {
+            self.context.counters().expired_keys.add(1);
+            entry.change = Change::Delete;
         }
-        Ok(())
+        entry
     }
 
     /// Step 4.
@@ -152,35 +169,33 @@ impl Writer {
     }
 
     /// Step 5, for all keys of a write.
-    #[inline]
+    #[inline(always)]
     pub(super) fn plan_all(
         &self,
         keys: &mut [LockedKey<'_>],
         entries: &[Entry<'_>],
-        mutations: &mut Mutations,
+        mutations: &mut impl List<Mutation>,
     ) -> Result<(), Error> {
-        mutations.reserve(keys.len());
         for (locked, entry) in keys.iter_mut().zip(entries) {
-            if let Some(mutation) = self.plan(locked.key, entry, locked.sequence)? {
-                mutations.push(mutation);
-                locked.is_changed = true;
-            }
+            locked.is_changed = self.plan(locked.key, entry, locked.sequence, mutations)?;
         }
         Ok(())
     }
 
-    /// Step 5, for one key: what must be done to the store for the change to `entry`, if anything.
+    /// Step 5, for one key: adds what must be done to the store for the change to `entry`. Gives
+    /// whether there is anything.
     #[inline]
     pub(super) fn plan(
         &self,
         key: &Key<'_>,
         entry: &Entry<'_>,
         sequence: u64,
-    ) -> Result<Option<Mutation>, Error> {
+        mutations: &mut impl List<Mutation>,
+    ) -> Result<bool, Error> {
         let node = self.context.node();
         let version = node.version(sequence);
         let image = match &entry.change {
-            Change::None => return Ok(None),
+            Change::None => return Ok(false),
             Change::Delete => None,
             // What was saved comes back whole, whatever the limit is now.
             Change::Set(value, _)
@@ -203,19 +218,16 @@ impl Writer {
             .as_ref()
             .map(|found| (found, slots_of(found).expect("a locked key stays indexed")));
         self.context.counters().changes.add(1);
-        Ok(Some(Mutation::new(key, old, image, version)))
+        mutations.push(Mutation::new(key, old, image, version));
+        Ok(true)
     }
 
     /// A write that was [handed](super::handover) its value, and changes nothing, waits until that
     /// value has landed. It could otherwise answer from a write that a later reader does not find yet.
     #[inline]
-    async fn fence_handover(&self, keys: &[LockedKey<'_>]) -> Result<(), Error> {
-        if let [LockedKey { key, is_handed_over: true, is_changed: false, .. }] = keys
+    fn needs_handover_fence(&self, keys: &[LockedKey<'_>]) -> bool {
+        matches!(keys, [LockedKey { is_handed_over: true, is_changed: false, .. }])
             && !self.context.has(Fault::NoHandoverFence)
-        {
-            self.context.thread().fence(key.primary()).await?;
-        }
-        Ok(())
     }
 
     /// Step 6. Separate overwrites with no backup are made [in place](in_place), and all else by the
@@ -224,28 +236,34 @@ impl Writer {
     pub(super) async fn commit(
         &self,
         gate: GateGuard,
-        plan: &mut Plan,
+        Plan { guards, mutations }: &mut Plan<impl Count>,
         atomicity: Atomicity,
         deadline: &Deadline,
         progress: &Progress,
     ) -> Result<(), Error> {
-        let (context, guards, mutations) =
-            (&self.context, plan.guards.drain(..), &mut plan.mutations);
-        if atomicity == Atomicity::AllKeys || !mutations.iter().all(Mutation::is_sole_overwrite) {
+        let context = &self.context;
+        if atomicity == Atomicity::AllKeys
+            || !mutations.as_mut_slice().iter().all(Mutation::is_sole_overwrite)
+        {
             return self
                 .committer
                 .run(gate, guards, mutations, atomicity, deadline, progress)
                 .await;
         }
-        if mutations.is_empty() {
+        // Taken here, so that an error unlocks before it leaves the gate.
+        let guards = take(guards).into_iter();
+        if mutations.as_mut_slice().is_empty() {
             return Ok(());
         }
         context.may_commit()?;
-        if let ([mutation], true) = (&mut mutations[..], context.has(Fault::UnlockBeforeWrite)) {
+        if let ([mutation], true) =
+            (mutations.as_mut_slice(), context.has(Fault::UnlockBeforeWrite))
+        {
             return Box::pin(in_place::unlock_and_publish(context, mutation, guards)).await;
         }
-        let landed = in_place::publish_and_unlock(context, &self.locks, mutations, guards);
-        mutations.clear();
+        let landed =
+            in_place::publish_and_unlock(context, &self.locks, mutations.as_mut_slice(), guards);
+        *mutations = Default::default();
         in_place::await_landing(context, &self.protocols, landed, gate, progress).await
     }
 
