@@ -16,8 +16,8 @@ use crate::operation::{Change, Deadline, Entry, Key, Progress, Several, Single};
 
 struct Batch<'key, Decide> {
     keys: &'key [(&'key Key<'key>, Load)],
-    /// `None` until the write is inside the gate. After an error, those that are left are dropped
-    /// outside it, which is safe since nothing has been written under them.
+    /// `None` until the write is inside the gate. If it fails or is dropped, those that are left go
+    /// after the gate, which is safe since nothing has been written under them.
     requests: Option<Enumerate<vec::IntoIter<Request>>>,
     /// The place of the key that was locked last.
     current: usize,
