@@ -25,7 +25,8 @@ pub(crate) fn write_at_once<'value>(
     let _gate = GateGuard::try_enter(context)?;
     let outcome = writer.locks().with_lock_at_once(key, |sequence| {
         let mut entry = writer.reader().read_under_lock_at_once(key, load)?;
-        writer.decide(|| decide(&mut entry)).ok()?;
+        writer.confirm().ok()?;
+        decide(&mut entry);
         let mut mutation = None;
         writer.plan(key, &entry, sequence, &mut mutation).ok()?;
         mutation

@@ -46,6 +46,7 @@ where
     Decide: FnMut(usize, &mut Entry<'value>),
 {
     const ATOMICITY: Atomicity = Atomicity::EachKey;
+    const CONFIRMS_LAST: bool = true;
 
     type Decided = Single;
     type Committed = Several;

@@ -26,7 +26,7 @@ pub(crate) async fn read_locked(
         entries.push(writer.entry_of(writer.read(key).await?));
     }
     if entries.iter().any(|entry| entry.found.is_some() && !entry.exists()) {
-        writer.decide(|| {})?;
+        writer.confirm()?;
         let mut plan = Plan::<Several>::with_capacity(keys.len());
         if !context.has(Fault::NoReaping) {
             writer.plan_all(&mut keys, &entries, &mut plan.mutations)?;

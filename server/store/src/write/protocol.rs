@@ -40,6 +40,9 @@ const MAX_BATCH_KEYS: usize = 256;
 /// One kind of write.
 pub(super) trait Scope<'key, 'value> {
     const ATOMICITY: Atomicity;
+    /// Whether one confirmation after the last decision stands for all, which spares each key a look
+    /// at the clock. The caller must then forget its decisions if the write fails.
+    const CONFIRMS_LAST: bool = false;
 
     /// The keys that are decided together, and those that are committed together.
     type Decided: Count;
@@ -129,7 +132,10 @@ impl Writer {
             for key in &mut *keys {
                 entries.push(self.entry_of(self.read(key).await?));
             }
-            self.decide(|| scope.decide(entries.as_mut_slice()))?;
+            if !S::CONFIRMS_LAST {
+                self.confirm()?;
+            }
+            scope.decide(entries.as_mut_slice());
             let planned = self.plan_all(keys, entries.as_mut_slice(), &mut plan.mutations);
             drop(entries);
             if self.needs_handover_fence(keys) {
@@ -137,6 +143,9 @@ impl Writer {
             }
             planned?;
             plan.keep_locks(keys, S::ATOMICITY);
+        }
+        if S::CONFIRMS_LAST {
+            self.confirm()?;
         }
         scope.defer(&mut plan);
         self.commit(gate, &mut plan, S::ATOMICITY, deadline, progress).await
@@ -162,10 +171,10 @@ impl Writer {
         entry
     }
 
-    /// Step 4.
+    /// Step 4, ahead of the caller's part.
     #[inline]
-    pub(super) fn decide(&self, decide: impl FnOnce()) -> Result<(), Error> {
-        self.context.confirm_reads().map(|()| decide())
+    pub(super) fn confirm(&self) -> Result<(), Error> {
+        self.context.confirm_reads()
     }
 
     /// Step 5, for all keys of a write.
