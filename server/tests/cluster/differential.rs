@@ -47,6 +47,7 @@ const SCRIPTS: &[&str] = &[
     "local all = {} for word in ARGV[1]:gmatch('[^%s.]*') do all[#all + 1] = word end return all", "return {string.match('f(a(b))c', '(%b())%f[%w]')}",
     "local t = {3, 1, 2} table.insert(t, 2, 9) table.insert(t, 7) table.insert(t, table.remove(t, 1)) table.remove(t, 9) return {table.remove(t), unpack(t, 2)}",
     "local t = {ARGV[1]:byte(1, 20)} table.sort(t) local least = t[1] table.sort(t, function(a, b) return a > b end) return {t, least}",
+    "return cjson.encode({'', '\"', '\\0a\\127\\\\\\200\\tb\\31'})",
     "return cjson.encode({1, 'a/\\n', {b = true}, 0.5, cjson.null})", "return cjson.decode('[1, \"\\\\u00e9\", [2.5], {\"a\": null}]')",
     "return {bit.band(255, 15), bit.bxor(1, 3), bit.lshift(1, 31), bit.tohex(-1), bit.arshift(-8, 1), bit.bnot(0), bit.rol(1, 33)}",
 ];

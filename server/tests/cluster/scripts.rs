@@ -77,38 +77,12 @@ mod host_only {
         assert_eq!(cluster.client(2).run("GET k"), Reply::Nil);
     }
 
-    #[test]
-    fn a_script_that_is_stopped_at_a_bound_changes_nothing() {
-        let cluster = Cluster::plan()
-            .with_settings("[limits]\nscript_ms = 300\nscript_memory = '4MiB'")
-            .launch();
+    /// Runs each script after two writes. It must be stopped at `bound`, with neither write made.
+    fn assert_stopped(limits: &str, bound: &str, scripts: &[&str]) {
+        let cluster = Cluster::plan().with_settings(&format!("[limits]\n{limits}")).launch();
         let [mut client, mut other, _] = cluster.clients();
         client.run("SET kept before");
-        let (time, memory) =
-            ("ran for longer than limits.script_ms", "needed more than limits.script_memory");
-        for (script, bound) in [
-            ("while true do end", time),
-            ("while true do pcall(function() while true do end end) end", time),
-            ("xpcall(function() while true do end end, function() while true do end end)", time),
-            ("string.find(('a'):rep(200), ('a*'):rep(20) .. 'b')", time),
-            ("local s, t = ('a'):rep(2^19), {} for i = 1, 3e4 do t[i] = s end table.sort(t)", time),
-            ("table.insert({}, -1e9, 1)", time),
-            (
-                "local t = {} for i = 29, 0, -1 do t[2^i] = 1 end while true do table.remove(t, 1) end",
-                time,
-            ),
-            ("local text = 'a' while true do text = text .. text end", memory),
-            ("pcall(string.rep, 'a', 1e9) return 1", memory),
-            (
-                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return tree",
-                memory,
-            ),
-            (
-                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return cjson.encode(tree)",
-                memory,
-            ),
-            ("redis.call('SETRANGE', KEYS[2], 9000000, 'a')", memory),
-        ] {
+        for script in scripts {
             let script =
                 format!("redis.call('DEL', KEYS[1]) redis.call('SET', KEYS[2], 'after') {script}");
             assert_eq!(
@@ -118,6 +92,46 @@ mod host_only {
             );
             assert_eq!(other.run("MGET kept new"), Reply::Array(vec![bulk("before"), Reply::Nil]));
         }
+        assert_eq!(client.call(&["EVAL", "return 1", "0"]), Reply::Integer(1));
+    }
+
+    #[test]
+    fn a_script_that_runs_too_long_changes_nothing() {
+        assert_stopped(
+            "script_ms = 300",
+            "ran for longer than limits.script_ms",
+            &[
+                "while true do end",
+                "while true do pcall(function() while true do end end) end",
+                "xpcall(function() while true do end end, function() while true do end end)",
+                "string.find(('a'):rep(200), ('a*'):rep(20) .. 'b')",
+                "local s, t = ('a'):rep(2^19), {} for i = 1, 3e4 do t[i] = s end table.sort(t)",
+                "table.insert({}, -1e9, 1)",
+                "local t = {} for i = 29, 0, -1 do t[2^i] = 1 end while true do table.remove(t, 1) end",
+            ],
+        );
+    }
+
+    /// The time limits are out of reach, or a slow host would meet them first.
+    #[test]
+    fn a_script_that_needs_too_much_memory_changes_nothing() {
+        assert_stopped(
+            "script_memory = '4MiB'\nscript_ms = 50000\ntimeout_ms = 60000",
+            "needed more than limits.script_memory",
+            &[
+                "local text = 'a' while true do text = text .. text end",
+                "pcall(string.rep, 'a', 1e9) return 1",
+                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return tree",
+                "local tree = {('a'):rep(9999)} for _ = 1, 60 do tree = {tree, tree} end return cjson.encode(tree)",
+                "redis.call('SETRANGE', KEYS[2], 9000000, 'a')",
+            ],
+        );
+    }
+
+    #[test]
+    fn a_script_that_goes_too_deep_is_an_error() {
+        let cluster = Cluster::plan().with_settings("[limits]\nscript_memory = '4MiB'").launch();
+        let mut client = cluster.client(1);
         for deep in [
             "local function deeper() return 1 + deeper() end return deeper()",
             "local function deeper() ('a'):gsub('.', deeper) end deeper()",

@@ -104,14 +104,19 @@ fn encode_table(
 
 /// Bytes above ASCII pass as they are, UTF-8 or not.
 fn encode_string(text: &[u8], out: &mut Vec<u8>) {
+    let needs_escape = |byte: &u8| matches!(byte, b'"' | b'\\' | b'/') || byte.is_ascii_control();
     out.push(b'"');
-    for &byte in text {
+    let mut rest = text;
+    while let Some(at) = rest.iter().position(needs_escape) {
+        let byte = rest[at];
+        out.extend_from_slice(&rest[..at]);
         match b"\"\\/\x08\x0c\n\r\t".iter().position(|&special| special == byte) {
             Some(place) => out.extend([b'\\', b"\"\\/bfnrt"[place]]),
-            None if byte.is_ascii_control() => out.extend(format!("\\u{byte:04x}").bytes()),
-            None => out.push(byte),
+            None => out.extend(format!("\\u{byte:04x}").bytes()),
         }
+        rest = &rest[at + 1..];
     }
+    out.extend_from_slice(rest);
     out.push(b'"');
 }
 
