@@ -69,6 +69,12 @@ impl Connection {
         Ok(replies)
     }
 
+    /// The bare stream, for a program that speaks the protocol itself.
+    #[doc(hidden)]
+    pub fn into_stream(self) -> Result<impl AsyncRead + AsyncWrite + Unpin, Error> {
+        self.stream.ok_or(Error::Closed)
+    }
+
     /// `probe` is sent after the greeting. Its reply does not matter, unless the node is not serving.
     pub(crate) async fn open_greeting(
         address: &str,

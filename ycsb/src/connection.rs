@@ -4,29 +4,30 @@ use std::cell::RefCell;
 use std::io;
 use std::time::{Duration, Instant};
 
+use locokv_client::{Error, Options};
 use redis_protocol::resp2::decode::decode;
 use redis_protocol::resp2::types::OwnedFrame;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::net::tcp::ReadHalf;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use crate::record::{Values, is_valid, push_get};
+use crate::record::{Values, is_valid, push_get, push_incr};
 use crate::report::Counts;
 use crate::workload::{Kind, Operation, Source};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Connection {
     pub address: String,
     shard: usize,
-    stream: TcpStream,
+    reader: Box<dyn AsyncRead + Unpin>,
+    writer: Box<dyn AsyncWrite + Unpin>,
     window: Vec<Sent>,
     /// The updates that follow the last window's reads.
     follow_ups: Vec<Sent>,
     output: Vec<u8>,
     input: Vec<u8>,
+    /// What the last INCR has answered.
+    counter: i64,
     pub counts: Counts,
 }
 
@@ -34,18 +35,20 @@ pub struct Connection {
 type Sent = (Operation, Instant);
 
 impl Connection {
-    pub async fn open(address: &str, shard: usize) -> io::Result<Self> {
-        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-        stream.set_nodelay(true)?;
+    pub async fn open(address: &str, login: &Options, shard: usize) -> Result<Self, Error> {
+        let opened = locokv_client::Connection::open_with(address, login).await?;
+        let (reader, writer) = tokio::io::split(opened.into_stream()?);
         let (window, output, input) = (Vec::new(), Vec::new(), Vec::with_capacity(16 << 10));
         Ok(Self {
             address: address.into(),
             shard,
-            stream,
+            reader: Box::new(reader),
+            writer: Box::new(writer),
             window,
             follow_ups: Vec::new(),
             output,
             input,
+            counter: i64::MIN,
             counts: Counts::default(),
         })
     }
@@ -72,6 +75,7 @@ impl Connection {
         for &(Operation { kind, key }, _) in &self.window {
             match kind {
                 Kind::Read | Kind::Modify => push_get(&mut self.output, key),
+                Kind::Increment => push_incr(&mut self.output),
                 Kind::Update | Kind::Insert => {
                     values.push_set(&mut self.output, key, source.nonce())
                 }
@@ -86,10 +90,14 @@ impl Connection {
         source: &RefCell<Source<'_>>,
         values: &Values,
     ) -> io::Result<()> {
-        let (reader, mut writer) = self.stream.split();
-        let receiving = receive(reader, &mut self.input, &self.window, values, &mut self.counts);
+        let Self { reader, writer, input, output, window, counter, counts, .. } = self;
+        let sending = async {
+            writer.write_all(output).await?;
+            writer.flush().await
+        };
+        let receiving = receive(reader, input, window, values, counter, counts);
         // At once, or a server with full buffers and we could each wait for the other to read.
-        let both = futures_util::future::try_join(writer.write_all(&self.output), receiving);
+        let both = futures_util::future::try_join(sending, receiving);
         timeout(WINDOW_TIMEOUT, both).await??;
         for &(Operation { kind, key }, since) in &self.window {
             match kind {
@@ -107,10 +115,11 @@ impl Connection {
 }
 
 async fn receive(
-    mut reader: ReadHalf<'_>,
+    reader: &mut (impl AsyncRead + Unpin),
     input: &mut Vec<u8>,
     mut due: &[Sent],
     values: &Values,
+    counter: &mut i64,
     counts: &mut Counts,
 ) -> io::Result<()> {
     while !due.is_empty() {
@@ -123,7 +132,7 @@ async fn receive(
         }
         let (now, mut checked, mut answered) = (Instant::now(), 0, 0);
         while let Some(&(operation, _)) = due.get(answered)
-            && let Some(len) = check(&input[checked..], operation, values, counts)?
+            && let Some(len) = check(&input[checked..], operation, values, counter, counts)?
         {
             checked += len;
             answered += 1;
@@ -145,11 +154,12 @@ fn check(
     input: &[u8],
     Operation { kind, key }: Operation,
     values: &Values,
+    counter: &mut i64,
     counts: &mut Counts,
 ) -> io::Result<Option<usize>> {
     // The expected replies are recognised without the decoder, which would be the bottleneck.
     let is_get = matches!(kind, Kind::Read | Kind::Modify);
-    if !is_get && input.starts_with(b"+OK\r\n") {
+    if matches!(kind, Kind::Update | Kind::Insert) && input.starts_with(b"+OK\r\n") {
         return Ok(Some(5));
     }
     if let Some(rest) = input.strip_prefix(&values.header[..]).filter(|_| is_get) {
@@ -168,6 +178,8 @@ fn check(
         OwnedFrame::BulkString(value) if is_get && is_valid(key, &value) => {}
         OwnedFrame::Null if is_get => counts.missing(key),
         OwnedFrame::Error(text) => counts.refused(&text),
+        OwnedFrame::Integer(new) if kind == Kind::Increment && new > *counter => *counter = new,
+        _ if kind == Kind::Increment => counts.miscounted(),
         _ => counts.wrong(key),
     }
     Ok(Some(len))

@@ -3,6 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `fatal` | the error that ends the run |
+//! | `login` | the password and TLS |
 //! | `options` | the command line |
 //! | `record` | the bytes of keys, values and requests |
 //! | `workload` | which key comes next, and what is done to it |
@@ -15,6 +16,7 @@
 
 mod connection;
 mod fatal;
+mod login;
 mod native;
 mod options;
 mod record;

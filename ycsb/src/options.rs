@@ -5,6 +5,7 @@ use clap_complete::Shell;
 use loco_core::{FabricKind, Window};
 use serde::Serialize;
 
+use crate::login::Login;
 use crate::record::MIN_VALUE_BYTES;
 
 const EXAMPLES: &str = "Examples:
@@ -81,6 +82,8 @@ pub struct Options {
     /// Run only the Nth of the peers in --nodes, with the secret in LOCOKV_SECRET
     #[arg(long, value_name = "N", requires_all = ["native", "nodes"], conflicts_with = "local_nodes", help_heading = NATIVE)]
     pub node_id: Option<u8>,
+    #[command(flatten)]
+    pub login: Login,
     #[command(subcommand)]
     pub action: Option<Action>,
 }
@@ -102,6 +105,8 @@ pub enum Workload {
     Write,
     /// Only SET, of new keys
     Insert,
+    /// Only INCR, all of one key
+    Incr,
     /// YCSB's A: half reads, half updates
     A,
     /// YCSB's B: 95% reads, 5% updates
@@ -133,6 +138,8 @@ impl Options {
             Err(
                 "workload E scans keys in order, and LocoKV keeps them in no order. Choose A, B, C, D or F",
             )
+        } else if self.native && self.workload == Workload::Incr {
+            Err("--native has no commands, and so no INCR. Use --workload write --keys 1")
         } else if self.native && usize::from(self.window) > Window::SIZE {
             Err("with --native, --window is at most 128")
         } else if self.native && self.node_id.is_none() && self.nodes != LOCAL_CLUSTER {

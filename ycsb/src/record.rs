@@ -5,6 +5,8 @@
 //! It cannot tell a stale one.
 
 pub const MIN_VALUE_BYTES: usize = 16;
+/// The key of `--workload incr`.
+pub const COUNTER: &[u8; 12] = b"ycsb:counter";
 
 pub fn key_name(key: u32) -> [u8; 16] {
     let mut name = *b"ycsb:00000000000";
@@ -19,6 +21,12 @@ pub fn key_name(key: u32) -> [u8; 16] {
 pub fn push_get(out: &mut Vec<u8>, key: u32) {
     out.extend_from_slice(b"*2\r\n$3\r\nGET\r\n$16\r\n");
     out.extend_from_slice(&key_name(key));
+    out.extend_from_slice(b"\r\n");
+}
+
+pub fn push_incr(out: &mut Vec<u8>) {
+    out.extend_from_slice(b"*2\r\n$4\r\nINCR\r\n$12\r\n");
+    out.extend_from_slice(COUNTER);
     out.extend_from_slice(b"\r\n");
 }
 

@@ -84,7 +84,7 @@ impl Counts {
         let before = self.reads + self.writes;
         for kind in kinds {
             self.reads += u64::from(kind == Kind::Read);
-            self.writes += u64::from(matches!(kind, Kind::Update | Kind::Insert));
+            self.writes += u64::from(matches!(kind, Kind::Update | Kind::Insert | Kind::Increment));
         }
         self.record(latency, self.reads + self.writes - before);
     }
@@ -120,6 +120,11 @@ impl Counts {
         self.first_problem.get_or_insert_with(|| {
             format!("the reply for {} is wrong", key_name(key).escape_ascii())
         });
+    }
+
+    pub fn miscounted(&mut self) {
+        self.wrong += 1;
+        self.first_problem.get_or_insert_with(|| "an INCR has not raised the counter".into());
     }
 
     pub fn merge(mut self, other: Self) -> Self {

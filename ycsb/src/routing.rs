@@ -7,8 +7,8 @@ use locokv_client::{Connection, Reply};
 use redis_protocol::redis_keyslot;
 
 use crate::fatal::Fatal;
-use crate::options::Options;
-use crate::record::key_name;
+use crate::options::{Options, Workload};
+use crate::record::{COUNTER, key_name};
 
 const SLOTS: usize = 16384;
 
@@ -26,13 +26,19 @@ impl Routing {
         Self { nodes, by_slot: Vec::new(), owners: Vec::new(), owns_keys: vec![true] }
     }
 
-    pub async fn discover(options: &Options) -> Result<Self, Fatal> {
+    pub async fn discover(
+        options: &Options,
+        login: &locokv_client::Options,
+    ) -> Result<Self, Fatal> {
         let first = options.nodes.first().ok_or("give at least one node")?;
         // A server that is no Redis Cluster refuses the command.
-        let Reply::Array(ranges) =
-            Connection::open(first).await?.call(&["CLUSTER", "SLOTS"]).await?
-        else {
-            return Ok(Self::anywhere(options.nodes.clone()));
+        let mut connection = Connection::open_with(first, login).await?;
+        let ranges = match connection.call(&["CLUSTER", "SLOTS"]).await? {
+            Reply::Array(ranges) => ranges,
+            Reply::Error(text) if text.starts_with("NOAUTH") => {
+                return Err(format!("{first} needs a password. Give --pass or --pass-file").into());
+            }
+            _ => return Ok(Self::anywhere(options.nodes.clone())),
         };
         let (mut nodes, mut by_slot) = (Vec::new(), vec![None; SLOTS]);
         for range in &ranges {
@@ -48,6 +54,10 @@ impl Routing {
             .into_iter()
             .collect::<Option<_>>()
             .ok_or("some slots of the Redis Cluster have no node")?;
+        if options.workload == Workload::Incr {
+            let owner = by_slot[usize::from(redis_keyslot(COUNTER))];
+            return Ok(Self::anywhere(vec![nodes.swap_remove(owner.into())]));
+        }
         let owners: Vec<_> = (0..options.keys).map(|key| by_slot[slot_of(key)]).collect();
         let owns_keys = (0..nodes.len()).map(|node| owners.contains(&(node as u8))).collect();
         Ok(Self { nodes, by_slot, owners, owns_keys })

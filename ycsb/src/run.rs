@@ -13,7 +13,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::connection::Connection;
 use crate::fatal::Fatal;
-use crate::options::Options;
+use crate::options::{Options, Workload};
 use crate::record::Values;
 use crate::report::{Counts, Report};
 use crate::routing::Routing;
@@ -24,6 +24,7 @@ const REDRAW: Duration = Duration::from_millis(200);
 
 struct Phase<'a> {
     options: &'a Options,
+    login: &'a locokv_client::Options,
     routing: &'a Routing,
     seed: u32,
     /// `None` for the prefill, which ends when every key is written.
@@ -32,7 +33,8 @@ struct Phase<'a> {
 }
 
 pub fn run(options: &Options) -> Result<Report, Fatal> {
-    let routing = runtime()?.block_on(Routing::discover(options))?;
+    let login = &options.login.client_options()?;
+    let routing = runtime()?.block_on(Routing::discover(options, login))?;
     let needed = usize::from(options.threads) * routing.shards();
     if usize::from(options.connections) < needed {
         return Err(format!(
@@ -42,10 +44,10 @@ pub fn run(options: &Options) -> Result<Report, Fatal> {
     }
     let seed = options.seed.unwrap_or_else(rand::random);
     let phase = |duration| {
-        Phase { options, routing: &routing, seed, duration, done: AtomicU64::new(0) }.run()
+        Phase { options, login, routing: &routing, seed, duration, done: AtomicU64::new(0) }.run()
     };
     let mut prefill = None;
-    if !options.no_prefill {
+    if !options.no_prefill && options.workload != Workload::Incr {
         let (counts, elapsed) = phase(None)?;
         if let Some(problem) = counts.first_problem {
             return Err(format!("the prefill failed: {problem}").into());
@@ -95,12 +97,8 @@ impl Phase<'_> {
         for (address, shard) in
             (first..share(usize::from(thread) + 1)).map(|number| routing.place(number))
         {
-            let opened = Connection::open(address, shard).await;
-            connections.push(
-                opened.map_err(|cause| {
-                    format!("cannot connect to {address}: {cause}. Check --nodes")
-                })?,
-            );
+            let opened = Connection::open(address, self.login, shard).await;
+            connections.push(opened.map_err(|cause| format!("{cause}. Check --nodes"))?);
         }
         let own = Share { index: thread.into(), of: options.threads.into() };
         let source = RefCell::new(match self.duration {

@@ -24,6 +24,8 @@ pub enum Kind {
     Insert,
     /// A read, whose reply is followed by an update.
     Modify,
+    /// Of the one counter, whatever the operation's key.
+    Increment,
 }
 
 #[derive(Clone, Copy)]
@@ -120,6 +122,7 @@ impl<'a> Source<'a> {
             Workload::Mixed | Workload::A => (50, Kind::Update),
             Workload::Write => (0, Kind::Update),
             Workload::Insert => (0, Kind::Insert),
+            Workload::Incr => return Some(Operation { kind: Kind::Increment, key: 0 }),
             Workload::B => (95, Kind::Update),
             Workload::D => (95, Kind::Insert),
             Workload::F => (50, Kind::Modify),

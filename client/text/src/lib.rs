@@ -58,6 +58,16 @@ pub fn secret_in(text: &str) -> &str {
     text.trim()
 }
 
+/// The password in a file that a client program was given. The error is a message for its user.
+pub fn read_password(path: &Path) -> Result<String, String> {
+    let text = read_file(path)
+        .map_err(|cause| format!("cannot read the password from {}: {cause}", path.display()))?;
+    match secret_in(&text) {
+        "" => Err(format!("{} holds no password", path.display())),
+        password => Ok(password.into()),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

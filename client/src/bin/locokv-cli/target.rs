@@ -34,7 +34,7 @@ impl Target {
             },
         };
         let password = match &arguments.pass_file {
-            Some(path) => Some(read_password(path)?),
+            Some(path) => Some(locokv_text::read_password(path)?),
             None if arguments.askpass => Some(ask_password()?),
             None => arguments.password.clone(),
         };
@@ -93,15 +93,6 @@ impl Target {
             );
         }
         Ok(Self { addresses: vec![url.address], database: url.database, timeout, options })
-    }
-}
-
-fn read_password(path: &Path) -> Result<String, Fatal> {
-    let text = locokv_text::read_file(path)
-        .map_err(|cause| format!("cannot read the password from {}: {cause}", path.display()))?;
-    match locokv_text::secret_in(&text) {
-        "" => Err(format!("{} holds no password", path.display()).into()),
-        password => Ok(password.into()),
     }
 }
 
