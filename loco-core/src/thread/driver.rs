@@ -188,7 +188,7 @@ impl Driver {
     fn expects_events(&self, now: Duration) -> bool {
         let waits = self.thread.0.waits.borrow();
         self.thread.0.queues.borrow().is_busy()
-            || waits.is_watching()
+            || waits.expects_change()
             || waits.next_timer().is_some_and(|time| time < now + POLL)
     }
 

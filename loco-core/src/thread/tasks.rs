@@ -1,6 +1,7 @@
 //! Starting tasks, and waiting for time to pass or for a word of this node's memory to change.
 
-use std::pin::Pin;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -30,6 +31,20 @@ impl Thread {
         writer: NodeId,
     ) -> impl Future<Output = Result<u64, Unreachable>> + Unpin {
         Change { thread: self, address, seen, writer, watch: None }
+    }
+
+    /// Runs a future that waits for [changes](Thread::changed) which may be long in coming. The
+    /// thread does not poll for those before it sleeps.
+    #[doc(hidden)]
+    pub async fn without_polling<T>(&self, future: impl Future<Output = T>) -> T {
+        let mut future = pin!(future);
+        poll_fn(|context| {
+            self.0.waits.borrow_mut().is_in_background = true;
+            let poll = future.as_mut().poll(context);
+            self.0.waits.borrow_mut().is_in_background = false;
+            poll
+        })
+        .await
     }
 
     /// Lets the thread's other tasks run, and the driver look for completions.
@@ -103,6 +118,7 @@ impl Future for Change<'_> {
         let watch = Watch {
             offset: self.address.offset,
             seen: self.seen,
+            is_expected: !thread.0.waits.borrow().is_in_background,
             waker: Some(context.waker().clone()),
         };
         let watches = &mut thread.0.waits.borrow_mut().watches;

@@ -11,11 +11,15 @@ pub(super) struct Waits {
     pub timers: BTreeMap<(Duration, u64), Waker>,
     pub timers_started: u64,
     pub watches: Slab<Watch>,
+    /// Set while a future runs whose watches are not worth polling for.
+    pub is_in_background: bool,
 }
 
 pub(super) struct Watch {
     pub offset: u64,
     pub seen: u64,
+    /// Whether the word is likely to change soon.
+    pub is_expected: bool,
     pub waker: Option<Waker>,
 }
 
@@ -24,8 +28,8 @@ impl Waits {
         self.timers.first_key_value().map(|(&(time, _), _)| time)
     }
 
-    pub fn is_watching(&self) -> bool {
-        !self.watches.is_empty()
+    pub fn expects_change(&self) -> bool {
+        self.watches.iter().any(|(_, watch)| watch.is_expected)
     }
 
     pub fn fire_timers(&mut self, now: Duration) -> bool {

@@ -31,7 +31,9 @@ mod session;
 mod stats;
 mod table;
 
-pub use dispatch::{Request, Table, enqueue, record};
+pub use dispatch::{
+    ForwardedCommands, Request, Table, encode_forwarded, enqueue, record, relay_reply,
+};
 pub use memory::{
     ARGUMENT_BYTES, Budget, CommitCost, MAX_LOAD_BYTES, Reservation, SLACK_BYTES, load_bytes,
 };

@@ -17,6 +17,12 @@ pub struct OwnedArguments {
 }
 
 impl<'a> Arguments<'a> {
+    /// `ranges` are the places of the words in `buffer`, in rising order.
+    #[inline]
+    pub fn new(buffer: &'a [u8], ranges: &'a [Range<usize>]) -> Self {
+        Self { buffer, ranges }
+    }
+
     #[inline]
     pub fn len(self) -> usize {
         self.ranges.len()

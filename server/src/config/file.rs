@@ -36,6 +36,7 @@ pub(super) struct Node {
     pub password: Option<SecretText>,
     pub password_file: Option<PathBuf>,
     pub eviction: Option<String>,
+    pub forwarding: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use loco_core::{FabricKind, NodeId, Peer, Secret};
 use locokv_commands::Settings;
-use locokv_store::{MAX_WORKERS, Options};
+use locokv_store::{Forwarding, MAX_WORKERS, Options};
 
 use super::diagnostic::Diagnostic;
 use super::file::{Cluster, File};
@@ -21,6 +21,11 @@ use crate::fatal::Fatal;
 const DEFAULT_LEASE_MS: u32 = 800;
 const LEASE_MS: RangeInclusive<u128> = 200..=60_000;
 const DEFAULT_SAVE_SECONDS: u32 = 300;
+const FORWARDING: [(&str, Forwarding); 3] = [
+    ("always", Forwarding::Always),
+    ("contended", Forwarding::Contended),
+    ("never", Forwarding::Never),
+];
 
 #[derive(Clone)]
 pub(crate) struct Config {
@@ -159,6 +164,7 @@ impl Config {
                 .into());
             }
         };
+        store.forwarding = forwarding(node.forwarding, &cluster)?;
         let password = secrets::password(node.password, node.password_file, &mut diagnostics)?;
         #[cfg(feature = "faults")]
         if let Ok(fault) = std::env::var("LOCOKV_FAULT") {
@@ -186,6 +192,11 @@ impl Config {
 
     pub fn eviction(&self) -> &'static str {
         if self.store.evicts { "allkeys-lru" } else { "noeviction" }
+    }
+
+    pub fn forwarding(&self) -> &'static str {
+        let named = FORWARDING.iter().find(|&&(_, forwarding)| forwarding == self.store.forwarding);
+        named.expect("each has a name").0
     }
 
     fn check(&self) -> Result<(), Fatal> {
@@ -250,6 +261,18 @@ pub(crate) fn cores() -> usize {
 /// Two nodes are no majority without each other, so a second copy would not keep them serving.
 pub(crate) fn default_copies(nodes: usize) -> usize {
     if nodes >= 3 { 2 } else { 1 }
+}
+
+/// On `tcp` each round trip costs CPU on both nodes, so by default even a cold key's write is forwarded.
+fn forwarding(name: Option<String>, cluster: &loco_core::Config) -> Result<Forwarding, Fatal> {
+    let Some(name) = name.map(|name| name.trim().to_lowercase()) else {
+        let is_over_tcp = cluster.fabric == FabricKind::Tcp && cluster.nodes().len() > 1;
+        return Ok(if is_over_tcp { Forwarding::Always } else { Forwarding::Contended });
+    };
+    let named = FORWARDING.iter().find(|&&(known, _)| known == name);
+    named.map(|&(_, forwarding)| forwarding).ok_or_else(|| {
+        format!("`forwarding` is \"always\", \"contended\" or \"never\", not {name:?}").into()
+    })
 }
 
 fn join(

@@ -3,11 +3,12 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::AsFd;
+use std::rc::Rc;
 use std::task::{Poll, ready};
 
 use loco_core::Driver;
 use locokv_cluster::{Ack, EpochEvent};
-use locokv_commands::CurrentEpoch;
+use locokv_commands::{COMMANDS, ForwardedCommands, WorkerContext};
 use tokio::net::unix::pipe::Receiver;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::{spawn_local, yield_now};
@@ -16,11 +17,11 @@ use crate::fatal::Fatal;
 
 /// Acts on the membership's events until there are no more. `index` is the worker's.
 pub(super) async fn follow(
-    epoch: &CurrentEpoch,
+    context: Rc<WorkerContext>,
     index: usize,
     mut events: UnboundedReceiver<(EpochEvent, Ack)>,
 ) -> Result<(), Fatal> {
-    let mut tasks = Vec::new();
+    let (epoch, mut tasks) = (context.epoch(), Vec::new());
     while let Some((event, ack)) = events.recv().await {
         match event {
             EpochEvent::Begin(store) => {
@@ -28,6 +29,8 @@ pub(super) async fn follow(
                 // A pipe's end is tokio's safe way to watch a file that it owns. Nothing is read from it.
                 let file = Receiver::from_owned_fd_unchecked(driver.as_fd().try_clone_to_owned()?)?;
                 tasks.push(spawn_local(drive(driver, file)));
+                worker
+                    .start_forwarding(Box::new(ForwardedCommands::new(&COMMANDS, context.clone())));
                 epoch.begin(worker);
             }
             EpochEvent::Finish => {

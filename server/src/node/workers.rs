@@ -82,13 +82,13 @@ fn run(
 ) -> Result<(), Fatal> {
     let node = Box::new(NodeHandle(shared.clone()));
     let context = Rc::new(WorkerContext::new(shared.commands.clone(), node, index));
-    let epoch = context.epoch();
     LocalSet::new().block_on(&runtime()?, async {
+        let own = context.clone();
         spawn_local(async {
-            serve_clients(shared, context, streams).await;
+            serve_clients(shared, own, streams).await;
             drop(is_serving);
         });
-        epochs::follow(&epoch, index, events).await
+        epochs::follow(context, index, events).await
     })
 }
 

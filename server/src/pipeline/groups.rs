@@ -48,7 +48,7 @@ pub(super) fn form_groups(
     for (request, index) in requests.iter().zip(0..) {
         let group_of = |key: &Key<'_>| {
             taken
-                .find(table_hash(key.hash()), |&(hash, _)| hash == key.hash())
+                .find(key.hash(), |&(hash, _)| hash == key.hash())
                 .map(|&(_, group)| usize::from(group))
         };
         if bytes > SUB_BATCH_BYTES || taken.len() >= Window::SIZE {
@@ -83,11 +83,7 @@ pub(super) fn form_groups(
                 worker.refresh(key);
                 bytes += key.size_hint();
                 taken
-                    .entry(
-                        table_hash(key.hash()),
-                        |&(hash, _)| hash == key.hash(),
-                        |&(hash, _)| table_hash(hash),
-                    )
+                    .entry(key.hash(), |&(hash, _)| hash == key.hash(), |&(hash, _)| hash)
                     .or_insert((key.hash(), groups.len() as u8));
             }
             groups.push(Group {
@@ -99,9 +95,4 @@ pub(super) fn form_groups(
         }
     }
     (groups, requests.len())
-}
-
-#[inline]
-fn table_hash(hash: u64) -> u64 {
-    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
 }

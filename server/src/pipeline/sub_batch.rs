@@ -9,12 +9,15 @@
 use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join4};
 use loco_core::Window;
 use locokv_commands::{
-    EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session, load_bytes,
+    EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session,
+    encode_forwarded, load_bytes, relay_reply,
 };
-use locokv_store::{Change, Entries, Entry, Error, Key, Load, Worker};
+use locokv_store::{
+    Answer, Change, Entries, Entry, Error, Forwarded, Key, Load, MAX_FORWARDED_BYTES, Worker,
+};
 
 use super::groups::{Group, LAST, SUB_BATCH_BYTES, form_groups, members};
 use super::replies::Replies;
@@ -93,11 +96,21 @@ pub(super) async fn run<'a>(
         .extract_if(.., |group| !group.writes && sub_batch.keys_of(*group).len() == 1)
         .collect();
     groups.retain(|&group| !sub_batch.write_at_once(group));
+    let forwards = sub_batch
+        .take_forwarded(&mut groups)
+        .into_iter()
+        .map(|(writes, groups)| sub_batch.run_forwarded(writes, groups));
     let batches = sub_batch
         .take_write_batches(&mut groups)
         .into_iter()
         .map(|batch| sub_batch.run_write_batch(batch));
-    join3(sub_batch.run_reads(reads), join_all(batches), sub_batch.run_each(groups)).await;
+    join4(
+        join_all(forwards),
+        sub_batch.run_reads(reads),
+        join_all(batches),
+        sub_batch.run_each(groups),
+    )
+    .await;
 
     let mut postponed = sub_batch.postponed.into_inner();
     while !postponed.is_empty() {
@@ -156,6 +169,56 @@ impl<'a> SubBatch<'_, '_, 'a> {
         let outcome =
             self.worker.write_at_once(key, group.load, |entry| self.execute_all(group, entry));
         outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
+    }
+
+    /// Takes out the writes that are to run on their primaries, by the worker there.
+    fn take_forwarded(&self, groups: &mut Vec<Group>) -> Vec<(Forwarded, Vec<Group>)> {
+        let (mut forwards, most) = (Vec::<(Forwarded, Vec<Group>)>::new(), groups.len());
+        groups.retain(|&group| {
+            let Some(key) = self.sole_light_write(group) else { return true };
+            let Some(target) = self.worker.forwarding_target(key, group.load) else { return true };
+            let requests = || self.members(group).map(|index| &self.requests[index]);
+            let bytes: usize = requests().map(|request| request.arguments.wire_len()).sum();
+            if bytes > MAX_FORWARDED_BYTES {
+                return true;
+            }
+            let (writes, groups) =
+                match forwards.iter().position(|(writes, _)| writes.target() == target) {
+                    Some(place) => &mut forwards[place],
+                    None => forwards.push_mut((Forwarded::new(target), Vec::with_capacity(most))),
+                };
+            writes.push(key, group.load, |out| encode_forwarded(self.session, requests(), out));
+            groups.push(group);
+            false
+        });
+        forwards
+    }
+
+    async fn run_forwarded(&self, writes: Forwarded, mut groups: Vec<Group>) {
+        // The request, and its copy in a buffer that has doubled.
+        if let Some(_memory) = self.session.budget().reserve(3 * writes.bytes()) {
+            let (answers, mut places) = (self.worker.forward(writes).await, 0..);
+            groups.retain(|&group| {
+                match answers.get(places.next().expect("they have no end")) {
+                    Answer::Done(replies) => self.relay(group, replies),
+                    Answer::InDoubt => self.fail(group, Error::InDoubt),
+                    Answer::Declined => return true,
+                }
+                false
+            });
+        }
+        if !groups.is_empty() {
+            Box::pin(self.run_each(groups)).await;
+        }
+    }
+
+    #[inline]
+    fn relay(&self, group: Group, mut replies: &[u8]) {
+        for index in self.members(group) {
+            let request = &self.requests[index];
+            let write = |output: &mut _| relay_reply(self.session, request, &mut replies, output);
+            self.replies.borrow_mut().answer(index, write);
+        }
     }
 
     /// Takes out the writes that are best made together: all new keys, which need every node anyway,

@@ -39,6 +39,10 @@ pub enum Fault {
     ForeignIsMiss,
     /// A move is replayed on its old place, even if the new value has come to lie there.
     LooseVersions,
+    /// Each forwarded write of a key sees the stored value, and not what the one before it has left.
+    CombinesFromStored,
+    /// A primary runs requests that their origin has cancelled.
+    RunsCancelled,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

@@ -22,6 +22,7 @@
 //! | `write/` | the write protocol |
 //! | `keyspace/` | scans, flushes and dumps |
 //! | `maintenance/` | expiry, eviction, compaction, and filling new backups |
+//! | `forward/` | running a write on its key's primary |
 //! | `recovery/` | starting an epoch from what the last has left |
 //! | `tracker` | the thread that follows the other nodes' announcements |
 //! | `parts`, `worker`, `store` | putting it together, as [`Worker`] and [`Store`] |
@@ -36,6 +37,7 @@ pub mod clock;
 mod commit;
 mod error;
 mod fault;
+mod forward;
 mod index;
 mod keyspace;
 mod layout;
@@ -58,6 +60,7 @@ mod write;
 pub use error::{Error, ErrorKind};
 #[cfg(feature = "faults")]
 pub use fault::Fault;
+pub use forward::{Answer, Answers, Executor, Forwarded, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
 pub use layout::record::MAX_IMAGE_BYTES;
 pub use layout::slot::{Attributes, Encoding, Item, Load, footprint};
 pub use layout::{
@@ -66,6 +69,6 @@ pub use layout::{
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
 pub use node::{EpochConfig, Lease, NodeState, Stats, lease_clock};
 pub use operation::{Change, Entries, Entry, Key, Watch};
-pub use options::Options;
+pub use options::{Forwarding, Options};
 pub use store::{FreezeGuard, Store};
 pub use worker::Worker;

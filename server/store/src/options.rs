@@ -24,6 +24,8 @@ pub struct Options {
     #[doc(hidden)]
     pub evicts: bool,
     #[doc(hidden)]
+    pub forwarding: Forwarding,
+    #[doc(hidden)]
     pub geometry: Geometry,
     /// Unix time in milliseconds. A simulation has its own.
     #[doc(hidden)]
@@ -31,6 +33,15 @@ pub struct Options {
     #[cfg(feature = "faults")]
     #[doc(hidden)]
     pub fault: Option<Fault>,
+}
+
+/// Which of a node's writes of one key run on that key's primary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Forwarding {
+    Always,
+    /// Those whose lock this worker has lately found contended.
+    Contended,
+    Never,
 }
 
 impl Options {
@@ -42,6 +53,7 @@ impl Options {
             max_value_bytes: 64 << 20,
             timeout: Duration::from_millis(2500),
             evicts: false,
+            forwarding: Forwarding::Contended,
             geometry: Geometry::FULL,
             wall_clock: |_| crate::clock::unix_ms(),
             #[cfg(feature = "faults")]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use loco_core::Thread;
 
 use crate::commit::{Allocator, Announcer, Committer, Recorder};
+use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Scanner};
 use crate::layout::RingKind;
 use crate::maintenance::{Compactor, Evictor, Filler, Relocator, Sweeper};
@@ -27,9 +28,10 @@ pub(crate) struct Parts {
     pub scanner: Scanner,
     pub flusher: Rc<Flusher>,
     pub sweeper: Sweeper,
-    pub evictor: Evictor,
+    pub evictor: Rc<Evictor>,
     pub compactor: Compactor,
     pub filler: Filler,
+    pub forwarder: Forwarder,
     /// The other nodes need it for as long as this node can be written to.
     _tracker: Arc<Tracker>,
 }
@@ -77,6 +79,21 @@ impl Parts {
         let lister = Rc::new(Lister::new(context.clone(), locks.clone()));
         let relocator =
             Relocator::new(context.clone(), announcer.clone(), locks.clone(), protocols.clone());
+        let evictor = Rc::new(Evictor::new(
+            context.clone(),
+            announcer.clone(),
+            allocator.clone(),
+            lister.clone(),
+            writer.clone(),
+        ));
+        let combiner = Rc::new(Combiner::new(
+            context.clone(),
+            reader.clone(),
+            locks.clone(),
+            writer.clone(),
+            allocator.clone(),
+            evictor.clone(),
+        ));
         Self {
             scanner: Scanner::new(context.clone(), lister.clone(), writer.clone()),
             flusher: Rc::new(Flusher::new(
@@ -85,14 +102,9 @@ impl Parts {
                 recorder.clone(),
                 protocols.clone(),
             )),
-            sweeper: Sweeper::new(context.clone(), lister.clone(), writer.clone()),
-            evictor: Evictor::new(
-                context.clone(),
-                announcer.clone(),
-                allocator.clone(),
-                lister,
-                writer.clone(),
-            ),
+            sweeper: Sweeper::new(context.clone(), lister, writer.clone()),
+            forwarder: Forwarder::new(context.clone(), locks.clone(), combiner),
+            evictor,
             compactor: Compactor::new(context.clone(), announcer.clone(), relocator),
             filler: Filler::new(
                 context.clone(),

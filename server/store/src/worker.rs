@@ -5,9 +5,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use loco_core::Thread;
+use loco_core::{Participant, Thread};
 
 use crate::error::Error;
+use crate::forward::{Answers, Executor, Forwarded};
 use crate::layout::slot::Load;
 use crate::layout::{Database, Partition};
 use crate::node::Node;
@@ -223,6 +224,22 @@ impl Worker {
         self.parts.writer.committer().overwrites_a_record(slot_bytes)
     }
 
+    /// Has this worker forward writes, and run with `executor` those that are forwarded to it.
+    pub fn start_forwarding(&self, executor: Box<dyn Executor>) {
+        self.parts.forwarder.start(executor);
+    }
+
+    /// The worker that a write of a prefetched key should be forwarded to, if any.
+    #[inline]
+    pub fn forwarding_target(&self, key: &Key<'_>, load: Load) -> Option<Participant> {
+        self.parts.forwarder.target(key, load)
+    }
+
+    /// Runs writes on their keys' primary, each by itself.
+    pub fn forward(&self, writes: Forwarded) -> impl Future<Output = Answers> {
+        self.parts.forwarder.forward(writes, &self.deadline)
+    }
+
     /// Repeats a write for as long as its outcome is a lack of room that can be mended.
     pub fn retry_with_room<T>(
         &self,
@@ -291,10 +308,11 @@ impl Worker {
         self.parts.evictor.evict_unloaded(keys)
     }
 
-    /// Refuses further commits, and waits for those under way.
+    /// Refuses further commits, and waits for those under way and for the writes that it has forwarded.
     pub async fn finish(&self) {
         self.parts.context.refuse_commits();
         self.parts.recorder.wake_waiters();
+        self.parts.forwarder.drain().await;
         self.parts.protocols.drain().await;
     }
 }

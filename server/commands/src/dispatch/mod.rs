@@ -6,11 +6,13 @@
 //! | `command` | what a row of the command table says |
 //! | `lookup` | finding a row by its name |
 //! | `request` | finding a request's keys, checking it and running it |
+//! | `forwarded` | running a request on its key's primary |
 //! | `queue` | queueing a request after MULTI |
 //! | `record` | counting the requests that have run |
 
 mod call;
 mod command;
+mod forwarded;
 mod lookup;
 mod queue;
 mod record;
@@ -21,6 +23,7 @@ pub(crate) use command::{
     Action, Command, HEAVY, IRREVERSIBLE, Keys, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI,
     NOT_IN_SCRIPTS, PADS, PURE, SECRET, UNQUEUED, row,
 };
+pub use forwarded::{ForwardedCommands, encode_forwarded, relay_reply};
 pub(crate) use lookup::Group;
 pub use lookup::Table;
 pub use queue::enqueue;

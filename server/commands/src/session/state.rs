@@ -25,7 +25,8 @@ const OUTPUT_STEP_BYTES: usize = 1 << 10;
 
 pub struct Session {
     context: Rc<WorkerContext>,
-    connection: Arc<dyn Connection>,
+    /// `None` for forwarded commands, which all have keys and so need none.
+    connection: Option<Arc<dyn Connection>>,
     transaction: RefCell<Transaction>,
     is_in_exec: Cell<bool>,
     lacks_memory: Cell<bool>,
@@ -40,6 +41,10 @@ pub struct Session {
 
 impl Session {
     pub fn new(context: Rc<WorkerContext>, connection: Arc<dyn Connection>) -> Self {
+        Self { connection: Some(connection), ..Self::without_client(context) }
+    }
+
+    pub(crate) fn without_client(context: Rc<WorkerContext>) -> Self {
         Self {
             transaction: RefCell::default(),
             is_in_exec: Cell::new(false),
@@ -51,7 +56,7 @@ impl Session {
             is_closing: Cell::new(false),
             last: Cell::new((Instant::now(), None)),
             context,
-            connection,
+            connection: None,
         }
     }
 
@@ -60,7 +65,7 @@ impl Session {
         self.select(Database::default());
         self.set_protocol(Protocol::Resp2);
         self.is_authenticated.set(!self.settings().has_password);
-        self.connection.labels().lock().name.clear();
+        self.connection().labels().lock().name.clear();
     }
 
     #[inline]
@@ -93,7 +98,7 @@ impl Session {
     }
 
     pub(crate) fn connection(&self) -> &dyn Connection {
-        &*self.connection
+        self.connection.as_deref().expect("a command with no keys has a client")
     }
 
     /// This worker's Lua interpreter, which starts at its first use.
@@ -243,6 +248,15 @@ impl Session {
             self.grow(output, text.len() + 3, true);
         }
         self.reply(output).error(text);
+    }
+
+    /// Writes the reply of a command that has had its effect, even if there is no memory for it.
+    #[inline]
+    pub(crate) fn write_regardless(&self, reply: &[u8], output: &mut Vec<u8>) {
+        if output.capacity() - output.len() < reply.len() {
+            self.grow(output, reply.len(), true);
+        }
+        output.extend_from_slice(reply);
     }
 
     /// Notes that a command has begun or ended, for CLIENT LIST.

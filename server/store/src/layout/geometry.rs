@@ -14,6 +14,8 @@ pub struct Geometry {
     pub(crate) log_bytes: u64,
     /// The size of each tracker's ring for recovery.
     pub(crate) exchange_bytes: u64,
+    /// Each worker divides this much among its rings to the workers of one node.
+    pub(crate) link_bytes: u64,
 }
 
 /// Numbers the locks. Every node has room for all, so that any node can be any partition's primary.
@@ -36,6 +38,7 @@ impl Geometry {
             announcement_bytes: ring_bytes,
             log_bytes: ring_bytes,
             exchange_bytes: ring_bytes / 4,
+            link_bytes: ring_bytes / 8,
         }
     }
 }

@@ -91,6 +91,12 @@ impl KeyHash {
         Partition((self.0 >> 32) as u16)
     }
 
+    /// The same, spread over all bits as a hash table needs it.
+    #[inline]
+    pub fn mixed(self) -> u64 {
+        self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
+    }
+
     /// What tells keys apart within their partition.
     #[inline]
     pub fn tag(self) -> u32 {

@@ -13,8 +13,10 @@
 //! | `slot` | the bytes of a key and its value |
 //! | `record` | redo records |
 //! | `message` | what writers tell trackers |
+//! | `forwarded` | what workers tell each other about forwarded writes |
 
 mod extent;
+pub(crate) mod forwarded;
 mod geometry;
 mod key_hash;
 mod location;
@@ -37,4 +39,4 @@ pub use placement::{Condition, Epoch, Placement, Replica};
 pub(crate) use route::{PartitionMap, Route};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 3;
+pub(crate) const LAYOUT_VERSION: u32 = 4;

@@ -12,7 +12,9 @@ pub(crate) struct PartitionMap {
     routes: [Route; PARTITIONS],
 }
 
+/// One aligned word, so that copying it is one move.
 #[derive(Clone, Copy, Debug)]
+#[repr(align(8))]
 pub(crate) struct Route {
     nodes: [NodeId; 1 + MAX_BACKUPS],
     count: u8,
@@ -79,6 +81,12 @@ impl Route {
     #[inline]
     pub fn nodes(&self) -> &[NodeId] {
         &self.nodes[..self.count.into()]
+    }
+
+    /// A number that is the same for routes with the same nodes, in the same order.
+    #[inline]
+    pub fn nodes_word(&self) -> u32 {
+        self.nodes().iter().fold(0, |word, node| word << 8 | u32::from(node.0))
     }
 
     pub fn rank_of(&self, node: NodeId) -> Option<usize> {

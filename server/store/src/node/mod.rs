@@ -25,7 +25,7 @@ pub(crate) use backlog::{Backlog, PreviousEpoch};
 pub use epoch_config::EpochConfig;
 pub(crate) use gate::{GATE_POLL, Setting};
 pub use lease::{Lease, lease_clock};
-pub(crate) use objects::configure;
+pub(crate) use objects::{LinkObjects, configure};
 pub(crate) use shared::Node;
 pub(crate) use staged::StagedRecords;
 pub use state::NodeState;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loco_core::objects::{Barrier, RingBuffer, Seal, StateTable, TicketLocks};
+use loco_core::objects::{AtomicVariable, Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Channel, Config, Manager, NodeId, Participant, Region};
 
 use crate::layout::{Geometry, LAYOUT_VERSION};
@@ -12,6 +12,8 @@ use crate::options::Options;
 /// Holds the four messages of a flush, and only one runs at a time.
 const GATE_BYTES: u64 = 128;
 const GRANT_BYTES: u64 = 2 << 10;
+/// A cache line each for a link's head, tail and count.
+const LINK_WORDS_BYTES: u64 = 3 * 64;
 
 pub(crate) struct Objects {
     pub seal: Seal,
@@ -31,14 +33,31 @@ pub(crate) struct Objects {
     pub logs: BTreeMap<Participant, Region>,
     /// From each node's tracker to the others, for recovery.
     pub exchanges: BTreeMap<NodeId, RingBuffer>,
+    /// The workers of all nodes that serve clients, in order. There are none with fixed members.
+    pub linked_workers: Vec<Participant>,
+    /// From each of those to each other, if one of the two is on this node.
+    pub links: BTreeMap<(Participant, Participant), LinkObjects>,
+}
+
+/// What one worker needs in order to forward writes to another, and to answer that one's.
+pub(crate) struct LinkObjects {
+    pub ring: RingBuffer,
+    /// On the reader's node: how many of the ring's requests it has accepted, and whether the rest
+    /// are cancelled.
+    pub accepted: AtomicVariable,
 }
 
 /// Makes room in `config` for the store. Peers' thread counts are not known yet, so it allows for the most.
 pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance: bool) {
-    let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes } = options.geometry;
+    let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes, link_bytes } =
+        options.geometry;
     let rings = (MAX_WORKERS + options.workers + 2) as u64;
-    let for_each_node =
-        announcement_bytes + log_bytes + exchange_bytes + rings * (GRANT_BYTES + 1024);
+    let linked_workers = if has_maintenance { options.workers as u64 } else { 0 };
+    let for_each_node = announcement_bytes
+        + log_bytes
+        + exchange_bytes
+        + rings * (GRANT_BYTES + 1024)
+        + 2 * linked_workers * (link_bytes + MAX_WORKERS as u64 * LINK_WORDS_BYTES);
     config.threads = options.workers + usize::from(has_maintenance) + 1;
     config.region_bytes = options.arena_bytes
         + u64::from(locks.len()) * 8
@@ -53,8 +72,13 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
 
 impl Objects {
     /// Also gives the region of the arenas.
-    pub fn join(manager: &Manager, options: &Options) -> Result<(Self, Region), loco_core::Error> {
-        let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes } = options.geometry;
+    pub fn join(
+        manager: &Manager,
+        options: &Options,
+        has_maintenance: bool,
+    ) -> Result<(Self, Region), loco_core::Error> {
+        let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes, .. } =
+            options.geometry;
         let channel = manager.channel("kv", manager.nodes());
         let trackers: Vec<_> =
             manager.nodes().iter().map(|&node| tracker_of(manager, node)).collect();
@@ -87,6 +111,13 @@ impl Objects {
                 logs.insert(worker, channel.region("log", log_bytes / shares)?);
             }
         }
+        let linked_workers: Vec<_> = match has_maintenance {
+            true => {
+                manager.nodes().iter().flat_map(|&node| client_workers(manager, node)).collect()
+            }
+            false => Vec::new(),
+        };
+        let links = links(&channel.sub("links"), &linked_workers, options.geometry.link_bytes)?;
         channel.join()?;
         let objects = Self {
             seal,
@@ -99,6 +130,8 @@ impl Objects {
             grants,
             logs,
             exchanges,
+            linked_workers,
+            links,
         };
         Ok((objects, slots))
     }
@@ -129,4 +162,29 @@ fn grant_rings(
         .filter(|tracker| here == tracker.node || here == worker.node)
         .map(ring)
         .collect()
+}
+
+/// All threads of a node but its last two, the maintenance thread and the tracker.
+fn client_workers(manager: &Manager, node: NodeId) -> impl Iterator<Item = Participant> {
+    manager.threads(node).take(manager.threads(node).count() - 2)
+}
+
+fn links(
+    channel: &Channel<'_>,
+    workers: &[Participant],
+    link_bytes: u64,
+) -> Result<BTreeMap<(Participant, Participant), LinkObjects>, loco_core::Error> {
+    let (manager, mut links) = (channel.manager(), BTreeMap::new());
+    let count = |worker: Participant| client_workers(manager, worker.node).count();
+    for &from in workers {
+        let is_here = |to: &&Participant| [from.node, to.node].contains(&manager.node());
+        for &to in workers.iter().filter(|&&to| to != from).filter(is_here) {
+            let channel = channel.sub_among(&format!("{from}-{to}"), &[from.node, to.node]);
+            let capacity = link_bytes / count(from).max(count(to)).next_power_of_two() as u64;
+            let ring = RingBuffer::new(&channel, from, &[to], capacity)?;
+            let accepted = AtomicVariable::new(&channel.sub("accepted"), to.node)?;
+            links.insert((from, to), LinkObjects { ring, accepted });
+        }
+    }
+    Ok(links)
 }

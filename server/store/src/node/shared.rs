@@ -42,7 +42,7 @@ impl Node {
         state: NodeState,
         epoch_config: Option<EpochConfig>,
     ) -> Result<Self, loco_core::Error> {
-        let (objects, slots) = Objects::join(&manager, &options)?;
+        let (objects, slots) = Objects::join(&manager, &options, epoch_config.is_some())?;
         let arenas = Arenas::new(manager.node(), slots, state.arena.clone(), &options);
         let (staged, locks) = (StagedRecords::default(), options.geometry.locks);
         let (map, hash_seed, epoch) = if let Some(config) = &epoch_config {

@@ -10,7 +10,7 @@ use super::key::Key;
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::index::{Index, Lookup};
-use crate::layout::Database;
+use crate::layout::{Database, KeyHash};
 use crate::node::{Counters, GATE_POLL, Node};
 
 /// All parts of one worker share this.
@@ -53,7 +53,11 @@ impl Context {
 
     #[inline]
     pub fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.node.hash(database, bytes);
+        self.hashed_key(bytes, self.node.hash(database, bytes))
+    }
+
+    #[inline]
+    pub fn hashed_key<'a>(&self, bytes: &'a [u8], hash: KeyHash) -> Key<'a> {
         Key {
             bytes,
             hash,

@@ -38,7 +38,12 @@ impl Deadline {
 
     /// A deadline `time` from now, for all operations together.
     pub fn after(&self, time: Duration) -> Self {
-        Self { context: self.context.clone(), shared: Some(Rc::new(Cell::new(self.now() + time))) }
+        Self::at(self.context.clone(), self.now() + time)
+    }
+
+    /// A deadline at `time` on the thread's clock, for all operations together.
+    pub fn at(context: Rc<Context>, time: Duration) -> Self {
+        Self { context, shared: Some(Rc::new(Cell::new(time))) }
     }
 
     /// A deadline for all operations together: this one if it is such, or else after the timeout.
@@ -111,8 +116,8 @@ impl Deadline {
                 return Poll::Ready(result);
             }
             loop {
-                let sleep =
-                    timer.get_or_insert_with(|| self.context.thread().sleep_until(self.at()));
+                let sleep = timer
+                    .get_or_insert_with(|| self.context.thread().sleep_until(self.expires_at()));
                 ready!(sleep.poll_unpin(task));
                 if self.shared.as_ref().is_none_or(|deadline| deadline.get() <= self.now()) {
                     break;
@@ -125,7 +130,7 @@ impl Deadline {
     }
 
     /// When an operation that starts to wait now gives up, unless its own work puts that off.
-    fn at(&self) -> Duration {
+    pub fn expires_at(&self) -> Duration {
         let fresh = || self.now() + self.context.node().options.timeout;
         self.shared.as_deref().map_or_else(fresh, Cell::get)
     }

@@ -35,9 +35,10 @@ impl<'a> Key<'a> {
         self.bytes
     }
 
+    /// Keys that differ in this are different keys. It is fit for a hash table.
     #[inline]
     pub fn hash(&self) -> u64 {
-        self.hash.bits()
+        self.hash.mixed()
     }
 
     #[inline]

@@ -7,6 +7,7 @@ use super::protocol::Writer;
 use crate::error::Error;
 use crate::layout::slot::Load;
 use crate::operation::{Entry, GateGuard, Key};
+use crate::options::Forwarding;
 
 #[inline]
 pub(crate) fn write_at_once<'value>(
@@ -16,7 +17,10 @@ pub(crate) fn write_at_once<'value>(
     decide: impl FnOnce(&mut Entry<'value>),
 ) -> Option<Result<(), Error>> {
     let context = writer.context();
-    if !key.route.nodes().iter().all(|&node| context.thread().is_mapped(node))
+    let is_forwarded = context.node().options.forwarding == Forwarding::Always
+        && key.route.nodes() != [context.thread().node()];
+    if is_forwarded
+        || !key.route.nodes().iter().all(|&node| context.thread().is_mapped(node))
         || key.lookup.locations.is_empty()
         || key.check().and_then(|()| context.may_commit()).is_err()
     {

@@ -3,9 +3,10 @@
 use std::pin::pin;
 use std::rc::Rc;
 
-use loco_core::objects::{LockGuard, LockRequest, Locker};
+use loco_core::objects::{LockGuard, LockId, LockRequest, Locker};
 use loco_core::{Unreachable, Work};
 
+use super::contention::Contention;
 use super::handover::Handovers;
 use crate::commit::Mutation;
 use crate::error::Error;
@@ -25,6 +26,7 @@ pub(crate) struct Locks {
     reader: Reader,
     locker: Locker,
     handovers: Handovers,
+    contention: Contention,
 }
 
 /// A key whose lock is held.
@@ -66,13 +68,23 @@ impl<'key> LockedKey<'key> {
 
 impl Locks {
     pub fn new(context: Rc<Context>, reader: Reader, locker: Locker) -> Self {
-        Self { context, reader, locker, handovers: Handovers::new() }
+        Self { context, reader, locker, handovers: Handovers::new(), contention: Contention::new() }
     }
 
     /// Whether another operation of this worker holds the key's lock or waits for it.
     #[inline]
     pub fn is_contended(&self, key: &Key<'_>) -> bool {
         self.locker.is_claimed(key.lock())
+    }
+
+    /// Whether it is so now, or a write has lately had to wait for the lock.
+    #[inline]
+    pub fn was_contended(&self, key: &Key<'_>) -> bool {
+        self.is_contended(key) || self.contention.has(key.lock(), self.context.thread())
+    }
+
+    pub fn note_contention(&self, lock: LockId) {
+        self.contention.note(lock, self.context.thread());
     }
 
     #[inline]
@@ -92,6 +104,7 @@ impl Locks {
         let guard = self.acquired(guard);
         let mut locked = LockedKey::new(key, load, guard.sequence());
         if !guard.was_free() {
+            self.note_contention(key.lock());
             let handed = self.handovers.take(key.lock(), &guard);
             locked.is_handed_over = handed.is_some();
             early = handed.or_else(|| self.polled_slot(&guard, key, load));

@@ -3,6 +3,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `handover` | the value that a write hands to the next holder of its lock |
+//! | `contention` | the locks that were lately contended |
 //! | `locks` | the ways to take the locks of keys |
 //! | `in_place` | the commit of an overwrite that has no backup |
 //! | `protocol` | the write protocol: its steps, and their order |
@@ -12,6 +13,7 @@
 
 mod at_once;
 mod batch;
+mod contention;
 mod handover;
 mod in_place;
 mod locked_read;

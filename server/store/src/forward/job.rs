@@ -1,0 +1,182 @@
+//! A write that a primary has accepted, and running its command.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bumpalo::Bump;
+
+use crate::error::Error;
+use crate::layout::forwarded::{Frame, Status, Write};
+use crate::layout::slot::Load;
+use crate::operation::{Change, Context, Entry, Key};
+
+/// The longest command that is forwarded, and the longest value that it may read or leave. Beyond
+/// that the bytes cost more than the round trips, and only the origin can charge them to a client.
+pub const MAX_FORWARDED_BYTES: usize = 16 << 10;
+/// The most that the replies to one request come to.
+pub const MAX_REPLY_BYTES: usize = 256 << 10;
+
+/// Runs the commands that origins have [forwarded](crate::Worker::forward).
+pub trait Executor {
+    /// Runs `command` on its key's entry, and appends its reply to `replies`. Gives false to decline
+    /// it, which it must do before `replies` grows far past [`MAX_REPLY_BYTES`]. It may be given the
+    /// same command again, if the first run was not committed.
+    fn execute<'a>(
+        &self,
+        command: &'a [u8],
+        scratch: &'a Bump,
+        entry: &mut Entry<'a>,
+        replies: &mut Vec<u8>,
+    ) -> bool;
+}
+
+/// Takes a response to the origin of its request.
+pub(super) trait Responder {
+    fn respond(&self, response: Frame);
+}
+
+/// A request, and its response so far.
+struct Accepted {
+    request: Frame,
+    /// No write of it starts after this.
+    expires_at: Duration,
+    /// `None` once it is sent.
+    response: RefCell<Option<Frame>>,
+    unsettled: Cell<usize>,
+    responder: Rc<dyn Responder>,
+}
+
+/// One write of a request. It must be [settled](Job::settle) once, or its origin is left in doubt.
+pub(super) struct Job {
+    accepted: Rc<Accepted>,
+    place: usize,
+    pub write: Write,
+    stage: Cell<Stage>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Waiting,
+    /// Its reply holds if its key's entry is committed.
+    Ran,
+    Declined,
+}
+
+impl Job {
+    /// The jobs of the request with this number on its link.
+    pub fn accept(
+        request: Frame,
+        number: u64,
+        now: Duration,
+        responder: Rc<dyn Responder>,
+        jobs: &mut Vec<Self>,
+    ) {
+        let accepted = Rc::new(Accepted {
+            expires_at: now + request.time(),
+            response: RefCell::new(Some(Frame::response(number, request.write_count()))),
+            unsettled: Cell::new(request.write_count()),
+            request,
+            responder,
+        });
+        jobs.extend(accepted.request.writes().enumerate().map(|(place, write)| Self {
+            accepted: accepted.clone(),
+            place,
+            write,
+            stage: Cell::new(Stage::Waiting),
+        }));
+    }
+
+    #[inline]
+    pub fn key_bytes(&self) -> &[u8] {
+        &self.accepted.request.bytes()[self.write.key.clone()]
+    }
+
+    /// Its key, which refuses to load a value that is too long.
+    #[inline]
+    pub fn key(&self, context: &Context) -> Key<'_> {
+        let mut key = context.hashed_key(self.key_bytes(), self.write.hash);
+        key.fetch_limit = MAX_FORWARDED_BYTES;
+        key
+    }
+
+    #[inline]
+    pub fn expires_at(&self) -> Duration {
+        self.accepted.expires_at
+    }
+
+    /// Another handle on a job that has not run, in place of this one.
+    pub fn detach(&self) -> Self {
+        let (accepted, write) = (self.accepted.clone(), self.write.clone());
+        Self { accepted, write, stage: Cell::new(Stage::Waiting), ..*self }
+    }
+
+    /// Settles it by the `outcome` of its entry's commit. Gives false, and does nothing, if it has
+    /// not run and is to have another turn.
+    #[inline]
+    #[must_use]
+    pub fn settle(&self, outcome: Result<(), Error>, is_contended: bool) -> bool {
+        self.settle_as(match (self.stage.get(), outcome) {
+            (Stage::Waiting, Ok(())) => return false,
+            (Stage::Ran, Ok(())) if is_contended => Status::DoneContended,
+            (Stage::Ran, Ok(())) => Status::Done,
+            (Stage::Ran, Err(Error::InDoubt)) => Status::InDoubt,
+            _ => Status::Declined,
+        });
+        true
+    }
+
+    pub fn decline(&self) {
+        self.settle_as(Status::Declined);
+    }
+
+    #[inline]
+    fn settle_as(&self, status: Status) {
+        let Accepted { response, unsettled, responder, .. } = &*self.accepted;
+        response
+            .borrow_mut()
+            .as_mut()
+            .expect("a job is settled once")
+            .set_status(self.place, status);
+        unsettled.update(|count| count - 1);
+        if unsettled.get() == 0 {
+            responder.respond(response.take().expect("it was just seen"));
+        }
+    }
+}
+
+/// Runs the jobs of one key on its entry, which was read under the lock at `now` with `load`.
+#[inline]
+pub(super) fn execute<'a>(
+    executor: &dyn Executor,
+    jobs: impl Iterator<Item = &'a Job> + Clone,
+    (now, load): (Duration, Load),
+    scratch: &'a Bump,
+    entry: &mut Entry<'a>,
+) {
+    let (is_expired, was_absent) = (matches!(entry.change, Change::Delete), entry.found.is_none());
+    for job in jobs.clone() {
+        // Were a new key deleted again in the same commit, no WATCH would notice that it was there.
+        if job.write.load > load || (was_absent && entry.exists()) {
+            job.stage.set(Stage::Waiting);
+            continue;
+        }
+        // Its origin may have given it up, and a later write of that client must not come before it.
+        if now >= job.expires_at() {
+            job.stage.set(Stage::Declined);
+            continue;
+        }
+        let Accepted { request, response, .. } = &*job.accepted;
+        let command = &request.bytes()[job.write.command.clone()];
+        let run = |replies: &mut _| executor.execute(command, scratch, entry, replies);
+        let has_run =
+            response.borrow_mut().as_mut().expect("it is unsettled").push_reply(job.place, run);
+        if !has_run
+            || matches!(&entry.change, Change::Set(value, _) if value.len() > MAX_FORWARDED_BYTES)
+        {
+            entry.change = if is_expired { Change::Delete } else { Change::None };
+            return jobs.for_each(|job| job.stage.set(Stage::Declined));
+        }
+        job.stage.set(Stage::Ran);
+    }
+}
