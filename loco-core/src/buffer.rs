@@ -16,7 +16,7 @@ pub struct Buffer(Vec<u8>);
 
 impl Buffer {
     /// An empty buffer from the pool.
-    #[inline]
+    #[inline(always)]
     pub fn new() -> Self {
         let mut buffer = Self::recycled();
         buffer.clear();
@@ -24,7 +24,7 @@ impl Buffer {
     }
 
     /// `len` bytes that the caller will overwrite.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn to_fill(len: usize) -> Self {
         if len > POOLED_CAPACITY {
             return Self(vec![0; len]);
@@ -34,14 +34,14 @@ impl Buffer {
         buffer
     }
 
-    #[inline]
+    #[inline(always)]
     fn recycled() -> Self {
         Self(POOL.with_borrow_mut(Vec::pop).unwrap_or_default())
     }
 }
 
 impl Drop for Buffer {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if (1..=POOLED_CAPACITY).contains(&self.0.capacity()) {
             // The pool is gone if the thread is ending, and the buffer is then simply freed.
@@ -58,14 +58,14 @@ impl Drop for Buffer {
 impl Deref for Buffer {
     type Target = Vec<u8>;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &Vec<u8> {
         &self.0
     }
 }
 
 impl DerefMut for Buffer {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut Vec<u8> {
         &mut self.0
     }

@@ -78,7 +78,7 @@ pub use fabric::{PortInfo, list_ports};
 pub use ids::{Address, NodeId, Participant, ThreadId};
 pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]
-pub use memory::prefetch;
+pub use memory::{Words, prefetch};
 pub use thread::{AckKey, Driver, Thread, Window, Work, WorkId};
 #[cfg(fuzzing)]
 #[doc(hidden)]

@@ -1,6 +1,6 @@
 //! The `locokv-server` program.
 
-/// A commit makes a few small allocations, and the index gains from huge pages.
+/// A commit makes a few small allocations.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -155,6 +155,10 @@ impl Fabric for Shm {
         &self.backend.doorbells
     }
 
+    fn may_release_memory(&self) -> bool {
+        true
+    }
+
     fn offer(&mut self, peer: NodeId, _threads: usize) -> Result<Vec<u8>, Error> {
         let token = random_bytes();
         self.expected.push((peer, token));

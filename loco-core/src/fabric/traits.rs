@@ -44,6 +44,11 @@ pub(crate) trait Fabric: Send + Sync {
         false
     }
 
+    /// Whether the memory's pages may be given back. A NIC would go on using the old ones.
+    fn may_release_memory(&self) -> bool {
+        false
+    }
+
     /// What an authenticated `peer` with so many threads needs in order to reach this node.
     fn offer(&mut self, peer: NodeId, threads: usize) -> Result<Vec<u8>, Error>;
 

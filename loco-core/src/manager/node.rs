@@ -134,6 +134,16 @@ impl Manager {
         self.fabric.doorbells().memory.expect_use(address.offset, len);
     }
 
+    /// Says that `len` bytes at `address`, on this node, hold nothing and will not be used soon. Where
+    /// the fabric allows it, the whole huge pages among them go back to the kernel and read as zeros.
+    #[doc(hidden)]
+    pub fn release(&self, address: Address, len: u64) {
+        assert!(address.node == self.node(), "the CPU reaches only its own node's memory");
+        if self.fabric.may_release_memory() {
+            self.fabric.doorbells().memory.release(address.offset, len);
+        }
+    }
+
     /// Loses `node` now, as if it had died.
     pub fn expel(&self, node: NodeId) {
         self.liveness.lose_quietly(node);

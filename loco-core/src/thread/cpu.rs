@@ -43,6 +43,25 @@ impl Thread {
         copy_out(&self.0.memory, self.own(address), len)
     }
 
+    /// As [`Thread::read`], into a buffer. For another node that is [mapped](Thread::is_mapped), it is
+    /// a get, except that the caller must see to it that the node is [reached](Thread::reach).
+    #[inline(always)]
+    #[doc(hidden)]
+    pub fn read_into(&self, address: Address, len: usize, bytes: &mut Buffer) {
+        let Some(memory) = self.mapped(address.node) else {
+            return *bytes = self.read(address, len);
+        };
+        self.0.counters.gets.add((address.node != self.node()).into());
+        // The CPU would let these loads pass an earlier put.
+        self.memory_fence();
+        if bytes.len() != len {
+            bytes.resize(len, 0);
+        }
+        memory.read(address.offset, bytes);
+        // Keeps later accesses from being satisfied before these loads.
+        fence(Acquire);
+    }
+
     /// Copies into this node's memory. The words become visible in any order.
     #[inline]
     pub fn write(&self, address: Address, bytes: &[u8]) {
@@ -92,6 +111,30 @@ impl Thread {
     pub(crate) fn has_bug(&self, _bug: Bug) -> bool {
         if_simulated!(self, |cpu| cpu.has_bug(_bug));
         false
+    }
+
+    /// `spans` come to `total` bytes, and are on this node or one that is mapped.
+    #[inline]
+    pub(super) fn copy_spans(
+        &self,
+        spans: impl Iterator<Item = (Address, usize)>,
+        total: usize,
+    ) -> Buffer {
+        let (mut bytes, mut end) = (Buffer::to_fill(total), 0);
+        for (address, len) in spans {
+            end += len;
+            match self.mapped(address.node) {
+                Some(memory) => {
+                    // The CPU would let these loads pass an earlier put.
+                    self.memory_fence();
+                    memory.read(address.offset, &mut bytes[end - len..end]);
+                }
+                None => bytes[end - len..end].copy_from_slice(&self.read(address, len)),
+            }
+        }
+        // Keeps later accesses from being satisfied before these loads.
+        fence(Acquire);
+        bytes
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use super::cpu::copy_out;
 use super::handle::Thread;
-use super::queues::{Queues, Request, ResultSlot};
+use super::queues::{Queues, Request, ResultSlot, Target};
 use super::work::{AckKey, Work, WorkId};
 use crate::buffer::Buffer;
 use crate::bug::Bug;
@@ -17,7 +17,7 @@ const MAX_DIRECT_BYTES: usize = 1 << 30;
 /// One-sided operations, on any node including this one.
 impl Thread {
     /// Puts a copy of `bytes` at `to`. If the node is unreachable, the next wait or fence fails.
-    #[inline]
+    #[inline(always)]
     pub fn put(&self, to: Address, bytes: &[u8]) -> WorkId {
         self.0.counters.puts.add(1);
         let Some(memory) = self.mapped(to.node) else { return self.stage_put(to, bytes) };
@@ -35,6 +35,34 @@ impl Thread {
         // The CPU would let these loads pass an earlier put.
         self.memory_fence();
         Work::ready(self.check_reachable(from.node).map(|()| copy_out(memory, from.offset, len)))
+    }
+
+    /// The bytes of some spans of `node`, one after another. On this node the CPU
+    /// [reads](Thread::read) them, and on another each is a get.
+    #[inline]
+    #[doc(hidden)]
+    pub fn read_all(
+        &self,
+        node: NodeId,
+        spans: impl Iterator<Item = (Address, usize)> + Clone,
+    ) -> Work<Buffer> {
+        let (count, total) =
+            spans.clone().fold((0, 0), |(count, total), (_, len)| (count + 1, total + len));
+        self.0.counters.gets.add(if node == self.node() { 0 } else { count });
+        if node == self.node() || self.is_mapped(node) {
+            return Work::ready(self.check_reachable(node).map(|()| self.copy_spans(spans, total)));
+        }
+        let submit = |queues: &mut Queues, slot| {
+            let (mut start, mut number) = (0, 0);
+            for (from, len) in spans {
+                check_words(from.offset, len);
+                let into = Some(Target { slot, start, total });
+                number = queues.submit(node, Request::Get { remote: from.offset, len, into });
+                start += len;
+            }
+            number
+        };
+        self.expect(node, |slot| slot.bytes, submit)
     }
 
     /// Puts `len` bytes of this node's memory at `to`. They are read at some moment between now
@@ -151,25 +179,34 @@ impl Thread {
 
     #[inline]
     fn atomic(&self, address: Address, atomic: Atomic) -> Work<u64> {
+        match self.atomic_at_once(address, atomic) {
+            Some(earlier) => Work::ready(earlier),
+            None => self.stage_atomic(address, atomic),
+        }
+    }
+
+    /// `None`, and nothing is done, unless the node is mapped.
+    #[inline(always)]
+    pub(crate) fn atomic_at_once(
+        &self,
+        address: Address,
+        atomic: Atomic,
+    ) -> Option<Result<u64, Unreachable>> {
+        let (Address { node, offset: remote }, memory) = (address, self.mapped(address.node)?);
         self.0.counters.atomics.add(1);
-        let Address { node, offset: remote } = address;
-        let Some(memory) = self.mapped(node) else { return self.stage_atomic(address, atomic) };
         let earlier = self.check_reachable(node).map(|()| atomic.perform(memory, remote));
         // A finished atomic shows that earlier puts have landed. On x86 it is a full fence itself.
         if cfg!(target_arch = "x86_64") && earlier.is_ok() {
             self.0.unfenced_store.set(false);
         }
         self.memory_fence();
-        Work::ready(earlier)
+        Some(earlier)
     }
 
     fn stage_put(&self, to: Address, bytes: &[u8]) -> WorkId {
         check_words(to.offset, bytes.len());
-        let mut copy = Buffer::new();
-        copy.extend_from_slice(bytes);
-        let number = self.with_queue(to.node, |queues| {
-            queues.submit(to.node, Request::Put { remote: to.offset, bytes: copy })
-        });
+        let number =
+            self.with_queue(to.node, |queues| queues.submit_put(to.node, to.offset, bytes));
         WorkId { node: to.node, number }
     }
 
@@ -179,13 +216,20 @@ impl Thread {
             from.node,
             |slot| slot.bytes,
             |queues, slot| {
-                queues
-                    .submit(from.node, Request::Get { remote: from.offset, len, slot: Some(slot) })
+                queues.submit(
+                    from.node,
+                    Request::Get {
+                        remote: from.offset,
+                        len,
+                        into: Some(Target { slot, start: 0, total: len }),
+                    },
+                )
             },
         )
     }
 
     fn stage_atomic(&self, Address { node, offset: remote }: Address, atomic: Atomic) -> Work<u64> {
+        self.0.counters.atomics.add(1);
         check_words(remote, WORD);
         // An atomic on device memory does not cross the bus, so it does not push earlier puts over
         // it. A get does, and the fences keep the atomic between what is before and after it.

@@ -40,7 +40,7 @@ pub(super) enum Request {
     Get {
         remote: u64,
         len: usize,
-        slot: Option<usize>,
+        into: Option<Target>,
     },
     Atomic {
         remote: u64,
@@ -49,6 +49,14 @@ pub(super) enum Request {
     },
     /// An operation that needs no staging memory.
     Plain(Operation),
+}
+
+/// Where a get's bytes go: to `start` in the result of `slot`, which has `total` bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Target {
+    pub slot: usize,
+    pub start: usize,
+    pub total: usize,
 }
 
 /// Where the result of an operation is kept until its caller takes it.
@@ -90,7 +98,7 @@ struct Posted {
 /// What to copy out of staging memory when an operation completes.
 enum CopyOut {
     Nothing,
-    Bytes { slot: usize, local: u64, at: usize, total: usize },
+    Bytes { target: Target, local: u64, len: u32 },
     Word { slot: usize, local: u64 },
 }
 
@@ -136,6 +144,7 @@ impl Queues {
     }
 
     /// Adds a request to the queue to `node`, and returns its number.
+    #[inline(always)]
     pub fn submit(&mut self, node: NodeId, request: Request) -> u64 {
         let queue = &mut self.queues[node.index()];
         queue.submitted += 1;
@@ -159,11 +168,38 @@ impl Queues {
         number
     }
 
+    /// As [`Queues::submit`] with a put, whose bytes need no copy of their own unless it has to wait.
+    #[inline]
+    pub fn submit_put(&mut self, node: NodeId, remote: u64, bytes: &[u8]) -> u64 {
+        let queue = &mut self.queues[node.index()];
+        let is_clear =
+            !queue.broken && queue.backlog.is_empty() && queue.posted.len() < QUEUE_DEPTH;
+        let room =
+            (is_clear && bytes.len() <= PIECE_BYTES).then(|| queue.staging.take(bytes.len()));
+        let Some(local) = room.flatten() else {
+            let mut copy = Buffer::new();
+            copy.extend_from_slice(bytes);
+            return self.submit(node, Request::Put { remote, bytes: copy });
+        };
+        self.memory.write(local, bytes);
+        let staging_mark = queue.staging.mark();
+        queue.posted.push_back(Posted {
+            staging_mark,
+            copy_out: CopyOut::Nothing,
+            ends_request: true,
+        });
+        (queue.submitted, queue.unconfirmed_put) = (queue.submitted + 1, true);
+        self.port.post(node, Operation::Put { local, remote, len: bytes.len() as u32 });
+        self.counters.work_requests.add(1);
+        self.in_flight += 1;
+        queue.submitted
+    }
+
     /// The number of a request whose completion shows that all earlier ones have taken effect.
     pub fn fence(&mut self, node: NodeId) -> u64 {
         if self.queues[node.index()].unconfirmed_put {
             self.counters.fences.add(1);
-            self.submit(node, Request::Get { remote: FENCE_WORD, len: WORD, slot: None });
+            self.submit(node, Request::Get { remote: FENCE_WORD, len: WORD, into: None });
         }
         self.queues[node.index()].submitted
     }
@@ -228,7 +264,7 @@ impl Queues {
     }
 
     /// Posts as much of the queue's next request as there is room for, and gives whether that is all.
-    #[inline]
+    #[inline(always)]
     fn post(&mut self, node: NodeId, request: &Request) -> bool {
         let queue = &mut self.queues[node.index()];
         while queue.posted.len() < QUEUE_DEPTH
@@ -273,13 +309,13 @@ impl Queues {
         {
             match operation.copy_out {
                 CopyOut::Nothing => {}
-                CopyOut::Bytes { slot, local, at, total } => {
+                CopyOut::Bytes { target: Target { slot, start, total }, local, len } => {
                     // Only now, so that gets which wait for a stalled node hold no memory.
                     let bytes = &mut self.results[slot].bytes;
-                    if at == 0 {
+                    if start == 0 {
                         *bytes = Buffer::to_fill(total);
                     }
-                    self.memory.read(local, &mut bytes[at..at + PIECE_BYTES.min(total - at)]);
+                    self.memory.read(local, &mut bytes[start..start + len as usize]);
                 }
                 CopyOut::Word { slot, local } => self.results[slot].word = self.memory.load(local),
             }
@@ -327,7 +363,7 @@ impl Queue {
     }
 
     /// Makes the next operation of `request`, if there is staging memory for it.
-    #[inline]
+    #[inline(always)]
     fn stage(&mut self, request: &Request, memory: &Memory) -> Option<Operation> {
         let at = self.progress;
         let (operation, copy_out, remaining) = match *request {
@@ -339,13 +375,16 @@ impl Queue {
                     Operation::Put { local, remote: remote + at as u64, len: len as u32 };
                 (operation, CopyOut::Nothing, bytes.len() - at - len)
             }
-            Request::Get { remote, len: total, slot } => {
+            Request::Get { remote, len: total, into } => {
                 let len = PIECE_BYTES.min(total - at);
                 let local = self.staging.take(len)?;
                 let operation =
                     Operation::Get { local, remote: remote + at as u64, len: len as u32 };
-                let copy_out =
-                    slot.map_or(CopyOut::Nothing, |slot| CopyOut::Bytes { slot, local, at, total });
+                let copy_out = into.map_or(CopyOut::Nothing, |target| CopyOut::Bytes {
+                    target: Target { start: target.start + at, ..target },
+                    local,
+                    len: len as u32,
+                });
                 (operation, copy_out, total - at - len)
             }
             Request::Atomic { remote, atomic, slot } => {

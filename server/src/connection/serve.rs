@@ -25,6 +25,7 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
+use crate::allocator::Releaser;
 use crate::pipeline;
 use crate::sockets::{Stream, acceptor, handshake, linger};
 use crate::state::{Client, Registration, Shared};
@@ -46,6 +47,7 @@ struct Connection {
     client: Registration,
     shared: Arc<Shared>,
     busy: BusyCount,
+    releaser: Rc<Releaser>,
     input: Input,
     /// How many requests of the input's batch have run.
     ran: usize,
@@ -70,6 +72,7 @@ pub(crate) async fn serve(
     registration: Registration,
     shared: Arc<Shared>,
     busy: BusyCount,
+    releaser: Rc<Releaser>,
 ) {
     let client: Arc<Client> = registration.clone();
     let serving = async {
@@ -91,6 +94,7 @@ pub(crate) async fn serve(
             client: registration,
             shared,
             busy,
+            releaser,
             input,
             ran: 0,
             malformed: None,
@@ -113,6 +117,7 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         loop {
             self.set_busy(true);
+            self.releaser.note_work();
             let reason = self.run_commands().await;
             self.client.publish(self.session.activity(), self.input.bytes.len(), self.output.len());
             if reason == PauseReason::Closing

@@ -7,8 +7,8 @@ use locokv_cluster::{Health, NodeHealth, Traffic};
 use locokv_commands::REDIS_VERSION;
 use locokv_store::Database;
 use locokv_store::clock::unix_time;
-use rustix::param::{clock_ticks_per_second, page_size};
 
+use super::process::{Resident, cpu_seconds};
 use super::series::CLUSTER_SERIES;
 use crate::state::Shared;
 
@@ -68,11 +68,20 @@ fn clients(fields: &mut Fields, shared: &Shared, _: &Health) {
 }
 
 fn memory(fields: &mut Fields, shared: &Shared, health: &Health) {
-    let (store, resident) = (&health.store, own_statistics()[RESIDENT_PAGES] * page_size() as u64);
-    fields.add_size("used_memory", store.arena_used_bytes + store.index_bytes);
-    fields.add_size("used_memory_rss", resident);
+    let (store, resident) = (&health.store, Resident::now());
+    let used_bytes = store.arena_used_bytes + store.index_bytes;
+    fields.add_size("used_memory", used_bytes);
+    fields.add_size("used_memory_rss", resident.bytes);
+    fields.add_size("used_memory_peak", store.peak_used_bytes);
+    fields.add_size("used_memory_rss_peak", resident.peak_bytes);
     fields.add("used_memory_overhead", store.index_bytes);
     fields.add("used_memory_dataset", store.arena_used_bytes);
+    let ratio = resident.fragmentation_ratio(used_bytes);
+    fields.add("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
+    fields.add(
+        "mem_fragmentation_bytes",
+        resident.bytes.checked_signed_diff(used_bytes).unwrap_or(0),
+    );
     fields.add("mem_clients_normal", shared.commands.client_bytes());
     fields.add("number_of_cached_scripts", shared.commands.scripts.count());
     fields.add_size("maxmemory", store.arena_bytes);
@@ -111,13 +120,9 @@ fn replication(fields: &mut Fields, _: &Shared, _: &Health) {
 }
 
 fn cpu(fields: &mut Fields, _: &Shared, _: &Health) {
-    let statistics = own_statistics();
-    for (name, place) in [("used_cpu_sys", SYSTEM_TICKS), ("used_cpu_user", USER_TICKS)] {
-        fields.add(
-            name,
-            format_args!("{:.6}", statistics[place] as f64 / clock_ticks_per_second() as f64),
-        );
-    }
+    let [user, system] = cpu_seconds();
+    fields.add("used_cpu_sys", format_args!("{system:.6}"));
+    fields.add("used_cpu_user", format_args!("{user:.6}"));
 }
 
 fn commands(fields: &mut Fields, shared: &Shared, _: &Health) {
@@ -186,18 +191,6 @@ fn keyspace(fields: &mut Fields, shared: &Shared, _: &Health) {
             );
         }
     }
-}
-
-/// Places in [`own_statistics`].
-const USER_TICKS: usize = 11;
-const SYSTEM_TICKS: usize = 12;
-const RESIDENT_PAGES: usize = 21;
-
-/// The fields of `/proc/self/stat` after the program's name. They are zero where there is no `/proc`.
-fn own_statistics() -> [u64; 22] {
-    let text = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
-    let mut fields = text.rsplit_once(") ").unwrap_or_default().1.split(' ');
-    std::array::from_fn(|_| fields.next().and_then(|field| field.parse().ok()).unwrap_or(0))
 }
 
 impl Fields {

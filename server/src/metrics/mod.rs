@@ -7,6 +7,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `process` | what the kernel says of this process |
 //! | `series` | each figure's name, help text and source |
 //! | `prometheus` | the text of `/metrics` |
 //! | `info` | the text of INFO |
@@ -14,6 +15,7 @@
 
 mod http;
 mod info;
+mod process;
 mod prometheus;
 mod series;
 

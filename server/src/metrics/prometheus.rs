@@ -2,10 +2,12 @@
 
 use std::fmt::{self, Write};
 
+use locokv_cluster::Health;
 use locokv_commands::LATENCY_BOUNDS_US;
 use metrics::{counter, describe_counter, describe_gauge, gauge, with_local_recorder};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
+use super::process::Resident;
 use super::series::{CLIENT_SERIES, CLUSTER_SERIES};
 use crate::state::Shared;
 
@@ -32,6 +34,7 @@ pub(super) fn render(shared: &Shared, has_deprecated: bool) -> String {
         {
             record(series.name, series.help, (series.value)(&health));
         }
+        record_memory(&health);
         let name = "locokv_last_save_pause_seconds";
         describe_gauge!(name, "How long the last save held this node's writes.");
         gauge!(name).set(health.save_pause_us as f64 / 1e6);
@@ -40,6 +43,15 @@ pub(super) fn render(shared: &Shared, has_deprecated: bool) -> String {
     write_durations(&mut text, shared, health.store.tracker_lag_ns)
         .expect("a string takes any text");
     text
+}
+
+fn record_memory(health: &Health) {
+    let (store, resident) = (&health.store, Resident::now());
+    record("resident_memory_bytes", "This process's resident memory.", resident.bytes);
+    record("resident_memory_peak_bytes", "The most that it has been.", resident.peak_bytes);
+    let name = "locokv_memory_fragmentation_ratio";
+    describe_gauge!(name, "Resident memory over what the arena and the index have in use.");
+    gauge!(name).set(resident.fragmentation_ratio(store.arena_used_bytes + store.index_bytes));
 }
 
 fn record(name: &str, help: &'static str, value: u64) {

@@ -13,11 +13,13 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::{spawn_local, yield_now};
 
+use crate::allocator::Releaser;
 use crate::fatal::Fatal;
 
 /// Acts on the membership's events until there are no more. `index` is the worker's.
 pub(super) async fn follow(
     context: Rc<WorkerContext>,
+    releaser: Rc<Releaser>,
     index: usize,
     mut events: UnboundedReceiver<(EpochEvent, Ack)>,
 ) -> Result<(), Fatal> {
@@ -28,7 +30,7 @@ pub(super) async fn follow(
                 let (driver, worker) = store.worker(index)?;
                 // A pipe's end is tokio's safe way to watch a file that it owns. Nothing is read from it.
                 let file = Receiver::from_owned_fd_unchecked(driver.as_fd().try_clone_to_owned()?)?;
-                tasks.push(spawn_local(drive(driver, file)));
+                tasks.push(spawn_local(drive(driver, file, releaser.clone())));
                 worker
                     .start_forwarding(Box::new(ForwardedCommands::new(&COMMANDS, context.clone())));
                 epoch.begin(worker);
@@ -53,8 +55,9 @@ pub(super) async fn follow(
     Ok(())
 }
 
-async fn drive(mut driver: Driver, file: Receiver) {
+async fn drive(mut driver: Driver, file: Receiver, releaser: Rc<Releaser>) {
     loop {
+        releaser.note_work();
         poll_fn(|context| {
             while driver.turn(context) {
                 ready!(file.poll_read_ready(context)).expect("the runtime outlives its tasks");

@@ -14,6 +14,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::epochs;
 use super::handle::NodeHandle;
+use crate::allocator::Releaser;
 use crate::connection::{self, BusyCount};
 use crate::fatal::Fatal;
 use crate::runtime::runtime;
@@ -82,19 +83,25 @@ fn run(
 ) -> Result<(), Fatal> {
     let node = Box::new(NodeHandle(shared.clone()));
     let context = Rc::new(WorkerContext::new(shared.commands.clone(), node, index));
+    let releaser = Rc::new(Releaser::default());
     LocalSet::new().block_on(&runtime()?, async {
-        let own = context.clone();
+        spawn_local({
+            let releaser = releaser.clone();
+            async move { releaser.run().await }
+        });
+        let serving = serve_clients(shared, context.clone(), releaser.clone(), streams);
         spawn_local(async {
-            serve_clients(shared, own, streams).await;
+            serving.await;
             drop(is_serving);
         });
-        epochs::follow(context, index, events).await
+        epochs::follow(context, releaser, index, events).await
     })
 }
 
 async fn serve_clients(
     shared: Arc<Shared>,
     context: Rc<WorkerContext>,
+    releaser: Rc<Releaser>,
     mut streams: UnboundedReceiver<(net::TcpStream, Registration)>,
 ) {
     let (mut connections, busy) = (tokio::task::JoinSet::new(), BusyCount::default());
@@ -103,12 +110,12 @@ async fn serve_clients(
             next = streams.recv() => match next.map(|(stream, registration)| (TcpStream::from_std(stream), registration)) {
                 Some((Ok(stream), registration)) => {
                     let session = Session::new(context.clone(), Arc::<Client>::clone(&registration));
-                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), busy.clone()));
+                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), busy.clone(), releaser.clone()));
                 }
                 Some((Err(error), _)) => tracing::warn!("cannot serve a client: {error}"),
                 None => break,
             },
-            Some(_) = connections.join_next() => {}
+            Some(_) = connections.join_next() => releaser.note_work(),
         }
     }
     let finished = async {

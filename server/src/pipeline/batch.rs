@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use locokv_commands::{ARGUMENT_BYTES, COMMANDS, Request, Session, enqueue, record};
 use locokv_resp::Arguments;
-use locokv_store::{Key, Worker};
+use locokv_store::{Key, Load, Worker};
 
 use super::at_once::run_at_once;
 use super::sub_batch;
@@ -151,6 +151,12 @@ fn resolve<'a>(
         let first = keys.len();
         request.for_each_key(selected, |database, bytes| keys.push(worker.key_in(database, bytes)));
         request.keys = first..keys.len();
+        if request.writes
+            && request.load == Load::Presence
+            && let [key] = &mut keys[first..]
+        {
+            worker.skip_lookup_if_forwarded(key);
+        }
         let request = requests.push_mut(request);
         if request.is_heavy || has_many(request) {
             break;

@@ -80,7 +80,9 @@ pub(super) fn form_groups(
             };
         } else {
             for key in &mut keys[request.keys.clone()] {
-                worker.refresh(key);
+                if key.needs_lookup() {
+                    worker.refresh(key);
+                }
                 bytes += key.size_hint();
                 taken
                     .entry(key.hash(), |&(hash, _)| hash == key.hash(), |&(hash, _)| hash)

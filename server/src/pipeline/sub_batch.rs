@@ -95,7 +95,9 @@ pub(super) async fn run<'a>(
     let reads = groups
         .extract_if(.., |group| !group.writes && sub_batch.keys_of(*group).len() == 1)
         .collect();
-    groups.retain(|&group| !sub_batch.write_at_once(group));
+    let mut entry = Entry::default();
+    groups.retain(|&group| !sub_batch.write_at_once(group, &mut entry));
+    drop(entry);
     let forwards = sub_batch
         .take_forwarded(&mut groups)
         .into_iter()
@@ -164,10 +166,11 @@ impl<'a> SubBatch<'_, '_, 'a> {
     }
 
     /// Gives whether the group is settled.
-    fn write_at_once(&self, group: Group) -> bool {
+    fn write_at_once(&self, group: Group, entry: &mut Entry<'a>) -> bool {
         let Some(key) = self.sole_light_write(group) else { return false };
-        let outcome =
-            self.worker.write_at_once(key, group.load, |entry| self.execute_all(group, entry));
+        let outcome = self
+            .worker
+            .write_at_once(key, group.load, entry, |entry| self.execute_all(group, entry));
         outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loco_core::Thread;
+use loco_core::{NodeId, Thread};
 
 use crate::fault::Fault;
 use crate::layout::{Geometry, MAX_ARENA_BYTES};
@@ -78,6 +78,12 @@ impl Options {
             return Ok(());
         };
         Err(loco_core::Error::Config(problem))
+    }
+
+    /// Whether a write of a key with these nodes is forwarded even if its lock is free.
+    #[inline]
+    pub(crate) fn forwards_any(&self, nodes: &[NodeId], me: NodeId) -> bool {
+        self.forwarding == Forwarding::Always && nodes != [me]
     }
 
     #[inline]

@@ -23,7 +23,6 @@ pub(crate) struct Parts {
     announcer: Rc<Announcer>,
     pub allocator: Rc<Allocator>,
     pub recorder: Rc<Recorder>,
-    pub locks: Rc<Locks>,
     pub writer: Rc<Writer>,
     pub scanner: Scanner,
     pub flusher: Rc<Flusher>,
@@ -89,7 +88,6 @@ impl Parts {
         let combiner = Rc::new(Combiner::new(
             context.clone(),
             reader.clone(),
-            locks.clone(),
             writer.clone(),
             allocator.clone(),
             evictor.clone(),
@@ -119,7 +117,6 @@ impl Parts {
             announcer,
             allocator,
             recorder,
-            locks,
             writer,
             _tracker: tracker.clone(),
         }

@@ -159,27 +159,37 @@ impl Worker {
     #[inline]
     pub fn refresh(&self, key: &mut Key<'_>) {
         let index = self.parts.context.index();
-        if !index.is_current(key.hash, &key.lookup) {
-            index.lookup_into(key.hash, false, &mut key.lookup);
+        if !index.is_current(key.hash, key.lookup.generation) {
+            index.summarize(key.hash, false, &mut key.lookup);
         }
+    }
+
+    /// Spares a key the look-up of [`Worker::prefetch`], if it is for a write that loads no value and
+    /// that is likely to be forwarded. A cache looks it up all the same, to note its use.
+    #[inline]
+    pub fn skip_lookup_if_forwarded(&self, key: &mut Key<'_>) {
+        let (options, me) = (&self.parts.context.node().options, self.thread().node());
+        key.needs_lookup = options.evicts || !options.forwards_any(key.nodes(), me);
     }
 
     #[inline]
     pub fn prefetch_for_write(&self, key: &Key<'_>) {
-        self.parts.writer.prefetch(key);
+        if key.needs_lookup {
+            self.parts.writer.prefetch(key);
+        }
     }
 
     /// Whether another operation of this worker holds the key's lock or waits for it.
     #[inline]
     pub fn is_contended(&self, key: &Key<'_>) -> bool {
-        self.parts.locks.is_contended(key)
+        self.parts.writer.is_contended(key)
     }
 
-    /// The entry of a prefetched key, or `None` if it needs [`Worker::read`]. The caller must
-    /// [confirm](Worker::confirm_reads) it before anyone learns of it.
+    /// Reads a prefetched key into `entry`, whose memory it reuses. Gives false if the key needs
+    /// [`Worker::read`]. The caller must [confirm](Worker::confirm_reads) it before anyone learns of it.
     #[inline]
-    pub fn read_at_once(&self, key: &Key<'_>, load: Load) -> Option<Entry<'static>> {
-        read::read_at_once(&self.parts.reader, key, load)
+    pub fn read_at_once(&self, key: &Key<'_>, load: Load, entry: &mut Entry<'_>) -> bool {
+        read::read_at_once(&self.parts.reader, key, load, entry)
     }
 
     /// Reads prefetched keys side by side, each by itself. Those that it does not show to `inspect`
@@ -193,15 +203,16 @@ impl Worker {
     }
 
     /// Writes a prefetched key with no wait, or gives `None` if it needs [`Worker::write`]. Nothing
-    /// has changed then, though `decide` may have run.
+    /// has changed then, though `decide` may have run. It reuses the memory of `entry`.
     #[inline]
     pub fn write_at_once<'value>(
         &self,
         key: &Key<'_>,
         load: Load,
+        entry: &mut Entry<'value>,
         decide: impl FnOnce(&mut Entry<'value>),
     ) -> Option<Result<(), Error>> {
-        write::write_at_once(&self.parts.writer, key, load, decide)
+        write::write_at_once(&self.parts.writer, key, load, entry, decide)
     }
 
     /// Writes at most 128 keys with shared round trips, each by itself. It leaves those whose locks
@@ -291,6 +302,11 @@ impl Worker {
     /// Compacts this node's arena whenever that is called for, for as long as it is polled.
     pub async fn compact(&self) {
         self.parts.compactor.compact(&self.deadline).await;
+    }
+
+    /// Gives the free parts of this node's arena back to the kernel, for as long as it is polled.
+    pub async fn release_free_memory(&self) {
+        maintenance::release_free_memory(&self.parts.context).await;
     }
 
     /// Gives every backup of a partition, whose primary is this node, all the keys that it lacks.

@@ -46,7 +46,17 @@ fn killing_each_node_in_turn_loses_no_acknowledged_write() {
 
 #[test]
 fn killing_the_leader_loses_no_acknowledged_write() {
-    let mut cluster = Cluster::start();
+    kill_the_leader(Cluster::start());
+}
+
+#[test]
+fn a_death_loses_no_write_that_was_forwarded_one_sided_or_either() {
+    for forwarding in [FORWARDED, ONE_SIDED, MIXED] {
+        kill_the_leader(Cluster::plan().with_forwarding(forwarding).launch());
+    }
+}
+
+fn kill_the_leader(mut cluster: Cluster) {
     let (load, leader) = (Load::start(&cluster), cluster.leader());
     load.await_progress(&[1, 2, 3]);
     cluster.kill(leader);
@@ -67,8 +77,8 @@ fn a_node_that_is_back_before_it_is_missed_owns_nothing_of_its_old_self() {
     load.stop()(&cluster, 1);
 }
 
-fn restart_each_in_turn(copies: u64) {
-    let mut cluster = Cluster::plan().with_copies(copies).launch();
+fn restart_each_in_turn(plan: Cluster) {
+    let mut cluster = plan.launch();
     prefill(&cluster, scaled(10_000));
     let load = Load::start(&cluster);
     for node in 1..=3 {
@@ -88,7 +98,12 @@ fn restart_each_in_turn(copies: u64) {
 
 #[test]
 fn a_rolling_restart_costs_clients_of_the_other_nodes_no_error() {
-    restart_each_in_turn(2);
+    restart_each_in_turn(Cluster::plan());
+}
+
+#[test]
+fn a_rolling_restart_costs_no_error_with_writes_both_forwarded_and_one_sided() {
+    restart_each_in_turn(Cluster::plan().with_forwarding(MIXED));
 }
 
 mod host_only {
@@ -96,7 +111,7 @@ mod host_only {
 
     #[test]
     fn a_rolling_restart_loses_nothing_with_one_copy_either() {
-        restart_each_in_turn(1);
+        restart_each_in_turn(Cluster::plan().with_copies(1));
     }
 
     #[test]

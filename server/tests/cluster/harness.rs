@@ -19,6 +19,12 @@ use crate::client::{Client, ok};
 
 pub const SERVER: &str = env!("CARGO_BIN_EXE_locokv-server");
 
+/// The `forwarding` of nodes 1 to 3.
+pub type Forwarding = [&'static str; 3];
+pub const ONE_SIDED: Forwarding = ["never"; 3];
+pub const FORWARDED: Forwarding = ["always"; 3];
+pub const MIXED: Forwarding = ["always", "contended", "never"];
+
 pub fn fabric() -> String {
     std::env::var("LOCO_TEST_FABRIC").unwrap_or_else(|_| "shm".into())
 }
@@ -214,6 +220,7 @@ pub struct Cluster {
     pub copies: u64,
     pub has_data_dirs: bool,
     lease: Option<Duration>,
+    forwarding: Option<Forwarding>,
     /// More keys for `[node]`, and then more tables.
     settings: String,
     directory: TempDir,
@@ -236,6 +243,7 @@ impl Cluster {
             copies: 2,
             has_data_dirs: false,
             lease: None,
+            forwarding: None,
             settings: String::new(),
             directory,
         }
@@ -273,6 +281,10 @@ impl Cluster {
 
     pub fn with_lease(self, lease: Duration) -> Self {
         Self { lease: Some(lease), ..self }
+    }
+
+    pub fn with_forwarding(self, forwarding: Forwarding) -> Self {
+        Self { forwarding: Some(forwarding), ..self }
     }
 
     pub fn with_settings(self, settings: &str) -> Self {
@@ -395,9 +407,13 @@ impl Cluster {
             .lease
             .map(|lease| format!("lease_ms = {}\n", lease.as_millis()))
             .unwrap_or_default();
+        let forwarding = self
+            .forwarding
+            .map(|each| format!("forwarding = {:?}\n", each[node - 1]))
+            .unwrap_or_default();
         format!(
             "[node]\nid = {node}\nresp = \"{}\"\nmetrics = \"{host}:1910{node}\"\nthreads = {threads}\nmemory = \"{memory}\"\n\
-             protected_mode = false\n{data_dir}\n{}\n\
+             protected_mode = false\n{forwarding}{data_dir}\n{}\n\
              [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\n{lease}peers = [{}]\n",
             self.address(node),
             self.settings,

@@ -109,6 +109,23 @@ fn concurrent_histories_are_linearizable() {
 }
 
 #[test]
+fn histories_are_linearizable_with_writes_forwarded_one_sided_and_mixed() {
+    for (forwarding, copies) in [(FORWARDED, 2), (FORWARDED, 1), (ONE_SIDED, 2), (MIXED, 2)] {
+        let cluster =
+            Cluster::with_long_timeout().with_forwarding(forwarding).with_copies(copies).launch();
+        check_all_mixes(&cluster);
+        assert_eq!(cluster.client(1).info("forwarded_writes") == 0, forwarding == ONE_SIDED);
+    }
+}
+
+#[test]
+fn the_checker_catches_combined_writes_that_do_not_see_each_other() {
+    let cluster = Cluster::with_long_timeout().with_forwarding(FORWARDED);
+    let (cluster, mut random) = (cluster.with_fault("combines-from-stored").launch(), seeded());
+    assert!(is_ever(|| is_linearizable(&cluster, Mix::Counters, &mut random) == Ok(false)));
+}
+
+#[test]
 fn histories_with_one_copy_are_linearizable() {
     check_all_mixes(&Cluster::with_long_timeout().with_copies(1).launch());
 }

@@ -19,6 +19,7 @@ mod eviction;
 mod expiry;
 mod failover;
 mod failure;
+mod forwarding;
 mod full;
 mod harness;
 mod import_check;

@@ -8,6 +8,11 @@ use crate::harness::*;
 const COUNTERS: [&str; 5] =
     ["fabric_gets", "fabric_puts", "fabric_atomics", "fabric_fences", "locks"];
 
+/// The default on RDMA, on any fabric.
+fn unless_contended() -> Cluster {
+    Cluster::plan().with_forwarding(["contended"; 3])
+}
+
 fn cost(client: &mut Client, counters: &[&str], work: impl FnOnce(&mut Client)) -> Vec<u64> {
     // Lets the worker give back its spare memory first, which costs puts.
     std::thread::sleep(Duration::from_millis(500));
@@ -18,7 +23,7 @@ fn cost(client: &mut Client, counters: &[&str], work: impl FnOnce(&mut Client)) 
 
 #[test]
 fn a_remote_get_is_one_get_a_miss_is_nothing_and_an_update_is_one_lock() {
-    let cluster = Cluster::plan().with_copies(1).launch();
+    let cluster = unless_contended().with_copies(1).launch();
     let (remote, local, mut client) =
         (cluster.key_on(3, "key"), cluster.key_on(1, "key"), cluster.client(1));
     let mut cost_of = |command: &[&str], reply| {
@@ -32,7 +37,7 @@ fn a_remote_get_is_one_get_a_miss_is_nothing_and_an_update_is_one_lock() {
 
 #[test]
 fn a_second_copy_costs_a_read_nothing_and_an_update_three_puts() {
-    let cluster = Cluster::start();
+    let cluster = unless_contended().launch();
     let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
     let counters =
         ["fabric_gets", "fabric_puts", "fabric_atomics", "redo_records", "announcements"];
@@ -48,7 +53,7 @@ fn a_second_copy_costs_a_read_nothing_and_an_update_three_puts() {
 
 #[test]
 fn pipelined_writes_to_one_key_share_one_lock() {
-    let cluster = Cluster::start();
+    let cluster = unless_contended().launch();
     let incr = |client: &mut Client| {
         assert_eq!(
             client.pipeline([["INCR", "k"]; 100]),

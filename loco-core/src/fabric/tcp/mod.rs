@@ -95,6 +95,10 @@ impl Fabric for Tcp {
         &self.backend.doorbells
     }
 
+    fn may_release_memory(&self) -> bool {
+        true
+    }
+
     fn offer(&mut self, _peer: NodeId, threads: usize) -> Result<Vec<u8>, Error> {
         self.expected += threads;
         Ok(Vec::new())

@@ -46,12 +46,13 @@ struct Queue {
 }
 
 struct Piece {
-    /// It is sent once this many bytes are.
+    /// Once this many bytes are sent, it is complete or its answer may begin to come.
     end: u64,
     /// Where the rest of its answer goes, and how much that is.
     local: u64,
     awaited: usize,
-    ends_operation: bool,
+    /// How many operations end with it. Short ones that follow each other share a piece.
+    operations: u64,
 }
 
 impl TcpPort {
@@ -184,7 +185,26 @@ impl Queue {
             }
         };
         self.encoded += (self.output.len() - before) as u64;
-        self.pieces.push_back(Piece { end: self.encoded, local, awaited, ends_operation });
+        let (end, operations) = (self.encoded, u64::from(ends_operation));
+        // A put is complete once it is sent, and must not wait for the answer to a get after it.
+        let continues = |last: &&mut Piece| match (last.awaited, awaited) {
+            (0, 0) => true,
+            (0, _) | (_, 0) => false,
+            _ => last.local + last.awaited as u64 == local,
+        };
+        match self
+            .pieces
+            .back_mut()
+            .filter(|last| last.end > self.sent && end - self.sent <= PIECE_BYTES as u64)
+            .filter(continues)
+        {
+            Some(last) => {
+                last.end = if awaited == 0 { end } else { last.end };
+                last.awaited += awaited;
+                last.operations += operations;
+            }
+            None => self.pieces.push_back(Piece { end, local, awaited, operations }),
+        }
         if ends_operation {
             self.waiting.pop_front();
         }
@@ -201,7 +221,7 @@ impl Queue {
             (arrived, piece.local, piece.awaited) =
                 (&arrived[len..], piece.local + len as u64, piece.awaited - len);
             if piece.awaited == 0 {
-                self.completed += u64::from(piece.ends_operation);
+                self.completed += piece.operations;
                 self.pieces.pop_front();
                 continue;
             }

@@ -49,7 +49,10 @@ impl Responder<'_> {
     /// Lets the cache misses of a batch overlap.
     fn prefetch(&self, mut input: &[u8]) {
         while let Ok(Some((request, len))) = wire::parse(input) {
-            if let Request::Get { offset, .. } | Request::Atomic { offset, .. } = request {
+            if let Request::Get { offset, .. }
+            | Request::Atomic { offset, .. }
+            | Request::Put { offset, .. } = request
+            {
                 self.doorbells.memory.prefetch(offset);
                 self.doorbells.memory.prefetch(offset.wrapping_add(CACHE_LINE - 1));
             }

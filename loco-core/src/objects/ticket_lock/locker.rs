@@ -16,6 +16,7 @@ use super::word::{
 };
 use crate::buffer::Buffer;
 use crate::error::Unreachable;
+use crate::fabric::Atomic;
 use crate::ids::{Address, NodeId};
 use crate::manager::Region;
 use crate::memory::WORD;
@@ -85,20 +86,27 @@ impl Locker {
         lock: LockId,
         body: impl FnOnce(u64) -> T,
     ) -> Option<Result<T, Unreachable>> {
+        let result = body(self.lock_at_once(lock)?);
+        Some(self.unlock_at_once(lock).map(|()| result))
+    }
+
+    /// Takes `lock` as [`Locker::with_lock_at_once`] does, and gives the sequence. Until it is
+    /// [released](Locker::unlock_at_once), this thread's other tasks take it for another thread's.
+    #[inline(always)]
+    #[doc(hidden)]
+    pub fn lock_at_once(&self, lock: LockId) -> Option<u64> {
         let (thread, address) = (&self.0.thread, self.word(lock));
         let word = thread.peek(address).filter(|&word| is_free(word))?;
         // Unlike a fetch-add, this leaves no ticket behind if another has come first.
-        if thread.compare_swap(address, word, word + TAKE).now_or_never()? != Ok(word) {
-            return None;
-        }
-        let result = body(first_sequence(served(word)));
-        Some(
-            thread
-                .fetch_add(address, RELEASE)
-                .now_or_never()
-                .expect("the node is mapped")
-                .map(|_| result),
-        )
+        let taking = Atomic::CompareSwap { expected: word, new: word + TAKE };
+        (thread.atomic_at_once(address, taking)? == Ok(word)).then(|| first_sequence(served(word)))
+    }
+
+    #[inline(always)]
+    #[doc(hidden)]
+    pub fn unlock_at_once(&self, lock: LockId) -> Result<(), Unreachable> {
+        let released = self.0.thread.atomic_at_once(self.word(lock), Atomic::FetchAdd(RELEASE));
+        released.expect("the node is mapped").map(drop)
     }
 
     /// Whether some task of this thread holds `lock` or waits for it.

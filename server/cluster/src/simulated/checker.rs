@@ -4,10 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
 use loco_core::NodeId;
-use locokv_resp::parse_integer;
 use locokv_store::{Entries, Entry, Error, Load, Worker};
 use locokv_testing::history::{self, Input, Keyspace, Output, Value};
 use porcupine_rs::{Operation, check_operations};
+
+use super::commands;
 
 /// By node.
 pub const WORKERS: [usize; 3] = [1, 2, 1];
@@ -98,24 +99,12 @@ pub async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
         Input::Set(keys, _) | Input::Delete(keys) => (keys_of(keys), Load::Presence),
         Input::Incr(key) => (keys_of(&[*key]), Load::Value),
     };
-    let decide = |entries: &mut Entries<'_, '_>| {
-        let existing = entries.iter().filter(|entry| entry.exists()).count();
-        let (new, output) = match input {
-            Input::Set(_, value) => (Some(*value), Output::Done),
-            Input::Delete(_) => (None, Output::Integer(existing as i64)),
-            _ => match entries[0].value().map_or(Some(0), parse_integer) {
-                Some(number) => (Some(Value::Number(number + 1)), Output::Integer(number + 1)),
-                None => return Output::NotANumber,
-            },
-        };
-        for index in 0..keys.len() {
-            match new {
-                Some(value) => entries[index].set(value.to_bytes()),
-                None => entries[index].delete(),
-            }
-        }
-        output
-    };
+    let decide = |entries: &mut Entries<'_, '_>| commands::decide(input, entries);
+    if let [key] = &keys[..]
+        && let Some(outcome) = commands::forward(worker, key, load, input).await
+    {
+        return outcome;
+    }
     // The way that a pipeline's writes take. The key beside it is written back as it is.
     if let ([key], true) = (&keys[..], worker.thread().id().thread.0 == 1) {
         let beside =

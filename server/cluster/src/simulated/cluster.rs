@@ -11,14 +11,15 @@ use std::time::Duration;
 use loco_core::sim::{self, Simulation};
 use loco_core::{Manager, NodeId};
 use locokv_store::{
-    Condition, Epoch, EpochConfig, Fault, Geometry, Lease, NodeState, Options, Partition, Store,
-    Worker,
+    Condition, Epoch, EpochConfig, Fault, Forwarding, Geometry, Lease, NodeState, Options,
+    Partition, Store, Worker,
 };
 use locokv_testing::history::{self, Input, Output};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use super::checker::{KEYS, Log, Verdict, WORKERS};
+use super::commands::HistoryExecutor;
 use super::disks::Disk;
 use crate::epoch;
 use crate::placement::{PlanInput, PresentNode, Sizes, next_view};
@@ -29,6 +30,10 @@ use crate::state::{ClusterId, ClusterState, Incarnation, Save, SaveId};
 use crate::status::{Intent, PartitionSizes, Report};
 
 pub const NODES: [NodeId; 3] = [NodeId(1), NodeId(2), NodeId(3)];
+/// How the three nodes write.
+pub const ONE_SIDED: [Forwarding; 3] = [Forwarding::Never; 3];
+pub const FORWARDED: [Forwarding; 3] = [Forwarding::Always; 3];
+pub const MIXED: [Forwarding; 3] = [Forwarding::Always, Forwarding::Contended, Forwarding::Never];
 const LEASE: Duration = Duration::from_millis(5);
 const MAX_STEPS: usize = 5_000_000;
 
@@ -48,6 +53,8 @@ pub struct Settings {
     pub arena_bytes: u64,
     pub evicts: bool,
     pub has_disks: bool,
+    pub forwarding: [Forwarding; 3],
+    pub timeout: Duration,
 }
 
 pub struct Process {
@@ -83,13 +90,22 @@ fn workers_of(node: NodeId) -> usize {
 
 impl Settings {
     pub fn new(copies: usize, fault: Option<Fault>) -> Self {
-        Self { copies, fault, arena_bytes: 1 << 20, evicts: false, has_disks: false }
+        Self {
+            copies,
+            fault,
+            arena_bytes: 1 << 20,
+            evicts: false,
+            has_disks: false,
+            forwarding: ONE_SIDED,
+            timeout: Duration::from_millis(100),
+        }
     }
 
     fn options(self, node: NodeId) -> Options {
         let mut options = Options::new(self.arena_bytes);
         options.workers = workers_of(node);
-        options.timeout = Duration::from_millis(100);
+        options.timeout = self.timeout;
+        options.forwarding = self.forwarding[(node.index() - 1) % self.forwarding.len()];
         options.fault = self.fault;
         options.evicts = self.evicts;
         options.geometry = Geometry::SMALL;
@@ -412,6 +428,9 @@ impl SimCluster {
             .flatten()
             .map(add)
             .collect();
+        for worker in workers[..count].iter().filter(|_| self.settings.forwarding != ONE_SIDED) {
+            worker.start_forwarding(Box::new(HistoryExecutor));
+        }
         let process = self.process(me);
         (process.store, process.workers) = (Some(store), workers);
         process.report = Rc::new(Report { epoch: view.epoch, ..Report::default() }.into());

@@ -7,7 +7,7 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use super::checker::{LONG, Verdict, assert_caught, blob, seeds};
-use super::cluster::{Liveness, NODES, SimCluster};
+use super::cluster::{FORWARDED, Liveness, MIXED, NODES, ONE_SIDED, Settings, SimCluster};
 use crate::status::Intent;
 
 const OPERATIONS: u32 = 4;
@@ -139,7 +139,9 @@ fn simulate(
     mix: Mix,
     fault: Option<Fault>,
 ) -> Verdict {
-    let mut run = Run { cluster: SimCluster::start(seed, copies, fault), mix, next_id: 0 };
+    let forwarding = [ONE_SIDED, FORWARDED, MIXED][seed as usize % 3];
+    let settings = Settings { forwarding, ..Settings::new(copies, fault) };
+    let mut run = Run { cluster: SimCluster::with(&NODES, seed, settings), mix, next_id: 0 };
     for _ in 0..2 {
         let failure = *failures.choose(&mut run.cluster.random).unwrap();
         run.inject_failure(failure, copies == 2);
@@ -240,9 +242,9 @@ fn crash_during(
     input: &Input,
     roles: (usize, usize),
     steps: usize,
-    fault: Option<Fault>,
+    settings: Settings,
 ) -> Option<Verdict> {
-    let mut cluster = SimCluster::start(seed, 2, fault);
+    let mut cluster = SimCluster::with(&NODES, seed, settings);
     let mut nodes = cluster.holders(0);
     nodes.extend(NODES.into_iter().find(|node| !nodes.contains(node)));
     let (writer, victim) = (nodes[roles.0], nodes[roles.1]);
@@ -272,8 +274,12 @@ fn crash_during(
 }
 
 fn survives_a_crash_at_every_step(input: Input) {
+    survives_with(input, Settings::new(2, None));
+}
+
+fn survives_with(input: Input, settings: Settings) {
     for (seed, roles) in seeds(ROLES.len() as u64).zip(ROLES.into_iter().cycle()) {
-        let verdicts = (0..).map_while(|steps| crash_during(seed, &input, roles, steps, None));
+        let verdicts = (0..).map_while(|steps| crash_during(seed, &input, roles, steps, settings));
         let count = verdicts
             .enumerate()
             .inspect(|(steps, verdict)| {
@@ -296,6 +302,14 @@ fn an_update_survives_a_crash_at_every_step() {
 }
 
 #[test]
+fn a_forwarded_update_survives_a_crash_at_every_step() {
+    survives_with(
+        Input::Set(vec![0], blob(2, 40)),
+        Settings { forwarding: FORWARDED, ..Settings::new(2, None) },
+    );
+}
+
+#[test]
 fn a_move_survives_a_crash_at_every_step() {
     survives_a_crash_at_every_step(Input::Set(vec![0], blob(2, 600)));
 }
@@ -314,7 +328,13 @@ fn a_multi_key_commit_survives_a_crash_at_every_step() {
 fn a_skipped_fence_after_the_redo_record_is_caught() {
     let input = Input::Set(vec![0], blob(2, 40));
     let simulate = |seed: u64| {
-        crash_during(seed, &input, (0, 0), seed as usize % 150, Some(Fault::NoRedoFence))
+        crash_during(
+            seed,
+            &input,
+            (0, 0),
+            seed as usize % 150,
+            Settings::new(2, Some(Fault::NoRedoFence)),
+        )
     };
     assert_caught(|seed| simulate(seed).unwrap_or(Verdict::Linearizable));
 }

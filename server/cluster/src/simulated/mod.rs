@@ -2,20 +2,23 @@
 //!
 //! | module | holds |
 //! |---|---|
+//! | `commands` | what a history's writes do, and forwarding them |
 //! | `checker` | running operations, logging them, and trying seeds |
 //! | `fixed_cluster` | nodes with fixed members |
 //! | `disks`, `cluster` | nodes that go through epochs, with the real planner and snapshots |
 //! | `steady`, `expiry`, `scale` | the tests with fixed members |
-//! | `failover`, `absences`, `compaction`, `full` | the tests through changes of members |
+//! | `failover`, `absences`, `compaction`, `full`, `forwarding` | the tests with epochs |
 
 mod absences;
 mod checker;
 mod cluster;
+mod commands;
 mod compaction;
 mod disks;
 mod expiry;
 mod failover;
 mod fixed_cluster;
+mod forwarding;
 mod full;
 mod scale;
 mod steady;

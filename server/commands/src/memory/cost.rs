@@ -36,8 +36,8 @@ pub fn load_bytes(keys: &[Key<'_>], load: Load, writes: bool) -> usize {
     heads
         + match (load, keys) {
             (Load::Presence, _) => 0,
-            (_, [key]) => key.longest_slot(),
-            (_, keys) => Key::sum_of_longest_slots(keys),
+            (_, [key]) => key.size_hint(),
+            (_, keys) => Key::total_size_hint(keys),
         }
 }
 

@@ -3,7 +3,6 @@
 use std::mem::take;
 use std::rc::Rc;
 
-use futures_util::FutureExt;
 use loco_core::objects::{LockGuard, Locker};
 
 use super::allocator::Allocator;
@@ -12,7 +11,7 @@ use super::mutation::Mutation;
 use super::phases::{Atomicity, Commit, Services};
 use super::recorder::Recorder;
 use crate::error::Error;
-use crate::layout::record::{MAX_HEAD_BYTES, encode_commit};
+use crate::layout::record::MAX_HEAD_BYTES;
 use crate::node::GATE_POLL;
 use crate::operation::{Context, Deadline, GateGuard, List, Progress, Protocols};
 
@@ -67,34 +66,9 @@ impl Committer {
         self.protocols.run(commit.run()).await
     }
 
-    /// Records and publishes a mutation whose copies this CPU reaches itself. The caller unlocks.
-    /// Gives `None`, and sends nothing, if it is no plain overwrite or its record would have to wait.
     #[inline]
-    pub fn overwrite_at_once(&self, mutation: &mut Mutation) -> Option<()> {
-        let Services { context, recorder, .. } = &*self.services;
-        let (route, thread) = (mutation.route, context.thread());
-        if !mutation.is_overwrite() {
-            return None;
-        }
-        if route.backups().is_empty() {
-            mutation.overwrite_primary(context);
-            return Some(());
-        }
-        let record = encode_commit([mutation.redo()]);
-        if !recorder.has_room_for(&record, route.nodes()) {
-            return None;
-        }
-        let logged = recorder.record(&record, route.nodes(), None);
-        // This CPU's stores land in order, so they need no fence. They have landed unless a node is lost.
-        let landed = async || route.nodes().iter().try_for_each(|&node| thread.reach(node));
-        if mutation.overwrite(context, landed).now_or_never().expect("nothing waits").is_err() {
-            // The lock's release then fails too, which leaves the key to recovery.
-            context.node().manager.expel(route.primary());
-        }
-        if thread.reach(route.primary()).is_ok() {
-            recorder.log().finish(logged);
-        }
-        Some(())
+    pub fn recorder(&self) -> &Recorder {
+        &self.services.recorder
     }
 
     /// How many overwrites of so many bytes each fit in one record that needs no staging.

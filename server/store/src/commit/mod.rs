@@ -7,6 +7,7 @@
 //! | `shortage` | what it does when a node refuses |
 //! | `redo_log`, `recorder` | the rings of redo records, and how a record gets there |
 //! | `mutation` | the change to one key, and the puts that make it |
+//! | `overwrites` | the puts of a commit that only overwrites |
 //! | `reservation` | getting the slots for some mutations |
 //! | `phases` | the commit protocol |
 //! | `committer` | starting a commit |
@@ -15,6 +16,7 @@ mod allocator;
 mod announcer;
 mod committer;
 mod mutation;
+mod overwrites;
 mod phases;
 mod recorder;
 pub(crate) mod redo_log;
@@ -24,7 +26,9 @@ mod shortage;
 pub(crate) use allocator::Allocator;
 pub(crate) use announcer::Announcer;
 pub(crate) use committer::Committer;
-pub(crate) use mutation::Mutation;
+pub(crate) use mutation::{Mutation, stays_in_place};
+pub(crate) use overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 pub(crate) use phases::Atomicity;
 pub(crate) use recorder::Recorder;
+pub(crate) use redo_log::Logged;
 pub(crate) use shortage::Shortage;

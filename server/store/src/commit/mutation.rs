@@ -1,7 +1,7 @@
 //! The change to one key, on all its copies.
 
+use loco_core::NodeId;
 use loco_core::objects::LockId;
-use loco_core::{NodeId, Unreachable};
 
 use crate::layout::record::{MAX_IMAGE_BYTES, Places, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
@@ -46,7 +46,7 @@ impl Mutation {
         let old = old.map(|(found, slots)| Old {
             slots,
             seal: found.seal(),
-            version: slot::version(&found.copy),
+            version: slot::version(found.bytes()),
         });
         Self {
             hash: key.hash,
@@ -56,11 +56,7 @@ impl Mutation {
             version,
             reserved: None,
             is_indexed: false,
-            max_image_bytes: if key.route.backups().is_empty() {
-                usize::MAX
-            } else {
-                MAX_IMAGE_BYTES
-            },
+            max_image_bytes: max_image_bytes(key.route),
         }
     }
 
@@ -94,17 +90,15 @@ impl Mutation {
     #[inline]
     pub fn wants_slot(&self) -> Option<Size> {
         let len = self.image.as_ref()?.len();
-        let shrinks =
-            self.old.is_some_and(|old| old.slots.primary.capacity() >= len + len.max(SHRINK_BYTES));
+        let shrinks = self.old.is_some_and(|old| shrinks(&old.slots, len));
         (self.needs_slot() || shrinks).then(|| Size::holding(len))
     }
 
     #[inline]
     pub fn needs_slot(&self) -> bool {
         self.image.as_ref().map(Image::len).is_some_and(|len| {
-            self.old.is_none_or(|old| {
-                old.slots.primary.capacity() < len || old.slots.is_volatile != self.is_volatile()
-            }) || len > self.max_image_bytes
+            self.old.is_none_or(|old| !fits(&old.slots, len, self.is_volatile()))
+                || len > self.max_image_bytes
         })
     }
 
@@ -135,8 +129,13 @@ impl Mutation {
         self.old.filter(|_| self.image.is_none() || self.reserved.is_some()).map(|old| old.slots)
     }
 
+    #[inline(always)]
     pub fn places(&self, slots: Option<Slots>) -> Places {
-        slots.into_iter().flat_map(|slots| slots.on(self.route.nodes())).collect()
+        let mut places = Places::new();
+        if let Some(slots) = slots {
+            slots.on(self.route.nodes()).for_each(|place| places.push(place));
+        }
+        places
     }
 
     #[inline]
@@ -160,7 +159,8 @@ impl Mutation {
 impl Mutation {
     /// Writes the reserved slots, not yet live.
     pub fn write_reserved(&mut self, context: &Context) {
-        for (rank, (node, location)) in self.places(self.reserved).into_iter().enumerate() {
+        let (Some(slots), route) = (self.reserved, self.route) else { return };
+        for (rank, (node, location)) in slots.on(route.nodes()).enumerate() {
             let state = if rank == 0 && self.old.is_some() { State::Pending } else { State::Fresh };
             self.write(context, node, location, state);
         }
@@ -175,25 +175,12 @@ impl Mutation {
 
     pub fn mark_new(&self, context: &Context, state: State) {
         let copies = if state == State::Live { usize::MAX } else { 1 };
-        for (node, location) in self.places(self.indexed()).into_iter().take(copies) {
+        let Some(slots) = self.indexed() else { return };
+        for (node, location) in slots.on(self.route.nodes()).take(copies) {
             let address = context.node().arenas.address(node, location);
             let image = self.image.as_ref().expect("a new slot has an image");
             context.thread().put(address, &image.seal_at(address).marked(state));
         }
-    }
-
-    /// Makes the change in the old slots: first on the backups, and once those have it, on the primary.
-    #[inline]
-    pub async fn overwrite(
-        &mut self,
-        context: &Context,
-        backups_landed: impl AsyncFnOnce() -> Result<(), Unreachable>,
-    ) -> Result<(), Unreachable> {
-        self.overwrite_backups(context);
-        // Without this a reader could see a value that then dies with its primary.
-        backups_landed().await?;
-        self.overwrite_primary(context);
-        Ok(())
     }
 
     #[inline]
@@ -231,4 +218,25 @@ impl Mutation {
         let image = self.image.as_mut().expect("a delete writes no slot");
         context.thread().put(address, image.sealed(address, state));
     }
+}
+
+/// Whether an image of `len` bytes overwrites a key's `old` slots. Otherwise the key moves.
+#[inline]
+pub(crate) fn stays_in_place(route: Route, old: &Slots, len: usize, is_volatile: bool) -> bool {
+    fits(old, len, is_volatile) && !shrinks(old, len) && len <= max_image_bytes(route)
+}
+
+#[inline]
+fn fits(old: &Slots, len: usize, is_volatile: bool) -> bool {
+    len <= old.primary.capacity() && old.is_volatile == is_volatile
+}
+
+#[inline]
+fn shrinks(old: &Slots, len: usize) -> bool {
+    old.primary.capacity() >= len + len.max(SHRINK_BYTES)
+}
+
+#[inline]
+fn max_image_bytes(route: Route) -> usize {
+    if route.backups().is_empty() { usize::MAX } else { MAX_IMAGE_BYTES }
 }

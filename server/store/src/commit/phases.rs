@@ -10,8 +10,8 @@
 //!    needs no other node's CPU.
 //! 5. **Unindex** the retired slots on every node, unlock, and free them.
 //!
-//! One overwrite sends its backups' images right behind the record, and its primary's image right
-//! ahead of the unlock. That makes three round trips, with the one for the lock.
+//! Separate [overwrites](super::overwrites) send their backups' images right behind the record, and their
+//! primaries' images right ahead of the unlocks. That makes three round trips, with the one for the locks.
 //!
 //! A commit waits for nothing but living nodes and has no deadline. Its caller has. If a node is lost,
 //! the commit keeps its locks and its record, so that recovery finds its keys as it left them.
@@ -26,6 +26,7 @@ use smallvec::SmallVec;
 use super::allocator::Allocator;
 use super::announcer::Announcer;
 use super::mutation::Mutation;
+use super::overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 use super::recorder::{Recorder, Staged};
 use super::redo_log::{Logged, Nodes};
 use super::reservation::reserve;
@@ -192,6 +193,16 @@ impl Commit {
         self.mutations.len() > 1 && self.is_atomic
     }
 
+    /// Whether each key may be overwritten and unlocked by itself, given that none leaves its slots.
+    fn are_separate_overwrites(&self) -> bool {
+        let is_one = self.mutations.len() == 1;
+        self.guards.len() == self.mutations.len()
+            && (is_one || !self.is_atomic)
+            && self.mutations.iter().all(|mutation| {
+                !mutation.is_insert() && (is_one || !mutation.route.backups().is_empty())
+            })
+    }
+
     fn check_wanted(&self) -> Result<(), Error> {
         if self.stage.get() == Stage::Abandoned { Err(Error::TimedOut) } else { Ok(()) }
     }
@@ -227,29 +238,26 @@ impl Commit {
         }
     }
 
-    async fn record_and_publish(&mut self, record: Option<Buffer>) -> Result<(), Unreachable> {
+    async fn record_and_publish(&mut self, mut record: Option<Buffer>) -> Result<(), Unreachable> {
         let Services { context, recorder, .. } = &*self.services;
-        let skips_fence = context.has(Fault::NoRedoFence) && !self.needs_marks();
         if let Some(record) = &record {
             self.logged = recorder.record(record, &self.nodes, self.staged);
         }
         let vacates = self.mutations.iter().any(|mutation| mutation.vacated().is_some());
-        if let ([mutation], 1) = (&mut self.mutations[..], self.guards.len())
-            && !vacates
-            && !mutation.is_insert()
+        if let Some(record) = record.as_mut().filter(|_| !vacates && self.are_separate_overwrites())
         {
-            let route = mutation.route;
-            let landed = async || match skips_fence {
-                false => context.thread().global_fence(route.backups().iter().copied()).await,
-                true => Ok(()),
-            };
-            mutation.overwrite(context, landed).await?;
+            let backups = self.nodes.iter().copied().filter(|node| {
+                self.mutations.iter().any(|mutation| mutation.route.backups().contains(node))
+            });
+            overwrite_backups(context, record);
+            await_backups(context, backups).await?;
+            overwrite_primaries(context, record, drop);
         } else {
             if record.is_some() && self.needs_marks() {
                 self.mark_pending();
             }
             // Without this a reader could see a change of which no record survives.
-            if record.is_some() && !skips_fence {
+            if record.is_some() && (self.needs_marks() || !context.has(Fault::NoRedoFence)) {
                 self.fence().await?;
             }
             self.mutations.iter_mut().for_each(|mutation| mutation.publish(context));
@@ -257,7 +265,14 @@ impl Commit {
                 return self.unlock_once_landed().await;
             }
         }
-        self.guards.pop().expect("there is one").release_behind_puts().await?;
+        let landings: SmallVec<[_; 1]> =
+            self.guards.drain(..).map(LockGuard::release_behind_puts).collect();
+        let mut landed = Ok(());
+        // After a failure it still waits for the rest, since the gate's guard must outlive them.
+        for landing in landings {
+            landed = landed.and(landing.await);
+        }
+        landed?;
         self.stage.set(Stage::Committed);
         self.services.allocator.give_back(std::mem::take(&mut self.unused)).await;
         Ok(())

@@ -26,7 +26,7 @@ pub(crate) struct Recorder {
 /// The number of a [staged record](crate::node::StagedRecords), which no other has in this epoch:
 /// `| node: 8 bits | thread: 8 | count: 48 |`.
 #[derive(Clone, Copy)]
-pub(super) struct Staged {
+pub(crate) struct Staged {
     number: u64,
 }
 
@@ -49,7 +49,7 @@ impl Recorder {
 
     /// Whether `record` can be sent to `nodes` now, with no staging.
     #[inline]
-    pub(super) fn has_room_for(&self, record: &[u8], nodes: &[NodeId]) -> bool {
+    pub fn has_room_for(&self, record: &[u8], nodes: &[NodeId]) -> bool {
         self.log.fits(record) && self.log.has_room(nodes, record.len())
     }
 
@@ -74,8 +74,8 @@ impl Recorder {
     }
 
     /// Sends a commit's record. The caller has found room for it, and has not waited since.
-    #[inline]
-    pub(super) fn record(&self, record: &[u8], nodes: &[NodeId], staged: Option<Staged>) -> Logged {
+    #[inline(always)]
+    pub fn record(&self, record: &[u8], nodes: &[NodeId], staged: Option<Staged>) -> Logged {
         let pointer = staged.map(|staged| encode_words([STAGED, staged.number]));
         let frame = pointer.as_ref().map_or(record, |pointer| pointer);
         let logged = self.log.write(self.context.thread(), nodes, frame);

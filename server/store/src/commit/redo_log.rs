@@ -18,7 +18,7 @@ use loco_core::objects::Seal;
 use loco_core::{Address, Manager, NodeId, Region, Thread};
 use smallvec::SmallVec;
 
-use crate::layout::words::{encode_words, take_word};
+use crate::layout::words::take_word;
 use crate::node::StagedRecords;
 
 const WORD: u64 = 8;
@@ -36,11 +36,14 @@ pub(crate) struct RedoLog {
     capacity: u64,
     /// By node.
     rings: RefCell<Vec<Ring>>,
+    frame: RefCell<Vec<u8>>,
 }
 
 #[derive(Clone, Default)]
 struct Ring {
     head: u64,
+    /// The last multiple of the capacity that a frame has started at or after.
+    lap_start: u64,
     /// What the tail word says.
     tail: u64,
     /// The positions of the frames from the oldest unfinished one on, and which are finished.
@@ -51,12 +54,20 @@ struct Ring {
 #[derive(Default)]
 pub(crate) struct Logged(SmallVec<[(NodeId, u64); 3]>);
 
+impl Logged {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 impl RedoLog {
     pub fn new(region: Region, seal: Seal) -> Self {
         let highest = *region.nodes().last().expect("there is a node");
         Self {
             capacity: region.len(highest) - WORD,
             rings: RefCell::new(vec![Ring::default(); highest.index() + 1]),
+            frame: RefCell::default(),
             region,
             seal,
         }
@@ -81,12 +92,14 @@ impl RedoLog {
     }
 
     /// Puts a record that [fits](Self::fits) on each of `nodes`, which must have room.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, thread: &Thread, nodes: &[NodeId], record: &[u8]) -> Logged {
-        let mut frame = encode_words([0, record.len() as u64]);
+        let (frame, mut logged) = (&mut *self.frame.borrow_mut(), Logged::default());
+        frame.clear();
+        frame.extend_from_slice([0, record.len() as u64].map(u64::to_ne_bytes).as_flattened());
         frame.extend_from_slice(record);
         let (checksum, mut rings) = (self.seal.checksum(record), self.rings.borrow_mut());
-        let put = |&node: &NodeId| {
+        for &node in nodes {
             let ring = &mut rings[node.index()];
             let start = self.start_of(ring, record.len());
             let end = start + frame.len() as u64;
@@ -96,30 +109,35 @@ impl RedoLog {
                 thread.put(self.region.at(node, 0), &ring.tail.to_ne_bytes());
             }
             frame[..WORD as usize].copy_from_slice(&check(checksum, start).to_ne_bytes());
-            thread.put(self.region.at(node, WORD + start % self.capacity), &frame);
+            if start - ring.lap_start >= self.capacity {
+                ring.lap_start += self.capacity;
+            }
+            thread.put(self.region.at(node, WORD + start - ring.lap_start), frame);
             ring.frames.push_back((start, false));
             ring.head = end;
-            (node, start)
-        };
-        Logged(nodes.iter().map(put).collect())
+            logged.0.push((node, start));
+        }
+        logged
     }
 
     /// Gives up the room of a record whose commit has left nothing for recovery to do.
-    #[inline]
+    #[inline(always)]
     pub fn finish(&self, logged: Logged) {
         let mut rings = self.rings.borrow_mut();
-        for (node, start) in logged.0 {
+        for &(node, start) in &logged.0 {
             let frames = &mut rings[node.index()].frames;
-            let place = frames.partition_point(|&(earlier, _)| earlier < start);
-            frames[place].1 = true;
+            if frames.pop_front_if(|&mut (oldest, _)| oldest == start).is_none() {
+                let place = frames.partition_point(|&(earlier, _)| earlier < start);
+                frames[place].1 = true;
+            }
             while frames.pop_front_if(|(_, is_finished)| *is_finished).is_some() {}
         }
     }
 
     #[inline]
     fn start_of(&self, ring: &Ring, len: usize) -> u64 {
-        let wraps = ring.head % self.capacity + FRAME_HEAD + len as u64 > self.capacity;
-        if wraps { ring.head.next_multiple_of(self.capacity) } else { ring.head }
+        let lap_end = ring.lap_start + self.capacity;
+        if ring.head + FRAME_HEAD + len as u64 > lap_end { lap_end } else { ring.head }
     }
 }
 
@@ -177,6 +195,7 @@ fn words<const N: usize>(mut bytes: &[u8]) -> [u64; N] {
 
 #[cfg(test)]
 mod tests {
+    use crate::layout::words::encode_words;
     use loco_core::{Config, ThreadId};
     use proptest::collection::vec;
     use proptest::prelude::*;

@@ -1,170 +1,207 @@
-//! The primary's side: committing the writes of one turn together.
+//! The primary's side: committing many forwarded writes together.
 //!
-//! The jobs that have come in a turn are grouped by key, and each key is locked, read and committed
-//! once. Keys with the same nodes form a batch, which has one redo record and one fence for each
-//! backup. Any number of batches may be under way, so a stalled node holds up only its own.
-//!
-//! The jobs of a key whose lock is not free gather while one task waits for that lock. It then runs
-//! all of them in one commit, while the next ones gather.
+//! Jobs queue by their keys' backups. A *turn* takes what a queue holds, and locks, reads and commits
+//! each key once. Its overwrites share one redo record and one fence, and the next turn starts when
+//! they are committed. So the busier a node is, the larger its commits, a hot key never waits for its
+//! own lock, and a stalled backup holds up only its own keys. Inserts, deletes and moves need every
+//! node's tracker. They form batches of their own, for which no turn waits.
 
-use std::cell::{OnceCell, RefCell};
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry as MapEntry;
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bumpalo::Bump;
-use futures_util::future::join_all;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry as TableEntry;
+use futures_util::future::{join, join_all};
 use loco_core::Window;
-use tokio::sync::Notify;
 
-use super::job::{self, Executor, Job, MAX_FORWARDED_BYTES, Responder};
+use super::job::{Executor, Job, MAX_FORWARDED_BYTES, Responder, Runner};
+use super::turn::{MAX_JOBS, Turn};
+use super::waiters::Waiters;
 use crate::commit::Allocator;
 use crate::error::Error;
-use crate::fault::Fault;
-use crate::layout::KeyHash;
 use crate::layout::forwarded::Frame;
 use crate::layout::slot::Load;
 use crate::maintenance::{Evictor, retry_with_room};
-use crate::operation::{Change, Context, Deadline, Entry, Key};
+use crate::operation::{Context, Deadline, Entry};
 use crate::read::{self, Reader};
-use crate::write::{Locks, Writer, write_each, write_one};
-
-/// The most jobs that are looked up together. Their slots should stay in the cache until they run.
-const TURN_JOBS: usize = 512;
+use crate::write::{Offered, Overwrites, Writer, write_each};
 
 pub(crate) struct Combiner {
     context: Rc<Context>,
     reader: Reader,
-    locks: Rc<Locks>,
     writer: Rc<Writer>,
     allocator: Rc<Allocator>,
     evictor: Rc<Evictor>,
-    executor: OnceCell<Box<dyn Executor>>,
-    arrived: RefCell<Vec<Job>>,
-    has_arrivals: Notify,
-    /// Each entry has a task that waits for its lock.
-    waiting: RefCell<BTreeMap<KeyHash, Vec<Job>>>,
+    runner: Rc<Runner>,
+    waiters: Rc<Waiters>,
+    queues: RefCell<Vec<Queue>>,
 }
 
-/// The jobs of one turn.
-struct Turn<'a> {
-    jobs: &'a [Job],
-    /// For each job, the next of its key.
-    next: Vec<Option<u16>>,
-    groups: Vec<Group>,
-    /// By group.
-    keys: Vec<Key<'a>>,
+struct Queue {
+    nodes_word: u32,
+    jobs: Vec<Job>,
+    /// Whether a turn is under way or about to start, and will start the next.
+    is_busy: bool,
 }
 
-/// The jobs of one key.
-struct Group {
-    first: u16,
-    last: u16,
-    load: Load,
+/// A turn's groups, by what is to become of them.
+#[derive(Default)]
+struct Sorted {
+    decided: Vec<usize>,
+    unusual: Vec<usize>,
 }
 
 impl Combiner {
     pub fn new(
         context: Rc<Context>,
         reader: Reader,
-        locks: Rc<Locks>,
         writer: Rc<Writer>,
         allocator: Rc<Allocator>,
         evictor: Rc<Evictor>,
     ) -> Self {
+        let runner = Rc::new(Runner::new(context.clone()));
+        let waiters = Rc::new(Waiters::new(context.clone(), writer.clone(), runner.clone()));
         Self {
             context,
             reader,
-            locks,
             writer,
             allocator,
             evictor,
-            executor: OnceCell::new(),
-            arrived: RefCell::default(),
-            has_arrivals: Notify::new(),
-            waiting: RefCell::default(),
+            runner,
+            waiters,
+            queues: RefCell::default(),
         }
     }
 
-    pub(super) fn start(self: &Rc<Self>, executor: Box<dyn Executor>) {
-        assert!(self.executor.set(executor).is_ok(), "a worker has one executor");
-        let combiner = self.clone();
-        self.context.thread().spawn(async move {
-            loop {
-                combiner.has_arrivals.notified().await;
-                let mut jobs = combiner.arrived.take();
-                while !jobs.is_empty() {
-                    let turn = jobs.split_off(jobs.len().saturating_sub(TURN_JOBS));
-                    combiner.context.thread().spawn(combiner.clone().run_turn(turn));
-                }
-            }
-        });
+    pub(super) fn start(&self, executor: Box<dyn Executor>) {
+        self.runner.start(executor);
     }
 
     /// Takes the request with this number on the link of `responder`. Its time counts from `now`.
     pub(super) fn accept(
-        &self,
+        self: &Rc<Self>,
         request: Frame,
         number: u64,
         now: Duration,
         responder: Rc<dyn Responder>,
     ) {
-        let jobs = &mut *self.arrived.borrow_mut();
-        if jobs.is_empty() {
-            self.has_arrivals.notify_one();
-        }
-        Job::accept(request, number, now, responder, jobs);
+        let (queues, map) = (&mut *self.queues.borrow_mut(), &self.context.node().map);
+        Job::accept(request, number, now, responder, |job| {
+            let nodes_word = map.route(job.write.hash.partition()).nodes_word();
+            let place = queues.iter().position(|queue| queue.nodes_word == nodes_word);
+            let place = place.unwrap_or_else(|| {
+                queues.push(Queue { nodes_word, jobs: Vec::new(), is_busy: false });
+                queues.len() - 1
+            });
+            queues[place].jobs.push(job);
+            if !std::mem::replace(&mut queues[place].is_busy, true) {
+                self.spawn_turn(place);
+            }
+        });
     }
 
-    /// Declines the jobs that wait for locks. A lost node may hold those until the epoch has ended.
-    pub fn decline_waiting(&self) {
-        let waiting = &mut *self.waiting.borrow_mut();
-        waiting.values_mut().flat_map(std::mem::take).for_each(|job| job.decline());
+    /// Declines the jobs that wait for locks, since the epoch is ending.
+    pub(super) fn decline_waiting(&self) {
+        self.waiters.decline_all();
     }
 
-    async fn run_turn(self: Rc<Self>, jobs: Vec<Job>) {
+    /// It starts once the thread's other tasks have had their turn, and so brought their jobs.
+    fn spawn_turn(self: &Rc<Self>, queue: usize) {
+        self.context.thread().spawn(self.clone().run_turn(queue));
+    }
+
+    async fn run_turn(self: Rc<Self>, queue: usize) {
+        let jobs: Vec<_> = {
+            let queued = &mut self.queues.borrow_mut()[queue].jobs;
+            queued.drain(..queued.len().min(MAX_JOBS)).collect()
+        };
         let mut turn = Turn::new(&self.context, &jobs);
         read::prefetch(&self.reader, &mut turn.keys);
         turn.keys.iter().for_each(|key| self.writer.prefetch(key));
-        let batches = self.form_batches(&turn);
-        join_all(batches.into_iter().map(|batch| self.run_batch(&turn, batch))).await;
+        let mut overwrites = Overwrites::begin(&self.writer, turn.keys[0].route);
+        let Sorted { decided, unusual } = self.offer(&turn, overwrites.as_mut(), queue);
+        let overwriting = async {
+            let expires_at = jobs.iter().map(Job::expires_at).min().expect("a turn has a job");
+            let deadline = Deadline::at(self.context.clone(), expires_at);
+            let outcome = match overwrites {
+                Some(overwrites) => overwrites.commit(&self.writer, &deadline).await,
+                None => None,
+            };
+            self.end_turn(queue);
+            match outcome {
+                Some(outcome) => {
+                    decided.into_iter().for_each(|group| self.settle(&turn, group, outcome))
+                }
+                None => self.run_batches(&turn, decided).await,
+            }
+        };
+        // The commit comes first, since it has locks and has not let the thread go yet.
+        join(overwriting, self.run_batches(&turn, unusual)).await;
     }
 
-    /// New keys, which need every node anyway, are batched apart from the others, which are batched
-    /// by their nodes.
-    fn form_batches(self: &Rc<Self>, turn: &Turn<'_>) -> Vec<Vec<usize>> {
-        let mut lanes: Vec<(_, Vec<usize>, usize)> = Vec::new();
+    fn end_turn(self: &Rc<Self>, queue: usize) {
+        let Queue { jobs, is_busy, .. } = &mut self.queues.borrow_mut()[queue];
+        *is_busy = !jobs.is_empty();
+        if *is_busy {
+            self.spawn_turn(queue);
+        } else {
+            jobs.shrink_to(MAX_JOBS);
+        }
+    }
+
+    /// Offers each group to `overwrites`, and passes on those that must wait.
+    fn offer(
+        &self,
+        turn: &Turn<'_>,
+        mut overwrites: Option<&mut Overwrites>,
+        queue: usize,
+    ) -> Sorted {
+        let (scratch, now) = (Bump::new(), self.context.thread().now());
+        let (mut sorted, mut entry) = (Sorted::default(), Entry::default());
+        sorted.decided.reserve_exact(turn.keys.len());
         for (group, key) in turn.keys.iter().enumerate() {
-            let is_loaded = turn.groups[group].load == Load::Value;
-            if key.check().is_err() || (is_loaded && key.longest_slot() > MAX_FORWARDED_BYTES) {
-                turn.jobs_of(group).for_each(Job::decline);
-                continue;
-            } else if self.locks.is_contended(key) {
-                turn.jobs_of(group).for_each(|job| self.wait_for_lock(job.detach()));
+            let (jobs, load) = (|| turn.jobs_of(group), turn.load(group));
+            if key.check().is_err()
+                || (load == Load::Value && key.size_hint() > MAX_FORWARDED_BYTES)
+            {
+                jobs().for_each(Job::decline);
                 continue;
             }
-            let name = (key.size_hint() > 0).then(|| key.route.nodes_word());
-            let (_, groups, longest) = match lanes.iter().position(|lane| lane.0 == name) {
-                Some(lane) => &mut lanes[lane],
-                None => lanes.push_mut((name, Vec::with_capacity(turn.keys.len()), 0)),
-            };
-            groups.push(group);
-            *longest = key.size_hint().min(MAX_FORWARDED_BYTES).max(*longest);
+            let offered = overwrites.as_mut().map_or(Offered::Unusual, |overwrites| {
+                overwrites.offer(&self.writer, key, load, &mut entry, |entry| {
+                    self.runner.run(jobs(), now, load, &scratch, entry)
+                })
+            });
+            match offered {
+                Offered::Decided => sorted.decided.push(group),
+                Offered::NoRoom => {
+                    self.queues.borrow_mut()[queue].jobs.extend(jobs().map(Job::detach))
+                }
+                Offered::Unusual if !self.writer.is_contended(key) => sorted.unusual.push(group),
+                Offered::Unusual | Offered::Locked => jobs().for_each(|job| self.waiters.add(job)),
+            }
         }
-        let batches = lanes.iter().flat_map(|(_, groups, longest)| {
-            groups.chunks(self.writer.committer().overwrites_a_record(*longest).min(Window::SIZE))
-        });
-        batches.map(<[usize]>::to_vec).collect()
+        sorted
     }
 
-    async fn run_batch(self: &Rc<Self>, turn: &Turn<'_>, mut groups: Vec<usize>) {
+    async fn run_batches(&self, turn: &Turn<'_>, mut groups: Vec<usize>) {
+        if groups.is_empty() {
+            return;
+        }
+        let size = |&group: &usize| turn.keys[group].size_hint().min(MAX_FORWARDED_BYTES);
+        let longest = groups.iter().map(size).max().unwrap_or(0);
+        let most = self.writer.committer().overwrites_a_record(longest).min(Window::SIZE);
+        // Apart, or the inserts would be decided only to be left for a second batch.
+        let inserts: Vec<_> = groups.extract_if(.., |group| size(group) == 0).collect();
+        let batches = groups.chunks(most).chain(inserts.chunks(Window::SIZE));
+        join_all(batches.map(|batch| self.run_batch(turn, batch.to_vec()))).await;
+    }
+
+    async fn run_batch(&self, turn: &Turn<'_>, mut groups: Vec<usize>) {
         let (context, scratch) = (&self.context, Bump::new());
         while !groups.is_empty() {
             let keys: Vec<_> =
-                groups.iter().map(|&group| (&turn.keys[group], turn.groups[group].load)).collect();
+                groups.iter().map(|&group| (&turn.keys[group], turn.load(group))).collect();
             let jobs = groups.iter().flat_map(|&group| turn.jobs_of(group));
             let expires_at = jobs.map(Job::expires_at).min().expect("a group has a job");
             let (deadline, mut done) = (Deadline::at(context.clone(), expires_at), 0);
@@ -172,9 +209,14 @@ impl Combiner {
                 let mut now = None;
                 done = 0;
                 write_each(&self.writer, &deadline, &keys, &mut done, |place, entry| {
-                    let read = (*now.get_or_insert_with(|| context.thread().now()), keys[place].1);
-                    let jobs = turn.jobs_of(groups[place]);
-                    job::execute(self.executor(), jobs, read, &scratch, entry);
+                    let now = *now.get_or_insert_with(|| context.thread().now());
+                    self.runner.run(
+                        turn.jobs_of(groups[place]),
+                        now,
+                        keys[place].1,
+                        &scratch,
+                        entry,
+                    );
                 })
                 .await
             };
@@ -191,7 +233,7 @@ impl Combiner {
 
     /// Gives the groups that the batch has left, and that should form another.
     fn settle_batch(
-        self: &Rc<Self>,
+        &self,
         turn: &Turn<'_>,
         groups: &[usize],
         done: u128,
@@ -199,15 +241,12 @@ impl Combiner {
     ) -> Vec<usize> {
         let mut left = Vec::new();
         for (place, &group) in groups.iter().enumerate() {
-            let jobs = turn.jobs_of(group);
             if done >> place & 1 == 1 {
-                let is_contended = turn.groups[group].first != turn.groups[group].last;
-                let unsettled = jobs.filter(|job| !job.settle(outcome, is_contended));
-                unsettled.for_each(|job| self.wait_for_lock(job.detach()));
+                self.settle(turn, group, outcome);
             } else if outcome.is_err() {
-                jobs.for_each(Job::decline);
-            } else if done == 0 || self.locks.is_contended(&turn.keys[group]) {
-                jobs.for_each(|job| self.wait_for_lock(job.detach()));
+                turn.jobs_of(group).for_each(Job::decline);
+            } else if done == 0 || self.writer.is_contended(&turn.keys[group]) {
+                turn.jobs_of(group).for_each(|job| self.waiters.add(job));
             } else {
                 left.push(group);
             }
@@ -215,118 +254,10 @@ impl Combiner {
         left
     }
 
-    fn wait_for_lock(self: &Rc<Self>, job: Job) {
-        if self.context.may_commit().is_err() {
-            return job.decline();
-        }
-        match self.waiting.borrow_mut().entry(job.write.hash) {
-            MapEntry::Occupied(entry) => entry.into_mut().push(job),
-            MapEntry::Vacant(entry) => {
-                self.context.thread().spawn(self.clone().run_waiting(*entry.key()));
-                entry.insert(vec![job]);
-            }
-        }
-    }
-
-    /// Commits the jobs that wait under one hash, until none is left.
-    async fn run_waiting(self: Rc<Self>, hash: KeyHash) {
-        while let Some((oldest, load)) = self.oldest_waiting(hash) {
-            let (key, taken, scratch) = (oldest.key(&self.context), OnceCell::new(), Bump::new());
-            let deadline = Deadline::at(self.context.clone(), oldest.expires_at());
-            let outcome = write_one(&self.writer, &deadline, &key, load, |entry| {
-                let jobs = taken.get_or_init(|| self.take_waiting(&key));
-                // A job that has just come must not be left in doubt because another has waited long.
-                let latest = jobs.iter().map(Job::expires_at).max().unwrap_or_default();
-                deadline.postpone(latest.saturating_sub(oldest.expires_at()));
-                let read = (self.context.thread().now(), load);
-                job::execute(self.executor(), jobs.iter(), read, &scratch, entry);
-            })
-            .await;
-            match (taken.into_inner(), outcome) {
-                (Some(jobs), _) => {
-                    let unsettled = jobs.into_iter().filter(|job| !job.settle(outcome, true));
-                    unsettled.for_each(|job| self.wait_for_lock(job));
-                }
-                (None, Err(Error::TimedOut)) => {}
-                (None, _) => self.take_waiting(&key).iter().for_each(Job::decline),
-            }
-        }
-    }
-
-    /// Declines the jobs whose time is up. Gives the one that has least left, and what the jobs need
-    /// to load. If there is none, the entry goes, and its task must end.
-    fn oldest_waiting(&self, hash: KeyHash) -> Option<(Job, Load)> {
-        let (waiting, now) = (&mut *self.waiting.borrow_mut(), self.context.thread().now());
-        let jobs = waiting.get_mut(&hash).expect("the task has an entry");
-        jobs.extract_if(.., |job| now >= job.expires_at()).for_each(|job| job.decline());
-        let oldest = jobs.iter().min_by_key(|job| job.expires_at()).map(Job::detach);
-        let load = jobs.iter().map(|job| job.write.load).max();
-        if jobs.is_empty() {
-            waiting.remove(&hash);
-        }
-        oldest.zip(load)
-    }
-
-    fn take_waiting(&self, key: &Key<'_>) -> Vec<Job> {
-        let waiting = &mut *self.waiting.borrow_mut();
-        let jobs = waiting.get_mut(&key.hash).expect("the task has an entry");
-        jobs.extract_if(.., |job| job.key_bytes() == key.bytes).collect()
-    }
-
     #[inline]
-    fn executor(&self) -> &dyn Executor {
-        if self.context.has(Fault::CombinesFromStored) {
-            return self;
-        }
-        &**self.executor.get().expect("it has started")
-    }
-}
-
-/// A planted bug: each job sees the stored value, and not what the job before it has left.
-impl Executor for Combiner {
-    fn execute<'a>(
-        &self,
-        command: &'a [u8],
-        scratch: &'a Bump,
-        entry: &mut Entry<'a>,
-        replies: &mut Vec<u8>,
-    ) -> bool {
-        entry.change = Change::None;
-        self.executor.get().expect("it has started").execute(command, scratch, entry, replies)
-    }
-}
-
-impl<'a> Turn<'a> {
-    fn new(context: &Context, jobs: &'a [Job]) -> Self {
-        let (mut groups, mut keys) =
-            (Vec::<Group>::with_capacity(jobs.len()), Vec::<Key<'_>>::new());
-        let (mut next, mut by_key) = (vec![None; jobs.len()], HashTable::with_capacity(jobs.len()));
-        keys.reserve(jobs.len());
-        for (job, place) in jobs.iter().zip(0..) {
-            let is_its_key = |&group: &usize| {
-                keys[group].hash == job.write.hash && keys[group].bytes == job.key_bytes()
-            };
-            let hash_of = |&group: &usize| keys[group].hash.mixed();
-            match by_key.entry(job.write.hash.mixed(), is_its_key, hash_of) {
-                TableEntry::Occupied(entry) => {
-                    let group = &mut groups[*entry.get()];
-                    next[usize::from(group.last)] = Some(place);
-                    (group.last, group.load) = (place, group.load.max(job.write.load));
-                }
-                TableEntry::Vacant(entry) => {
-                    entry.insert(groups.len());
-                    groups.push(Group { first: place, last: place, load: job.write.load });
-                    keys.push(job.key(context));
-                }
-            }
-        }
-        Self { jobs, next, groups, keys }
-    }
-
-    #[inline]
-    fn jobs_of(&self, group: usize) -> impl Iterator<Item = &'a Job> + Clone {
-        let after = |&place: &u16| self.next[usize::from(place)];
-        let places = std::iter::successors(Some(self.groups[group].first), after);
-        places.map(|place| &self.jobs[usize::from(place)])
+    fn settle(&self, turn: &Turn<'_>, group: usize, outcome: Result<(), Error>) {
+        let unsettled =
+            turn.jobs_of(group).filter(|job| !job.settle(outcome, turn.has_several(group)));
+        unsettled.for_each(|job| self.waiters.add(job));
     }
 }

@@ -1,12 +1,13 @@
 //! A write that a primary has accepted, and running its command.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bumpalo::Bump;
 
 use crate::error::Error;
+use crate::fault::Fault;
 use crate::layout::forwarded::{Frame, Status, Write};
 use crate::layout::slot::Load;
 use crate::operation::{Change, Context, Entry, Key};
@@ -31,6 +32,12 @@ pub trait Executor {
     ) -> bool;
 }
 
+/// Runs jobs with a worker's executor.
+pub(super) struct Runner {
+    context: Rc<Context>,
+    executor: OnceCell<Box<dyn Executor>>,
+}
+
 /// Takes a response to the origin of its request.
 pub(super) trait Responder {
     fn respond(&self, response: Frame);
@@ -50,7 +57,7 @@ struct Accepted {
 /// One write of a request. It must be [settled](Job::settle) once, or its origin is left in doubt.
 pub(super) struct Job {
     accepted: Rc<Accepted>,
-    place: usize,
+    place: u16,
     pub write: Write,
     stage: Cell<Stage>,
 }
@@ -64,13 +71,13 @@ enum Stage {
 }
 
 impl Job {
-    /// The jobs of the request with this number on its link.
+    /// Gives `take` the jobs of the request with this number on its link.
     pub fn accept(
         request: Frame,
         number: u64,
         now: Duration,
         responder: Rc<dyn Responder>,
-        jobs: &mut Vec<Self>,
+        take: impl FnMut(Self),
     ) {
         let accepted = Rc::new(Accepted {
             expires_at: now + request.time(),
@@ -79,24 +86,25 @@ impl Job {
             request,
             responder,
         });
-        jobs.extend(accepted.request.writes().enumerate().map(|(place, write)| Self {
+        let jobs = accepted.request.writes().zip(0..).map(|(write, place)| Self {
             accepted: accepted.clone(),
             place,
             write,
             stage: Cell::new(Stage::Waiting),
-        }));
+        });
+        jobs.for_each(take);
     }
 
     #[inline]
     pub fn key_bytes(&self) -> &[u8] {
-        &self.accepted.request.bytes()[self.write.key.clone()]
+        &self.accepted.request.bytes()[self.write.key()]
     }
 
     /// Its key, which refuses to load a value that is too long.
     #[inline]
     pub fn key(&self, context: &Context) -> Key<'_> {
         let mut key = context.hashed_key(self.key_bytes(), self.write.hash);
-        key.fetch_limit = MAX_FORWARDED_BYTES;
+        key.fetch_limit = MAX_FORWARDED_BYTES as u32;
         key
     }
 
@@ -107,8 +115,7 @@ impl Job {
 
     /// Another handle on a job that has not run, in place of this one.
     pub fn detach(&self) -> Self {
-        let (accepted, write) = (self.accepted.clone(), self.write.clone());
-        Self { accepted, write, stage: Cell::new(Stage::Waiting), ..*self }
+        Self { accepted: self.accepted.clone(), stage: Cell::new(Stage::Waiting), ..*self }
     }
 
     /// Settles it by the `outcome` of its entry's commit. Gives false, and does nothing, if it has
@@ -137,7 +144,7 @@ impl Job {
             .borrow_mut()
             .as_mut()
             .expect("a job is settled once")
-            .set_status(self.place, status);
+            .set_status(self.place.into(), status);
         unsettled.update(|count| count - 1);
         if unsettled.get() == 0 {
             responder.respond(response.take().expect("it was just seen"));
@@ -145,38 +152,57 @@ impl Job {
     }
 }
 
-/// Runs the jobs of one key on its entry, which was read under the lock at `now` with `load`.
-#[inline]
-pub(super) fn execute<'a>(
-    executor: &dyn Executor,
-    jobs: impl Iterator<Item = &'a Job> + Clone,
-    (now, load): (Duration, Load),
-    scratch: &'a Bump,
-    entry: &mut Entry<'a>,
-) {
-    let (is_expired, was_absent) = (matches!(entry.change, Change::Delete), entry.found.is_none());
-    for job in jobs.clone() {
-        // Were a new key deleted again in the same commit, no WATCH would notice that it was there.
-        if job.write.load > load || (was_absent && entry.exists()) {
-            job.stage.set(Stage::Waiting);
-            continue;
+impl Runner {
+    pub fn new(context: Rc<Context>) -> Self {
+        Self { context, executor: OnceCell::new() }
+    }
+
+    pub fn start(&self, executor: Box<dyn Executor>) {
+        assert!(self.executor.set(executor).is_ok(), "a worker has one executor");
+    }
+
+    /// Runs the jobs of one key on its entry, which was read under the lock at `now` with `load`.
+    #[inline]
+    pub fn run<'a>(
+        &self,
+        jobs: impl Iterator<Item = &'a Job> + Clone,
+        now: Duration,
+        load: Load,
+        scratch: &'a Bump,
+        entry: &mut Entry<'a>,
+    ) {
+        let executor = self.executor.get().expect("jobs come only once it has started");
+        let (is_expired, was_absent) =
+            (matches!(entry.change, Change::Delete), entry.found.is_none());
+        for job in jobs.clone() {
+            // Were a new key deleted again in the same commit, no WATCH would notice that it was there.
+            if job.write.load > load || (was_absent && entry.exists()) {
+                job.stage.set(Stage::Waiting);
+                continue;
+            }
+            // Its origin may have given it up, and a later write of that client must not come before it.
+            if now >= job.expires_at() {
+                job.stage.set(Stage::Declined);
+                continue;
+            }
+            if self.context.has(Fault::CombinesFromStored) {
+                entry.change = Change::None;
+            }
+            let Accepted { request, response, .. } = &*job.accepted;
+            let command = &request.bytes()[job.write.command()];
+            let run = |replies: &mut _| executor.execute(command, scratch, entry, replies);
+            let has_run = response
+                .borrow_mut()
+                .as_mut()
+                .expect("it is unsettled")
+                .push_reply(job.place.into(), run);
+            if !has_run
+                || matches!(&entry.change, Change::Set(value, _) if value.len() > MAX_FORWARDED_BYTES)
+            {
+                entry.change = if is_expired { Change::Delete } else { Change::None };
+                return jobs.for_each(|job| job.stage.set(Stage::Declined));
+            }
+            job.stage.set(Stage::Ran);
         }
-        // Its origin may have given it up, and a later write of that client must not come before it.
-        if now >= job.expires_at() {
-            job.stage.set(Stage::Declined);
-            continue;
-        }
-        let Accepted { request, response, .. } = &*job.accepted;
-        let command = &request.bytes()[job.write.command.clone()];
-        let run = |replies: &mut _| executor.execute(command, scratch, entry, replies);
-        let has_run =
-            response.borrow_mut().as_mut().expect("it is unsettled").push_reply(job.place, run);
-        if !has_run
-            || matches!(&entry.change, Change::Set(value, _) if value.len() > MAX_FORWARDED_BYTES)
-        {
-            entry.change = if is_expired { Change::Delete } else { Change::None };
-            return jobs.for_each(|job| job.stage.set(Stage::Declined));
-        }
-        job.stage.set(Stage::Ran);
     }
 }

@@ -12,7 +12,9 @@
 //! |---|---|
 //! | `stream` | frames over a pair of rings |
 //! | `job` | a write that a primary has accepted, and running its command |
-//! | `combiner` | the primary's side: committing the writes of one turn together |
+//! | `turn` | the jobs that run together, grouped by key |
+//! | `waiters` | the jobs whose locks were not free |
+//! | `combiner` | the primary's side: committing many writes together |
 //! | `link` | one worker's dealings with another, and why a write never runs after it was given up |
 //! | `forwarder` | the origin's side: which writes are forwarded, and to whom |
 
@@ -21,6 +23,8 @@ mod forwarder;
 mod job;
 mod link;
 mod stream;
+mod turn;
+mod waiters;
 
 pub(crate) use combiner::Combiner;
 pub(crate) use forwarder::Forwarder;

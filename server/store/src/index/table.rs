@@ -1,197 +1,148 @@
-//! One partition's entries, as wide as its backups need.
+//! One partition's entries: a hash table with linear probing, kept sorted (Amble and Knuth).
+//!
+//! An entry lies at its *home*, which its key gives, or as soon after that as the order allows. So a
+//! search ends at the first entry that belongs after its own, whether it has found anything or not,
+//! and seldom leaves its first cache line. Nothing wraps: the last places are nobody's home.
+//!
+//! A table can have any size, and so stays between 65% and 85% full as it grows. `hashbrown` doubles,
+//! and cannot be read without a lock. Every access here is atomic and within bounds, so a reader
+//! that crosses a change finds nonsense and no worse. The caller notices that, and excludes other
+//! writers.
 
-use std::sync::atomic::AtomicU8;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashTable;
+use super::entry::{Entry, MAX_WIDTH, OCCUPIED_WORD, VOLATILE, width};
 
-use crate::layout::{KIND_BITS, Location, MAX_BACKUPS, Slots};
-
-/// Set in an entry's tag if its slot has an expiry. It is zero in a hash.
-const VOLATILE: u32 = 1;
-
-pub(super) enum Table {
-    None(HashTable<Entry<0>>),
-    One(HashTable<Entry<1>>),
-    Two(HashTable<Entry<MAX_BACKUPS>>),
+#[derive(Clone, Copy)]
+pub(super) struct Table<'a> {
+    words: &'a [AtomicU32],
+    homes: usize,
+    width: usize,
+    backups: usize,
 }
 
-/// Evaluates `$body` with `$entries` bound to the table's entries, whatever their width.
-macro_rules! with_entries {
-    ($table:expr, |$entries:ident| $body:expr) => {
-        match $table {
-            Table::None($entries) => $body,
-            Table::One($entries) => $body,
-            Table::Two($entries) => $body,
+/// A table's entries do not fit it, since too many have their homes near its end.
+pub(super) struct Overflow;
+
+/// How many entries a table of so many places takes before it should grow.
+#[inline]
+pub(super) fn capacity(places: usize) -> usize {
+    places * 17 / 20
+}
+
+impl<'a> Table<'a> {
+    /// The table in the first `places` of `words`.
+    #[inline]
+    pub fn new(words: &'a [AtomicU32], places: usize, backups: usize) -> Self {
+        let (width, homes) = (width(backups), places - places.div_ceil(32));
+        Self { words: words.get(..places * width).unwrap_or_default(), homes, width, backups }
+    }
+
+    /// Starts loading what a search for `key` will touch.
+    #[inline]
+    pub fn prefetch(self, key: u32) {
+        let home = self.words.as_ptr().wrapping_add(self.home(key));
+        loco_core::prefetch(home.addr());
+        loco_core::prefetch(home.wrapping_add(3 * self.width).addr());
+    }
+
+    /// The entries with this key, each with its position.
+    #[inline]
+    pub fn find(self, key: u32) -> impl Iterator<Item = (usize, Entry)> {
+        let mut next = self.first_not_before(key);
+        std::iter::from_fn(move || {
+            self.words.get(next).filter(|word| word.load(Relaxed) & !VOLATILE == key)?;
+            let (position, entry) = (next, self.get(next)?);
+            next += self.width;
+            Some((position, entry))
+        })
+    }
+
+    /// The entries from the one in `place` on, in order.
+    pub fn entries_from(self, place: usize) -> impl Iterator<Item = Entry> {
+        let positions = (place * self.width..self.words.len()).step_by(self.width);
+        positions.filter_map(move |position| self.get(position))
+    }
+
+    /// All entries, in an order of which every beginning is spread over the whole table. Another
+    /// table can so be filled, or this one emptied, with no crowding.
+    pub fn scattered(self) -> impl Iterator<Item = Entry> {
+        let bits = (self.words.len() / self.width).next_power_of_two().ilog2().max(1);
+        let places =
+            (0..1usize << bits).map(move |count| count.reverse_bits() >> (usize::BITS - bits));
+        places.filter_map(move |place| self.get(place * self.width))
+    }
+
+    /// Replaces the entry at `position` with one that has the same key.
+    #[inline]
+    pub fn set(self, position: usize, entry: &Entry) {
+        let words = self.words[position..position + self.width].iter();
+        words.zip(entry.words).for_each(|(word, value)| word.store(value, Relaxed));
+    }
+
+    /// After an error, nothing has changed.
+    #[inline]
+    pub fn insert(self, entry: &Entry) -> Result<(), Overflow> {
+        let position = self.first_not_before(entry.key());
+        let mut vacant = position;
+        while self.words.get(vacant + OCCUPIED_WORD).ok_or(Overflow)?.load(Relaxed) != 0 {
+            vacant += self.width;
         }
-    };
-}
-pub(super) use with_entries;
-
-pub(super) struct Entry<const BACKUPS: usize> {
-    tag: [u8; 4],
-    location: [u8; 6],
-    /// When its key was last used, if keys are evicted.
-    pub stamp: AtomicU8,
-    backups: [[u8; 5]; BACKUPS],
-}
-
-const _: () = assert!(size_of::<Entry<0>>() == 11);
-
-impl Default for Table {
-    fn default() -> Self {
-        Self::new(0, 0)
+        let (from, to) = (
+            &self.words[position..vacant],
+            &self.words[position + self.width..vacant + self.width],
+        );
+        from.iter().zip(to).rev().for_each(|(from, to)| to.store(from.load(Relaxed), Relaxed));
+        self.set(position, entry);
+        Ok(())
     }
-}
 
-impl Table {
-    pub fn new(backups: usize, capacity: usize) -> Self {
-        match backups {
-            0 => Self::None(HashTable::with_capacity(capacity)),
-            1 => Self::One(HashTable::with_capacity(capacity)),
-            _ => Self::Two(HashTable::with_capacity(capacity)),
+    /// Removes an entry, and moves those after it that are not at home one place back.
+    #[inline]
+    pub fn remove(self, mut position: usize) {
+        while let Some(next) = self.get(position + self.width)
+            && self.home(next.key()) <= position
+        {
+            self.set(position, &next);
+            position += self.width;
         }
+        self.set(position, &Entry { words: [0; MAX_WIDTH], backups: self.backups });
     }
 
-    pub fn backups(&self) -> usize {
-        match self {
-            Self::None(_) => 0,
-            Self::One(_) => 1,
-            Self::Two(_) => 2,
+    /// Fills an empty table with entries that are in a table's order.
+    pub fn fill(self, entries: &[Entry]) -> Result<(), Overflow> {
+        entries.iter().try_fold(0, |next, entry| {
+            let position = self.home(entry.key()).max(next);
+            self.words.get(position).ok_or(Overflow)?;
+            self.set(position, entry);
+            Ok(position + self.width)
+        })?;
+        Ok(())
+    }
+
+    /// Keys fall from one place to the next, so that a vacant place, being zero, ends a search.
+    #[inline]
+    fn home(self, key: u32) -> usize {
+        ((u64::from(!key) * self.homes as u64) >> 32) as usize * self.width
+    }
+
+    #[inline]
+    fn first_not_before(self, key: u32) -> usize {
+        let mut position = self.home(key);
+        while self.words.get(position).is_some_and(|word| word.load(Relaxed) > key | VOLATILE) {
+            position += self.width;
         }
+        position
     }
 
-    pub fn len(&self) -> usize {
-        with_entries!(self, |entries| entries.len())
+    #[inline(always)]
+    fn get(self, position: usize) -> Option<Entry> {
+        let (first, rest) =
+            self.words.get(position..position + self.width)?.split_first_chunk::<3>()?;
+        let [key, location, high] = first.each_ref().map(|word| word.load(Relaxed));
+        let more = |index: usize| rest.get(index).map_or(0, |word| word.load(Relaxed));
+        let words = [key, location, high, more(0), more(1), more(2)];
+        (high != 0).then_some(Entry { words, backups: self.backups })
     }
-
-    #[inline]
-    pub fn allocation(&self) -> usize {
-        with_entries!(self, |entries| entries.allocation_size())
-    }
-
-    #[inline]
-    pub fn insert(&mut self, tag: u32, slots: Slots, stamp: u8) {
-        with_entries!(self, |entries| {
-            entries.insert_unique(spread(tag), Entry::new(tag, slots, stamp), |entry| {
-                spread(entry.tag())
-            });
-        })
-    }
-
-    #[inline]
-    pub fn remove(&mut self, tag: u32, location: Location) -> Option<Slots> {
-        with_entries!(self, |entries| {
-            let (removed, _) =
-                entries.find_entry(spread(tag), |entry| entry.is(tag, location)).ok()?.remove();
-            if entries.len() < entries.capacity() / 8 {
-                entries.shrink_to(entries.len() * 2, |entry| spread(entry.tag()));
-            }
-            Some(removed.slots())
-        })
-    }
-
-    /// Gives other slots to the entry whose primary is at `location`.
-    pub fn update(&mut self, tag: u32, location: Location, slots: Slots) {
-        with_entries!(self, |entries| {
-            let found = entries.find_mut(spread(tag), |entry| entry.is(tag, location));
-            found.into_iter().for_each(|entry| entry.set(slots));
-        })
-    }
-
-    /// Shows each entry's tag, slots and stamp.
-    pub fn for_each(&self, mut visit: impl FnMut(u32, Slots, u8)) {
-        with_entries!(self, |entries| {
-            entries
-                .iter()
-                .for_each(|entry| visit(entry.tag(), entry.slots(), entry.stamp.load(Relaxed)))
-        })
-    }
-
-    /// `| address above the first bucket: 52 bits | log2 of the buckets: 6 | bytes of an entry: 6 |`
-    ///
-    /// hashbrown offers no prefetch. It keeps its buckets in descending order, right below their
-    /// control bytes. Should that change, this costs speed and nothing else.
-    pub fn layout(&self) -> Option<u64> {
-        with_entries!(self, |entries| {
-            let bucket = entries.iter_buckets().next()?;
-            let entry = entries.get_bucket(bucket)?;
-            let end = std::ptr::from_ref(entry).addr() + (bucket + 1) * size_of_val(entry);
-            Some(
-                (end << 12 | (entries.num_buckets().ilog2() as usize) << 6 | size_of_val(entry))
-                    as u64,
-            )
-        })
-    }
-}
-
-/// Starts loading what a look-up of `tag` will touch, in a table of this [layout](Table::layout).
-#[inline]
-pub(super) fn prefetch(layout: u64, tag: u32) {
-    let (end, entry_bytes) = ((layout >> 12) as usize, (layout & 63) as usize);
-    let bucket = (spread(tag) & ((1 << (layout >> 6 & 63)) - 1)) as usize;
-    loco_core::prefetch(end.wrapping_add(bucket));
-    loco_core::prefetch(end.wrapping_sub((bucket + 1) * entry_bytes));
-}
-
-/// The table picks a bucket by a hash's low bits and filters by its high ones.
-#[inline]
-pub(super) fn spread(tag: u32) -> u64 {
-    u64::from(tag) << 32 | u64::from(tag >> KIND_BITS)
-}
-
-/// Tells apart the databases, and in each the slots with an expiry and those without.
-#[inline]
-pub(super) fn kind(tag: u32, slots: Slots) -> usize {
-    (tag | u32::from(slots.is_volatile)) as usize % (1 << KIND_BITS)
-}
-
-impl<const BACKUPS: usize> Entry<BACKUPS> {
-    #[inline]
-    pub fn new(tag: u32, slots: Slots, stamp: u8) -> Self {
-        Self {
-            tag: (tag | u32::from(slots.is_volatile)).to_le_bytes(),
-            location: narrow(slots.primary.bits()),
-            stamp: AtomicU8::new(stamp),
-            backups: std::array::from_fn(|backup| narrow(slots.backups[backup])),
-        }
-    }
-
-    pub fn set(&mut self, slots: Slots) {
-        *self = Self::new(self.tag(), slots, *self.stamp.get_mut());
-    }
-
-    #[inline]
-    pub fn is(&self, tag: u32, location: Location) -> bool {
-        self.tag() == tag && self.location() == location
-    }
-
-    #[inline]
-    pub fn tag(&self) -> u32 {
-        u32::from_le_bytes(self.tag) & !VOLATILE
-    }
-
-    #[inline]
-    pub fn location(&self) -> Location {
-        Location::from_bits(widen(self.location))
-    }
-
-    #[inline]
-    pub fn slots(&self) -> Slots {
-        let mut slots = Slots::alone(self.location(), u32::from_le_bytes(self.tag) & VOLATILE != 0);
-        slots.backups[..BACKUPS].copy_from_slice(&self.backups.map(widen));
-        slots
-    }
-}
-
-#[inline]
-fn narrow<const N: usize>(word: u64) -> [u8; N] {
-    *word.to_le_bytes().first_chunk().expect("a word is wider")
-}
-
-#[inline]
-fn widen<const N: usize>(bytes: [u8; N]) -> u64 {
-    let mut word = [0; 8];
-    word[..N].copy_from_slice(&bytes);
-    u64::from_le_bytes(word)
 }

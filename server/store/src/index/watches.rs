@@ -1,7 +1,7 @@
 //! How often the index has lost a slot of each hash that some client watches.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicUsize, fence};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -11,7 +11,7 @@ use crate::layout::KeyHash;
 #[derive(Default)]
 pub(crate) struct Watches {
     /// The size of the map. A watcher looks its key up after raising this, and a remover reads it
-    /// after its removal, so the index's own lock orders the two.
+    /// after its removal, each with a fence between. So one of the two sees the other.
     len: AtomicUsize,
     /// How many watch each hash, and how often one of its slots has been removed.
     hashes: Mutex<HashMap<KeyHash, (usize, u64)>>,
@@ -25,6 +25,7 @@ impl Watches {
         *watchers += 1;
         let removals = *removals;
         self.len.store(hashes.len(), Relaxed);
+        fence(SeqCst);
         removals
     }
 
@@ -45,6 +46,7 @@ impl Watches {
 
     #[inline]
     pub fn note_removal(&self, hash: KeyHash) {
+        fence(SeqCst);
         if self.len.load(Relaxed) > 0 {
             self.hashes.lock().entry(hash).and_modify(|(_, removals)| *removals += 1);
         }

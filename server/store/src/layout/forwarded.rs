@@ -50,13 +50,26 @@ pub(crate) enum Status {
 #[derive(Debug)]
 pub(crate) struct Frame(Buffer);
 
-/// One write of a request. The ranges are in its frame.
-#[derive(Clone)]
+/// One write of a request. Its key and its command are in its frame.
+#[derive(Clone, Copy)]
 pub(crate) struct Write {
     pub hash: KeyHash,
     pub load: Load,
-    pub key: Range<usize>,
-    pub command: Range<usize>,
+    key_start: u32,
+    command_start: u32,
+    end: u32,
+}
+
+impl Write {
+    #[inline]
+    pub fn key(&self) -> Range<usize> {
+        self.key_start as usize..self.command_start as usize
+    }
+
+    #[inline]
+    pub fn command(&self) -> Range<usize> {
+        self.command_start as usize..self.end as usize
+    }
 }
 
 impl Frame {
@@ -154,8 +167,9 @@ impl Frame {
             Write {
                 hash: KeyHash::from_bits(first),
                 load: if first & LOADS_VALUE == 0 { Load::Presence } else { Load::Value },
-                command: key.end..end,
-                key,
+                key_start: key.start as u32,
+                command_start: key.end as u32,
+                end: end as u32,
             }
         })
     }
@@ -224,8 +238,8 @@ fn frames_come_out_of_a_stream_as_they_went_in_and_only_once_whole() {
     assert!((0..request.bytes().len()).all(|len| Frame::take(&mut &stream[..len]).is_none()));
     let mut rest = &stream[..];
     let [request, response] = [(); 2].map(|()| Frame::take(&mut rest).unwrap());
-    let seen = |Write { hash, load, key, command }| {
-        (hash, load, &request.bytes()[key], &request.bytes()[command])
+    let seen = |write: Write| {
+        (write.hash, write.load, &request.bytes()[write.key()], &request.bytes()[write.command()])
     };
     assert_eq!(
         request.writes().map(seen).collect::<Vec<_>>(),

@@ -19,7 +19,7 @@ use smallvec::SmallVec;
 use super::key_hash::{Database, KeyHash};
 use super::location::Location;
 use super::placement::{Epoch, MAX_BACKUPS};
-use super::words::{encode_words, push_words, take_word};
+use super::words::{WORD, encode_words, push_words, take_word};
 
 /// The longest image that a record carries. A longer value moves, which at that length costs no more.
 pub const MAX_IMAGE_BYTES: usize = 16 << 10;
@@ -28,6 +28,9 @@ pub const MAX_IMAGE_BYTES: usize = 16 << 10;
 pub(crate) const MAX_HEAD_BYTES: usize = 8 * (5 + MAX_BACKUPS);
 
 pub(crate) type Places = SmallVec<[(NodeId, Location); 1 + MAX_BACKUPS]>;
+
+/// A change's places, the primary first, as they lie in a record.
+pub(crate) struct EncodedPlaces<'a>(std::slice::Iter<'a, [u8; WORD]>);
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Record<'a> {
@@ -46,19 +49,84 @@ pub(crate) struct Redo<'a> {
     pub image: &'a [u8],
 }
 
+/// The record of a commit that changes nothing yet.
+#[inline]
+pub(crate) fn start_commit() -> Buffer {
+    encode_words([0])
+}
+
 #[inline]
 pub(crate) fn encode_commit<'a>(changes: impl IntoIterator<Item = Redo<'a>>) -> Buffer {
-    let mut bytes = Buffer::new();
-    push_words(&mut bytes, [0]);
+    let mut bytes = start_commit();
     for Redo { hash, before, after, old, new, image } in changes {
-        let lengths = (image.len() / 8) << 4 | old.len() << 2 | new.len();
-        push_words(&mut bytes, [hash.bits() << 22 | lengths as u64, before, after]);
-        let word =
-            |&(node, location): &(NodeId, Location)| location.bits() << 8 | u64::from(node.0);
-        push_words(&mut bytes, old.iter().chain(&new).map(word));
+        push_words(&mut bytes, [head_word(hash, image.len(), old.len(), new.len()), before, after]);
+        push_words(&mut bytes, old.iter().copied().map(place_word));
+        push_words(&mut bytes, new.iter().copied().map(place_word));
         bytes.extend_from_slice(image);
     }
     bytes
+}
+
+/// Adds an overwrite to a commit's record, but for its image, which must follow.
+#[inline(always)]
+pub(crate) fn push_overwrite(
+    record: &mut Vec<u8>,
+    hash: KeyHash,
+    versions: [u64; 2],
+    places: impl Iterator<Item = (NodeId, Location)>,
+    image_len: usize,
+) {
+    let start = record.len();
+    record.extend_from_slice([0, versions[0], versions[1]].map(u64::to_ne_bytes).as_flattened());
+    push_words(record, places.map(place_word));
+    let head = head_word(hash, image_len, (record.len() - start) / WORD - 3, 0);
+    record[start..start + WORD].copy_from_slice(&head.to_ne_bytes());
+}
+
+/// Shows the hash, the places and the image of each change of a commit that only overwrites.
+#[inline(always)]
+pub(crate) fn for_each_overwrite(
+    record: &mut [u8],
+    mut visit: impl FnMut(KeyHash, EncodedPlaces<'_>, &mut [u8]),
+) {
+    let mut rest = &mut record[WORD..];
+    while let Some(&head) = rest.first_chunk() {
+        let head = u64::from_ne_bytes(head);
+        let (before, after) = rest.split_at_mut((3 + (head >> 2 & 3) as usize) * WORD);
+        let (image, later) = after.split_at_mut(image_len(head));
+        let places = EncodedPlaces(before[3 * WORD..].as_chunks().0.iter());
+        visit(KeyHash::from_bits(head >> 22), places, image);
+        rest = later;
+    }
+}
+
+impl Iterator for EncodedPlaces<'_> {
+    type Item = (NodeId, Location);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(|&word| place_of(u64::from_ne_bytes(word)))
+    }
+}
+
+#[inline]
+fn head_word(hash: KeyHash, image_len: usize, old: usize, new: usize) -> u64 {
+    hash.bits() << 22 | ((image_len / WORD) << 4 | old << 2 | new) as u64
+}
+
+#[inline]
+fn image_len(head: u64) -> usize {
+    (head >> 4) as usize % (1 << 18) * WORD
+}
+
+#[inline]
+fn place_word((node, location): (NodeId, Location)) -> u64 {
+    location.bits() << 8 | u64::from(node.0)
+}
+
+#[inline]
+fn place_of(word: u64) -> (NodeId, Location) {
+    (NodeId(word as u8), Location::from_bits(word >> 8))
 }
 
 pub(crate) fn encode_flush(epoch: Epoch, round: u64, database: Option<Database>) -> Buffer {
@@ -83,13 +151,10 @@ impl<'a> Record<'a> {
         let mut changes = Vec::new();
         while !bytes.is_empty() {
             let [head, before, after] = [(); 3].map(|()| take_word(bytes));
-            let mut places = |count: u64| {
-                let place = |word: u64| (NodeId(word as u8), Location::from_bits(word >> 8));
-                (0..count & 3).map(|_| place(take_word(bytes))).collect()
-            };
+            let mut places =
+                |count: u64| (0..count & 3).map(|_| place_of(take_word(bytes))).collect();
             let (old, new) = (places(head >> 2), places(head));
-            let len = (head >> 4) as usize % (1 << 18) * 8;
-            let image = bytes.split_off(..len).expect("a whole image");
+            let image = bytes.split_off(..image_len(head)).expect("a whole image");
             changes.push(Redo {
                 hash: KeyHash::from_bits(head >> 22),
                 before,

@@ -143,25 +143,10 @@ impl SealWord {
 
 impl Image {
     #[inline]
-    pub fn new(
-        Item { database, key, value, attributes }: Item<'_>,
-        version: u64,
-        seal: Seal,
-    ) -> Self {
-        let form = name_bits(database, key)
-            | value.len() as u64
-            | attributes.expires_at.map_or(0, |_| HAS_EXPIRY)
-            | (attributes.encoding as u64) << ENCODING_SHIFT;
-        let (shape, mut bytes) = (Shape::of(form), Buffer::new());
-        bytes.reserve(shape.end + WORD);
-        bytes.extend_from_slice([0, version, form].map(u64::to_ne_bytes).as_flattened());
-        push_words(&mut bytes, attributes.expires_at);
-        push_words(&mut bytes, shape.is_long.then(|| seal.checksum(value)));
-        bytes.extend_from_slice(key);
-        bytes.extend_from_slice(value);
-        bytes.resize(shape.end.next_multiple_of(WORD), 0);
-        let checksum = seal.checksum(&bytes[shape.sealed()]);
-        Self { bytes, checksum }
+    pub fn new(item: Item<'_>, version: u64, seal: Seal) -> Self {
+        let mut bytes = Buffer::new();
+        append_image(&mut bytes, item, version, seal);
+        Self { checksum: word(&bytes, 0), bytes }
     }
 
     /// The image whose [unsealed](Image::unsealed) bytes these are.
@@ -204,6 +189,33 @@ impl Image {
         self.bytes[..WORD].copy_from_slice(&seal);
         &self.bytes
     }
+}
+
+/// Appends an [unsealed](Image::unsealed) image.
+#[inline(always)]
+pub(crate) fn append_image(out: &mut Vec<u8>, item: Item<'_>, version: u64, seal: Seal) {
+    let (form, start) = (item.form(), out.len());
+    let shape = Shape::of(form);
+    out.reserve(shape.end + WORD);
+    out.extend_from_slice([0, version, form].map(u64::to_ne_bytes).as_flattened());
+    push_words(out, item.attributes.expires_at);
+    push_words(out, shape.is_long.then(|| seal.checksum(item.value)));
+    out.extend_from_slice(item.key);
+    out.extend_from_slice(item.value);
+    push_words(out, [0]);
+    out.truncate(start + shape.end.next_multiple_of(WORD));
+    let image = &mut out[start..];
+    let checksum = seal.checksum(&image[shape.sealed()]);
+    image[..WORD].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+/// Shows `use_it` an unsealed image as it is when live at `place`.
+#[inline(always)]
+pub(crate) fn with_seal(image: &mut [u8], place: Address, use_it: impl FnOnce(&[u8])) {
+    let checksum = word(image, 0);
+    image[..WORD].copy_from_slice(&SealWord(Seal::at(place, checksum)).marked(State::Live));
+    use_it(image);
+    image[..WORD].copy_from_slice(&checksum.to_ne_bytes());
 }
 
 /// How much of the slot at `location` a reader of `key` must fetch.
@@ -265,6 +277,20 @@ impl Item<'_> {
     pub fn footprint(&self) -> u64 {
         footprint(self.key.len(), self.value.len(), self.attributes) as u64
     }
+
+    #[inline]
+    pub(crate) fn image_len(&self) -> usize {
+        Shape::of(self.form()).end.next_multiple_of(WORD)
+    }
+
+    /// The third word of its image.
+    #[inline]
+    fn form(&self) -> u64 {
+        name_bits(self.database, self.key)
+            | self.value.len() as u64
+            | self.attributes.expires_at.map_or(0, |_| HAS_EXPIRY)
+            | (self.attributes.encoding as u64) << ENCODING_SHIFT
+    }
 }
 
 impl Encoding {
@@ -281,7 +307,7 @@ fn name_bits(database: Database, key: &[u8]) -> u64 {
 }
 
 /// Validates a copy of the slot at `place` for a reader of `key`. With no `seal`, it trusts the copy.
-#[inline]
+#[inline(always)]
 pub(crate) fn examine(
     copy: &[u8],
     database: Database,
@@ -295,13 +321,9 @@ pub(crate) fn examine(
         return Reading::Foreign;
     }
     let shape = Shape::of(form);
-    let is_intact = |word: u64, range| {
-        let matches = |seal: Seal, bytes| word & !Seal::TAG_MASK == seal.checksum(bytes);
-        copy.get(range).is_some_and(|bytes| seal.is_none_or(|seal| matches(seal, bytes)))
-    };
     // Before the key is compared: an update between short and long shifts the key, so a torn copy
     // of our own slot could pass for another key's.
-    if !is_intact(Seal::at(place, word(copy, 0)), shape.sealed()) {
+    if !is_intact(copy.get(shape.sealed()), Seal::at(place, word(copy, 0)), seal) {
         return Reading::Torn;
     }
     if copy[shape.key_start..shape.value_start] != *key {
@@ -310,11 +332,19 @@ pub(crate) fn examine(
     let value = shape.value_start..shape.end;
     if shape.is_long
         && load == Load::Value
-        && !is_intact(word(copy, shape.key_start / WORD - 1), value.clone())
+        && !is_intact(copy.get(value.clone()), word(copy, shape.key_start / WORD - 1), seal)
     {
         return Reading::Torn;
     }
     Reading::Whole { seal: SealWord::of(copy), value }
+}
+
+#[inline(always)]
+fn is_intact(bytes: Option<&[u8]>, checksum: u64, seal: Option<Seal>) -> bool {
+    match (bytes, seal) {
+        (Some(bytes), Some(seal)) => checksum & !Seal::TAG_MASK == seal.checksum(bytes),
+        (bytes, _) => bytes.is_some(),
+    }
 }
 
 impl Shape {

@@ -6,12 +6,14 @@
 //! | `eviction` | deleting the keys that were used least recently |
 //! | `room` | trying a write again, once eviction or compaction has made room |
 //! | `relocation`, `compaction` | moving slots, in order to join the holes of an arena |
+//! | `release` | giving free memory back to the kernel |
 //! | `fill` | copying a partition to a new backup |
 
 mod compaction;
 mod eviction;
 mod expiry;
 mod fill;
+mod release;
 mod relocation;
 mod room;
 
@@ -19,5 +21,6 @@ pub(crate) use compaction::Compactor;
 pub(crate) use eviction::Evictor;
 pub(crate) use expiry::Sweeper;
 pub(crate) use fill::Filler;
+pub(crate) use release::release_free_memory;
 pub(crate) use relocation::Relocator;
 pub(crate) use room::retry_with_room;

@@ -23,6 +23,8 @@ pub(crate) struct Arena {
     by_offset: BTreeMap<u64, u64>,
     by_len: BTreeSet<(u64, u64)>,
     clears: u64,
+    /// Since [`Arena::take_large_holes`] last gave any.
+    freed_bytes: u64,
 }
 
 impl Arena {
@@ -49,6 +51,15 @@ impl Arena {
         around
             .filter(|hole| hole.end() > offset)
             .or_else(|| self.by_offset.range(offset..).next().map(hole))
+    }
+
+    /// The holes of at least `least` bytes, if `freed_bytes` have been freed since it last gave them.
+    pub fn take_large_holes(&mut self, freed_bytes: u64, least: u64) -> Vec<Extent> {
+        if self.freed_bytes < freed_bytes {
+            return Vec::new();
+        }
+        self.freed_bytes = 0;
+        self.by_len.range((least, 0)..).map(|&(len, offset)| Extent { offset, len }).collect()
     }
 
     pub fn grant(&mut self, wanted: &[(u64, Priority)]) -> Grant {
@@ -104,6 +115,7 @@ impl Arena {
 
     fn free(&mut self, Extent { mut offset, mut len }: Extent) {
         self.free_bytes += len;
+        self.freed_bytes += len;
         if let Some((&before, &before_len)) = self.by_offset.range(..offset + len).next_back() {
             assert!(before + before_len <= offset, "memory was freed twice");
             if before + before_len == offset {
@@ -132,6 +144,7 @@ impl Arena {
             by_len: gaps.iter().map(|&(offset, len)| (len, offset)).collect(),
             by_offset: gaps.into_iter().collect(),
             clears,
+            freed_bytes: capacity,
         }
     }
 

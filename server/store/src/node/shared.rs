@@ -10,7 +10,7 @@ use super::staged::StagedRecords;
 use super::state::NodeState;
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::index::Lookup;
+use crate::index::Summary;
 use crate::layout::{Database, Epoch, KeyHash, Location, Message, Partition, PartitionMap, Slots};
 use crate::memory::Arenas;
 use crate::options::Options;
@@ -97,6 +97,7 @@ impl Node {
                 |hash: KeyHash| database.is_none_or(|database| database == hash.database());
             watches
                 .note_removals(|hash| is_flushed(hash) && !index.lookup(hash).locations.is_empty());
+            self.state.sample_peak();
             index.clear(database);
         }
     }
@@ -152,7 +153,7 @@ impl Node {
     pub fn apply(&self, message: &Message) {
         match *message {
             Message::Add(hash, slots) => self.state.index.add(hash, slots),
-            Message::Copy(hash, slots) => self.state.index.set_backups(hash, slots),
+            Message::Copy(hash, slots) => self.state.index.relocate(hash, slots.primary, slots),
             Message::Move(hash, from, slots) => self.state.index.relocate(hash, from, slots),
             Message::Remove(hash, location) => {
                 self.state.index.remove(hash, location);
@@ -160,7 +161,7 @@ impl Node {
             }
             Message::Touch(ref hashes) => hashes
                 .iter()
-                .for_each(|&hash| self.state.index.lookup_into(hash, true, &mut Lookup::default())),
+                .for_each(|&hash| self.state.index.summarize(hash, true, &mut Summary::default())),
             Message::Allocate { owner, returned, clears, .. } => {
                 if owner == self.manager.node() {
                     self.arenas.take_back(returned, clears);

@@ -25,6 +25,7 @@ pub struct NodeState {
     /// By database, in milliseconds: a moving average over the keys that this node has swept.
     average_ttls: Arc<[AtomicU64; Database::COUNT]>,
     arena_bytes: u64,
+    peak_used_bytes: Arc<AtomicU64>,
     pub(crate) torn_slots: Arc<Counter>,
     pub(crate) backlog: Arc<Mutex<Backlog>>,
 }
@@ -39,22 +40,33 @@ impl NodeState {
             // One more for the maintenance worker.
             counters: (0..=options.workers).map(|_| Counters::default()).collect(),
             arena_bytes: options.arena_bytes,
+            peak_used_bytes: Arc::default(),
             torn_slots: Arc::default(),
             backlog: Arc::new(Mutex::new(Backlog::new())),
         }
     }
 
     pub fn stats(&self) -> Stats {
-        let arena_used_bytes = self.arena_used_bytes();
+        let (arena_used_bytes, index_bytes) = (self.arena_used_bytes(), self.index.bytes());
         Stats {
             keys: self.index.len(),
             arena_bytes: self.arena_bytes,
             arena_used_bytes,
             arena_largest_free_bytes: self.arena.lock().largest_hole().len,
-            index_bytes: self.index.bytes(),
+            index_bytes,
+            peak_used_bytes: self.raise_peak(arena_used_bytes + index_bytes),
             torn_slots: self.torn_slots.get(),
             ..Stats::sum(&self.counters)
         }
+    }
+
+    /// Notes what the arena and the index take now, for the peak that [`NodeState::stats`] gives.
+    pub(crate) fn sample_peak(&self) {
+        self.raise_peak(self.arena_used_bytes() + self.index.bytes());
+    }
+
+    fn raise_peak(&self, used_bytes: u64) -> u64 {
+        self.peak_used_bytes.fetch_max(used_bytes, Relaxed).max(used_bytes)
     }
 
     pub fn arena_used_bytes(&self) -> u64 {

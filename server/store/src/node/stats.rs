@@ -20,6 +20,7 @@ macro_rules! counters {
             pub arena_used_bytes: u64,
             pub arena_largest_free_bytes: u64,
             pub index_bytes: u64,
+            pub peak_used_bytes: u64,
             pub torn_slots: u64,
         }
 

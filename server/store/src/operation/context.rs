@@ -9,7 +9,7 @@ use super::entry::Found;
 use super::key::Key;
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::index::{Index, Lookup};
+use crate::index::{Index, Summary};
 use crate::layout::{Database, KeyHash};
 use crate::node::{Counters, GATE_POLL, Node};
 
@@ -62,8 +62,9 @@ impl Context {
             bytes,
             hash,
             route: self.node.map.route(hash.partition()),
-            lookup: Lookup::default(),
-            fetch_limit: usize::MAX,
+            lookup: Summary::default(),
+            fetch_limit: u32::MAX,
+            needs_lookup: true,
         }
     }
 

@@ -30,6 +30,8 @@ pub struct Entries<'a, 'value> {
 pub(crate) struct Found {
     pub location: Location,
     pub copy: Buffer,
+    /// Where in `copy` the slot starts, and where its value is.
+    pub start: usize,
     pub value: Range<usize>,
 }
 
@@ -42,14 +44,25 @@ pub enum Change<'value> {
 }
 
 impl Found {
+    /// One with no slot yet, whose bytes will be in `copy`.
+    #[inline]
+    pub fn in_buffer(copy: Buffer) -> Self {
+        Self { location: Location::from_bits(0), copy, start: 0, value: 0..0 }
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.copy[self.start..]
+    }
+
     #[inline]
     pub fn seal(&self) -> SealWord {
-        SealWord::of(&self.copy)
+        SealWord::of(self.bytes())
     }
 
     #[inline]
     pub fn attributes(&self) -> Attributes {
-        slot::attributes(&self.copy)
+        slot::attributes(self.bytes())
     }
 }
 
@@ -145,7 +158,7 @@ impl<'value> Entry<'value> {
     /// A number that changes with each write of the key. `None` if it did not exist when it was read.
     #[inline]
     pub fn version(&self) -> Option<u64> {
-        self.found.as_ref().filter(|_| self.exists()).map(|found| slot::version(&found.copy))
+        self.found.as_ref().filter(|_| self.exists()).map(|found| slot::version(found.bytes()))
     }
 
     /// What has been done to the entry so far. Putting an earlier one back undoes what came after.

@@ -4,7 +4,7 @@ use loco_core::NodeId;
 use loco_core::objects::LockId;
 
 use crate::error::Error;
-use crate::index::Lookup;
+use crate::index::Summary;
 use crate::layout::slot::{self, Load};
 use crate::layout::{Condition, Database, KeyHash, Location, Partition, Route};
 use crate::limits::MAX_KEY_BYTES;
@@ -16,9 +16,11 @@ pub struct Key<'a> {
     pub(crate) hash: KeyHash,
     pub(crate) route: Route,
     /// Made ahead of time, and used only while it is current.
-    pub(crate) lookup: Lookup,
+    pub(crate) lookup: Summary,
     /// The longest slot whose value may be fetched.
-    pub(crate) fetch_limit: usize,
+    pub(crate) fetch_limit: u32,
+    /// False for a write that will be forwarded, and that needs to know nothing of its slot.
+    pub(crate) needs_lookup: bool,
 }
 
 /// Some keys, each once and in the order in which their locks must be taken.
@@ -54,10 +56,15 @@ impl<'a> Key<'a> {
         sizes.iter().map(|(_, size)| size).sum()
     }
 
-    /// About how many bytes the key's value had when it was last looked up.
+    /// The most that a read fetches, unless the key moves after its last look-up. Zero if it is absent.
     #[inline]
     pub fn size_hint(&self) -> usize {
-        self.lookup.locations.first().map_or(0, |location| location.capacity())
+        self.lookup.longest.primary.capacity()
+    }
+
+    #[inline]
+    pub fn needs_lookup(&self) -> bool {
+        self.needs_lookup
     }
 
     #[inline]
@@ -103,28 +110,23 @@ impl<'a> Key<'a> {
     #[inline]
     pub fn limit_fetches(keys: &mut [Self], slack_bytes: usize) {
         let slack = slack_bytes / keys.len().max(1);
-        keys.iter_mut().for_each(|key| key.fetch_limit = key.longest_slot() + slack);
+        keys.iter_mut().for_each(|key| {
+            key.fetch_limit = (key.size_hint() + slack).try_into().unwrap_or(u32::MAX)
+        });
     }
 
     /// Only a slot's head is fetched if its value is past the limit.
     #[inline]
     pub(crate) fn fetch_len(&self, location: Location, load: Load) -> usize {
-        let load = if location.capacity() > self.fetch_limit { Load::Presence } else { load };
+        let load =
+            if location.capacity() > self.fetch_limit as usize { Load::Presence } else { load };
         slot::fetch_len(location, self.bytes, load)
     }
 
-    /// The most that a read fetches, unless the key moves after its last look-up.
-    #[inline]
-    pub fn longest_slot(&self) -> usize {
-        self.lookup.locations.iter().map(|location| location.capacity()).max().unwrap_or(0)
-    }
-
-    /// The sum of [`Key::longest_slot`]. A key that is given twice counts once, unless the sum is small.
-    pub fn sum_of_longest_slots(keys: &[Self]) -> usize {
-        let (sum, first) = keys
-            .iter()
-            .fold((0, 0), |(sum, first), key| (sum + key.longest_slot(), first + key.size_hint()));
-        if sum < 64 << 10 { sum } else { sum - first + Self::distinct_size_hint(keys) }
+    /// The sum of [`Key::size_hint`]. A key that is given twice counts once, unless the sum is small.
+    pub fn total_size_hint(keys: &[Self]) -> usize {
+        let sum = keys.iter().map(Key::size_hint).sum();
+        if sum < 64 << 10 { sum } else { Self::distinct_size_hint(keys) }
     }
 }
 

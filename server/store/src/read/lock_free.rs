@@ -45,10 +45,11 @@ pub(crate) async fn read_one(
     await_gate(context).await?;
     for _ in 0..ATTEMPTS {
         let lookup = reader.lookup(key);
-        match reader.search(key, &lookup, load, reader.fetch_first(key, &lookup, load)?).await? {
+        let first = reader.fetch_first(key, lookup.locations.first().copied(), load)?;
+        match reader.search(key, &lookup, load, first).await? {
             Search::Live(found) if context.has_expired(&found) => break,
             Search::Live(found) => return Ok(LockFree::Read(Some(found))),
-            Search::Absent if context.index().is_current(key.hash, &lookup) => {
+            Search::Absent if context.index().is_current(key.hash, lookup.generation) => {
                 return Ok(LockFree::Read(None));
             }
             _ => context.counters().read_retries.add(1),
@@ -92,7 +93,7 @@ async fn collect_twice(
     let fetches: Result<Vec<_>, _> = keys
         .iter()
         .zip(&lookups)
-        .map(|(key, lookup)| reader.fetch_first(key, lookup, load))
+        .map(|(key, lookup)| reader.fetch_first(key, lookup.locations.first().copied(), load))
         .collect();
     let mut entries = Vec::with_capacity(keys.len());
     for ((key, lookup), fetch) in keys.iter().zip(&lookups).zip(fetches?) {
@@ -113,7 +114,7 @@ async fn collect_twice(
     for ((key, lookup), seal) in keys.iter().zip(&lookups).zip(seals) {
         let unchanged = match seal {
             Some((before, fetch)) => SealWord::of(&fetch.copy.await?) == before,
-            None => context.index().is_current(key.hash, lookup),
+            None => context.index().is_current(key.hash, lookup.generation),
         };
         if !unchanged {
             return Ok(None);

@@ -8,12 +8,15 @@ use std::pin::pin;
 use std::task::Poll;
 
 use futures_util::FutureExt;
+use loco_core::NodeId;
+use smallvec::SmallVec;
 
-use super::reader::{Fetch, Reader};
+use super::reader::Reader;
 use crate::error::Error;
+use crate::layout::Location;
 use crate::layout::slot::Load;
 use crate::node::Setting;
-use crate::operation::{Deadline, Entry, Key};
+use crate::operation::{Deadline, Entry, Found, Key};
 
 /// Looks `keys` up, and starts loading their slots into the cache.
 #[inline]
@@ -21,11 +24,10 @@ pub(crate) fn prefetch(reader: &Reader, keys: &mut [Key<'_>]) {
     let (context, node) = (reader.context(), reader.context().node());
     let (index, is_use) = (context.index(), node.options.evicts);
     // Each loop is short, so that the CPU has many of its misses under way at once.
-    keys.iter().for_each(|key| index.prefetch_shard(key.hash));
-    keys.iter().for_each(|key| index.prefetch(key.hash));
-    keys.iter_mut().for_each(|key| index.lookup_into(key.hash, is_use, &mut key.lookup));
-    for key in keys {
-        if let Some(&location) = key.lookup.locations.first() {
+    keys.iter().filter(|key| key.needs_lookup).for_each(|key| index.prefetch(key.hash));
+    for key in keys.iter_mut().filter(|key| key.needs_lookup) {
+        index.summarize(key.hash, is_use, &mut key.lookup);
+        if let Some(location) = key.lookup.location() {
             context
                 .thread()
                 .prefetch(node.arenas.address(key.primary(), location), location.capacity());
@@ -33,21 +35,28 @@ pub(crate) fn prefetch(reader: &Reader, keys: &mut [Key<'_>]) {
     }
 }
 
-/// The entry of a key that has been prefetched, or `None` if the read has to take the general path.
-/// The caller must [confirm](crate::operation::Context::confirm_reads) it before anyone learns of it.
-#[inline]
-pub(crate) fn read_at_once(reader: &Reader, key: &Key<'_>, load: Load) -> Option<Entry<'static>> {
-    let context = reader.context();
-    if key.primary() != context.thread().node()
-        && !context.thread().is_mapped(key.primary())
-        && key.size_hint() > 0
-    {
-        return None;
+/// Reads a prefetched key into `entry`. Gives false if the read has to take the general path. The
+/// caller must [confirm](crate::operation::Context::confirm_reads) it before anyone learns of it.
+#[inline(always)]
+pub(crate) fn read_at_once(
+    reader: &Reader,
+    key: &Key<'_>,
+    load: Load,
+    entry: &mut Entry<'_>,
+) -> bool {
+    let thread = reader.context().thread();
+    let Some(location) = sole_slot(reader, key) else { return false };
+    let is_near = key.primary() == thread.node() || thread.is_mapped(key.primary());
+    if (location.is_some() && !is_near) || reader.start_read(key, location).is_err() {
+        return false;
     }
-    let Some(Fetch { location, copy }) = start_read(reader, key, load)? else {
-        return Some(Entry::new(None));
-    };
-    reader.live(key, location, load, copy.now_or_never()?.ok()?)
+    match location {
+        Some(location) => reader.refill(key, location, load, entry),
+        None => {
+            *entry = Entry::default();
+            true
+        }
+    }
 }
 
 /// Reads prefetched keys side by side, each by itself. Those that it does not show to `inspect`
@@ -59,25 +68,49 @@ pub(crate) async fn read_each<'value>(
     mut inspect: impl FnMut(usize, &mut Entry<'value>),
 ) -> Result<(), Error> {
     let context = reader.context();
-    let (mut fetches, mut misses) = (Vec::with_capacity(keys.len()), Vec::new());
-    for (index, &(key, load)) in keys.iter().enumerate() {
-        match start_read(reader, key, load) {
-            Some(Some(fetch)) => fetches.push((index, fetch)),
+    let (mut by_node, mut misses) = (SmallVec::<[(NodeId, Vec<usize>); 4]>::new(), Vec::new());
+    for (index, &(key, _)) in keys.iter().enumerate() {
+        match sole_slot(reader, key).filter(|&slot| reader.start_read(key, slot).is_ok()) {
+            Some(Some(_)) => match by_node.iter_mut().find(|(node, _)| *node == key.primary()) {
+                Some((_, indices)) => indices.push(index),
+                None => {
+                    let mut indices = Vec::with_capacity(keys.len());
+                    indices.push(index);
+                    by_node.push((key.primary(), indices));
+                }
+            },
             Some(None) => misses.push(index),
             None => {}
         }
     }
+    let span = |&index: &usize| {
+        let (key, load) = keys[index];
+        reader.span(key, key.lookup.longest.primary, load)
+    };
+    let fetch = |(node, indices): (_, Vec<_>)| {
+        (context.thread().read_all(node, indices.iter().map(span)), indices)
+    };
+    let mut fetches: SmallVec<[_; 4]> = by_node.into_iter().map(fetch).collect();
     let collecting = pin!(poll_fn(|task| {
         // Gets complete between polls, so this covers all that the poll will find.
         context.confirm_reads()?;
         misses.drain(..).for_each(|index| inspect(index, &mut Entry::new(None)));
-        fetches.retain_mut(|(index, fetch)| {
-            let Poll::Ready(copy) = fetch.copy.poll_unpin(task) else { return true };
-            let (key, load) = keys[*index];
-            if let Some(mut entry) =
-                copy.ok().and_then(|copy| reader.live(key, fetch.location, load, copy))
-            {
-                inspect(*index, &mut entry);
+        fetches.retain(|(copies, indices)| {
+            let Poll::Ready(copies) = copies.poll_unpin(task) else { return true };
+            let Ok(copies) = copies else { return false };
+            let (mut entry, mut end) = (Entry::new(Some(Found::in_buffer(copies))), 0);
+            for index in &*indices {
+                let ((key, load), (address, len)) = (keys[*index], span(index));
+                end += len;
+                if reader.adopt(
+                    key,
+                    key.lookup.longest.primary,
+                    load,
+                    (address, end - len..end),
+                    &mut entry,
+                ) {
+                    inspect(*index, &mut entry);
+                }
             }
             false
         });
@@ -86,13 +119,11 @@ pub(crate) async fn read_each<'value>(
     deadline.limit(collecting).await
 }
 
-/// The get of the key's slot, or no get if the key is absent. `None` for the general path.
-#[inline]
-fn start_read(reader: &Reader, key: &Key<'_>, load: Load) -> Option<Option<Fetch>> {
-    let context = reader.context();
-    if context.node().gate.is(Setting::Closed) || key.check().is_err() {
+/// The key's slot, or none if the key is absent. `None` for the general path.
+#[inline(always)]
+fn sole_slot(reader: &Reader, key: &Key<'_>) -> Option<Option<Location>> {
+    if reader.context().node().gate.is(Setting::Closed) || key.check().is_err() {
         return None;
     }
-    reader.sole_slot(key)?;
-    reader.fetch_first(key, &key.lookup, load).ok()
+    reader.sole_slot(key)
 }

@@ -1,16 +1,17 @@
 //! Getting a key's slots and validating them.
 
+use std::ops::Range;
 use std::rc::Rc;
 
-use futures_util::FutureExt;
 use loco_core::{Address, Buffer, Work};
+use smallvec::SmallVec;
 
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::index::Lookup;
 use crate::layout::Location;
 use crate::layout::slot::{self, Load, Reading, State};
-use crate::operation::{Context, Entry, Found, Key};
+use crate::operation::{Change, Context, Entry, Found, Key};
 
 #[derive(Clone)]
 pub(crate) struct Reader {
@@ -46,7 +47,7 @@ impl Reader {
     /// Where the key's slot is, unless another key has the same hash or the key is moving.
     #[inline]
     pub fn likeliest(&self, key: &Key<'_>) -> Option<Location> {
-        self.lookup(key).locations.first().copied()
+        self.sole_slot(key).unwrap_or_else(|| self.lookup(key).locations.first().copied())
     }
 
     /// Reads a key whose lock is held. `early` must have read under that lock.
@@ -67,27 +68,63 @@ impl Reader {
         }
     }
 
-    /// As [`Reader::read_under_lock`], for a prefetched key. `None` unless it has one slot, which
-    /// is live and unexpired, and can be read with no wait.
-    #[inline]
-    pub fn read_under_lock_at_once<'value>(
+    /// As [`Reader::read_under_lock`], into `entry`, for a prefetched key whose primary is mapped.
+    /// Gives false unless the key has one slot, which is live and unexpired.
+    #[inline(always)]
+    pub fn read_under_lock_at_once(
         &self,
         key: &Key<'_>,
         load: Load,
-    ) -> Option<Entry<'value>> {
-        let location = self.sole_slot(key)??;
-        let copy = self.fetch(key, location, load).copy.now_or_never()?.ok()?;
-        self.live(key, location, load, copy)
+        entry: &mut Entry<'_>,
+    ) -> bool {
+        self.sole_slot(key)
+            .flatten()
+            .is_some_and(|location| self.refill(key, location, load, entry))
     }
 
     #[inline]
     pub(super) fn lookup(&self, key: &Key<'_>) -> Lookup {
-        let index = &self.context.index();
-        if index.is_current(key.hash, &key.lookup) {
-            key.lookup.clone()
-        } else {
-            index.lookup(key.hash)
-        }
+        let Some(location) = self.sole_slot(key) else {
+            return self.context.index().lookup(key.hash);
+        };
+        let only = [key.lookup.longest.primary; 2];
+        let locations = SmallVec::from_buf_and_len(only, location.is_some().into());
+        Lookup { locations, generation: key.lookup.generation }
+    }
+
+    /// Copies a slot that this CPU reaches into `entry`, whose memory it reuses. Gives whether the
+    /// slot is the key's, live and unexpired. If not, `entry` means nothing.
+    #[inline(always)]
+    pub(super) fn refill(
+        &self,
+        key: &Key<'_>,
+        location: Location,
+        load: Load,
+        entry: &mut Entry<'_>,
+    ) -> bool {
+        let (address, len) = self.span(key, location, load);
+        let found = entry.found.get_or_insert_with(|| Found::in_buffer(Buffer::new()));
+        self.context.thread().read_into(address, len, &mut found.copy);
+        self.adopt(key, location, load, (address, 0..len), entry)
+    }
+
+    /// Makes `entry` stand for the copy of a slot that its buffer has, from `address`, in `range`.
+    /// Gives whether that is the key's, live and unexpired. If not, `entry` means nothing.
+    #[inline(always)]
+    pub(super) fn adopt(
+        &self,
+        key: &Key<'_>,
+        location: Location,
+        load: Load,
+        (address, range): (Address, Range<usize>),
+        entry: &mut Entry<'_>,
+    ) -> bool {
+        let (found, start) = (entry.found.as_mut().expect("it has a buffer"), range.start);
+        entry.change = Change::None;
+        let Ok(value) = self.examine(key, address, load, &found.copy[range]) else { return false };
+        (found.location, found.start) = (location, start);
+        found.value = start + value.start..start + value.end;
+        !self.context.has_expired(found)
     }
 
     /// Examines each slot of `lookup`. `early` is used if it is a fetch of one of them.
@@ -119,18 +156,27 @@ impl Reader {
 
     #[inline]
     fn validate(&self, key: &Key<'_>, location: Location, load: Load, copy: Buffer) -> Search {
+        let address = self.context.node().arenas.address(key.primary(), location);
+        match self.examine(key, address, load, &copy) {
+            Ok(value) => Search::Live(Found { location, copy, start: 0, value }),
+            Err(search) => search,
+        }
+    }
+
+    /// Where the value is in a copy of the key's live slot, or else what the copy says.
+    #[inline(always)]
+    fn examine(
+        &self,
+        key: &Key<'_>,
+        address: Address,
+        load: Load,
+        copy: &[u8],
+    ) -> Result<Range<usize>, Search> {
         let node = self.context.node();
         let seal = Some(node.objects.seal).filter(|_| !node.options.has(Fault::NoChecksum));
-        match slot::examine(
-            &copy,
-            key.database(),
-            key.bytes,
-            load,
-            seal,
-            node.arenas.address(key.primary(), location),
-        ) {
+        Err(match slot::examine(copy, key.database(), key.bytes, load, seal, address) {
             Reading::Whole { seal, value } => match seal.state() {
-                State::Live => Search::Live(Found { location, copy, value }),
+                State::Live => return Ok(value),
                 State::Pending => Search::Unsettled,
                 State::Fresh | State::Retired => Search::Absent,
             },
@@ -140,32 +186,15 @@ impl Reader {
                 self.context.counters().checksum_retries.add(1);
                 Search::Unsettled
             }
-        }
+        })
     }
 
     /// The one slot or none that the key's look-up names. `None` if it names more, or is out of date.
     #[inline]
     pub(super) fn sole_slot(&self, key: &Key<'_>) -> Option<Option<Location>> {
-        let locations = &key.lookup.locations;
-        (locations.len() < 2 && self.context.index().is_current(key.hash, &key.lookup))
-            .then(|| locations.first().copied())
-    }
-
-    #[inline]
-    pub(super) fn live<'value>(
-        &self,
-        key: &Key<'_>,
-        location: Location,
-        load: Load,
-        copy: Buffer,
-    ) -> Option<Entry<'value>> {
-        if let Search::Live(found) = self.validate(key, location, load, copy)
-            && !self.context.has_expired(&found)
-        {
-            Some(Entry::new(Some(found)))
-        } else {
-            None
-        }
+        let summary = &key.lookup;
+        (summary.count < 2 && self.context.index().is_current(key.hash, summary.generation))
+            .then(|| summary.location())
     }
 
     /// Gets a slot through the queue, behind this thread's earlier puts and atomics.
@@ -181,28 +210,29 @@ impl Reader {
         (self.context.node().arenas.address(key.primary(), location), key.fetch_len(location, load))
     }
 
-    /// Starts a lock-free read of the first slot of `lookup`, if there is one.
+    /// Starts a lock-free read of the first slot of a look-up, if there is one.
     #[inline]
     pub(super) fn fetch_first(
         &self,
         key: &Key<'_>,
-        lookup: &Lookup,
+        first: Option<Location>,
         load: Load,
     ) -> Result<Option<Fetch>, Error> {
+        self.start_read(key, first)?;
+        Ok(first.map(|location| self.fetch_unlocked(key, location, key.fetch_len(location, load))))
+    }
+
+    /// Counts a lock-free read, if it can be made.
+    #[inline(always)]
+    pub(super) fn start_read(&self, key: &Key<'_>, first: Option<Location>) -> Result<(), Error> {
+        let (thread, counters) = (self.context.thread(), self.context.counters());
         // A lost node's keys are unknown, not absent.
-        self.context.thread().reach(key.primary())?;
-        let Some(&location) = lookup.locations.first() else {
-            self.context.counters().index_misses.add(1);
-            return Ok(None);
-        };
-        let counters = self.context.counters();
-        if key.primary() == self.context.thread().node() {
-            &counters.local_reads
-        } else {
-            &counters.remote_reads
-        }
-        .add(1);
-        Ok(Some(self.fetch_unlocked(key, location, key.fetch_len(location, load))))
+        thread.reach(key.primary())?;
+        let is_local = key.primary() == thread.node();
+        counters.index_misses.add(first.is_none().into());
+        counters.local_reads.add((first.is_some() & is_local).into());
+        counters.remote_reads.add((first.is_some() & !is_local).into());
+        Ok(())
     }
 
     /// A read that needs no order with this thread's queue takes this node's slots with the CPU.

@@ -153,18 +153,16 @@ impl Locks {
         Some(LockedKey { guard: Some(guard), early, ..unguarded })
     }
 
-    /// Runs `body` under a lock that is free and that this CPU reaches itself, and gives it the
-    /// lock's sequence. An error means that the lock's node was lost meanwhile.
-    #[inline]
-    pub(super) fn with_lock_at_once<T>(
-        &self,
-        key: &Key<'_>,
-        body: impl FnOnce(u64) -> T,
-    ) -> Option<Result<T, Unreachable>> {
-        self.locker.with_lock_at_once(key.lock(), |sequence| {
-            self.context.counters().locks.add(1);
-            body(sequence)
-        })
+    /// Takes a lock that is free and that this CPU reaches itself, and gives its sequence.
+    #[inline(always)]
+    pub(super) fn lock_at_once(&self, lock: LockId) -> Option<u64> {
+        self.locker.lock_at_once(lock).inspect(|_| self.context.counters().locks.add(1))
+    }
+
+    /// An error means that the lock's node was lost meanwhile.
+    #[inline(always)]
+    pub(super) fn unlock_at_once(&self, lock: LockId) -> Result<(), Unreachable> {
+        self.locker.unlock_at_once(lock)
     }
 
     /// Unlocks right behind the put of `mutation`. The result tells when that put has landed.

@@ -8,7 +8,7 @@
 //! | `in_place` | the commit of an overwrite that has no backup |
 //! | `protocol` | the write protocol: its steps, and their order |
 //! | `one`, `many`, `batch` | the three kinds of write that run it |
-//! | `at_once` | its steps with no waiting, for keys in shared memory |
+//! | `at_once` | its steps for overwrites whose primary this CPU reaches |
 //! | `locked_read` | its steps for a reader that needs the lock |
 
 mod at_once;
@@ -22,7 +22,7 @@ mod many;
 mod one;
 mod protocol;
 
-pub(crate) use at_once::write_at_once;
+pub(crate) use at_once::{Offered, Overwrites, write_at_once};
 pub(crate) use batch::write_each;
 pub(crate) use locked_read::read_locked;
 pub(crate) use locks::Locks;

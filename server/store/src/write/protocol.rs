@@ -15,8 +15,8 @@
 //! together. Keys that do not may go through steps 2 to 5 one by one, and share only the commit.
 //!
 //! Two paths cannot use `run`, and call its steps themselves. [`locked_read`](super::locked_read)
-//! usually stops after step 3. [`at_once`](super::at_once) may not wait, so it calls the forms of
-//! steps 1, 2, 3 and 6 that give up instead.
+//! usually stops after step 3. [`at_once`](super::at_once) only overwrites and may not wait for a lock,
+//! so it calls the forms of the steps that give up instead.
 
 use std::mem::take;
 use std::rc::Rc;
@@ -25,11 +25,12 @@ use loco_core::objects::LockGuard;
 
 use super::in_place;
 use super::locks::{LockedKey, Locks};
-use crate::commit::{Atomicity, Committer, Mutation};
+use crate::commit::{Atomicity, Committer, Mutation, stays_in_place};
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::Slots;
-use crate::layout::slot::{Image, Item};
+use crate::layout::record::push_overwrite;
+use crate::layout::slot::{self, Image, Item, append_image};
 use crate::operation::{
     Change, Context, Count, Deadline, Entry, Found, GateGuard, Key, List, Progress, Protocols,
 };
@@ -231,6 +232,34 @@ impl Writer {
         Ok(true)
     }
 
+    /// Step 5, for a key with one slot whose look-up is current: adds its change to `record`. Gives
+    /// false, and adds nothing, unless that is an overwrite.
+    #[inline(always)]
+    pub(super) fn plan_overwrite(
+        &self,
+        key: &Key<'_>,
+        entry: &Entry<'_>,
+        sequence: u64,
+        record: &mut Vec<u8>,
+    ) -> bool {
+        let (Some(found), &Change::Set(ref value, attributes)) = (&entry.found, &entry.change)
+        else {
+            return false;
+        };
+        let (node, old) = (self.context.node(), &key.lookup.longest);
+        let item = Item { database: key.database(), key: key.bytes, value, attributes };
+        if value.len() > node.options.max_value_bytes
+            || !stays_in_place(key.route, old, item.image_len(), attributes.expires_at.is_some())
+        {
+            return false;
+        }
+        let versions = [slot::version(found.bytes()), node.version(sequence)];
+        push_overwrite(record, key.hash, versions, old.on(key.route.nodes()), item.image_len());
+        append_image(record, item, versions[1], node.objects.seal);
+        self.context.counters().changes.add(1);
+        true
+    }
+
     /// A write that was [handed](super::handover) its value, and changes nothing, waits until that
     /// value has landed. It could otherwise answer from a write that a later reader does not find yet.
     #[inline]
@@ -281,13 +310,11 @@ impl Writer {
     pub fn prefetch(&self, key: &Key<'_>) {
         let (node, thread) = (self.context.node(), self.context.thread());
         self.locks.prefetch(key);
-        if key.route.backups().iter().any(|&backup| thread.is_mapped(backup))
-            && let Some(&location) = key.lookup.locations.first()
-            && let Some(slots) = node.state.index.slots(key.hash, location)
+        if key.lookup.count > 0
+            && let Some(&backup) = key.route.backups().first()
+            && let Some(location) = key.lookup.longest.column(1)
         {
-            for (backup, location) in slots.on(key.route.nodes()).skip(1) {
-                thread.prefetch(node.arenas.address(backup, location), location.capacity());
-            }
+            thread.prefetch(node.arenas.address(backup, location), location.capacity());
         }
     }
 
@@ -295,6 +322,17 @@ impl Writer {
     /// staging, and their locks are not held for long.
     pub fn batch_keys(&self) -> usize {
         self.committer.overwrites_a_record(0).min(MAX_BATCH_KEYS)
+    }
+
+    /// Whether another operation of this worker holds the key's lock or waits for it.
+    #[inline]
+    pub fn is_contended(&self, key: &Key<'_>) -> bool {
+        self.locks.is_contended(key)
+    }
+
+    #[inline]
+    pub(super) fn protocols(&self) -> &Rc<Protocols> {
+        &self.protocols
     }
 
     #[inline]

@@ -63,6 +63,9 @@ pub(crate) struct Memory {
     len: usize,
     /// For each huge page's worth of a file of ours, whether [`Memory::expect_use`] has collapsed it.
     collapsed: Box<[AtomicBool]>,
+    /// The advice that frees its pages. There is none for pages that the host has set aside, which it
+    /// might not give again.
+    release: Option<Advice>,
 }
 
 // SAFETY: the mapping belongs to no thread, and every access to it is atomic.
@@ -76,9 +79,13 @@ impl Memory {
         let len = len.next_multiple_of(HUGE_PAGE);
         // SAFETY: a null address lets the kernel choose a range that nothing else uses.
         let map = |flags| unsafe { mm::mmap_anonymous(ptr::null_mut(), len, READ_WRITE, flags) };
-        let base =
-            map(MapFlags::PRIVATE | MapFlags::HUGETLB).or_else(|_| map(MapFlags::PRIVATE))?;
-        Ok(Self::from_mapping(base.cast(), len, Advice::LinuxHugepage))
+        if let Ok(base) = map(MapFlags::PRIVATE | MapFlags::HUGETLB) {
+            return Ok(Self::from_mapping(base.cast(), len, Advice::LinuxHugepage));
+        }
+        let mut memory =
+            Self::from_mapping(map(MapFlags::PRIVATE)?.cast(), len, Advice::LinuxHugepage);
+        memory.release = Some(Advice::LinuxDontNeed);
+        Ok(memory)
     }
 
     /// Zeroed memory of which little will be used.
@@ -103,6 +110,7 @@ impl Memory {
             let (mut memory, file) = create(MemfdFlags::empty())?;
             memory.collapsed =
                 (0..memory.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
+            memory.release = Some(Advice::LinuxRemove);
             Ok((memory, file))
         })
     }
@@ -151,12 +159,29 @@ impl Memory {
         }
     }
 
+    /// Gives the whole huge pages of a range back to the kernel. They may then read as zeros. No NIC
+    /// may have them registered.
+    pub fn release(&self, offset: u64, len: u64) {
+        assert!(
+            self.holds(offset, len as usize),
+            "network memory is used in whole words, within bounds"
+        );
+        let pages = (offset as usize).div_ceil(HUGE_PAGE)..(offset + len) as usize / HUGE_PAGE;
+        let Some(advice) = self.release.filter(|_| !pages.is_empty()) else { return };
+        let first = self.word((pages.start * HUGE_PAGE) as u64).as_ptr();
+        // SAFETY: the range is inside the mapping, which stays. Its words change as they do when a
+        // peer writes them. If the kernel refuses, the pages stay as they are.
+        let _ = unsafe { mm::madvise(first.cast(), pages.len() * HUGE_PAGE, advice) };
+        let collapsed = self.collapsed.get(pages).unwrap_or_default();
+        collapsed.iter().for_each(|is_collapsed| is_collapsed.store(false, Relaxed));
+    }
+
     fn from_mapping(base: *mut u8, len: usize, pages: Advice) -> Self {
         // SAFETY: the range was just mapped, and the advice changes none of its contents. A kernel
         // without transparent huge pages refuses, and ordinary pages serve.
         let _ = unsafe { mm::madvise(base.cast(), len, pages) };
         let base = NonNull::new(base).expect("mmap does not map address zero");
-        Self { base, len, collapsed: Box::default() }
+        Self { base, len, collapsed: Box::default(), release: None }
     }
 
     #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
