@@ -23,6 +23,12 @@ impl Buffer {
         buffer
     }
 
+    /// Frees the buffers in this thread's pool.
+    #[doc(hidden)]
+    pub fn empty_pool() {
+        drop(POOL.take());
+    }
+
     /// `len` bytes that the caller will overwrite.
     #[inline(always)]
     pub(crate) fn to_fill(len: usize) -> Self {

@@ -6,6 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
 
+use loco_core::Buffer;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::Notify;
 
@@ -40,6 +41,9 @@ impl Releaser {
             tokio::time::sleep(RELEASE_PAUSE).await;
             // If this is the last time, what was freed only now must go too.
             let is_idle = !self.has_worked.get();
+            if is_idle {
+                Buffer::empty_pool();
+            }
             // SAFETY: it has no precondition, and touches no memory that is in use.
             unsafe { libmimalloc_sys::mi_collect(is_idle) };
         }

@@ -1,6 +1,6 @@
-"""Compares three LocoKV nodes with three Redis Cluster primaries, and prints a table.
+"""Compares three LocoKV nodes with a Redis Cluster that keeps as many copies, and prints a table.
 
-It starts and stops both, on the loopback ports 7400-7402, 7410-7412 and 17410-17412. It needs two
+It starts and stops both, on the loopback ports 7400-7422 and 17410-17422. It needs two
 cores, redis-server and redis-tools, and gnuplot-nox for --write. docs/benchmarks.md has the method.
 """
 
@@ -11,10 +11,11 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from . import pages, sections
-from .sections import FABRICS, VARIANTS, Effort
+from .measures import WORKLOADS
+from .sections import FABRICS, VARIANT_WORKLOADS, VARIANTS, Effort
 from .servers import ROOT, Setup
 
-SECTIONS = ("fabrics", "growth", "workers", "tail", "memtier")
+SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier")
 
 
 def parse() -> Namespace:
@@ -43,12 +44,14 @@ def parse() -> Namespace:
 def measure(section: str, effort: Effort, memtier: str) -> str:
     if section == "workers":
         return sections.workers(effort)
+    if section == "memory":
+        return sections.memory()
     if section == "tail":
         return sections.tail(effort)
     if section == "memtier":
         return sections.cross_check(effort, memtier)
-    setups = FABRICS if section == "fabrics" else VARIANTS
-    columns = {name: sections.compare(effort, setup) for name, setup in setups.items()}
+    setups, workloads = (FABRICS, tuple(WORKLOADS)) if section == "fabrics" else (VARIANTS, VARIANT_WORKLOADS)
+    columns = {name: sections.compare(effort, setup, workloads) for name, setup in setups.items()}
     if section == "fabrics":
         pages.write_plot(columns)
     return sections.ratios(columns)
@@ -62,7 +65,7 @@ def main() -> None:
     effort = Effort(arguments.pairs, arguments.seconds)
     if not arguments.write:
         setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies)
-        print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup)}), end="")
+        print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup, WORKLOADS)}), end="")
     for section in arguments.write or []:
         table = measure(section, effort, arguments.memtier)
         print(table, flush=True)

@@ -15,6 +15,7 @@ INSERT = "insert new keys"
 READ = "read, uniform"
 MIXED = "mixed 50/50, Zipfian"
 UPDATE = "update, uniform"
+MIXED_16 = "mixed, Zipfian, depth 16"
 SHALLOW = "read, depth 1"
 # Inserting comes first, since it leaves the keys that the others use.
 WORKLOADS = {
@@ -22,7 +23,11 @@ WORKLOADS = {
     READ: "--workload read --distribution uniform",
     MIXED: "--workload mixed --distribution zipfian",
     UPDATE: "--workload write --distribution uniform",
+    MIXED_16: "--workload mixed --distribution zipfian",
     SHALLOW: "--workload read --distribution uniform",
+    "update, depth 1": "--workload write --distribution uniform",
+    "`INCR` of one key, depth 16": "--workload incr",
+    "`INCR` of one key, depth 1": "--workload incr",
 }
 
 
@@ -41,9 +46,14 @@ class Pairs:
         return f"**{median(self.ratios):.2f}x** ({min(self.ratios):.2f} to {max(self.ratios):.2f})"
 
 
+def take_turns(count: int, clusters: list[Cluster], measure: Callable[[Cluster], float]) -> list[Pairs]:
+    """The first cluster against each of the others."""
+    ours, *others = zip(*([measure(cluster) for cluster in clusters] for _ in range(count)), strict=True)
+    return [Pairs(list(ours), list(theirs)) for theirs in others]
+
+
 def alternate(count: int, ours: Cluster, theirs: Cluster, measure: Callable[[Cluster], float]) -> Pairs:
-    figures = [measure(cluster) for _ in range(count) for cluster in (ours, theirs)]
-    return Pairs(figures[0::2], figures[1::2])
+    return take_turns(count, [ours, theirs], measure)[0]
 
 
 def load(cluster: Cluster, options: str, window: int | None = None) -> Any:
@@ -51,15 +61,23 @@ def load(cluster: Cluster, options: str, window: int | None = None) -> Any:
     setup, nodes = cluster.setup, ",".join(f"127.0.0.1:{port}" for port in cluster.ports)
     options += f" --json --nodes {nodes} --connections {CONNECTIONS} --window {window or setup.window}"
     options += f" --keys {setup.keys} --value-size {setup.value_bytes}"
-    return json.loads(output_of([*setup.on_core(1), str(PROGRAMS / "locokv-ycsb"), *options.split()]))
+    report = json.loads(output_of([*setup.on_core(1), str(PROGRAMS / "locokv-ycsb"), *options.split()]))
+    cluster.await_replicas()
+    return report
+
+
+def fill(cluster: Cluster) -> float:
+    """Writes each key once, and gives the rate. The second of reads after it is all but idle."""
+    return float(load(cluster, "--workload read --seconds 1 --rate 1")["prefill_ops_per_second"])
 
 
 def throughput(workload: str, seconds: int, cluster: Cluster) -> float:
     if workload == INSERT:
         cluster.flush()
-        return float(load(cluster, "--workload read --seconds 1")["prefill_ops_per_second"])
+        return fill(cluster)
+    _, has_depth, depth = workload.partition(", depth ")
     options = f"{WORKLOADS[workload]} --no-prefill --seconds {seconds}"
-    return float(load(cluster, options, 1 if workload == SHALLOW else None)["ops_per_second"])
+    return float(load(cluster, options, int(depth) if has_depth else None)["ops_per_second"])
 
 
 def latency_ms(workload: str, seconds: int, rate: float, cluster: Cluster) -> tuple[float, float]:

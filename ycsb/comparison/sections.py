@@ -1,6 +1,8 @@
 """The tables of docs/benchmarks.md."""
 
 import sys
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import median
@@ -9,20 +11,22 @@ from .measures import (
     INSERT,
     MIXED,
     READ,
+    SHALLOW,
     UPDATE,
-    WORKLOADS,
     Pairs,
     alternate,
     by_memtier,
     latency_ms,
+    take_turns,
     throughput,
 )
+from .memory import bytes_an_idle_connection, footprint
 from .servers import Setup, locokv, redis
 
 FABRICS = {
-    "`shm`, 1 copy": Setup(),
+    "`tcp`, 2 copies": Setup(fabric="tcp", copies=2),
     "`shm`, 2 copies": Setup(copies=2),
-    "`tcp`, 1 copy": Setup(fabric="tcp"),
+    "`shm`, 1 copy": Setup(),
 }
 VARIANTS = {
     "5,242,880 keys": Setup(keys=5_242_880),
@@ -30,6 +34,8 @@ VARIANTS = {
     "100 KiB values": Setup(keys=8192, value_bytes=100 << 10, window=8),
     "nothing pinned": Setup(is_pinned=False),
 }
+VARIANT_WORKLOADS = (INSERT, READ, MIXED, UPDATE, SHALLOW)
+MEMORY_KEYS = (500_000, 2_000_000, 20_000_000)
 
 
 @dataclass(frozen=True)
@@ -38,25 +44,52 @@ class Effort:
     seconds: int
 
 
-@dataclass(frozen=True)
-class Column:
-    by_workload: dict[str, Pairs]
-    bytes_a_key: tuple[float, float]
+# By workload: against a Redis Cluster with as many copies and then, if that has replicas, against one with none.
+Column = dict[str, list[Pairs]]
 
 
-def compare(effort: Effort, setup: Setup) -> Column:
-    with locokv(setup) as ours, redis(setup) as theirs:
-        by_workload = {}
-        for workload in WORKLOADS:
-            by_workload[workload] = alternate(effort.pairs, ours, theirs, partial(throughput, workload, effort.seconds))
-            print(f"{setup}: {workload}: {by_workload[workload]}", file=sys.stderr)
-        return Column(by_workload, (ours.used_memory() / setup.keys, theirs.used_memory() / setup.keys))
+def compare(effort: Effort, setup: Setup, workloads: Iterable[str]) -> Column:
+    with ExitStack() as running:
+        clusters = [running.enter_context(locokv(setup)), running.enter_context(redis(setup))]
+        if setup.copies > 1:
+            clusters.append(running.enter_context(redis(replace(setup, copies=1), first_port=7420)))
+        column = {}
+        for workload in workloads:
+            column[workload] = take_turns(effort.pairs, clusters, partial(throughput, workload, effort.seconds))
+            print(f"{setup}: {workload}: {column[workload][0]}", file=sys.stderr)
+        return column
 
 
 def ratios(columns: dict[str, Column]) -> str:
-    rows = [[name, *(_cell(column.by_workload[name]) for column in columns.values())] for name in WORKLOADS]
-    memory = ["{:,.0f} against {:,.0f}".format(*column.bytes_a_key) for column in columns.values()]
-    return _table(["workload", *columns], [*rows, ["bytes a key", *memory]])
+    def cell(against: list[Pairs]) -> str:
+        return _cell(against[0]) + "".join(f"<br>{median(pairs.ratios):.2f}x with no replicas" for pairs in against[1:])
+
+    workloads = next(iter(columns.values()))
+    rows = [[name, *(cell(column[name]) for column in columns.values())] for name in workloads]
+    return _table(["workload", *columns], rows)
+
+
+def memory() -> str:
+    systems = {
+        "LocoKV on `tcp`, 2 copies": (locokv, Setup(fabric="tcp", copies=2)),
+        "Redis Cluster with replicas": (redis, Setup(copies=2)),
+        "LocoKV on `tcp`, 1 copy": (locokv, Setup(fabric="tcp")),
+        "LocoKV on `shm`, 1 copy": (locokv, Setup()),
+        "Redis Cluster": (redis, Setup()),
+    }
+    rows = []
+    for name, (start, setup) in systems.items():
+        footprints, connection_bytes = [], 0.0
+        for keys in MEMORY_KEYS:
+            with start(replace(setup, keys=keys, is_pinned=False)) as cluster:
+                footprints.append(footprint(cluster))
+                if keys == MEMORY_KEYS[0]:
+                    connection_bytes = bytes_an_idle_connection(cluster)
+            print(f"{name}, {keys:,} keys: {footprints[-1]}", file=sys.stderr)
+        filled = [f"**{each.bytes_a_key:.0f}**, {each.share_returned:.0%}" for each in footprints]
+        empty_mib = footprints[0].empty_bytes_a_process / (1 << 20)
+        rows.append([name, *filled, f"{empty_mib:.0f} MiB", f"{connection_bytes / 1024:.0f} KiB"])
+    return _table(["", *(f"{keys:,} keys" for keys in MEMORY_KEYS), "empty process", "idle connection"], rows)
 
 
 def workers(effort: Effort) -> str:

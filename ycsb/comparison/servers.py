@@ -5,7 +5,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,16 +33,32 @@ class Setup:
 @dataclass(frozen=True)
 class Cluster:
     setup: Setup
-    ports: range
+    # Those that take writes.
+    ports: list[int]
     is_redis: bool
+    replica_ports: list[int] = field(default_factory=list)
+
+    @property
+    def all_ports(self) -> list[int]:
+        return self.ports + self.replica_ports
 
     def flush(self) -> None:
         for port in self.ports:
             ask(port, "FLUSHALL")
+        self.await_replicas()
 
-    def used_memory(self) -> int:
-        lines = (line for port in self.ports for line in ask(port, "INFO", "memory").splitlines())
-        return sum(int(line.split(":")[1]) for line in lines if line.startswith("used_memory:"))
+    def await_replicas(self) -> None:
+        """Replicas that are behind would take their time from the other system's turn."""
+
+        def offsets(ports: list[int]) -> int:
+            return sum(int(_info(port, "master_repl_offset")) for port in ports)
+
+        if self.replica_ports:
+            written = offsets(self.ports)
+            _await(lambda: "level" if offsets(self.replica_ports) >= written else "its replicas are behind", "level")
+
+    def process_ids(self) -> list[str]:
+        return [_info(port, "process_id") for port in self.all_ports]
 
 
 def output_of(command: list[str]) -> str:
@@ -59,20 +75,34 @@ def locokv(setup: Setup, first_port: int = 7400) -> Iterator[Cluster]:
     options = f"--local-cluster {NODES} --port {first_port} --threads {setup.workers} --memory {memory}"
     options += f" --fabric {setup.fabric} --copies {setup.copies}"
     with _running([*setup.on_core(0), str(PROGRAMS / "locokv-server"), *options.split()], "is ready"):
-        yield Cluster(setup, range(first_port, first_port + NODES), is_redis=False)
+        yield Cluster(setup, list(range(first_port, first_port + NODES)), is_redis=False)
 
 
 @contextmanager
-def redis(setup: Setup) -> Iterator[Cluster]:
-    ports = range(7410, 7410 + NODES)
+def redis(setup: Setup, first_port: int = 7410) -> Iterator[Cluster]:
+    """With two copies, each primary has a replica."""
+    ports = range(first_port, first_port + NODES * setup.copies)
     with ExitStack() as servers:
         for port in ports:
             options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--cluster-enabled", "yes"]
+            options += ["--repl-diskless-sync-delay", "0"]
             servers.enter_context(_running([*setup.on_core(0), "redis-server", *options], "Ready to accept"))
-        output_of(["redis-cli", "--cluster", "create", *(f"127.0.0.1:{port}" for port in ports), "--cluster-yes"])
+        create = ["redis-cli", "--cluster", "create", *(f"127.0.0.1:{port}" for port in ports), "--cluster-yes"]
+        output_of([*create, "--cluster-replicas", str(setup.copies - 1)])
         for port in ports:
             _await(partial(ask, port, "CLUSTER", "INFO"), "cluster_state:ok")
-        yield Cluster(setup, ports, is_redis=True)
+        primaries = [port for port in ports if _info(port, "role") == "master"]
+        replicas = [port for port in ports if port not in primaries]
+        if len(primaries) != NODES:
+            raise SystemExit(f"the Redis Cluster has {len(primaries)} primaries")
+        for port in replicas:
+            _await(partial(ask, port, "INFO", "replication"), "master_link_status:up")
+        yield Cluster(setup, primaries, is_redis=True, replica_ports=replicas)
+
+
+def _info(port: int, name: str) -> str:
+    lines = ask(port, "INFO").splitlines()
+    return next(line.removeprefix(f"{name}:") for line in lines if line.startswith(f"{name}:"))
 
 
 @contextmanager

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::{Command, Output};
 use std::time::Duration;
 
-/// A server that gives every GET the same reply, and refuses all else.
+/// A server that gives every GET and INCR the same reply, and refuses all else.
 fn server_answering(reply: &'static str) -> String {
     server_stalling(reply, Duration::ZERO)
 }
@@ -20,7 +20,7 @@ fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
                 BufReader::new(stream.try_clone().unwrap()).split(b'\n').map_while(Result::ok)
             {
                 let answer = match &line[..] {
-                    b"GET\r" => {
+                    b"GET\r" | b"INCR\r" => {
                         std::thread::sleep(std::mem::take(&mut stall));
                         reply
                     }
@@ -35,20 +35,23 @@ fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
 }
 
 fn run(address: &str, more: &[&str]) -> Output {
-    let usual = [
-        "--workload",
-        "read",
-        "--seconds",
-        "1",
-        "--connections",
-        "1",
-        "--keys",
-        "10",
-        "--json",
-        "--nodes",
-        address,
-    ];
-    Command::new(env!("CARGO_BIN_EXE_locokv-ycsb")).args(usual).args(more).output().unwrap()
+    let workload = if more.contains(&"--workload") { &[][..] } else { &["--workload", "read"] };
+    let usual =
+        ["--seconds", "1", "--connections", "1", "--keys", "10", "--json", "--nodes", address];
+    Command::new(env!("CARGO_BIN_EXE_locokv-ycsb"))
+        .args(workload)
+        .args(usual)
+        .args(more)
+        .output()
+        .unwrap()
+}
+
+#[test]
+fn a_counter_that_does_not_rise_fails_the_run() {
+    let output = run(&server_answering(":1\r\n"), &["--workload", "incr"]);
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["wrong"].as_u64().unwrap() + 1, report["operations"], "{report}");
+    assert_eq!(output.status.code(), Some(1));
 }
 
 #[test]

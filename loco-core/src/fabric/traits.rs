@@ -73,6 +73,11 @@ pub(crate) trait Port: Any {
         0
     }
 
+    /// Whether a flush costs so much that it is worth putting off while more is being posted.
+    fn is_flush_costly(&self) -> bool {
+        false
+    }
+
     /// Adds to `events` what has happened since the last call.
     fn poll(&mut self, _events: &mut Vec<Event>) {}
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::config::Config;
 use crate::fabric::{DEVICE_MEMORY, FabricConfig};
-use crate::memory::HEADER_BYTES;
+use crate::memory::{HEADER_BYTES, HUGE_PAGE};
 use crate::thread::STAGING_BYTES;
 
 /// What the fabric must provide for the node of `config`, which meets its peers at `address`.
@@ -28,7 +28,8 @@ pub(super) fn staging_offset(thread: usize, nodes: usize) -> u64 {
     HEADER_BYTES + (thread * nodes) as u64 * STAGING_BYTES
 }
 
-/// Where the regions start: after the last thread's staging memory.
+/// Where the regions start: on the first huge page after the last thread's staging memory, so that
+/// all pages of the first region can be given back.
 pub(super) fn regions_offset(config: &Config) -> u64 {
-    staging_offset(config.threads, config.nodes().len())
+    staging_offset(config.threads, config.nodes().len()).next_multiple_of(HUGE_PAGE as u64)
 }

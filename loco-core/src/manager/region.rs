@@ -1,6 +1,8 @@
 //! Regions: the memory behind a channel's names.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::mailbox::{Description, Span};
 use crate::ids::{Address, NodeId, table_len};
@@ -15,7 +17,15 @@ struct Copies {
     name: String,
     is_even: bool,
     nodes: Vec<NodeId>,
-    spans: Box<[OnceLock<Span>]>,
+    spans: Box<[Placed]>,
+}
+
+/// One copy's span. Its length is zero until it is placed.
+#[derive(Debug, Default)]
+struct Placed {
+    offset: AtomicU64,
+    len: AtomicU64,
+    is_placed: AtomicBool,
 }
 
 impl Region {
@@ -25,9 +35,12 @@ impl Region {
     /// If the channel is not joined yet, `node` has no copy, or `offset` is outside it.
     #[inline]
     pub fn at(&self, node: NodeId, offset: u64) -> Address {
-        let span = self.span(node);
-        assert!(offset < span.len, "an offset is outside region {}", self.0.name);
-        Address { node, offset: span.offset + offset }
+        match self.0.spans.get(node.index()) {
+            Some(placed) if offset < placed.len.load(Acquire) => {
+                Address { node, offset: placed.offset.load(Relaxed) + offset }
+            }
+            _ => self.refuse(node),
+        }
     }
 
     /// The length of `node`'s copy, in bytes.
@@ -40,16 +53,23 @@ impl Region {
         &self.0.nodes
     }
 
-    #[inline]
+    #[cold]
+    fn refuse(&self, node: NodeId) -> ! {
+        self.span(node);
+        panic!("an offset is outside region {}", self.0.name)
+    }
+
     fn span(&self, node: NodeId) -> Span {
-        match self.0.spans.get(node.index()).and_then(OnceLock::get) {
-            Some(span) => *span,
+        match self.0.spans.get(node.index()).filter(|placed| placed.is_placed.load(Acquire)) {
+            Some(placed) => {
+                Span { offset: placed.offset.load(Relaxed), len: placed.len.load(Relaxed) }
+            }
             None => panic!("region {} is not joined, or not on node {node}", self.0.name),
         }
     }
 
     pub(super) fn new(name: String, nodes: &[NodeId], is_even: bool) -> Self {
-        let spans = (0..table_len(nodes)).map(|_| OnceLock::new()).collect();
+        let spans = (0..table_len(nodes)).map(|_| Placed::default()).collect();
         Self(Arc::new(Copies { name, is_even, nodes: nodes.to_vec(), spans }))
     }
 
@@ -62,6 +82,9 @@ impl Region {
     }
 
     pub(super) fn place(&self, node: NodeId, span: Span) {
-        self.0.spans[node.index()].set(span).expect("a copy is placed once");
+        let placed = &self.0.spans[node.index()];
+        placed.offset.store(span.offset, Relaxed);
+        placed.len.store(span.len, Release);
+        assert!(!placed.is_placed.swap(true, Release), "a copy is placed once");
     }
 }

@@ -10,6 +10,6 @@ mod words;
 
 pub use network::prefetch;
 pub(crate) use network::{
-    CACHE_LINE, FENCE_WORD, HEADER_BYTES, MAX_THREADS, Memory, WORD, sleep_flag,
+    CACHE_LINE, FENCE_WORD, HEADER_BYTES, HUGE_PAGE, MAX_THREADS, Memory, WORD, sleep_flag,
 };
 pub use words::Words;

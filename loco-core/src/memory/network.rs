@@ -1,6 +1,6 @@
 //! Network memory: a mapping that other processes or a NIC may change at any moment.
 //!
-//! No slice of it is ever formed. Every access is an atomic access to one aligned word, so a copy
+//! No slice of its bytes is ever formed. Every access is an atomic access to one aligned word, so a copy
 //! can be torn between words but is never a data race. Copies are relaxed: callers fence around
 //! them, and validate them.
 //!
@@ -30,7 +30,7 @@ pub(crate) const HEADER_BYTES: u64 = (MAX_THREADS as u64 + 1) * CACHE_LINE;
 /// A word that nobody writes. Getting it proves that the queue's earlier puts have landed.
 pub(crate) const FENCE_WORD: u64 = 0;
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// Linux 6.1's advice to make huge pages now, which rustix lacks.
 const MADV_COLLAPSE: libc::c_int = 25;
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
@@ -61,11 +61,17 @@ pub fn prefetch(address: usize) {
 pub(crate) struct Memory {
     base: NonNull<u8>,
     len: usize,
-    /// For each huge page's worth of a file of ours, whether [`Memory::expect_use`] has collapsed it.
-    collapsed: Box<[AtomicBool]>,
-    /// The advice that frees its pages. There is none for pages that the host has set aside, which it
-    /// might not give again.
-    release: Option<Advice>,
+    /// `None` for a peer's memory, and for pages that the host has set aside and might not give again.
+    paging: Option<Paging>,
+}
+
+/// How memory of ours takes its pages, and gives them back.
+#[derive(Debug)]
+struct Paging {
+    /// For each huge page's worth, whether [`Memory::expect_use`] has asked for it.
+    is_taken: Box<[AtomicBool]>,
+    take: libc::c_int,
+    release: Advice,
 }
 
 // SAFETY: the mapping belongs to no thread, and every access to it is atomic.
@@ -84,7 +90,7 @@ impl Memory {
         }
         let mut memory =
             Self::from_mapping(map(MapFlags::PRIVATE)?.cast(), len, Advice::LinuxHugepage);
-        memory.release = Some(Advice::LinuxDontNeed);
+        memory.set_paging(libc::MADV_POPULATE_WRITE, Advice::LinuxDontNeed);
         Ok(memory)
     }
 
@@ -108,9 +114,7 @@ impl Memory {
         };
         create(MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB).or_else(|_| {
             let (mut memory, file) = create(MemfdFlags::empty())?;
-            memory.collapsed =
-                (0..memory.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
-            memory.release = Some(Advice::LinuxRemove);
+            memory.set_paging(MADV_COLLAPSE, Advice::LinuxRemove);
             Ok((memory, file))
         })
     }
@@ -141,20 +145,21 @@ impl Memory {
         Ok(Self::from_mapping(base.cast(), len, Advice::LinuxHugepage))
     }
 
-    /// Puts a range of shared memory on huge pages, which by default Linux gives to private memory
-    /// only. That spares every process that maps it 511 of 512 page faults, and most TLB misses.
+    /// Takes the pages of a range now. Shared memory so gets huge pages, which by default Linux gives
+    /// to private memory only. That spares every process that maps it 511 of 512 page faults, and
+    /// most TLB misses.
     pub fn expect_use(&self, offset: u64, len: u64) {
+        let Some(Paging { is_taken, take, .. }) = &self.paging else { return };
         let pages = offset as usize / HUGE_PAGE..((offset + len) as usize).div_ceil(HUGE_PAGE);
-        for (page, is_collapsed) in pages.clone().zip(self.collapsed.get(pages).unwrap_or_default())
-        {
+        for (page, is_taken) in pages.clone().zip(is_taken.get(pages).unwrap_or_default()) {
             // Relaxed, since it only spares a second system call.
-            if !is_collapsed.swap(true, Relaxed) {
+            if !is_taken.swap(true, Relaxed) {
                 // The kernel collapses only a range of which some page exists.
                 let first = std::hint::black_box(self.word((page * HUGE_PAGE) as u64));
                 std::hint::black_box(first.load(Relaxed));
                 // SAFETY: the range is inside the mapping, and the advice changes none of its
                 // contents. If the kernel refuses, ordinary pages serve.
-                unsafe { libc::madvise(first.as_ptr().cast(), HUGE_PAGE, MADV_COLLAPSE) };
+                unsafe { libc::madvise(first.as_ptr().cast(), HUGE_PAGE, *take) };
             }
         }
     }
@@ -167,13 +172,17 @@ impl Memory {
             "network memory is used in whole words, within bounds"
         );
         let pages = (offset as usize).div_ceil(HUGE_PAGE)..(offset + len) as usize / HUGE_PAGE;
-        let Some(advice) = self.release.filter(|_| !pages.is_empty()) else { return };
+        let Some(paging) = self.paging.as_ref().filter(|_| !pages.is_empty()) else { return };
         let first = self.word((pages.start * HUGE_PAGE) as u64).as_ptr();
         // SAFETY: the range is inside the mapping, which stays. Its words change as they do when a
         // peer writes them. If the kernel refuses, the pages stay as they are.
-        let _ = unsafe { mm::madvise(first.cast(), pages.len() * HUGE_PAGE, advice) };
-        let collapsed = self.collapsed.get(pages).unwrap_or_default();
-        collapsed.iter().for_each(|is_collapsed| is_collapsed.store(false, Relaxed));
+        let _ = unsafe { mm::madvise(first.cast(), pages.len() * HUGE_PAGE, paging.release) };
+        paging.is_taken[pages].iter().for_each(|is_taken| is_taken.store(false, Relaxed));
+    }
+
+    fn set_paging(&mut self, take: libc::c_int, release: Advice) {
+        let is_taken = (0..self.len / HUGE_PAGE).map(|_| AtomicBool::new(false)).collect();
+        self.paging = Some(Paging { is_taken, take, release });
     }
 
     fn from_mapping(base: *mut u8, len: usize, pages: Advice) -> Self {
@@ -181,7 +190,7 @@ impl Memory {
         // without transparent huge pages refuses, and ordinary pages serve.
         let _ = unsafe { mm::madvise(base.cast(), len, pages) };
         let base = NonNull::new(base).expect("mmap does not map address zero");
-        Self { base, len, collapsed: Box::default(), release: None }
+        Self { base, len, paging: None }
     }
 
     #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
@@ -196,7 +205,7 @@ impl Memory {
 
     #[inline]
     pub fn word(&self, offset: u64) -> &AtomicU64 {
-        self.words(offset, WORD).next().expect("one word")
+        &self.words(offset, WORD)[0]
     }
 
     /// Loads a word. Later accesses stay after the load, as TSO has it.
@@ -205,37 +214,52 @@ impl Memory {
         self.word(offset).load(Acquire)
     }
 
-    #[inline]
+    // The compiler does not unroll loops of atomics by itself.
+    #[inline(always)]
     pub fn read(&self, offset: u64, into: &mut [u8]) {
-        for (word, bytes) in self.words(offset, into.len()).zip(into.as_chunks_mut().0) {
-            *bytes = word.load(Relaxed).to_ne_bytes();
+        let (fours, rest) = self.words(offset, into.len()).as_chunks::<4>();
+        let (into_fours, into_rest) = into.as_chunks_mut().0.as_chunks_mut::<4>();
+        let load = |word: &AtomicU64| word.load(Relaxed).to_ne_bytes();
+        for ([first, second, third, fourth], into) in fours.iter().zip(into_fours) {
+            *into = [load(first), load(second), load(third), load(fourth)];
         }
+        rest.iter().zip(into_rest).take(3).for_each(|(word, into)| *into = load(word));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, offset: u64, bytes: &[u8]) {
-        for (word, bytes) in self.words(offset, bytes.len()).zip(bytes.as_chunks().0) {
-            word.store(u64::from_ne_bytes(*bytes), Relaxed);
+        let (fours, rest) = self.words(offset, bytes.len()).as_chunks::<4>();
+        let (from_fours, from_rest) = bytes.as_chunks().0.as_chunks::<4>();
+        let store =
+            |word: &AtomicU64, from: [u8; WORD]| word.store(u64::from_ne_bytes(from), Relaxed);
+        for (words, from) in fours.iter().zip(from_fours) {
+            (0..4).for_each(|place| store(&words[place], from[place]));
         }
+        rest.iter().zip(from_rest).take(3).for_each(|(word, &from)| store(word, from));
     }
 
     #[inline]
     pub fn copy_to(&self, offset: u64, target: &Memory, target_offset: u64, len: usize) {
-        for (from, to) in self.words(offset, len).zip(target.words(target_offset, len)) {
+        for (from, to) in self.words(offset, len).iter().zip(target.words(target_offset, len)) {
             to.store(from.load(Relaxed), Relaxed);
         }
     }
 
     /// Writes only the words that are not zero yet, so that pages which were never used stay so.
     pub fn zero(&self, offset: u64, len: usize) {
-        let written = self.words(offset, len).filter(|word| word.load(Relaxed) != 0);
+        let written = self.words(offset, len).iter().filter(|word| word.load(Relaxed) != 0);
         written.for_each(|word| word.store(0, Relaxed));
     }
 
     /// Starts loading the cache line at `offset`.
     #[inline]
     pub fn prefetch(&self, offset: u64) {
-        prefetch(self.base.addr().get().wrapping_add(offset as usize));
+        prefetch(self.cpu_address(offset));
+    }
+
+    #[inline]
+    pub fn cpu_address(&self, offset: u64) -> usize {
+        self.base.addr().get().wrapping_add(offset as usize)
     }
 
     /// Whether `len` bytes at `offset` are whole words inside the mapping.
@@ -246,12 +270,12 @@ impl Memory {
     }
 
     #[inline]
-    fn words(&self, offset: u64, len: usize) -> impl Iterator<Item = &AtomicU64> {
+    fn words(&self, offset: u64, len: usize) -> &[AtomicU64] {
         assert!(self.holds(offset, len), "network memory is used in whole words, within bounds");
-        let first = self.base.as_ptr().wrapping_add(offset as usize).cast::<u64>();
+        let first = self.base.as_ptr().wrapping_add(offset as usize).cast::<AtomicU64>();
         // SAFETY: the words are aligned and inside a mapping that outlives the borrow of `self`,
         // and this process accesses them in no other way than as atomic words.
-        (0..len / WORD).map(move |index| unsafe { AtomicU64::from_ptr(first.add(index)) })
+        unsafe { std::slice::from_raw_parts(first, len / WORD) }
     }
 }
 

@@ -129,6 +129,11 @@ impl OwnedVariable {
         self.owned(thread).push(thread, node)
     }
 
+    /// Sends the value that the owner's copy has now.
+    pub(super) fn push_copy(&self, thread: &Thread, node: NodeId) {
+        thread.put(self.owned(thread).on(node), &self.load(thread).to_ne_bytes());
+    }
+
     /// As [`SharedVariable::broadcast`].
     pub fn broadcast(&self, thread: &Thread) -> AckKey {
         self.owned(thread).broadcast(thread)

@@ -9,7 +9,7 @@ use crate::buffer::Buffer;
 use crate::bug::Bug;
 use crate::fabric::Atomic;
 use crate::ids::Address;
-use crate::memory::{CACHE_LINE, Memory};
+use crate::memory::{CACHE_LINE, Memory, prefetch};
 
 /// Returns `$result` if the thread is simulated.
 macro_rules! if_simulated {
@@ -93,12 +93,19 @@ impl Thread {
     /// Hints that `len` bytes at `address`, on any node, will be used soon.
     #[inline]
     pub fn prefetch(&self, address: Address, len: usize) {
-        let own = (address.node == self.node()).then_some(&*self.0.memory);
-        if let Some(memory) = self.mapped(address.node).or(own) {
+        if let Some(start) = self.cpu_address(address) {
             // The hardware takes over on longer runs.
-            memory.prefetch(address.offset);
-            memory.prefetch(address.offset + (len as u64).clamp(1, CACHE_LINE + 1) - 1);
+            prefetch(start);
+            prefetch(start + len.clamp(1, CACHE_LINE as usize + 1) - 1);
         }
+    }
+
+    /// Where `address` is for this CPU, if it reaches that memory. It is good only for a [`prefetch`].
+    #[inline(always)]
+    #[doc(hidden)]
+    pub fn cpu_address(&self, address: Address) -> Option<usize> {
+        let own = (address.node == self.node()).then_some(&*self.0.memory);
+        Some(self.mapped(address.node).or(own)?.cpu_address(address.offset))
     }
 
     /// The time on this thread's clock, which never runs backwards.

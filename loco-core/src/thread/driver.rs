@@ -21,6 +21,9 @@ use crate::ids::{Address, ThreadId};
 const SPIN: Duration = Duration::from_micros(2);
 /// Until this much has passed it polls, but lets others run: they may be whom it waits for.
 const POLL: Duration = Duration::from_micros(50);
+/// A costly flush waits for no more than so many busy turns, and for no more operations than this.
+const MAX_HELD_TURNS: u32 = 4;
+const MAX_HELD_OPERATIONS: usize = 256;
 
 /// Runs one [`Thread`]: posts its operations, takes their completions and runs its tasks.
 ///
@@ -36,6 +39,8 @@ pub struct Driver {
     /// When the thread last found nothing to do after having done something.
     idle_since: Option<Duration>,
     losses_seen: usize,
+    /// For how many turns a flush has been put off, and how many operations waited after the last.
+    held: (u32, usize),
 }
 
 /// The waker of [`Driver::block_on`], which another thread may use too.
@@ -63,6 +68,7 @@ impl Driver {
             armed: false,
             idle_since: None,
             losses_seen: 0,
+            held: (0, 0),
         })
     }
 
@@ -81,6 +87,7 @@ impl Driver {
             self.disarm();
             if let Poll::Ready(result) = future.as_mut().poll(&mut context) {
                 self.work(&mut context);
+                self.flush();
                 return result;
             }
             self.idle_since = None;
@@ -104,7 +111,8 @@ impl Driver {
     /// woken, or when the driver's file is readable and [`Driver::clear_readiness`] has been called.
     pub fn turn(&mut self, context: &mut Context<'_>) -> bool {
         self.disarm();
-        if self.work(context) {
+        let has_worked = self.work(context);
+        if self.flush_unless_busy(has_worked) || has_worked {
             self.idle_since = None;
             return false;
         }
@@ -140,6 +148,7 @@ impl Driver {
     pub(crate) fn simulate(&mut self, context: &mut Context<'_>) -> Option<Duration> {
         self.thread.0.driver.set(None);
         self.work(context);
+        self.flush();
         self.thread.0.driver.set(Some(context.waker().clone()));
         if self.poll_events() {
             self.thread.wake_driver();
@@ -158,9 +167,30 @@ impl Driver {
             let Some(spawned) = spawned.as_mut().filter(|tasks| !tasks.is_empty()) else { break };
             self.tasks.extend(spawned.drain(..));
         }
-        // Last, so that all that was posted in this turn shares a doorbell.
-        self.thread.0.queues.borrow_mut().flush();
         progress
+    }
+
+    /// Comes last in a turn, so that all that was posted in it shares a doorbell. Where a doorbell is
+    /// a system call and wakes a thread, it is put off while turns bring more. Gives whether it was.
+    fn flush_unless_busy(&mut self, has_worked: bool) -> bool {
+        let (queues, (turns, before)) = (self.thread.0.queues.borrow(), self.held);
+        let waiting = queues.unflushed();
+        let is_held = (has_worked || waiting > before)
+            && (1..MAX_HELD_OPERATIONS).contains(&waiting)
+            && turns < MAX_HELD_TURNS
+            && queues.port.is_flush_costly();
+        drop(queues);
+        if is_held {
+            self.held = (turns + 1, waiting)
+        } else {
+            self.flush()
+        }
+        is_held
+    }
+
+    fn flush(&mut self) {
+        self.held = (0, 0);
+        self.thread.0.queues.borrow_mut().flush();
     }
 
     /// Wakes whoever waits for something that has now happened.

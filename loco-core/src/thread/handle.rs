@@ -12,8 +12,11 @@ use super::waits::Waits;
 use crate::counters::Counters;
 use crate::error::Unreachable;
 use crate::fabric::{Doorbells, Liveness, Port};
-use crate::ids::{Address, NodeId, Participant, table_len};
+use crate::ids::{Address, NodeId, Participant};
 use crate::memory::Memory;
+
+/// A table with a place for each needs no check of its bounds.
+const NODE_IDS: usize = 1 << u8::BITS;
 
 /// A thread's handle on network memory. Clones are cheap, and stay on the thread.
 ///
@@ -45,7 +48,7 @@ pub(super) struct Inner {
     pub nodes: Vec<NodeId>,
     pub memory: Arc<Memory>,
     /// By node: its memory, if loads and stores reach it.
-    pub mapped: Vec<Option<Arc<Memory>>>,
+    pub mapped: [Option<Arc<Memory>>; NODE_IDS],
     pub may_reorder_puts: bool,
     pub liveness: Arc<Liveness>,
     pub counters: Arc<Counters>,
@@ -117,7 +120,7 @@ impl Thread {
         let Parts { me, nodes, port, doorbells, staging, may_reorder_puts, liveness, counters } =
             parts;
         let memory = doorbells.memory.clone();
-        let mut mapped = vec![None; table_len(&nodes)];
+        let mut mapped = [const { None }; NODE_IDS];
         nodes.iter().for_each(|&node| mapped[node.index()] = port.mapped(node));
         Self(Rc::new(Inner {
             #[cfg(feature = "sim")]

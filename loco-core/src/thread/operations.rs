@@ -85,7 +85,7 @@ impl Thread {
     }
 
     /// Adds to the word at `address`, wrapping, and gives its earlier value.
-    #[inline]
+    #[inline(always)]
     pub fn fetch_add(&self, address: Address, amount: u64) -> Work<u64> {
         self.atomic(address, Atomic::FetchAdd(amount))
     }
@@ -177,7 +177,7 @@ impl Thread {
         self.reach(node).inspect_err(|_| self.0.counters.errors.add(1))
     }
 
-    #[inline]
+    #[inline(always)]
     fn atomic(&self, address: Address, atomic: Atomic) -> Work<u64> {
         match self.atomic_at_once(address, atomic) {
             Some(earlier) => Work::ready(earlier),

@@ -30,6 +30,8 @@ pub(super) struct Queues {
     events: Vec<Event>,
     /// Operations posted and not complete, over all queues.
     in_flight: usize,
+    /// Those of them that were posted since the last flush.
+    unflushed: usize,
 }
 
 pub(super) enum Request {
@@ -122,6 +124,7 @@ impl Queues {
             queues,
             events: Vec::new(),
             in_flight: 0,
+            unflushed: 0,
         }
     }
 
@@ -192,6 +195,7 @@ impl Queues {
         self.port.post(node, Operation::Put { local, remote, len: bytes.len() as u32 });
         self.counters.work_requests.add(1);
         self.in_flight += 1;
+        self.unflushed += 1;
         queue.submitted
     }
 
@@ -227,7 +231,12 @@ impl Queues {
         }
     }
 
+    pub fn unflushed(&self) -> usize {
+        self.unflushed
+    }
+
     pub fn flush(&mut self) {
+        self.unflushed = 0;
         self.counters.chains.add(self.port.flush());
     }
 
@@ -273,6 +282,7 @@ impl Queues {
             self.port.post(node, operation);
             self.counters.work_requests.add(1);
             self.in_flight += 1;
+            self.unflushed += 1;
             if queue.progress == 0 {
                 return true;
             }

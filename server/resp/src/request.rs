@@ -129,7 +129,9 @@ impl Parser {
             && self.batch_arguments() < BATCH_ARGUMENTS
             && self.start < buffer.len()
         {
-            let whole = if buffer[self.start] == b'*' {
+            let whole = if self.cursor == self.start && self.read_short_array(buffer) {
+                true
+            } else if buffer[self.start] == b'*' {
                 self.read_array(buffer)?
             } else {
                 self.read_line(buffer)?
@@ -226,7 +228,45 @@ impl Parser {
         self.requests.last().map_or(0, |own| own.end)
     }
 
-    #[inline]
+    /// Takes the usual request in one go: a whole array of up to 9 arguments, each of under 100 bytes.
+    /// For any other it changes nothing.
+    #[inline(always)]
+    fn read_short_array(&mut self, buffer: &[u8]) -> bool {
+        let (before, limits) = (self.arguments.len(), self.limits);
+        let [b'*', count @ b'1'..=b'9', b'\r', b'\n', ref rest @ ..] = buffer[self.start..] else {
+            return false;
+        };
+        let (count, mut rest) = (usize::from(count - b'0'), rest);
+        for _ in 0..count {
+            let (len, body) = match *rest {
+                [b'$', ones @ b'0'..=b'9', b'\r', b'\n', ref body @ ..] => (ones - b'0', body),
+                [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ref body @ ..] => {
+                    ((tens - b'0') * 10 + (ones - b'0'), body)
+                }
+                _ => break,
+            };
+            let (len, start) = (usize::from(len), buffer.len() - body.len());
+            let Some([b'\r', b'\n', after @ ..]) =
+                body.get(len..).filter(|_| len <= limits.argument_bytes)
+            else {
+                break;
+            };
+            self.arguments.push(start..start + len);
+            rest = after;
+        }
+        let end = buffer.len() - rest.len();
+        if self.arguments.len() - before < count
+            || count > limits.arguments
+            || end - self.start > limits.request_bytes
+        {
+            self.arguments.truncate(before);
+            return false;
+        }
+        self.cursor = end;
+        true
+    }
+
+    #[inline(never)]
     fn read_array(&mut self, buffer: &[u8]) -> Result<bool, ProtocolError> {
         if self.missing == 0 {
             let Some((count, end)) =

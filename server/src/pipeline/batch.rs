@@ -1,11 +1,11 @@
 //! Looks up the commands and keys of a batch, and chooses how each command runs.
 
-use std::iter::Peekable;
+use std::slice;
 use std::time::{Duration, Instant};
 
 use locokv_commands::{ARGUMENT_BYTES, COMMANDS, Request, Session, enqueue, record};
 use locokv_resp::Arguments;
-use locokv_store::{Key, Load, Worker};
+use locokv_store::{Key, Load, Use, Worker};
 
 use super::at_once::run_at_once;
 use super::sub_batch;
@@ -33,7 +33,7 @@ pub(crate) async fn run<'a>(
     output_limit: usize,
 ) -> (usize, bool) {
     let table = &*COMMANDS;
-    let mut batch = batch.map(|arguments| Request::new(table, arguments)).peekable();
+    let mut requests: Vec<_> = batch.map(|arguments| Request::new(table, arguments)).collect();
     let mut pipeline = Pipeline {
         session,
         output,
@@ -43,7 +43,7 @@ pub(crate) async fn run<'a>(
         elapsed: Duration::ZERO,
     };
     while let Some(first) =
-        batch.peek().filter(|_| !pipeline.should_pause() && !session.is_closing())
+        requests.get(pipeline.ran).filter(|_| !pipeline.should_pause() && !session.is_closing())
     {
         let is_queueing = session.is_queueing();
         let count = first.arguments.len();
@@ -51,13 +51,13 @@ pub(crate) async fn run<'a>(
         if let Some(Err(refusal)) = arguments {
             session.note_refusal(&first.arguments[0]);
             session.refuse(refusal, pipeline.output);
-            pipeline.record(batch.next().as_slice(), 1);
+            pipeline.record(slice::from_ref(first), 1);
         } else if is_queueing
             || !session.is_authenticated()
             || !first.is_for_the_store(session.settings().key_bytes)
         {
-            pipeline.run_alone(batch.next().expect("it was just seen"), is_queueing).await;
-        } else if !pipeline.run_with_keys(&mut batch).await {
+            pipeline.run_alone(first, is_queueing).await;
+        } else if !pipeline.run_with_keys(&mut requests[pipeline.ran..]).await {
             break;
         }
     }
@@ -76,7 +76,7 @@ impl Pipeline<'_> {
         self.ran += requests.len();
     }
 
-    async fn run_alone(&mut self, request: Request<'_>, is_queueing: bool) {
+    async fn run_alone(&mut self, request: &Request<'_>, is_queueing: bool) {
         // A web page can make a browser send its text to loopback. Redis hangs up on that too.
         if request.name().is_none()
             && [&b"post"[..], b"host:"]
@@ -86,30 +86,27 @@ impl Pipeline<'_> {
             return self.session.close();
         }
         self.session.note_command(request.name(), self.since);
-        let queued = if is_queueing { enqueue(&request, self.session, self.output) } else { None };
+        let queued = if is_queueing { enqueue(request, self.session, self.output) } else { None };
         let failed = match queued {
             Some(failed) => failed,
             None => request.execute_alone(self.session, self.output).await,
         };
-        self.record(&[request], failed.into());
+        self.record(slice::from_ref(request), failed.into());
     }
 
     /// Runs the commands with keys that come next. Gives whether all that it has taken have run.
-    async fn run_with_keys<'a>(
-        &mut self,
-        batch: &mut Peekable<impl ExactSizeIterator<Item = Request<'a>>>,
-    ) -> bool {
+    async fn run_with_keys(&mut self, batch: &mut [Request<'_>]) -> bool {
         let (session, epoch) = (self.session, self.session.epoch());
         let guard = match epoch.try_enter() {
             Some(guard) => Ok(guard),
             None => Box::pin(epoch.enter(self.since)).await,
         };
         let Ok(guard) = guard.map_err(|error| session.refuse(error, self.output)) else {
-            self.record(batch.next().as_slice(), 1);
+            self.record(&batch[..1], 1);
             return true;
         };
-        let ((requests, mut keys), mut guard) = (resolve(session, &guard, batch), Some(guard));
-        let mut rest = &requests[..];
+        let ((count, mut keys), mut guard) = (resolve(session, &guard, batch), Some(guard));
+        let mut rest = &batch[..count];
         // The keys are good only under the guard that they were looked up with.
         while let Some(worker) = guard.as_ref().filter(|_| !rest.is_empty() && !self.should_pause())
         {
@@ -134,37 +131,33 @@ impl Pipeline<'_> {
     }
 }
 
-/// Takes the requests with keys that come next, up to one that is heavy, and looks their keys up.
-#[inline]
+/// Looks up the keys of the requests that come next, up to one that is heavy or has no keys. Gives the
+/// number of those requests.
+#[inline(never)]
 fn resolve<'a>(
     session: &Session,
     worker: &Worker,
-    batch: &mut Peekable<impl ExactSizeIterator<Item = Request<'a>>>,
-) -> (Vec<Request<'a>>, Vec<Key<'a>>) {
-    let (mut requests, mut keys) =
-        (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
+    batch: &mut [Request<'a>],
+) -> (usize, Vec<Key<'a>>) {
+    let (mut keys, mut count) = (Vec::with_capacity(batch.len()), 0);
     let (selected, key_bytes) = (session.database(), session.settings().key_bytes);
-    let has_many = |request: &Request<'_>| request.arguments.len() > FEW_ARGUMENTS;
-    while let Some(mut request) = batch.next_if(|request| {
-        request.is_for_the_store(key_bytes) && (requests.is_empty() || !has_many(request))
-    }) {
+    for request in batch {
+        let has_many = request.arguments.len() > FEW_ARGUMENTS;
+        if !request.is_for_the_store(key_bytes) || (has_many && count > 0) {
+            break;
+        }
         let first = keys.len();
         request.for_each_key(selected, |database, bytes| keys.push(worker.key_in(database, bytes)));
-        request.keys = first..keys.len();
-        if request.writes
-            && request.load == Load::Presence
-            && let [key] = &mut keys[first..]
-        {
-            worker.skip_lookup_if_forwarded(key);
+        (request.keys, count) = (first..keys.len(), count + 1);
+        if request.writes {
+            let is_blind = request.load == Load::Presence && request.keys.len() == 1;
+            let planned_use = if is_blind { Use::BlindWrite } else { Use::Write };
+            keys[first..].iter_mut().for_each(|key| worker.plan_use(key, planned_use));
         }
-        let request = requests.push_mut(request);
-        if request.is_heavy || has_many(request) {
+        if request.is_heavy || has_many {
             break;
         }
     }
     worker.prefetch(&mut keys);
-    for request in requests.iter().filter(|request| request.writes) {
-        keys[request.keys.clone()].iter().for_each(|key| worker.prefetch_for_write(key));
-    }
-    (requests, keys)
+    (count, keys)
 }

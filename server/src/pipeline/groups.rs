@@ -5,7 +5,6 @@
 //! more than a cold one. A multi-key command is a group by itself. No two groups share a key, since
 //! the sub-batch ends before a command that would make them.
 
-use hashbrown::HashTable;
 use loco_core::Window;
 use locokv_commands::Request;
 use locokv_store::{Key, Load, Worker};
@@ -42,16 +41,12 @@ pub(super) fn form_groups(
     combines: bool,
 ) -> (Vec<Group>, usize) {
     let mut groups: Vec<Group> = Vec::with_capacity(requests.len());
-    // For each hash so far, its group.
-    let mut taken: HashTable<(u64, u8)> = HashTable::with_capacity(requests.len());
+    let mut taken = Taken::new();
     let (mut bytes, mut longest) = (0, 0);
     for (request, index) in requests.iter().zip(0..) {
-        let group_of = |key: &Key<'_>| {
-            taken
-                .find(key.hash(), |&(hash, _)| hash == key.hash())
-                .map(|&(_, group)| usize::from(group))
-        };
-        if bytes > SUB_BATCH_BYTES || taken.len() >= Window::SIZE {
+        if bytes > SUB_BATCH_BYTES
+            || request.keys.end - requests[0].keys.start > Window::SIZE && index > 0
+        {
             return (groups, index.into());
         }
         longest = request.arguments.wire_len().max(longest);
@@ -61,7 +56,7 @@ pub(super) fn form_groups(
         if index > 0 && is_long(&keys[request.keys.clone()]) {
             return (groups, index.into());
         }
-        if let Some(group) = keys[request.keys.clone()].iter().find_map(group_of) {
+        if let Some(group) = keys[request.keys.clone()].iter().find_map(|key| taken.group_of(key)) {
             let group = &mut groups[group];
             let first_keys = &keys[requests[usize::from(group.first)].keys.clone()];
             match (first_keys, &keys[request.keys.clone()]) {
@@ -84,9 +79,7 @@ pub(super) fn form_groups(
                     worker.refresh(key);
                 }
                 bytes += key.size_hint();
-                taken
-                    .entry(key.hash(), |&(hash, _)| hash == key.hash(), |&(hash, _)| hash)
-                    .or_insert((key.hash(), groups.len() as u8));
+                taken.add(key, groups.len() as u8);
             }
             groups.push(Group {
                 first: index,
@@ -97,4 +90,46 @@ pub(super) fn form_groups(
         }
     }
     (groups, requests.len())
+}
+
+/// The keys of a sub-batch so far, each with its group: a hash table with linear probing.
+struct Taken {
+    /// One more than a place in `keys`, or zero.
+    table: [u8; 4 * Window::SIZE],
+    keys: Vec<(u64, u8)>,
+}
+
+impl Taken {
+    #[inline]
+    fn new() -> Self {
+        Self { table: [0; _], keys: Vec::with_capacity(Window::SIZE) }
+    }
+
+    #[inline]
+    fn group_of(&self, key: &Key<'_>) -> Option<usize> {
+        let place = self.table[self.probe(key)].checked_sub(1)?;
+        Some(self.keys[usize::from(place)].1.into())
+    }
+
+    /// Keys past a window's worth are those of a request that has the sub-batch to itself.
+    #[inline]
+    fn add(&mut self, key: &Key<'_>, group: u8) {
+        if self.keys.len() < Window::SIZE {
+            let position = self.probe(key);
+            self.keys.push((key.hash(), group));
+            self.table[position] = self.keys.len() as u8;
+        }
+    }
+
+    /// Where the key is, or would be.
+    #[inline]
+    fn probe(&self, key: &Key<'_>) -> usize {
+        let mut position = key.hash() as usize % self.table.len();
+        while let Some(place) = self.table[position].checked_sub(1)
+            && self.keys[usize::from(place)].0 != key.hash()
+        {
+            position = (position + 1) % self.table.len();
+        }
+        position
+    }
 }

@@ -49,9 +49,9 @@ impl<'w> Replies<'w> {
         if end_if_ordered != Some(self.output.len()) {
             let shuffled = self.output[start..].to_vec();
             self.output.truncate(start);
-            self.spans.iter().for_each(|span| {
-                self.output.extend_from_slice(&shuffled[span.start - start..span.end - start])
-            });
+            for span in &self.spans {
+                self.output.extend_from_slice(&shuffled[span.start - start..span.end - start]);
+            }
         }
         self.failed
     }

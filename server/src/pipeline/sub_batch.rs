@@ -40,7 +40,7 @@ struct SubBatch<'w, 'o, 'a> {
 struct Memory {
     reservation: Reservation,
     /// By each group's first request: the part that is for its changes. A group may run again.
-    changes: [Cell<usize>; Window::SIZE],
+    changes: Vec<Cell<usize>>,
 }
 
 /// Runs as many of `requests` as make a sub-batch. Gives their number, and a bit for each that failed.
@@ -60,7 +60,7 @@ pub(super) async fn run<'a>(
     let combines = !session.is_watching();
     let memory = Memory {
         reservation: session.budget().reservation(),
-        changes: [const { Cell::new(0) }; _],
+        changes: vec![Cell::new(0); requests.len()],
     };
     let mut admit = |requests| {
         let (groups, count) = form_groups(worker, requests, keys, &mut next, combines);
@@ -92,11 +92,14 @@ pub(super) async fn run<'a>(
         memory: &memory,
         postponed: RefCell::default(),
     };
-    let reads = groups
-        .extract_if(.., |group| !group.writes && sub_batch.keys_of(*group).len() == 1)
-        .collect();
-    let mut entry = Entry::default();
-    groups.retain(|&group| !sub_batch.write_at_once(group, &mut entry));
+    let (mut reads, mut entry) = (Vec::with_capacity(groups.len()), Entry::default());
+    groups.retain(|&group| match group.writes {
+        false if sub_batch.keys_of(group).len() == 1 => {
+            reads.push(group);
+            false
+        }
+        writes => !(writes && sub_batch.write_at_once(group, &mut entry)),
+    });
     drop(entry);
     let forwards = sub_batch
         .take_forwarded(&mut groups)
@@ -137,7 +140,7 @@ pub(super) async fn run<'a>(
             memory: &memory,
             postponed: RefCell::default(),
         };
-        Box::pin(sub_batch.run_each(postponed)).await;
+        sub_batch.run_each(postponed).await;
         postponed = sub_batch.postponed.into_inner();
     }
     (count, replies.into_inner().put_in_order())
@@ -150,12 +153,21 @@ fn is_too_much(keys: &[Key<'_>], load: Load) -> bool {
 
 impl<'a> SubBatch<'_, '_, 'a> {
     async fn run_each(&self, groups: Vec<Group>) {
+        if !groups.is_empty() {
+            Box::pin(self.run_side_by_side(groups)).await;
+        }
+    }
+
+    async fn run_side_by_side(&self, groups: Vec<Group>) {
         let mut window = Window::default();
         groups.into_iter().for_each(|group| _ = window.start(self.run_group(group)));
         while window.finish_one().await.is_some() {}
     }
 
     async fn run_reads(&self, groups: Vec<Group>) {
+        if groups.is_empty() {
+            return;
+        }
         let (keys, mut done) = (self.sole_keys(&groups), 0);
         let execute = |index: usize, entry: &mut Entry<'a>| {
             done |= 1 << index;
@@ -210,9 +222,7 @@ impl<'a> SubBatch<'_, '_, 'a> {
                 false
             });
         }
-        if !groups.is_empty() {
-            Box::pin(self.run_each(groups)).await;
-        }
+        self.run_each(groups).await;
     }
 
     #[inline]
@@ -227,14 +237,21 @@ impl<'a> SubBatch<'_, '_, 'a> {
     /// Takes out the writes that are best made together: all new keys, which need every node anyway,
     /// and the others by their nodes, so that a stalled node holds up only its own.
     fn take_write_batches(&self, groups: &mut Vec<Group>) -> Vec<Vec<Group>> {
+        if groups.len() < 2 {
+            return Vec::new();
+        }
         let key_of = |group: &Group| &self.keys_of(*group)[0];
-        let is_batched = |group: &mut Group| {
-            self.sole_light_write(*group).is_some_and(|key| {
+        let (mut updates, mut inserts) = (Vec::new(), Vec::with_capacity(groups.len()));
+        groups.retain(|group| {
+            let key = self.sole_light_write(*group);
+            let Some(key) = key.filter(|key| {
                 key.size_hint() <= MAX_BATCHED_BYTES && !self.worker.is_contended(key)
-            })
-        };
-        let mut updates: Vec<_> = groups.extract_if(.., is_batched).collect();
-        let inserts = updates.extract_if(.., |group| key_of(group).size_hint() == 0).collect();
+            }) else {
+                return true;
+            };
+            if key.size_hint() == 0 { &mut inserts } else { &mut updates }.push(*group);
+            false
+        });
         updates.sort_unstable_by_key(|group| key_of(group).nodes());
         let longest = updates.iter().map(|group| key_of(group).size_hint()).max().unwrap_or(0);
         let mut batches: Vec<_> = updates
@@ -388,7 +405,7 @@ impl<'a> SubBatch<'_, '_, 'a> {
         self.execute(group, Entries::one(entry));
     }
 
-    #[inline]
+    #[inline(always)]
     fn execute(&self, group: Group, mut entries: Entries<'_, 'a>) {
         let (session, mut lacks_memory) = (self.session, false);
         for index in self.members(group) {

@@ -10,7 +10,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `limits`, `error`, `fault`, [`clock`] | what all others use |
+//! | `limits`, `error`, `fault`, [`clock`], `prefetch` | what all others use |
 //! | `layout/` | where a key lives, and the bytes of slots, records and messages |
 //! | `options` | the settings |
 //! | `index/` | from a key's hash to its slots |
@@ -48,6 +48,7 @@ mod node;
 mod operation;
 mod options;
 mod parts;
+mod prefetch;
 mod read;
 mod recovery;
 #[cfg(feature = "sim")]
@@ -68,7 +69,7 @@ pub use layout::{
 };
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
 pub use node::{EpochConfig, Lease, NodeState, Stats, lease_clock};
-pub use operation::{Change, Entries, Entry, Key, Watch};
+pub use operation::{Change, Entries, Entry, Key, Use, Watch};
 pub use options::{Forwarding, Options};
 pub use store::{FreezeGuard, Store};
 pub use worker::Worker;

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::layout::{Message, RingKind};
 use crate::node::{GATE_POLL, Node, Setting};
+use crate::prefetch::Prefetcher;
 use crate::recovery;
 
 /// The most messages of one ring that are applied before the other rings have their turn.
@@ -108,11 +109,13 @@ async fn follow(node: Arc<Node>, thread: Thread, writer: Participant, kind: Ring
     let mut batch = Vec::new();
     while announcements.readable().await.is_ok() {
         // All are decoded first, so that their cache misses in the index overlap.
+        let mut prefetcher = Prefetcher::new();
         batch.extend(
             std::iter::from_fn(|| announcements.receive().map(Message::decode))
                 .take(BATCH)
-                .inspect(|message| node.prefetch(message)),
+                .inspect(|message| node.prefetch(message, &mut prefetcher)),
         );
+        drop(prefetcher);
         for message in batch.drain(..) {
             node.apply(&message);
             match message {

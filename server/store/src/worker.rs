@@ -12,7 +12,7 @@ use crate::forward::{Answers, Executor, Forwarded};
 use crate::layout::slot::Load;
 use crate::layout::{Database, Partition};
 use crate::node::Node;
-use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Watch};
+use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Use, Watch};
 use crate::parts::Parts;
 use crate::read::{self, LockFree};
 use crate::tracker::Tracker;
@@ -44,7 +44,11 @@ impl Worker {
     /// Looks `keys` up and starts loading their slots into the cache, which makes using them quicker.
     #[inline]
     pub fn prefetch(&self, keys: &mut [Key<'_>]) {
-        read::prefetch(&self.parts.reader, keys);
+        read::prefetch(&self.parts.reader, keys, |key, prefetcher| {
+            if key.planned_use == Use::Write {
+                self.parts.writer.prefetch(key, prefetcher);
+            }
+        });
         if self.parts.context.node().options.evicts {
             self.parts.evictor.report_use(keys);
         }
@@ -164,19 +168,19 @@ impl Worker {
         }
     }
 
-    /// Spares a key the look-up of [`Worker::prefetch`], if it is for a write that loads no value and
-    /// that is likely to be forwarded. A cache looks it up all the same, to note its use.
-    #[inline]
-    pub fn skip_lookup_if_forwarded(&self, key: &mut Key<'_>) {
-        let (options, me) = (&self.parts.context.node().options, self.thread().node());
-        key.needs_lookup = options.evicts || !options.forwards_any(key.nodes(), me);
-    }
-
-    #[inline]
-    pub fn prefetch_for_write(&self, key: &Key<'_>) {
-        if key.needs_lookup {
-            self.parts.writer.prefetch(key);
-        }
+    /// Tells [`Worker::prefetch`] what the key is for.
+    #[inline(always)]
+    pub fn plan_use(&self, key: &mut Key<'_>, planned_use: Use) {
+        let options = &self.parts.context.node().options;
+        key.planned_use = match planned_use {
+            // A cache looks each key up, to note its use.
+            Use::BlindWrite
+                if options.evicts || !options.forwards_any(key.nodes(), self.thread().node()) =>
+            {
+                Use::Write
+            }
+            planned_use => planned_use,
+        };
     }
 
     /// Whether another operation of this worker holds the key's lock or waits for it.

@@ -225,6 +225,25 @@ mod host_only {
             trusting(&["--sni", "other.example", "PING"], b"").2.contains("not valid for name")
         );
         assert!(cli(&cluster, 1, &["PING"], b"").2.contains("TLS"));
+
+        let load = |more: &[&str]| {
+            let mut ycsb = Command::new(program("locokv-ycsb"));
+            ycsb.args([
+                "--keys",
+                "1000",
+                "--seconds",
+                "1",
+                "--connections",
+                "2",
+                "--nodes",
+                &cluster.address(1),
+            ]);
+            outcome_of(ycsb.args(["--tls", "--cacert"]).arg(&certificate).args(more), b"")
+        };
+        assert_eq!(load(&["--pass", "sesame"]).0, 0);
+        assert_eq!(trusting(&["-a", "sesame", "DBSIZE"], b"").1, "1001\n");
+        assert!(load(&[]).2.contains("needs a password"));
+        assert!(load(&["--pass", "other"]).2.contains("WRONGPASS"));
     }
 
     #[test]

@@ -47,6 +47,33 @@ pub fn count_holding(client: &mut Client, keys: &[String], value: &[u8]) -> usiz
         .count()
 }
 
+/// A NIC would keep the old pages, so on `verbs` they stay.
+#[test]
+fn flushed_memory_goes_back_to_the_kernel_and_serves_again() {
+    let cluster = Cluster::plan().with_memory("64MiB").launch();
+    let (mut client, value) = (cluster.client(1), vec![7; 1 << 20]);
+    let keys: Vec<_> = (0..scaled(60)).map(|key| format!("key{key}")).collect();
+    let empty = client.info("used_memory_rss");
+    for _ in 0..2 {
+        assert!(keys.iter().all(|key| client.set(key, &value) == ok()));
+        assert_eq!(count_holding(&mut cluster.client(2), &keys, &value), keys.len());
+        let [used, full] = ["used_memory", "used_memory_rss"].map(|name| client.info(name));
+        assert_eq!(client.run("FLUSHALL"), ok());
+        if fabric() != "verbs" {
+            assert!(full > empty + 20 * MIB);
+            eventually("it is given back", || {
+                (client.info("used_memory_rss") < empty + (full - empty) / 4).then_some(())
+            });
+        }
+        // The kernel's counts lag by a few pages.
+        assert!(
+            client.info("used_memory_rss_peak") + MIB >= full
+                && client.info("used_memory_peak") >= used
+        );
+        assert!(client.info_text("mem_fragmentation_ratio").parse::<f64>().unwrap() > 1.0);
+    }
+}
+
 #[test]
 fn one_node_fills_all_arenas_and_what_is_freed_serves_other_sizes() {
     let cluster = Cluster::plan().with_memory("2MiB").launch();

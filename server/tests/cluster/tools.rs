@@ -77,7 +77,7 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
     let report: serde_json::Value = serde_json::from_slice(&output_of(&mut ycsb, b"")).unwrap();
     assert!(report["reads"].as_u64() > Some(0) && report["writes"].as_u64() > Some(0), "{report}");
     assert_eq!(cluster.client(2).run("DBSIZE"), Reply::Integer(keys as i64 + 1));
-    for workload in ["d", "f"] {
+    for workload in ["d", "f", "incr"] {
         let mut ycsb = Command::new(program("locokv-ycsb"));
         output_of(
             ycsb.args([
@@ -95,6 +95,7 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
         );
     }
     assert!(cluster.client(2).run("DBSIZE").integer() > keys as i64 + 1);
+    assert!(cluster.client(2).run("INCR ycsb:counter").integer() > 1);
     assert_eq!(cluster.client(2).run("GET mine"), bulk("kept"));
 }
 

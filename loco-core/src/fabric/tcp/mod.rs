@@ -1,7 +1,7 @@
 //! The TCP fabric, for hosts with no RDMA.
 //!
 //! A queue is a connection, opened through the peer's port with the same proof of the secret as
-//! any other. What a thread posts in one turn goes out in one write. A thread at the far end checks
+//! any other. What a thread posts in a few busy turns goes out in one write. A thread at the far end checks
 //! and performs the operations, so unlike on the other fabrics a stopped process serves nothing.
 
 mod port;

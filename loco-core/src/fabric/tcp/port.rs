@@ -83,6 +83,10 @@ impl Port for TcpPort {
         self.active.iter().map(send).sum()
     }
 
+    fn is_flush_costly(&self) -> bool {
+        true
+    }
+
     fn poll(&mut self, events: &mut Vec<Event>) {
         self.active.retain(|&node| {
             let queue = self.queues[node.index()].as_mut().expect("it is active");

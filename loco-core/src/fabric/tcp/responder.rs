@@ -6,6 +6,7 @@ use std::sync::atomic::fence;
 
 use super::wire::{self, HEADER_BYTES, PIECE_BYTES, Request, Violation};
 use crate::fabric::doorbell::Doorbells;
+use crate::ids::ThreadId;
 use crate::memory::{CACHE_LINE, FENCE_WORD, WORD};
 
 /// Answers are sent once there are this many bytes of them, or the input is used up.
@@ -21,7 +22,7 @@ impl Responder<'_> {
     /// Serves until the peer closes the stream or breaks a rule.
     pub fn serve(&self, mut stream: impl Read + Write) -> io::Result<()> {
         let (mut input, mut filled) = (vec![0; BATCH_BYTES + HEADER_BYTES], 0);
-        let (mut output, mut unfenced_put) = (Vec::new(), false);
+        let (mut output, mut unfenced_put, mut to_wake) = (Vec::new(), false, Vec::new());
         loop {
             match stream.read(&mut input[filled..]) {
                 Ok(0) => return Ok(()),
@@ -34,13 +35,16 @@ impl Responder<'_> {
             while let Some((request, len)) =
                 wire::parse(&input[done..filled]).map_err(io::Error::other)?
             {
-                self.perform(request, &mut output, &mut unfenced_put).map_err(io::Error::other)?;
+                self.perform(request, &mut output, &mut unfenced_put, &mut to_wake)
+                    .map_err(io::Error::other)?;
                 done += len;
                 if output.len() >= BATCH_BYTES {
                     stream.write_all(output.drain(..).as_slice())?;
                 }
             }
             stream.write_all(output.drain(..).as_slice())?;
+            // Last and once each, since a thread that wakes may take this one's core.
+            to_wake.drain(..).for_each(|thread| self.doorbells.ring(thread));
             input.copy_within(done..filled, 0);
             filled -= done;
         }
@@ -65,6 +69,7 @@ impl Responder<'_> {
         request: Request<'_>,
         output: &mut Vec<u8>,
         unfenced_put: &mut bool,
+        to_wake: &mut Vec<ThreadId>,
     ) -> Result<(), Violation> {
         let memory = &self.doorbells.memory;
         let check = |offset, len| {
@@ -103,7 +108,8 @@ impl Responder<'_> {
                 check(offset, WORD)?;
                 output.extend_from_slice(&atomic.perform(memory, offset).to_ne_bytes());
             }
-            Request::Wake(thread) => self.doorbells.ring(thread),
+            Request::Wake(thread) if to_wake.contains(&thread) => {}
+            Request::Wake(thread) => to_wake.push(thread),
         }
         Ok(())
     }

@@ -70,6 +70,7 @@ pub struct RingWriter {
     /// A position that every reader has passed, kept so that most appends read no tail.
     reusable: Cell<u64>,
     head_pushes: RefCell<Vec<WorkId>>,
+    copies_head: bool,
 }
 
 /// One receiving end of a [`RingBuffer`].
@@ -135,6 +136,7 @@ impl RingBuffer {
             appended: Cell::new(self.head.load(thread)),
             reusable: Cell::new(0),
             head_pushes: RefCell::default(),
+            copies_head: false,
         }
     }
 
@@ -176,6 +178,12 @@ impl RingBuffer {
 }
 
 impl RingWriter {
+    /// Makes each [`publish`](Self::publish) put a copy of the head, so that it never waits for the last.
+    #[doc(hidden)]
+    pub fn copying_head(self) -> Self {
+        Self { copies_head: true, ..self }
+    }
+
     /// Adds a message for the next [`publish`](Self::publish), and gives the position after it.
     /// Gives `None` if the ring is full.
     ///
@@ -223,6 +231,10 @@ impl RingWriter {
         for &node in ring.data.nodes().iter().filter(|&&node| node != thread.node()) {
             for (offset, len) in ring.runs(published, appended) {
                 thread.put_from(ring.at(node, offset), ring.at(thread.node(), offset), len);
+            }
+            if self.copies_head {
+                ring.head.push_copy(thread, node);
+                continue;
             }
             self.head_pushes
                 .borrow_mut()

@@ -44,7 +44,8 @@ pub struct Locker(pub(super) Rc<Shared>);
 pub(super) struct Shared {
     thread: Thread,
     words: Region,
-    pub tickets: RefCell<HashMap<LockId, Ticket>>,
+    /// The locks that this thread has a claim on. One that nobody has waited for needs no more.
+    pub tickets: RefCell<HashMap<LockId, Option<Box<Ticket>>>>,
     /// For each lock, the last task that is waiting to take it along with others.
     pub turns: RefCell<HashMap<LockId, TurnOver>>,
 }
@@ -70,9 +71,8 @@ type Waiter = oneshot::Sender<Result<LockGuard, Unreachable>>;
 pub(super) type TurnOver = futures_util::future::Shared<oneshot::Receiver<()>>;
 
 impl Ticket {
-    #[inline]
-    pub fn new(wanted: Option<Span>) -> Self {
-        Self { wanted, ..Self::default() }
+    pub fn wanting(wanted: Span) -> Self {
+        Self { wanted: Some(wanted), ..Self::default() }
     }
 }
 
@@ -131,12 +131,19 @@ impl Locker {
         }))
     }
 
+    /// Where the word of `lock` is.
     #[inline]
-    fn word(&self, lock: LockId) -> Address {
+    #[doc(hidden)]
+    pub fn word(&self, lock: LockId) -> Address {
         self.0.words.at(lock.node, u64::from(lock.index) * WORD as u64)
     }
 
     #[inline]
+    pub(super) fn is_mapped(&self, lock: LockId) -> bool {
+        self.0.thread.is_mapped(lock.node)
+    }
+
+    #[inline(always)]
     pub(super) fn add(&self, lock: LockId, amount: u64) -> Work<u64> {
         self.0.thread.fetch_add(self.word(lock), amount)
     }
@@ -181,7 +188,7 @@ impl Locker {
             let (asked_at, before) = (thread.now(), served(word));
             // A get would not be atomic against the others' fetch-adds.
             let polled = self.add(lock, 0);
-            let wanted = self.ticket(lock).wanted.filter(|_| !thread.is_mapped(lock.node));
+            let wanted = self.ticket(lock).wanted;
             let get = wanted.map(|span| (span, thread.get(span.0, span.1)));
             word = polled.await?;
             if let Some((span, get)) = get.filter(|_| served(word) == ticket) {
@@ -200,11 +207,15 @@ impl Locker {
     #[inline]
     fn hand_over(&self, lock: LockId, sequence: u64) -> Work<u64> {
         if let Entry::Occupied(entry) = self.0.tickets.borrow_mut().entry(lock)
-            && entry.get().waiters.is_empty()
+            && !has_waiters(entry.get())
         {
             entry.remove();
             return self.add(lock, RELEASE);
         }
+        self.hand_to_waiter(lock, sequence)
+    }
+
+    fn hand_to_waiter(&self, lock: LockId, sequence: u64) -> Work<u64> {
         let now = self.0.thread.now();
         let hold_time_ends = *self.ticket(lock).hold_time_ends.get_or_insert(now + MAX_HOLD_TIME);
         if sequence & MAX_HANDOVERS < MAX_HANDOVERS
@@ -224,7 +235,7 @@ impl Locker {
     fn release_ticket(&self, lock: LockId) -> Work<u64> {
         let released = self.add(lock, RELEASE);
         let mut tickets = self.0.tickets.borrow_mut();
-        if tickets[&lock].waiters.is_empty() {
+        if !has_waiters(&tickets[&lock]) {
             tickets.remove(&lock);
         } else {
             drop(tickets);
@@ -240,7 +251,7 @@ impl Locker {
 
     pub(super) fn ticket(&self, lock: LockId) -> RefMut<'_, Ticket> {
         RefMut::map(self.0.tickets.borrow_mut(), |tickets| {
-            tickets.get_mut(&lock).expect("the thread has a ticket")
+            &mut **tickets.get_mut(&lock).expect("the thread has a ticket").get_or_insert_default()
         })
     }
 
@@ -250,7 +261,8 @@ impl Locker {
     }
 
     fn fail(&self, lock: LockId, lost: Unreachable) {
-        let waiters = self.0.tickets.borrow_mut().remove(&lock).map(|ticket| ticket.waiters);
+        let waiters =
+            self.0.tickets.borrow_mut().remove(&lock).flatten().map(|ticket| ticket.waiters);
         waiters.into_iter().flatten().for_each(|waiter| drop(waiter.send(Err(lost))));
     }
 }
@@ -288,7 +300,9 @@ impl LockGuard {
     #[inline]
     #[doc(hidden)]
     pub fn is_awaited(&self) -> bool {
-        self.locker.as_ref().is_some_and(|locker| !locker.ticket(self.lock).waiters.is_empty())
+        self.locker
+            .as_ref()
+            .is_some_and(|locker| has_waiters(&locker.0.tickets.borrow()[&self.lock]))
     }
 
     /// The bytes of `wanted`, if they were got under the lock as its wait ended.
@@ -350,6 +364,11 @@ impl Drop for LockGuard {
             None => {}
         }
     }
+}
+
+#[inline]
+fn has_waiters(ticket: &Option<Box<Ticket>>) -> bool {
+    ticket.as_ref().is_some_and(|ticket| !ticket.waiters.is_empty())
 }
 
 fn release_after_fence(locker: Locker, lock: LockId, sequence: u64) {

@@ -40,11 +40,13 @@ impl Locker {
     pub fn lock_to_get(&self, lock: LockId, wanted: Option<Span>) -> LockRequest {
         let stage = match self.0.tickets.borrow_mut().entry(lock) {
             Entry::Vacant(entry) => {
-                entry.insert(Ticket::new(wanted));
+                // Where the CPU reaches the lock, nothing travels with a poll.
+                let wanted = wanted.filter(|_| !self.is_mapped(lock));
+                entry.insert(wanted.map(|wanted| Box::new(Ticket::wanting(wanted))));
                 Stage::Taking(self.clone(), self.add(lock, TAKE))
             }
             Entry::Occupied(entry) => {
-                let waiters = &mut entry.into_mut().waiters;
+                let waiters = &mut entry.into_mut().get_or_insert_default().waiters;
                 // Bounds the queue of a lock whose holder never returns.
                 while waiters.pop_front_if(|waiter| waiter.is_canceled()).is_some() {}
                 let (sender, receiver) = oneshot::channel();

@@ -28,7 +28,7 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(table: &Table, arguments: Arguments<'a>) -> Self {
         let command = table.find(arguments);
         let accepted = command.filter(|command| command.accepts(arguments));
@@ -54,14 +54,20 @@ impl<'a> Request<'a> {
     }
 
     /// Shows each key to `visit`, given the database that is selected.
-    #[inline]
+    #[inline(always)]
     pub fn for_each_key(&self, database: Database, mut visit: impl FnMut(Database, &'a [u8])) {
+        match self.positions {
+            Some(Keys::Span(only, last, _)) if last == only as isize => {
+                visit(database, self.arguments.get(only))
+            }
+            _ => self.for_each_of_several(database, &mut visit),
+        }
+    }
+
+    fn for_each_of_several(&self, database: Database, visit: &mut dyn FnMut(Database, &'a [u8])) {
         let arguments = self.arguments;
         let (places, step, other) = match self.positions {
             None => return,
-            Some(Keys::Span(only, last, _)) if last == only as isize => {
-                return visit(database, arguments.get(only));
-            }
             Some(Keys::Span(first, last, step)) => {
                 (first..usize::try_from(last).map_or(arguments.len(), |last| last + 1), step, None)
             }
@@ -84,7 +90,7 @@ impl<'a> Request<'a> {
     }
 
     /// Whether it has keys, and none that is longer than `key_bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn is_for_the_store(&self, key_bytes: usize) -> bool {
         let is_plainly_so = matches!(self.positions, Some(Keys::Span(..)))
             && self.arguments.wire_len() <= key_bytes;
@@ -95,7 +101,6 @@ impl<'a> Request<'a> {
         self.command.is_some_and(|command| matches!(command.action, Action::Waiting(_)))
     }
 
-    #[inline]
     fn longest_key(&self) -> Option<usize> {
         let mut longest = None;
         self.for_each_key(Database::default(), |_, key| longest = longest.max(Some(key.len())));
@@ -119,7 +124,7 @@ impl<'a> Request<'a> {
 
     /// Runs a command that does not wait, on its keys' entries. Gives whether its reply is an error.
     /// If the session then [lacks memory](Session::lacks_memory), the entries must not be committed.
-    #[inline]
+    #[inline(always)]
     pub fn execute(
         &self,
         session: &Session,
@@ -150,7 +155,7 @@ impl<'a> Request<'a> {
         finish_reply(outcome, session, output, start)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn run(
         &self,
         session: &Session,
@@ -206,16 +211,21 @@ fn run_with_room_for_a_copy(run: Run, call: Call<'_, '_>) -> Outcome {
 }
 
 /// Replaces the reply with an error if the command was refused. Gives whether it is an error.
-#[inline]
+#[inline(always)]
 fn finish_reply(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) -> bool {
     if outcome.is_err() || session.lacks_memory() {
-        let own = outcome.err().filter(|_| !session.lacks_memory());
-        output.truncate(start);
-        session.write_error(own.unwrap_or_else(|| session.out_of_memory()), output);
+        replace_reply(outcome, session, output, start);
     }
     let is_error = output.get(start) == Some(&b'-');
     if is_error {
         session.counts().record_error(&output[start..]);
     }
     is_error
+}
+
+#[cold]
+fn replace_reply(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) {
+    let own = outcome.err().filter(|_| !session.lacks_memory());
+    output.truncate(start);
+    session.write_error(own.unwrap_or_else(|| session.out_of_memory()), output);
 }

@@ -96,6 +96,7 @@ impl Allocator {
     }
 
     /// Reserves a slot on `owner`. The caller must be inside the gate, and await the slot.
+    #[inline]
     pub fn reserve(&self, owner: NodeId, size: Size, priority: Priority) -> Reservation {
         let pool = &self.pools[owner.index()];
         if let Some(location) = pool.cut(size, self.context.node().gate.clears()) {

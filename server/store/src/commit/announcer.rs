@@ -57,7 +57,7 @@ impl Announcer {
     pub fn new(context: Rc<Context>) -> Self {
         let thread = context.thread();
         let rings = context.node().objects.announcements[&thread.id()].each_ref();
-        Self { rings: rings.map(|ring| Ring::new(ring.writer(thread))), context }
+        Self { rings: rings.map(|ring| Ring::new(ring.writer(thread).copying_head())), context }
     }
 
     /// Applies `message` here and sends it to the other nodes. It waits only if the ring is full.

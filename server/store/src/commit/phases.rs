@@ -34,7 +34,7 @@ use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit};
 use crate::layout::slot::State;
-use crate::layout::{Location, Message, Slots};
+use crate::layout::{Location, MAX_ADDED, Message, Slots};
 use crate::operation::{Context, GateGuard, Progress, Stage};
 
 /// Once the images in a record come to this much, further values move instead. Every node keeps a
@@ -213,13 +213,15 @@ impl Commit {
         // Without this a reader could find the slot as its last key left it.
         self.fence().await?;
         let mut last = None;
-        self.mutations
-            .iter()
-            .for_each(|mutation| context.index().prefetch_for_change(mutation.hash));
-        for mutation in &mut self.mutations {
-            let Some(slots) = mutation.reserved else { continue };
-            mutation.is_indexed = true;
-            last = Some(announcer.announce(&Message::Add(mutation.hash, slots)).await);
+        for mutations in self.mutations.chunks_mut(MAX_ADDED) {
+            let mut entries = Vec::with_capacity(mutations.len());
+            for mutation in mutations {
+                mutation.is_indexed = mutation.reserved.is_some();
+                entries.extend(mutation.reserved.map(|slots| (mutation.hash, slots)));
+            }
+            if !entries.is_empty() {
+                last = Some(announcer.announce(&Message::AddAll(entries)).await);
+            }
         }
         match last {
             // Without this a node could answer nil after another has answered the value.

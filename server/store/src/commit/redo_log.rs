@@ -83,11 +83,14 @@ impl RedoLog {
         self.capacity as usize / 4
     }
 
-    #[inline]
+    /// For a record that [fits](Self::fits).
+    #[inline(always)]
     pub fn has_room(&self, nodes: &[NodeId], len: usize) -> bool {
         let rings = self.rings.borrow();
         nodes.iter().map(|node| &rings[node.index()]).all(|ring| {
-            self.start_of(ring, len) + FRAME_HEAD + len as u64 - ring.oldest() <= self.capacity
+            ring.frames.is_empty()
+                || self.start_of(ring, len) + FRAME_HEAD + len as u64 - ring.oldest()
+                    <= self.capacity
         })
     }
 
@@ -95,9 +98,10 @@ impl RedoLog {
     #[inline(always)]
     pub fn write(&self, thread: &Thread, nodes: &[NodeId], record: &[u8]) -> Logged {
         let (frame, mut logged) = (&mut *self.frame.borrow_mut(), Logged::default());
-        frame.clear();
-        frame.extend_from_slice([0, record.len() as u64].map(u64::to_ne_bytes).as_flattened());
-        frame.extend_from_slice(record);
+        frame.resize(FRAME_HEAD as usize + record.len(), 0);
+        frame[WORD as usize..FRAME_HEAD as usize]
+            .copy_from_slice(&(record.len() as u64).to_ne_bytes());
+        frame[FRAME_HEAD as usize..].copy_from_slice(record);
         let (checksum, mut rings) = (self.seal.checksum(record), self.rings.borrow_mut());
         for &node in nodes {
             let ring = &mut rings[node.index()];

@@ -1,14 +1,12 @@
 //! Getting the new slots that a commit needs.
 
 use loco_core::NodeId;
-use smallvec::SmallVec;
 
-use super::allocator::Allocator;
+use super::allocator::{Allocator, Reservation};
 use super::mutation::Mutation;
 use super::shortage::Shortage;
 use crate::error::Error;
-use crate::layout::record::Places;
-use crate::layout::{Location, Priority, Slots};
+use crate::layout::{Location, MAX_BACKUPS, Priority, Slots};
 use crate::operation::Context;
 
 /// Reserves a slot on every copy for each mutation that wants one. A value that only shrinks stays
@@ -28,34 +26,36 @@ pub(super) async fn reserve(
     if context.node().options.evicts {
         check_could_fit(context, mutations, nodes, priority)?;
     }
-    let reserve = |mutation: &Mutation| -> SmallVec<[_; 2]> {
-        let on_each = |size| {
-            mutation
-                .route
-                .nodes()
-                .iter()
-                .map(move |&node| (node, allocator.reserve(node, size, priority)))
-        };
-        mutation.wants_slot().into_iter().flat_map(on_each).collect()
-    };
-    let reservations: SmallVec<[_; 1]> = mutations.iter().map(reserve).collect();
-    let mut shortage = Shortage::default();
-    for (mutation, reservations) in mutations.iter_mut().zip(reservations) {
-        let mut places = Places::new();
-        for (node, reservation) in reservations {
-            match (reservation.slot().await, mutation.wants_slot()) {
-                (Ok(location), _) => places.push((node, location)),
-                (Err(refusal), Some(size)) if mutation.needs_slot() => {
-                    shortage.add(node, size, refusal)
-                }
-                (Err(_), _) => {}
+    // All are asked for before any is awaited, so that they share their round trips.
+    let mut reservations = Vec::with_capacity(2 * mutations.len());
+    for mutation in &*mutations {
+        if let Some(size) = mutation.wants_slot() {
+            let nodes = mutation.route.nodes().iter();
+            reservations.extend(nodes.map(|&node| allocator.reserve(node, size, priority)));
+        }
+    }
+    let (mut reservations, mut shortage) = (reservations.into_iter(), Shortage::default());
+    for mutation in &mut *mutations {
+        let Some(size) = mutation.wants_slot() else { continue };
+        let (mut columns, nodes) = ([None; 1 + MAX_BACKUPS], mutation.route.nodes());
+        for ((&node, column), reservation) in nodes.iter().zip(&mut columns).zip(&mut reservations)
+        {
+            let outcome = match reservation {
+                Reservation::Made(location) => Ok(location),
+                requested => requested.slot().await,
+            };
+            match outcome {
+                Ok(location) => *column = Some(location),
+                Err(refusal) if mutation.needs_slot() => shortage.add(node, size, refusal),
+                Err(_) => {}
             }
         }
-        if places.len() == mutation.route.nodes().len() {
-            let columns = places.iter().map(|&(_, location)| Some(location));
-            mutation.reserved = Slots::from_columns(columns, mutation.is_volatile());
+        if columns[..nodes.len()].iter().all(Option::is_some) {
+            mutation.reserved = Slots::from_columns(columns.into_iter(), mutation.is_volatile());
         } else {
-            unused.extend(places);
+            unused.extend(
+                nodes.iter().zip(columns).filter_map(|(&node, column)| Some((node, column?))),
+            );
         }
     }
     if shortage.is_empty() {

@@ -116,8 +116,9 @@ impl Combiner {
             queued.drain(..queued.len().min(MAX_JOBS)).collect()
         };
         let mut turn = Turn::new(&self.context, &jobs);
-        read::prefetch(&self.reader, &mut turn.keys);
-        turn.keys.iter().for_each(|key| self.writer.prefetch(key));
+        read::prefetch(&self.reader, &mut turn.keys, |key, prefetcher| {
+            self.writer.prefetch(key, prefetcher)
+        });
         let mut overwrites = Overwrites::begin(&self.writer, turn.keys[0].route);
         let Sorted { decided, unusual } = self.offer(&turn, overwrites.as_mut(), queue);
         let overwriting = async {

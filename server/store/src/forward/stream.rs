@@ -46,7 +46,7 @@ impl Outbox {
 
     /// Publishes what has gathered in each turn, for as long as it is polled.
     pub async fn run(&self, ring: &RingBuffer, thread: &Thread) {
-        let writer = ring.writer(thread);
+        let writer = ring.writer(thread).copying_head();
         loop {
             self.filled.notified().await;
             let bytes = self.bytes.take();

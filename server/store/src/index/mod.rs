@@ -35,6 +35,7 @@ use std::sync::atomic::{AtomicI64, AtomicU8};
 use smallvec::SmallVec;
 
 use crate::layout::{KeyHash, Location, Partition, Slots};
+use crate::prefetch::Prefetcher;
 use entry::key_of;
 pub(crate) use lookup::{Lookup, Summary};
 use shard::{Generation, Shard, Shards};
@@ -66,14 +67,14 @@ impl Index {
 
     /// Starts loading what a look-up of `hash` will touch.
     #[inline]
-    pub fn prefetch(&self, hash: KeyHash) {
-        self.shard(hash.partition()).prefetch(hash.tag());
+    pub fn prefetch(&self, hash: KeyHash, prefetcher: &mut Prefetcher) {
+        self.shard(hash.partition()).prefetch(hash.tag(), prefetcher);
     }
 
     /// Starts loading what adding or removing `hash` will touch.
     #[inline]
-    pub fn prefetch_for_change(&self, hash: KeyHash) {
-        self.prefetch(hash);
+    pub fn prefetch_for_change(&self, hash: KeyHash, prefetcher: &mut Prefetcher) {
+        self.prefetch(hash, prefetcher);
         let count = self.shard(hash.partition()).count(2 * hash.database().index());
         loco_core::prefetch(std::ptr::from_ref(count).addr());
     }
@@ -91,10 +92,10 @@ impl Index {
     /// `is_use` renews the stamps of what it finds.
     #[inline(always)]
     pub fn summarize(&self, hash: KeyHash, is_use: bool, summary: &mut Summary) {
-        let (generation, (first, has_more)) = self.shard(hash.partition()).read(|table| {
-            let mut entries = table.find(key_of(hash.tag())).map(|(_, entry)| entry);
-            (entries.next(), entries.next().is_some())
-        });
+        let (generation, (first, has_more)) = self.shard(hash.partition()).read(
+            #[inline(always)]
+            |table| table.first(key_of(hash.tag())),
+        );
         match first {
             Some(entry) if has_more || (is_use && entry.stamp() != self.now()) => {
                 self.summarize_locked(hash, is_use, summary)

@@ -13,6 +13,7 @@ use super::entry::{Entry, key_of};
 use super::storage::{Shape, Storage};
 use super::table::{Table, capacity};
 use crate::layout::{KIND_BITS, Location, PARTITIONS, Partition, Slots};
+use crate::prefetch::Prefetcher;
 
 /// How often a partition has changed. The default is that of no moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,8 +85,8 @@ impl<'a> Shard<'a> {
     }
 
     #[inline]
-    pub fn prefetch(self, tag: u32) {
-        self.table().prefetch(key_of(tag));
+    pub fn prefetch(self, tag: u32, prefetcher: &mut Prefetcher) {
+        self.table().prefetch(key_of(tag), prefetcher);
     }
 
     #[inline]

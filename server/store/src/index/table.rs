@@ -13,6 +13,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{Entry, MAX_WIDTH, OCCUPIED_WORD, VOLATILE, width};
+use crate::prefetch::Prefetcher;
 
 #[derive(Clone, Copy)]
 pub(super) struct Table<'a> {
@@ -41,10 +42,11 @@ impl<'a> Table<'a> {
 
     /// Starts loading what a search for `key` will touch.
     #[inline]
-    pub fn prefetch(self, key: u32) {
-        let home = self.words.as_ptr().wrapping_add(self.home(key));
-        loco_core::prefetch(home.addr());
-        loco_core::prefetch(home.wrapping_add(3 * self.width).addr());
+    pub fn prefetch(self, key: u32, prefetcher: &mut Prefetcher) {
+        prefetcher.add(
+            self.words.as_ptr().wrapping_add(self.home(key)).addr(),
+            3 * self.width * size_of::<u32>(),
+        );
     }
 
     /// The entries with this key, each with its position.
@@ -57,6 +59,18 @@ impl<'a> Table<'a> {
             next += self.width;
             Some((position, entry))
         })
+    }
+
+    /// The first entry with this key, and whether there may be more.
+    #[inline(always)]
+    pub fn first(self, key: u32) -> (Option<Entry>, bool) {
+        let position = self.first_not_before(key);
+        let has_key = |position| {
+            self.words
+                .get(position)
+                .is_some_and(|word: &AtomicU32| word.load(Relaxed) & !VOLATILE == key)
+        };
+        (has_key(position).then(|| self.get(position)).flatten(), has_key(position + self.width))
     }
 
     /// The entries from the one in `place` on, in order.

@@ -37,8 +37,10 @@ impl Size {
 
     #[inline]
     pub fn bytes(self) -> usize {
-        let exponent = usize::from(self.0 / 32).saturating_sub(1);
-        ((usize::from(self.0) - exponent * 32) << exponent) * WORD
+        match usize::from(self.0) {
+            words @ ..64 => words * WORD,
+            bits => ((32 + bits % 32) << (bits / 32 - 1)) * WORD,
+        }
     }
 }
 

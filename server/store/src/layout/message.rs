@@ -10,6 +10,8 @@ use super::words::encode_words as encode;
 
 /// The most slots that one message asks for.
 pub(crate) const MAX_SIZES: usize = 128;
+/// The most slots that one message adds, so that it fits the smallest ring.
+pub(crate) const MAX_ADDED: usize = 32;
 const NO_ROOM: u64 = u64::MAX;
 /// A size is a multiple of 8, and travels with one of these in its low bits.
 const PRIORITIES: [Priority; 3] = [Priority::Growth, Priority::Move, Priority::Load];
@@ -18,6 +20,8 @@ const PRIORITIES: [Priority; 3] = [Priority::Growth, Priority::Move, Priority::L
 pub(crate) enum Message {
     /// Index this slot.
     Add(KeyHash, Slots),
+    /// Index these slots. It is cheaper than a message for each.
+    AddAll(Vec<(KeyHash, Slots)>),
     /// This slot has another backup now, or one of its backups has moved.
     Copy(KeyHash, Slots),
     /// The slot whose primary was at this location has moved.
@@ -100,6 +104,15 @@ impl Message {
     pub fn encode(&self) -> Buffer {
         match *self {
             Self::Add(hash, slots) => encode_slots(hash.bits() << 8, None, slots),
+            Self::AddAll(ref entries) => {
+                let mut bytes = encode([13]);
+                for &(hash, Slots { primary, backups: [first, second], is_volatile }) in entries {
+                    let head = hash.bits() << 1 | u64::from(is_volatile);
+                    let words = [head, primary.bits(), first, second];
+                    bytes.extend_from_slice(words.map(u64::to_ne_bytes).as_flattened());
+                }
+                bytes
+            }
             Self::Copy(hash, slots) => encode_slots(hash.bits() << 8 | 7, None, slots),
             Self::Move(hash, from, slots) => encode_slots(hash.bits() << 8 | 9, Some(from), slots),
             Self::Remove(hash, location) => encode([hash.bits() << 8 | 1, location.bits()]),
@@ -142,6 +155,17 @@ impl Message {
                     None if kind == 0 => Self::Add(hash, slots),
                     None => Self::Copy(hash, slots),
                 }
+            }
+            13 => {
+                let entry = |words: &[[u8; 8]; 4]| {
+                    let [head, primary, first, second] = words.map(u64::from_ne_bytes);
+                    let (primary, is_volatile) = (Location::from_bits(primary), head & 1 == 1);
+                    (
+                        KeyHash::from_bits(head >> 1),
+                        Slots { primary, backups: [first, second], is_volatile },
+                    )
+                };
+                Self::AddAll(bytes[8..].as_chunks().0.as_chunks().0.iter().map(entry).collect())
             }
             1 => Self::Remove(KeyHash::from_bits(first >> 8), Location::from_bits(next())),
             2 => Self::Allocate {

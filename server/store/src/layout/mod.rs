@@ -33,7 +33,7 @@ pub use geometry::Geometry;
 pub use key_hash::{Database, PARTITIONS, Partition};
 pub(crate) use key_hash::{KIND_BITS, KeyHash};
 pub(crate) use location::{Location, MAX_ARENA_BYTES, Size, Slots};
-pub(crate) use message::{MAX_SIZES, Message, RingKind};
+pub(crate) use message::{MAX_ADDED, MAX_SIZES, Message, RingKind};
 pub(crate) use placement::MAX_BACKUPS;
 pub use placement::{Condition, Epoch, Placement, Replica};
 pub(crate) use route::{PartitionMap, Route};

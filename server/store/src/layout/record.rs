@@ -17,7 +17,7 @@ use loco_core::{Buffer, NodeId};
 use smallvec::SmallVec;
 
 use super::key_hash::{Database, KeyHash};
-use super::location::Location;
+use super::location::{Location, Slots};
 use super::placement::{Epoch, MAX_BACKUPS};
 use super::words::{WORD, encode_words, push_words, take_word};
 
@@ -67,20 +67,29 @@ pub(crate) fn encode_commit<'a>(changes: impl IntoIterator<Item = Redo<'a>>) -> 
     bytes
 }
 
-/// Adds an overwrite to a commit's record, but for its image, which must follow.
+/// Adds an overwrite to a commit's record, and gives the zeros that its image is to replace.
 #[inline(always)]
-pub(crate) fn push_overwrite(
-    record: &mut Vec<u8>,
+pub(crate) fn push_overwrite<'a>(
+    record: &'a mut Vec<u8>,
     hash: KeyHash,
-    versions: [u64; 2],
-    places: impl Iterator<Item = (NodeId, Location)>,
+    [before, after]: [u64; 2],
+    (slots, nodes): (&Slots, &[NodeId]),
     image_len: usize,
-) {
-    let start = record.len();
-    record.extend_from_slice([0, versions[0], versions[1]].map(u64::to_ne_bytes).as_flattened());
-    push_words(record, places.map(place_word));
-    let head = head_word(hash, image_len, (record.len() - start) / WORD - 3, 0);
-    record[start..start + WORD].copy_from_slice(&head.to_ne_bytes());
+) -> &'a mut [u8] {
+    let (mut head, mut count) = ([0; MAX_HEAD_BYTES / WORD], 0);
+    for (rank, &node) in nodes.iter().enumerate().take(1 + MAX_BACKUPS) {
+        if let Some(location) = slots.column(rank) {
+            head[3 + count] = place_word((node, location));
+            count += 1;
+        }
+    }
+    head[..3].copy_from_slice(&[head_word(hash, image_len, count, 0), before, after]);
+    let (start, image_start) = (record.len(), record.len() + (3 + count) * WORD);
+    record.resize(image_start + image_len, 0);
+    // An image is longer than the words that this has too many, and those are zero.
+    record[start..start + MAX_HEAD_BYTES]
+        .copy_from_slice(head.map(u64::to_ne_bytes).as_flattened());
+    &mut record[image_start..]
 }
 
 /// Shows the hash, the places and the image of each change of a commit that only overwrites.

@@ -24,11 +24,12 @@ use loco_core::{Address, Buffer};
 
 use super::key_hash::Database;
 use super::location::{Location, Size};
-use super::words::{WORD, push_words};
+use super::words::WORD;
 
 pub(crate) const HEADER_BYTES: usize = 3 * WORD;
 /// The longest short image.
 const SHORT_BYTES: usize = 512;
+const MAX_POOLED_BYTES: usize = 16 << 10;
 const DATABASE_SHIFT: u32 = 49;
 const HAS_EXPIRY: u64 = 1 << 53;
 const ENCODING_SHIFT: u32 = 54;
@@ -145,7 +146,12 @@ impl Image {
     #[inline]
     pub fn new(item: Item<'_>, version: u64, seal: Seal) -> Self {
         let mut bytes = Buffer::new();
-        append_image(&mut bytes, item, version, seal);
+        match item.image_len() {
+            // The allocator has a cheaper way to zeros.
+            len @ MAX_POOLED_BYTES.. => *bytes = vec![0; len],
+            len => bytes.resize(len, 0),
+        }
+        write_image(&mut bytes, item, version, seal);
         Self { checksum: word(&bytes, 0), bytes }
     }
 
@@ -191,20 +197,20 @@ impl Image {
     }
 }
 
-/// Appends an [unsealed](Image::unsealed) image.
+/// Writes an [unsealed](Image::unsealed) image over so many zeros as it [takes](Item::image_len).
 #[inline(always)]
-pub(crate) fn append_image(out: &mut Vec<u8>, item: Item<'_>, version: u64, seal: Seal) {
-    let (form, start) = (item.form(), out.len());
+pub(crate) fn write_image(image: &mut [u8], item: Item<'_>, version: u64, seal: Seal) {
+    let (form, words) = (item.form(), image.as_chunks_mut().0);
     let shape = Shape::of(form);
-    out.reserve(shape.end + WORD);
-    out.extend_from_slice([0, version, form].map(u64::to_ne_bytes).as_flattened());
-    push_words(out, item.attributes.expires_at);
-    push_words(out, shape.is_long.then(|| seal.checksum(item.value)));
-    out.extend_from_slice(item.key);
-    out.extend_from_slice(item.value);
-    push_words(out, [0]);
-    out.truncate(start + shape.end.next_multiple_of(WORD));
-    let image = &mut out[start..];
+    words[1..3].copy_from_slice(&[version, form].map(u64::to_ne_bytes));
+    if let Some(expires_at) = item.attributes.expires_at {
+        words[3] = expires_at.to_ne_bytes();
+    }
+    if shape.is_long {
+        words[shape.key_start / WORD - 1] = seal.checksum(item.value).to_ne_bytes();
+    }
+    image[shape.key_start..shape.value_start].copy_from_slice(item.key);
+    image[shape.value_start..shape.end].copy_from_slice(item.value);
     let checksum = seal.checksum(&image[shape.sealed()]);
     image[..WORD].copy_from_slice(&checksum.to_ne_bytes());
 }

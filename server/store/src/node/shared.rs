@@ -14,6 +14,7 @@ use crate::index::Summary;
 use crate::layout::{Database, Epoch, KeyHash, Location, Message, Partition, PartitionMap, Slots};
 use crate::memory::Arenas;
 use crate::options::Options;
+use crate::prefetch::Prefetcher;
 
 /// A version has the epoch's low bits above so many of its lock's sequence. Versions are only ever
 /// tested for equality, so either part may wrap.
@@ -137,13 +138,13 @@ impl Node {
     }
 
     #[inline]
-    pub fn prefetch(&self, message: &Message) {
+    pub fn prefetch(&self, message: &Message, prefetcher: &mut Prefetcher) {
         if let Message::Add(hash, _)
         | Message::Copy(hash, _)
         | Message::Move(hash, ..)
         | Message::Remove(hash, _) = *message
         {
-            self.state.index.prefetch_for_change(hash);
+            self.state.index.prefetch_for_change(hash, prefetcher);
         }
     }
 
@@ -153,6 +154,14 @@ impl Node {
     pub fn apply(&self, message: &Message) {
         match *message {
             Message::Add(hash, slots) => self.state.index.add(hash, slots),
+            Message::AddAll(ref entries) => {
+                let (index, mut prefetcher) = (&self.state.index, Prefetcher::new());
+                entries
+                    .iter()
+                    .for_each(|&(hash, _)| index.prefetch_for_change(hash, &mut prefetcher));
+                prefetcher.flush();
+                entries.iter().for_each(|&(hash, slots)| index.add(hash, slots));
+            }
             Message::Copy(hash, slots) => self.state.index.relocate(hash, slots.primary, slots),
             Message::Move(hash, from, slots) => self.state.index.relocate(hash, from, slots),
             Message::Remove(hash, location) => {

@@ -3,15 +3,16 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use loco_core::Thread;
+use loco_core::{Address, Thread};
 
 use super::entry::Found;
-use super::key::Key;
+use super::key::{Key, Use};
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::index::{Index, Summary};
 use crate::layout::{Database, KeyHash};
 use crate::node::{Counters, GATE_POLL, Node};
+use crate::prefetch::Prefetcher;
 
 /// All parts of one worker share this.
 pub(crate) struct Context {
@@ -56,7 +57,7 @@ impl Context {
         self.hashed_key(bytes, self.node.hash(database, bytes))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hashed_key<'a>(&self, bytes: &'a [u8], hash: KeyHash) -> Key<'a> {
         Key {
             bytes,
@@ -64,7 +65,15 @@ impl Context {
             route: self.node.map.route(hash.partition()),
             lookup: Summary::default(),
             fetch_limit: u32::MAX,
-            needs_lookup: true,
+            planned_use: Use::Read,
+        }
+    }
+
+    /// Starts loading some bytes of any node, if this CPU reaches them.
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address, len: usize, prefetcher: &mut Prefetcher) {
+        if let Some(start) = self.thread.cpu_address(address) {
+            prefetcher.add(start, len);
         }
     }
 

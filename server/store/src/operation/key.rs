@@ -19,8 +19,16 @@ pub struct Key<'a> {
     pub(crate) lookup: Summary,
     /// The longest slot whose value may be fetched.
     pub(crate) fetch_limit: u32,
-    /// False for a write that will be forwarded, and that needs to know nothing of its slot.
-    pub(crate) needs_lookup: bool,
+    pub(crate) planned_use: Use,
+}
+
+/// What a key is looked up for, which says what is worth loading into the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    Read,
+    Write,
+    /// A write of one key that loads no value. If it is forwarded, it needs no look-up.
+    BlindWrite,
 }
 
 /// Some keys, each once and in the order in which their locks must be taken.
@@ -62,9 +70,10 @@ impl<'a> Key<'a> {
         self.lookup.longest.primary.capacity()
     }
 
+    /// False if [`Worker::plan_use`](crate::Worker::plan_use) has found none to be needed.
     #[inline]
     pub fn needs_lookup(&self) -> bool {
-        self.needs_lookup
+        self.planned_use != Use::BlindWrite
     }
 
     #[inline]

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::task::Poll;
 
 use futures_util::FutureExt;
-use loco_core::NodeId;
+use loco_core::{Address, NodeId};
 use smallvec::SmallVec;
 
 use super::reader::Reader;
@@ -17,21 +17,35 @@ use crate::layout::Location;
 use crate::layout::slot::Load;
 use crate::node::Setting;
 use crate::operation::{Deadline, Entry, Found, Key};
+use crate::prefetch::Prefetcher;
 
-/// Looks `keys` up, and starts loading their slots into the cache.
-#[inline]
-pub(crate) fn prefetch(reader: &Reader, keys: &mut [Key<'_>]) {
+/// The part of its slot that one of several keys needs.
+struct Wanted {
+    index: usize,
+    span: (Address, usize),
+}
+
+/// Looks up those of `keys` that need it, and starts loading their slots into the cache. `also` may
+/// add to that for each.
+#[inline(always)]
+pub(crate) fn prefetch(
+    reader: &Reader,
+    keys: &mut [Key<'_>],
+    also: impl Fn(&Key<'_>, &mut Prefetcher),
+) {
     let (context, node) = (reader.context(), reader.context().node());
-    let (index, is_use) = (context.index(), node.options.evicts);
-    // Each loop is short, so that the CPU has many of its misses under way at once.
-    keys.iter().filter(|key| key.needs_lookup).for_each(|key| index.prefetch(key.hash));
-    for key in keys.iter_mut().filter(|key| key.needs_lookup) {
-        index.summarize(key.hash, is_use, &mut key.lookup);
+    let (index, mut prefetcher) = (context.index(), Prefetcher::new());
+    for key in keys.iter().filter(|key| key.needs_lookup()) {
+        index.prefetch(key.hash, &mut prefetcher);
+    }
+    prefetcher.flush();
+    for key in keys.iter_mut().filter(|key| key.needs_lookup()) {
+        index.summarize(key.hash, node.options.evicts, &mut key.lookup);
         if let Some(location) = key.lookup.location() {
-            context
-                .thread()
-                .prefetch(node.arenas.address(key.primary(), location), location.capacity());
+            let address = node.arenas.address(key.primary(), location);
+            context.prefetch(address, location.capacity(), &mut prefetcher);
         }
+        also(key, &mut prefetcher);
     }
 }
 
@@ -68,39 +82,35 @@ pub(crate) async fn read_each<'value>(
     mut inspect: impl FnMut(usize, &mut Entry<'value>),
 ) -> Result<(), Error> {
     let context = reader.context();
-    let (mut by_node, mut misses) = (SmallVec::<[(NodeId, Vec<usize>); 4]>::new(), Vec::new());
-    for (index, &(key, _)) in keys.iter().enumerate() {
+    let (mut by_node, mut misses) = (SmallVec::<[(NodeId, Vec<Wanted>); 4]>::new(), Vec::new());
+    for (index, &(key, load)) in keys.iter().enumerate() {
         match sole_slot(reader, key).filter(|&slot| reader.start_read(key, slot).is_ok()) {
-            Some(Some(_)) => match by_node.iter_mut().find(|(node, _)| *node == key.primary()) {
-                Some((_, indices)) => indices.push(index),
-                None => {
-                    let mut indices = Vec::with_capacity(keys.len());
-                    indices.push(index);
-                    by_node.push((key.primary(), indices));
-                }
-            },
+            Some(Some(location)) => {
+                let place = by_node.iter().position(|(node, _)| *node == key.primary());
+                let place = place.unwrap_or_else(|| {
+                    by_node.push((key.primary(), Vec::with_capacity(keys.len())));
+                    by_node.len() - 1
+                });
+                by_node[place].1.push(Wanted { index, span: reader.span(key, location, load) });
+            }
             Some(None) => misses.push(index),
             None => {}
         }
     }
-    let span = |&index: &usize| {
-        let (key, load) = keys[index];
-        reader.span(key, key.lookup.longest.primary, load)
-    };
-    let fetch = |(node, indices): (_, Vec<_>)| {
-        (context.thread().read_all(node, indices.iter().map(span)), indices)
+    let fetch = |(node, wanted): (_, Vec<Wanted>)| {
+        (context.thread().read_all(node, wanted.iter().map(|wanted| wanted.span)), wanted)
     };
     let mut fetches: SmallVec<[_; 4]> = by_node.into_iter().map(fetch).collect();
     let collecting = pin!(poll_fn(|task| {
         // Gets complete between polls, so this covers all that the poll will find.
         context.confirm_reads()?;
         misses.drain(..).for_each(|index| inspect(index, &mut Entry::new(None)));
-        fetches.retain(|(copies, indices)| {
+        fetches.retain(|(copies, wanted)| {
             let Poll::Ready(copies) = copies.poll_unpin(task) else { return true };
             let Ok(copies) = copies else { return false };
             let (mut entry, mut end) = (Entry::new(Some(Found::in_buffer(copies))), 0);
-            for index in &*indices {
-                let ((key, load), (address, len)) = (keys[*index], span(index));
+            for &Wanted { index, span: (address, len) } in &*wanted {
+                let (key, load) = keys[index];
                 end += len;
                 if reader.adopt(
                     key,
@@ -109,7 +119,7 @@ pub(crate) async fn read_each<'value>(
                     (address, end - len..end),
                     &mut entry,
                 ) {
-                    inspect(*index, &mut entry);
+                    inspect(index, &mut entry);
                 }
             }
             false

@@ -13,6 +13,7 @@ use crate::error::Error;
 use crate::layout::KeyHash;
 use crate::layout::slot::Load;
 use crate::operation::{Context, Deadline, GateGuard, Key};
+use crate::prefetch::Prefetcher;
 use crate::read::{Fetch, Reader};
 
 /// The longest slot that a waiter gets with each look at its lock.
@@ -88,8 +89,8 @@ impl Locks {
     }
 
     #[inline]
-    pub fn prefetch(&self, key: &Key<'_>) {
-        self.locker.prefetch(key.lock());
+    pub fn prefetch(&self, key: &Key<'_>, prefetcher: &mut Prefetcher) {
+        self.context.prefetch(self.locker.word(key.lock()), 1, prefetcher);
     }
 
     /// The key, once its [request](Self::request) has been granted.
@@ -208,7 +209,8 @@ impl Locks {
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
     #[inline]
     pub(super) fn request(&self, key: &Key<'_>, load: Load) -> Request {
-        let (may_be_free, likeliest) = (!self.is_contended(key), self.reader.likeliest(key));
+        let likeliest = self.reader.likeliest(key);
+        let may_be_free = likeliest.is_some() && !self.is_contended(key);
         let wanted = likeliest.map(|location| self.reader.span(key, location, load));
         let lock =
             self.locker.lock_to_get(key.lock(), wanted.filter(|&(_, len)| len <= MAX_POLLED_BYTES));

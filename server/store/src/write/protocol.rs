@@ -30,10 +30,11 @@ use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::Slots;
 use crate::layout::record::push_overwrite;
-use crate::layout::slot::{self, Image, Item, append_image};
+use crate::layout::slot::{self, Image, Item, write_image};
 use crate::operation::{
     Change, Context, Count, Deadline, Entry, Found, GateGuard, Key, List, Progress, Protocols,
 };
+use crate::prefetch::Prefetcher;
 use crate::read::Reader;
 
 const MAX_BATCH_KEYS: usize = 256;
@@ -254,8 +255,9 @@ impl Writer {
             return false;
         }
         let versions = [slot::version(found.bytes()), node.version(sequence)];
-        push_overwrite(record, key.hash, versions, old.on(key.route.nodes()), item.image_len());
-        append_image(record, item, versions[1], node.objects.seal);
+        let image =
+            push_overwrite(record, key.hash, versions, (old, key.route.nodes()), item.image_len());
+        write_image(image, item, versions[1], node.objects.seal);
         self.context.counters().changes.add(1);
         true
     }
@@ -307,14 +309,14 @@ impl Writer {
 
     /// Starts loading what a write of a prefetched key touches and a read does not.
     #[inline]
-    pub fn prefetch(&self, key: &Key<'_>) {
-        let (node, thread) = (self.context.node(), self.context.thread());
-        self.locks.prefetch(key);
+    pub fn prefetch(&self, key: &Key<'_>, prefetcher: &mut Prefetcher) {
+        self.locks.prefetch(key, prefetcher);
         if key.lookup.count > 0
             && let Some(&backup) = key.route.backups().first()
             && let Some(location) = key.lookup.longest.column(1)
         {
-            thread.prefetch(node.arenas.address(backup, location), location.capacity());
+            let address = self.context.node().arenas.address(backup, location);
+            self.context.prefetch(address, location.capacity(), prefetcher);
         }
     }
 

@@ -1,0 +1,45 @@
+//! Starting many cache misses at once.
+//!
+//! A prefetch that misses the TLB holds its CPU up until the page is found, and only those that
+//! follow within a few hundred instructions overlap with it. So addresses are worked out first, and
+//! prefetched in a loop that does nothing else.
+
+const BATCH: usize = 32;
+
+/// Prefetches what it is given, at the latest when it is dropped.
+pub(crate) struct Prefetcher {
+    /// The first and the last byte of each piece.
+    pieces: [[usize; 2]; BATCH],
+    len: usize,
+}
+
+impl Prefetcher {
+    #[inline]
+    pub fn new() -> Self {
+        Self { pieces: [[0; 2]; BATCH], len: 0 }
+    }
+
+    /// The hardware takes over after two cache lines.
+    #[inline(always)]
+    pub fn add(&mut self, address: usize, len: usize) {
+        self.pieces[self.len % BATCH] = [address, address.wrapping_add(len.clamp(1, 65) - 1)];
+        self.len += 1;
+        if self.len == BATCH {
+            self.flush();
+        }
+    }
+
+    pub fn flush(&mut self) {
+        let pieces = &self.pieces[..std::mem::take(&mut self.len)];
+        // The second lines come after all first ones, by when their pages have been found.
+        pieces.iter().for_each(|&[first, _]| loco_core::prefetch(first));
+        pieces.iter().for_each(|&[_, last]| loco_core::prefetch(last));
+    }
+}
+
+impl Drop for Prefetcher {
+    #[inline]
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
