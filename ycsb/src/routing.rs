@@ -31,14 +31,15 @@ impl Routing {
         login: &locokv_client::Options,
     ) -> Result<Self, Fatal> {
         let first = options.nodes.first().ok_or("give at least one node")?;
-        // A server that is no Redis Cluster refuses the command.
         let mut connection = Connection::open_with(first, login).await?;
-        let ranges = match connection.call(&["CLUSTER", "SLOTS"]).await? {
-            Reply::Array(ranges) => ranges,
-            Reply::Error(text) if text.starts_with("NOAUTH") => {
-                return Err(format!("{first} needs a password. Give --pass or --pass-file").into());
-            }
-            _ => return Ok(Self::anywhere(options.nodes.clone())),
+        if let Reply::Error(text) = connection.call(&["PING"]).await?
+            && text.starts_with("NOAUTH")
+        {
+            return Err(format!("{first} needs a password. Give --pass or --pass-file").into());
+        }
+        // A server that is no Redis Cluster refuses the command.
+        let Reply::Array(ranges) = connection.call(&["CLUSTER", "SLOTS"]).await? else {
+            return Ok(Self::anywhere(options.nodes.clone()));
         };
         let (mut nodes, mut by_slot) = (Vec::new(), vec![None; SLOTS]);
         for range in &ranges {

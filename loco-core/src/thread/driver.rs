@@ -24,6 +24,8 @@ const POLL: Duration = Duration::from_micros(50);
 /// A costly flush waits for no more than so many busy turns, and for no more operations than this.
 const MAX_HELD_TURNS: u32 = 4;
 const MAX_HELD_OPERATIONS: usize = 256;
+/// Nor does it wait if turns are further apart than this, as when the thread runs long tasks between them.
+const MAX_HELD_GAP: Duration = Duration::from_millis(2);
 
 /// Runs one [`Thread`]: posts its operations, takes their completions and runs its tasks.
 ///
@@ -41,6 +43,8 @@ pub struct Driver {
     losses_seen: usize,
     /// For how many turns a flush has been put off, and how many operations waited after the last.
     held: (u32, usize),
+    /// When the last turn ended, if flushes are costly.
+    turned_at: Duration,
 }
 
 /// The waker of [`Driver::block_on`], which another thread may use too.
@@ -69,6 +73,7 @@ impl Driver {
             idle_since: None,
             losses_seen: 0,
             held: (0, 0),
+            turned_at: Duration::ZERO,
         })
     }
 
@@ -175,10 +180,14 @@ impl Driver {
     fn flush_unless_busy(&mut self, has_worked: bool) -> bool {
         let (queues, (turns, before)) = (self.thread.0.queues.borrow(), self.held);
         let waiting = queues.unflushed();
-        let is_held = (has_worked || waiting > before)
+        let may_hold = queues.port.is_flush_costly() && {
+            let now = self.thread.now();
+            now - std::mem::replace(&mut self.turned_at, now) < MAX_HELD_GAP
+        };
+        let is_held = may_hold
+            && (has_worked || waiting > before)
             && (1..MAX_HELD_OPERATIONS).contains(&waiting)
-            && turns < MAX_HELD_TURNS
-            && queues.port.is_flush_costly();
+            && turns < MAX_HELD_TURNS;
         drop(queues);
         if is_held {
             self.held = (turns + 1, waiting)

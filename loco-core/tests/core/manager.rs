@@ -174,3 +174,26 @@ fn a_client_without_the_secret_gets_a_nonce_and_nothing_else_from_a_tcp_peer_por
     assert_eq!((answer.len(), &answer[40..]), (72, &[0; 32][..]));
     assert_eq!(managers[0].reach(TWO), Ok(()));
 }
+
+#[test]
+fn a_thread_that_runs_long_tasks_between_its_turns_holds_no_operation_back_on_tcp() {
+    let mut configs = configs(&[1, 1]);
+    configs.iter_mut().for_each(|config| config.fabric = loco_core::FabricKind::Tcp);
+    let nodes = together(configs, |config| {
+        let manager = Manager::start(config, |_| {}).unwrap();
+        let channel = manager.channel("test", manager.nodes());
+        let word = loco_core::objects::AtomicVariable::new(&channel, TWO).unwrap();
+        channel.join().unwrap();
+        (manager, word)
+    });
+    let (manager, word) = &nodes[0];
+    let mut driver = manager.driver(ThreadId(0)).unwrap();
+    let (thread, before) = (driver.thread().clone(), manager.counts().chains);
+    let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    driver.turn(context);
+    let mut adding = std::pin::pin!(word.fetch_add(&thread, 1));
+    assert!(adding.as_mut().poll(context).is_pending());
+    sleep(Duration::from_millis(5));
+    driver.turn(context);
+    assert_eq!(manager.counts().chains, before + 1);
+}

@@ -25,11 +25,39 @@ pub(super) struct Group {
     pub writes: bool,
 }
 
+/// What the groups of a sub-batch refer to.
+#[derive(Clone, Copy)]
+pub(super) struct Grouped<'w, 'a> {
+    pub requests: &'w [Request<'a>],
+    pub keys: &'w [Key<'a>],
+    /// For each request, the next of its group, or `LAST`.
+    pub next: &'w [u8; Window::SIZE],
+}
+
 /// The indexes of a group's requests. `next` has, for each request, the next of its group.
 #[inline]
 pub(super) fn members(next: &[u8], group: Group) -> impl Iterator<Item = usize> {
     let after = move |&index: &u8| (index != group.last).then(|| next[usize::from(index)]);
     std::iter::successors(Some(group.first), after).map(usize::from)
+}
+
+impl<'w, 'a> Grouped<'w, 'a> {
+    #[inline]
+    pub fn members(&self, group: Group) -> impl Iterator<Item = usize> + use<'w> {
+        members(self.next, group)
+    }
+
+    #[inline]
+    pub fn keys_of(&self, group: Group) -> &'w [Key<'a>] {
+        &self.keys[self.requests[usize::from(group.first)].keys.clone()]
+    }
+
+    /// The key of a group that writes just one, and is cheap to run again. Only its last request can be heavy.
+    #[inline]
+    pub fn sole_light_write(&self, group: Group) -> Option<&'w Key<'a>> {
+        let [key] = self.keys_of(group) else { return None };
+        (group.writes && !self.requests[usize::from(group.last)].is_heavy).then_some(key)
+    }
 }
 
 /// Gives the groups, and how many requests they cover.
@@ -58,8 +86,12 @@ pub(super) fn form_groups(
         }
         if let Some(group) = keys[request.keys.clone()].iter().find_map(|key| taken.group_of(key)) {
             let group = &mut groups[group];
-            let first_keys = &keys[requests[usize::from(group.first)].keys.clone()];
-            match (first_keys, &keys[request.keys.clone()]) {
+            let first_keys = requests[usize::from(group.first)].keys.clone();
+            // The group's key may be that of a blind write, whose size nobody has needed so far.
+            if request.load > group.load {
+                worker.refresh(&mut keys[first_keys.start]);
+            }
+            match (&keys[first_keys], &keys[request.keys.clone()]) {
                 // It may return the stored value, or one that the sub-batch has written.
                 ([theirs], [ours]) if combines && theirs.bytes() == ours.bytes() => {
                     bytes += theirs.size_hint().max(longest)

@@ -11,6 +11,7 @@
 //! | `at_once` | runs commands that need not wait |
 //! | `groups` | chooses a sub-batch's commands, and groups them by key |
 //! | `replies` | puts a sub-batch's replies in order |
+//! | `write_paths` | chooses which writes are forwarded, and which share a commit |
 //! | `sub_batch` | runs a sub-batch's groups at the same time |
 //! | `batch` | looks commands and keys up, and chooses how each command runs |
 
@@ -19,5 +20,6 @@ mod batch;
 mod groups;
 mod replies;
 mod sub_batch;
+mod write_paths;
 
 pub(crate) use batch::run;

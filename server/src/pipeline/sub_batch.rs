@@ -12,26 +12,19 @@ use std::time::Instant;
 use futures_util::future::{join_all, join4};
 use loco_core::Window;
 use locokv_commands::{
-    EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session,
-    encode_forwarded, load_bytes, relay_reply,
+    EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session, load_bytes,
+    relay_reply,
 };
-use locokv_store::{
-    Answer, Change, Entries, Entry, Error, Forwarded, Key, Load, MAX_FORWARDED_BYTES, Worker,
-};
+use locokv_store::{Answer, Change, Entries, Entry, Error, Forwarded, Key, Load, Worker};
 
-use super::groups::{Group, LAST, SUB_BATCH_BYTES, form_groups, members};
+use super::groups::{Group, Grouped, LAST, SUB_BATCH_BYTES, form_groups, members};
 use super::replies::Replies;
-
-/// Longer values gain little from sharing round trips, and would hold each other up.
-const MAX_BATCHED_BYTES: usize = 2 << 10;
+use super::write_paths::{take_forwarded, take_write_batches};
 
 struct SubBatch<'w, 'o, 'a> {
     session: &'w Session,
     worker: &'w Worker,
-    requests: &'w [Request<'a>],
-    keys: &'w [Key<'a>],
-    /// For each request, the next of its group, or `LAST`.
-    next: [u8; Window::SIZE],
+    grouped: Grouped<'w, 'a>,
     replies: &'w RefCell<Replies<'o>>,
     memory: &'w Memory,
     postponed: RefCell<Vec<Group>>,
@@ -82,31 +75,28 @@ pub(super) async fn run<'a>(
         return (1, 1);
     };
     let replies = RefCell::new(Replies::new(output, count));
+    let grouped = Grouped { requests, keys, next: &next };
     let sub_batch = SubBatch {
         session,
         worker,
-        requests,
-        keys,
-        next,
+        grouped,
         replies: &replies,
         memory: &memory,
         postponed: RefCell::default(),
     };
     let (mut reads, mut entry) = (Vec::with_capacity(groups.len()), Entry::default());
     groups.retain(|&group| match group.writes {
-        false if sub_batch.keys_of(group).len() == 1 => {
+        false if grouped.keys_of(group).len() == 1 => {
             reads.push(group);
             false
         }
         writes => !(writes && sub_batch.write_at_once(group, &mut entry)),
     });
     drop(entry);
-    let forwards = sub_batch
-        .take_forwarded(&mut groups)
+    let forwards = take_forwarded(session, worker, grouped, &mut groups)
         .into_iter()
         .map(|(writes, groups)| sub_batch.run_forwarded(writes, groups));
-    let batches = sub_batch
-        .take_write_batches(&mut groups)
+    let batches = take_write_batches(worker, grouped, &mut groups)
         .into_iter()
         .map(|batch| sub_batch.run_write_batch(batch));
     join4(
@@ -133,9 +123,7 @@ pub(super) async fn run<'a>(
         let sub_batch = SubBatch {
             session,
             worker,
-            requests,
-            keys,
-            next,
+            grouped: Grouped { requests, keys, next: &next },
             replies: &replies,
             memory: &memory,
             postponed: RefCell::default(),
@@ -179,34 +167,11 @@ impl<'a> SubBatch<'_, '_, 'a> {
 
     /// Gives whether the group is settled.
     fn write_at_once(&self, group: Group, entry: &mut Entry<'a>) -> bool {
-        let Some(key) = self.sole_light_write(group) else { return false };
+        let Some(key) = self.grouped.sole_light_write(group) else { return false };
         let outcome = self
             .worker
             .write_at_once(key, group.load, entry, |entry| self.execute_all(group, entry));
         outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
-    }
-
-    /// Takes out the writes that are to run on their primaries, by the worker there.
-    fn take_forwarded(&self, groups: &mut Vec<Group>) -> Vec<(Forwarded, Vec<Group>)> {
-        let (mut forwards, most) = (Vec::<(Forwarded, Vec<Group>)>::new(), groups.len());
-        groups.retain(|&group| {
-            let Some(key) = self.sole_light_write(group) else { return true };
-            let Some(target) = self.worker.forwarding_target(key, group.load) else { return true };
-            let requests = || self.members(group).map(|index| &self.requests[index]);
-            let bytes: usize = requests().map(|request| request.arguments.wire_len()).sum();
-            if bytes > MAX_FORWARDED_BYTES {
-                return true;
-            }
-            let (writes, groups) =
-                match forwards.iter().position(|(writes, _)| writes.target() == target) {
-                    Some(place) => &mut forwards[place],
-                    None => forwards.push_mut((Forwarded::new(target), Vec::with_capacity(most))),
-                };
-            writes.push(key, group.load, |out| encode_forwarded(self.session, requests(), out));
-            groups.push(group);
-            false
-        });
-        forwards
     }
 
     async fn run_forwarded(&self, writes: Forwarded, mut groups: Vec<Group>) {
@@ -227,41 +192,11 @@ impl<'a> SubBatch<'_, '_, 'a> {
 
     #[inline]
     fn relay(&self, group: Group, mut replies: &[u8]) {
-        for index in self.members(group) {
-            let request = &self.requests[index];
+        for index in self.grouped.members(group) {
+            let request = &self.grouped.requests[index];
             let write = |output: &mut _| relay_reply(self.session, request, &mut replies, output);
             self.replies.borrow_mut().answer(index, write);
         }
-    }
-
-    /// Takes out the writes that are best made together: all new keys, which need every node anyway,
-    /// and the others by their nodes, so that a stalled node holds up only its own.
-    fn take_write_batches(&self, groups: &mut Vec<Group>) -> Vec<Vec<Group>> {
-        if groups.len() < 2 {
-            return Vec::new();
-        }
-        let key_of = |group: &Group| &self.keys_of(*group)[0];
-        let (mut updates, mut inserts) = (Vec::new(), Vec::with_capacity(groups.len()));
-        groups.retain(|group| {
-            let key = self.sole_light_write(*group);
-            let Some(key) = key.filter(|key| {
-                key.size_hint() <= MAX_BATCHED_BYTES && !self.worker.is_contended(key)
-            }) else {
-                return true;
-            };
-            if key.size_hint() == 0 { &mut inserts } else { &mut updates }.push(*group);
-            false
-        });
-        updates.sort_unstable_by_key(|group| key_of(group).nodes());
-        let longest = updates.iter().map(|group| key_of(group).size_hint()).max().unwrap_or(0);
-        let mut batches: Vec<_> = updates
-            .chunk_by(|one, other| key_of(one).nodes() == key_of(other).nodes())
-            .flat_map(|alike| alike.chunks(self.worker.max_batch_writes(longest)))
-            .map(<[Group]>::to_vec)
-            .chain([inserts])
-            .collect();
-        groups.extend(batches.extract_if(.., |batch| batch.len() < 2).flatten());
-        batches
     }
 
     async fn run_write_batch(&self, groups: Vec<Group>) {
@@ -272,7 +207,7 @@ impl<'a> SubBatch<'_, '_, 'a> {
     }
 
     fn sole_keys(&self, groups: &[Group]) -> Vec<(&Key<'a>, Load)> {
-        groups.iter().map(|&group| (&self.keys_of(group)[0], group.load)).collect()
+        groups.iter().map(|&group| (&self.grouped.keys_of(group)[0], group.load)).collect()
     }
 
     /// Deals with the groups that a fast path has not settled.
@@ -288,18 +223,6 @@ impl<'a> SubBatch<'_, '_, 'a> {
             }
         }
         self.run_each(rest).await;
-    }
-
-    /// The key of a group that writes just one, and is cheap to run again. Only its last request can be heavy.
-    #[inline]
-    fn sole_light_write(&self, group: Group) -> Option<&Key<'a>> {
-        let [key] = self.keys_of(group) else { return None };
-        (group.writes && !self.requests[usize::from(group.last)].is_heavy).then_some(key)
-    }
-
-    #[inline]
-    fn keys_of(&self, group: Group) -> &[Key<'a>] {
-        &self.keys[self.requests[usize::from(group.first)].keys.clone()]
     }
 
     async fn run_group(&self, group: Group) {
@@ -327,7 +250,7 @@ impl<'a> SubBatch<'_, '_, 'a> {
 
     #[inline]
     async fn try_group(&self, group: Group) -> Result<(), Error> {
-        match self.try_on(group, self.keys_of(group)).await {
+        match self.try_on(group, self.grouped.keys_of(group)).await {
             Err(Error::Outgrown) => Box::pin(self.try_grown(group)).await,
             outcome => outcome,
         }
@@ -336,13 +259,14 @@ impl<'a> SubBatch<'_, '_, 'a> {
     /// Tries a group whose values have grown since the sub-batch reserved for them. The slack rises, so
     /// that values which keep growing cannot keep it trying.
     async fn try_grown(&self, group: Group) -> Result<(), Error> {
-        let (mut keys, mut slack) = (self.keys_of(group).to_vec(), SLACK_BYTES);
+        let (mut keys, mut slack) = (self.grouped.keys_of(group).to_vec(), SLACK_BYTES);
         let memory = self.session.budget().reservation();
         loop {
             keys.iter_mut().for_each(|key| self.worker.refresh(key));
             Key::limit_fetches(&mut keys, slack);
             if !memory.try_resize(load_bytes(&keys, group.load, group.writes) + slack) {
-                self.members(group)
+                self.grouped
+                    .members(group)
                     .for_each(|index| self.refuse(index, self.session.out_of_memory()));
                 return Ok(());
             }
@@ -382,8 +306,8 @@ impl<'a> SubBatch<'_, '_, 'a> {
     }
 
     async fn run_singly(&self, group: Group) {
-        for index in self.members(group) {
-            let Request { load, writes, .. } = self.requests[index];
+        for index in self.grouped.members(group) {
+            let Request { load, writes, .. } = self.grouped.requests[index];
             let alone = Group { first: index as u8, last: index as u8, load, writes };
             match self.with_room(alone, self.try_group(alone).await).await {
                 Ok(()) => {}
@@ -396,11 +320,6 @@ impl<'a> SubBatch<'_, '_, 'a> {
     }
 
     #[inline]
-    fn members(&self, group: Group) -> impl Iterator<Item = usize> {
-        members(&self.next, group)
-    }
-
-    #[inline]
     fn execute_all(&self, group: Group, entry: &mut Entry<'a>) {
         self.execute(group, Entries::one(entry));
     }
@@ -408,15 +327,18 @@ impl<'a> SubBatch<'_, '_, 'a> {
     #[inline(always)]
     fn execute(&self, group: Group, mut entries: Entries<'_, 'a>) {
         let (session, mut lacks_memory) = (self.session, false);
-        for index in self.members(group) {
+        for index in self.grouped.members(group) {
             let entries = entries.part(0..entries.len());
-            let write = |output: &mut _| self.requests[index].execute(session, entries, output);
+            let write =
+                |output: &mut _| self.grouped.requests[index].execute(session, entries, output);
             self.replies.borrow_mut().answer(index, write);
             lacks_memory |= session.lacks_memory();
         }
         if group.writes && (lacks_memory || !self.reserve_for_changes(group, entries.distinct)) {
             entries.distinct.iter_mut().for_each(|entry| *entry.change_mut() = Change::None);
-            self.members(group).for_each(|index| self.refuse(index, session.out_of_memory()));
+            self.grouped
+                .members(group)
+                .for_each(|index| self.refuse(index, session.out_of_memory()));
         }
     }
 
@@ -439,9 +361,9 @@ impl<'a> SubBatch<'_, '_, 'a> {
     /// Replaces whatever the group's commands have answered.
     #[cold]
     fn fail(&self, group: Group, error: Error) {
-        for index in self.members(group) {
+        for index in self.grouped.members(group) {
             // A read changes nothing, whatever became of the writes beside it.
-            let error = if error == Error::InDoubt && !self.requests[index].writes {
+            let error = if error == Error::InDoubt && !self.grouped.requests[index].writes {
                 Error::TimedOut
             } else {
                 error

@@ -85,6 +85,21 @@ fn a_value_that_is_too_long_for_its_primary_to_handle_is_written_one_sided() {
     assert!(client.pipeline(commands)[1..].iter().all(|reply| *reply == bulk(&value)));
 }
 
+#[test]
+fn reads_behind_a_write_that_needs_no_look_up_are_bounded_by_their_value_s_size() {
+    let cluster = start();
+    let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
+    await_forwarding(&mut client, &key);
+    let value = "v".repeat(100_000);
+    assert_eq!(client.set(&key, value.as_bytes()), ok());
+    let before = client.info("forwarded_writes");
+    let mut commands = vec![vec!["SETNX", &key, "x"]];
+    commands.extend(std::iter::repeat_n(vec!["GET", &key], 20));
+    assert!(client.pipeline(commands)[1..].iter().all(|reply| *reply == bulk(&value)));
+    // The node has seen that the value is too long to forward.
+    assert_eq!(client.info("forwarded_writes"), before);
+}
+
 /// Runs so many INCRs of one key on each of 12 connections. Gives the work requests, the doorbells and
 /// the commits that all nodes have needed for each.
 fn cost_of_a_hot_key(cluster: &Cluster, count: usize) -> [f64; 3] {

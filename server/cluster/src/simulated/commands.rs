@@ -35,7 +35,7 @@ pub async fn forward(
     input: &Input,
 ) -> Option<Result<Output, Error>> {
     let mut writes = Forwarded::new(worker.forwarding_target(key, load)?);
-    writes.push(key, load, |out| encode(input, out));
+    writes.push(key, load, key.size_hint(), |out| encode(input, out));
     match worker.forward(writes).await.get(0) {
         Answer::Done(b"done") => Some(Ok(Output::Done)),
         Answer::Done(reply) => {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use loco_core::NodeId;
-use locokv_store::{Answer, Error, Fault, Forwarded, Forwarding, Load};
+use locokv_store::{Answer, Error, Fault, Forwarded, Forwarding, Load, Worker};
 use locokv_testing::history::{Input, Mix};
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -121,6 +121,40 @@ fn a_planned_change_of_members_leaves_no_forwarded_write_in_doubt() {
     }
 }
 
+#[test]
+fn a_write_that_shares_its_turn_with_an_expired_one_is_not_left_in_doubt() {
+    let increment = async |worker: &Worker| {
+        let key = worker.key(b"hot");
+        commands::forward(worker, &key, Load::Value, &Input::Incr(0)).await
+    };
+    for seed in seeds(200) {
+        let settings = Settings { forwarding: FORWARDED, ..Settings::new(2, None) };
+        let mut cluster = SimCluster::with(&NODES, seed, settings);
+        while cluster.step() {}
+        let primary = cluster.process(NODES[0]).workers[0].key(b"hot").primary();
+        for node in NODES.repeat(2) {
+            cluster.start_task(node, async move |worker, _| {
+                for _ in 0..4 {
+                    increment(worker).await;
+                }
+            });
+        }
+        let steps = cluster.random.random_range(0..600);
+        cluster.run_for(steps);
+        let until = cluster.simulation.now() + 5 * SHORT_PAUSE;
+        cluster.simulation.set_paused(primary, true);
+        // It keeps the clock going.
+        let other = *NODES.iter().find(|&&node| node != primary).unwrap();
+        cluster.start_task(other, async move |worker, _| worker.thread().sleep_until(until).await);
+        while cluster.simulation.now() < until && cluster.step() {}
+        cluster.simulation.set_paused(primary, false);
+        cluster.start_task(primary, async move |worker, _| {
+            assert_ne!(increment(worker).await, Some(Err(Error::InDoubt)), "LOCO_SEED={seed}");
+        });
+        cluster.await_clients();
+    }
+}
+
 /// Each request is several times as long as a ring.
 #[test]
 fn two_nodes_whose_rings_to_each_other_are_full_both_get_on() {
@@ -139,7 +173,7 @@ fn two_nodes_whose_rings_to_each_other_are_full_both_get_on() {
                 let key = worker.key(name.as_bytes());
                 let mut writes =
                     Forwarded::new(worker.forwarding_target(&key, Load::Presence).unwrap());
-                writes.push(&key, Load::Presence, |out| {
+                writes.push(&key, Load::Presence, 0, |out| {
                     commands::encode(&Input::Set(vec![0], blob(1, 4000)), out)
                 });
                 assert!(matches!(worker.forward(writes).await.get(0), Answer::Done(_)));

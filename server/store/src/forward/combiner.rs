@@ -7,7 +7,7 @@
 //! node's tracker. They form batches of their own, for which no turn waits.
 
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bumpalo::Bump;
@@ -83,7 +83,7 @@ impl Combiner {
         request: Frame,
         number: u64,
         now: Duration,
-        responder: Rc<dyn Responder>,
+        responder: Weak<dyn Responder>,
     ) {
         let (queues, map) = (&mut *self.queues.borrow_mut(), &self.context.node().map);
         Job::accept(request, number, now, responder, |job| {
@@ -122,7 +122,8 @@ impl Combiner {
         let mut overwrites = Overwrites::begin(&self.writer, turn.keys[0].route);
         let Sorted { decided, unusual } = self.offer(&turn, overwrites.as_mut(), queue);
         let overwriting = async {
-            let expires_at = jobs.iter().map(Job::expires_at).min().expect("a turn has a job");
+            // A job that has just come must not be left in doubt because another has waited long.
+            let expires_at = jobs.iter().map(Job::expires_at).max().expect("a turn has a job");
             let deadline = Deadline::at(self.context.clone(), expires_at);
             let outcome = match overwrites {
                 Some(overwrites) => overwrites.commit(&self.writer, &deadline).await,
@@ -204,13 +205,21 @@ impl Combiner {
             let keys: Vec<_> =
                 groups.iter().map(|&group| (&turn.keys[group], turn.load(group))).collect();
             let jobs = groups.iter().flat_map(|&group| turn.jobs_of(group));
-            let expires_at = jobs.map(Job::expires_at).min().expect("a group has a job");
-            let (deadline, mut done) = (Deadline::at(context.clone(), expires_at), 0);
+            let (soonest, latest) = jobs
+                .map(Job::expires_at)
+                .fold((Duration::MAX, Duration::ZERO), |(soonest, latest), time| {
+                    (soonest.min(time), latest.max(time))
+                });
+            // Until the jobs run, the batch can be declined in time for the oldest. Its commit cannot.
+            let (deadline, mut done) = (Deadline::at(context.clone(), soonest), 0);
             let mut attempt = async || {
                 let mut now = None;
                 done = 0;
                 write_each(&self.writer, &deadline, &keys, &mut done, |place, entry| {
-                    let now = *now.get_or_insert_with(|| context.thread().now());
+                    let now = *now.get_or_insert_with(|| {
+                        deadline.postpone(latest.saturating_sub(deadline.expires_at()));
+                        context.thread().now()
+                    });
                     self.runner.run(
                         turn.jobs_of(groups[place]),
                         now,

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use loco_core::{Participant, ThreadId};
 
 use super::combiner::Combiner;
-use super::job::{Executor, MAX_FORWARDED_BYTES};
+use super::job::{Executor, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
 use super::link::Link;
 use crate::layout::forwarded::{Frame, Kind, Status};
 use crate::layout::slot::Load;
@@ -30,7 +30,7 @@ pub(crate) struct Forwarder {
 pub struct Forwarded {
     target: Participant,
     request: Frame,
-    loaded_bytes: usize,
+    reply_bytes: usize,
 }
 
 /// What has become of each write of a [`Forwarded`].
@@ -47,7 +47,7 @@ pub enum Answer<'a> {
 
 impl Forwarded {
     pub fn new(target: Participant) -> Self {
-        Self { target, request: Frame::new(Kind::Request, 0), loaded_bytes: 0 }
+        Self { target, request: Frame::new(Kind::Request, 0), reply_bytes: 0 }
     }
 
     #[inline]
@@ -55,10 +55,17 @@ impl Forwarded {
         self.target
     }
 
-    /// Adds a write, whose command `encode` appends to the buffer that it is given.
+    /// Adds a write, whose command `encode` appends to the buffer that it is given. The values in its
+    /// reply may come to about `reply_bytes`.
     #[inline]
-    pub fn push(&mut self, key: &Key<'_>, load: Load, encode: impl FnOnce(&mut Vec<u8>)) {
-        self.loaded_bytes += if load == Load::Value { key.size_hint() } else { 0 };
+    pub fn push(
+        &mut self,
+        key: &Key<'_>,
+        load: Load,
+        reply_bytes: usize,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) {
+        self.reply_bytes += reply_bytes;
         self.request.push_write(key.hash, load, key.bytes, encode);
     }
 
@@ -114,10 +121,11 @@ impl Forwarder {
     }
 
     pub async fn forward(&self, forwarded: Forwarded, deadline: &Deadline) -> Answers {
-        let Forwarded { target, request, loaded_bytes } = forwarded;
+        let Forwarded { target, request, reply_bytes } = forwarded;
         let links = self.links.get().expect("there was a target");
         let (count, node) = (request.write_count(), self.context.node());
-        let cost_bytes = request.bytes().len() + loaded_bytes + count * JOB_BYTES;
+        let cost_bytes =
+            request.bytes().len() + reply_bytes.min(MAX_REPLY_BYTES) + count * JOB_BYTES;
         let hashes: Vec<_> = match node.options.forwarding {
             Forwarding::Contended => request.writes().map(|write| write.hash).collect(),
             _ => Vec::new(),

@@ -1,7 +1,7 @@
 //! A write that a primary has accepted, and running its command.
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bumpalo::Bump;
@@ -51,7 +51,8 @@ struct Accepted {
     /// `None` once it is sent.
     response: RefCell<Option<Frame>>,
     unsettled: Cell<usize>,
-    responder: Rc<dyn Responder>,
+    /// It owns the queue in which the jobs wait.
+    responder: Weak<dyn Responder>,
 }
 
 /// One write of a request. It must be [settled](Job::settle) once, or its origin is left in doubt.
@@ -76,7 +77,7 @@ impl Job {
         request: Frame,
         number: u64,
         now: Duration,
-        responder: Rc<dyn Responder>,
+        responder: Weak<dyn Responder>,
         take: impl FnMut(Self),
     ) {
         let accepted = Rc::new(Accepted {
@@ -146,7 +147,9 @@ impl Job {
             .expect("a job is settled once")
             .set_status(self.place.into(), status);
         unsettled.update(|count| count - 1);
-        if unsettled.get() == 0 {
+        if unsettled.get() == 0
+            && let Some(responder) = responder.upgrade()
+        {
             responder.respond(response.take().expect("it was just seen"));
         }
     }

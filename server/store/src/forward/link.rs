@@ -169,7 +169,7 @@ impl Link {
         self.context.counters().forwarded_writes.add(request.write_count() as u64);
         self.context.counters().forwarded_requests.add(1);
         match self.is_to_itself() {
-            true => self.combiner.accept(request, number, now, self.clone()),
+            true => self.combiner.accept(request, number, now, Rc::<Self>::downgrade(self)),
             false => self.outbox.send(&request),
         }
         (number, answered)
@@ -236,7 +236,7 @@ impl Link {
         let word = inbound.accepted.fetch_add(thread, count * ACCEPTED).await?;
         if word & CANCELLED == 0 || self.context.has(Fault::RunsCancelled) {
             for (request, number) in requests.into_iter().zip(word / ACCEPTED..) {
-                self.combiner.accept(request, number, now, self.clone());
+                self.combiner.accept(request, number, now, Rc::<Self>::downgrade(self));
             }
         }
         Ok(())

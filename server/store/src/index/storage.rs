@@ -34,7 +34,7 @@ impl Shape {
     pub fn with_places(places: usize, backups: usize) -> Self {
         let words = match places * width(backups) {
             0 => 0,
-            ..=SMALL_WORDS => SMALL_WORDS,
+            1..=SMALL_WORDS => SMALL_WORDS,
             words => words.next_multiple_of(PAGE_WORDS),
         };
         let level = (0..LEVELS).find(|&level| room(level) >= words).expect("a tag has 27 bits");

@@ -11,9 +11,11 @@ const PLACES: usize = 1024;
 /// Many round trips, and little time to a person.
 const REMEMBERED: Duration = Duration::from_millis(20);
 
+/// A lock's index, and until when it counts as contended.
+type Sighting = (u32, Duration);
+
 pub(super) struct Contention {
-    /// A lock's index, and until when it counts as contended.
-    places: Box<[Cell<Option<(u32, Duration)>>]>,
+    places: Box<[Cell<Option<Sighting>>]>,
 }
 
 impl Contention {
