@@ -5,6 +5,8 @@
 //! prefetched in a loop that does nothing else.
 
 const BATCH: usize = 32;
+/// Two cache lines, after which the hardware takes over.
+pub(crate) const PIECE_BYTES: usize = 128;
 
 /// Prefetches what it is given, at the latest when it is dropped.
 pub(crate) struct Prefetcher {
@@ -19,10 +21,11 @@ impl Prefetcher {
         Self { pieces: [[0; 2]; BATCH], len: 0 }
     }
 
-    /// The hardware takes over after two cache lines.
+    /// Adds the first two cache lines of some bytes.
     #[inline(always)]
     pub fn add(&mut self, address: usize, len: usize) {
-        self.pieces[self.len % BATCH] = [address, address.wrapping_add(len.clamp(1, 65) - 1)];
+        self.pieces[self.len % BATCH] =
+            [address, address.wrapping_add(len.clamp(1, PIECE_BYTES / 2 + 1) - 1)];
         self.len += 1;
         if self.len == BATCH {
             self.flush();

@@ -35,7 +35,7 @@ use std::sync::atomic::{AtomicI64, AtomicU8};
 use smallvec::SmallVec;
 
 use crate::layout::{KeyHash, Location, Partition, Slots};
-use crate::prefetch::Prefetcher;
+use crate::prefetch::{PIECE_BYTES, Prefetcher};
 use entry::key_of;
 pub(crate) use lookup::{Lookup, Summary};
 use shard::{Generation, Shard, Shards};
@@ -65,16 +65,24 @@ impl Index {
         Self(Arc::new(Shared { shards: Shards::new(), clock: notes_use.then(Clock::default) }))
     }
 
-    /// Starts loading what a look-up of `hash` will touch.
-    #[inline]
-    pub fn prefetch(&self, hash: KeyHash, prefetcher: &mut Prefetcher) {
-        self.shard(hash.partition()).prefetch(hash.tag(), prefetcher);
+    /// Starts loading what [`Index::prefetch`] needs to know.
+    #[inline(always)]
+    pub fn prefetch_head(&self, hash: KeyHash) {
+        self.shard(hash.partition()).prefetch_head();
     }
 
-    /// Starts loading what adding or removing `hash` will touch.
+    /// Starts loading what a look-up of `hash` will touch.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: KeyHash, prefetcher: &mut Prefetcher) {
+        prefetcher.add(self.shard(hash.partition()).home_address(hash.tag()), PIECE_BYTES);
+    }
+
+    /// Starts loading what adding or removing `hash` will touch, which moves the entries after it.
     #[inline]
     pub fn prefetch_for_change(&self, hash: KeyHash, prefetcher: &mut Prefetcher) {
-        self.prefetch(hash, prefetcher);
+        let home = self.shard(hash.partition()).home_address(hash.tag());
+        prefetcher.add(home, PIECE_BYTES);
+        prefetcher.add(home.wrapping_add(PIECE_BYTES), PIECE_BYTES);
         let count = self.shard(hash.partition()).count(2 * hash.database().index());
         loco_core::prefetch(std::ptr::from_ref(count).addr());
     }

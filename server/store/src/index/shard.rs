@@ -13,7 +13,6 @@ use super::entry::{Entry, key_of};
 use super::storage::{Shape, Storage};
 use super::table::{Table, capacity};
 use crate::layout::{KIND_BITS, Location, PARTITIONS, Partition, Slots};
-use crate::prefetch::Prefetcher;
 
 /// How often a partition has changed. The default is that of no moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,9 +83,16 @@ impl<'a> Shard<'a> {
         Generation(self.head().generation.load(Acquire))
     }
 
-    #[inline]
-    pub fn prefetch(self, tag: u32, prefetcher: &mut Prefetcher) {
-        self.table().prefetch(key_of(tag), prefetcher);
+    /// Starts loading what says where the table is.
+    #[inline(always)]
+    pub fn prefetch_head(self) {
+        loco_core::prefetch(std::ptr::from_ref(self.head()).addr());
+    }
+
+    /// Where in memory a search for `tag` starts.
+    #[inline(always)]
+    pub fn home_address(self, tag: u32) -> usize {
+        self.table().home_address(key_of(tag))
     }
 
     #[inline]
@@ -114,7 +120,7 @@ impl<'a> Shard<'a> {
         (self.generation(), body(locked.table()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn table(self) -> Table<'a> {
         self.shards.storage.table(self.partition, self.shape())
     }

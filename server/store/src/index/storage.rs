@@ -66,7 +66,7 @@ impl Shape {
 }
 
 impl Storage {
-    #[inline]
+    #[inline(always)]
     pub fn table(&self, partition: Partition, shape: Shape) -> Table<'_> {
         let level = self.levels[shape.level()].get();
         let words =

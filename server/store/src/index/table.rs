@@ -13,7 +13,6 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{Entry, MAX_WIDTH, OCCUPIED_WORD, VOLATILE, width};
-use crate::prefetch::Prefetcher;
 
 #[derive(Clone, Copy)]
 pub(super) struct Table<'a> {
@@ -40,13 +39,10 @@ impl<'a> Table<'a> {
         Self { words: words.get(..places * width).unwrap_or_default(), homes, width, backups }
     }
 
-    /// Starts loading what a search for `key` will touch.
-    #[inline]
-    pub fn prefetch(self, key: u32, prefetcher: &mut Prefetcher) {
-        prefetcher.add(
-            self.words.as_ptr().wrapping_add(self.home(key)).addr(),
-            3 * self.width * size_of::<u32>(),
-        );
+    /// Where in memory a search for `key` starts.
+    #[inline(always)]
+    pub fn home_address(self, key: u32) -> usize {
+        self.words.as_ptr().wrapping_add(self.home(key)).addr()
     }
 
     /// The entries with this key, each with its position.

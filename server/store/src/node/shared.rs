@@ -156,6 +156,7 @@ impl Node {
             Message::Add(hash, slots) => self.state.index.add(hash, slots),
             Message::AddAll(ref entries) => {
                 let (index, mut prefetcher) = (&self.state.index, Prefetcher::new());
+                entries.iter().for_each(|&(hash, _)| index.prefetch_head(hash));
                 entries
                     .iter()
                     .for_each(|&(hash, _)| index.prefetch_for_change(hash, &mut prefetcher));

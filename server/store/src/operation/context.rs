@@ -59,6 +59,7 @@ impl Context {
 
     #[inline(always)]
     pub fn hashed_key<'a>(&self, bytes: &'a [u8], hash: KeyHash) -> Key<'a> {
+        self.index().prefetch_head(hash);
         Key {
             bytes,
             hash,

@@ -15,29 +15,34 @@ const REMEMBERED: Duration = Duration::from_millis(20);
 type Sighting = (u32, Duration);
 
 pub(super) struct Contention {
-    places: Box<[Cell<Option<Sighting>>]>,
+    places: Box<[Cell<Sighting>]>,
+    /// A bit for each place that is in use. They stay in the cache, which the places would not.
+    in_use: [Cell<u64>; PLACES / 64],
 }
 
 impl Contention {
     pub fn new() -> Self {
-        Self { places: vec![Cell::new(None); PLACES].into() }
+        Self { places: vec![Cell::default(); PLACES].into(), in_use: Default::default() }
     }
 
     pub fn note(&self, lock: LockId, thread: &Thread) {
-        self.places[lock.index as usize % PLACES]
-            .set(Some((lock.index, thread.now() + REMEMBERED)));
+        let place = lock.index as usize % PLACES;
+        self.places[place].set((lock.index, thread.now() + REMEMBERED));
+        self.in_use[place / 64].update(|bits| bits | 1 << (place % 64));
     }
 
     /// It reads the clock only for a lock that it has noted.
     #[inline]
     pub fn has(&self, lock: LockId, thread: &Thread) -> bool {
-        let place = &self.places[lock.index as usize % PLACES];
-        let Some((_, until)) = place.get().filter(|&(index, _)| index == lock.index) else {
+        let place = lock.index as usize % PLACES;
+        let (bits, bit) = (&self.in_use[place / 64], 1 << (place % 64));
+        if bits.get() & bit == 0 {
             return false;
-        };
-        if thread.now() >= until {
-            place.set(None);
         }
-        place.get().is_some()
+        let (index, until) = self.places[place].get();
+        if index == lock.index && thread.now() >= until {
+            bits.update(|bits| bits & !bit);
+        }
+        index == lock.index && bits.get() & bit != 0
     }
 }
