@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::{Command, Output};
 use std::time::Duration;
 
-/// A server that gives every GET and INCR the same reply, and refuses all else.
+/// A server that gives every GET and INCR the same reply, and refuses all else but PING.
 fn server_answering(reply: &'static str) -> String {
     server_stalling(reply, Duration::ZERO)
 }
@@ -24,6 +24,7 @@ fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
                         std::thread::sleep(std::mem::take(&mut stall));
                         reply
                     }
+                    b"PING\r" => "+PONG\r\n",
                     b"SET\r" | b"CLUSTER\r" => "-OOM no\r\n",
                     _ => "",
                 };
