@@ -217,6 +217,14 @@ impl Simulation {
         self.world.lock().relax_put_order();
     }
 
+    /// Has each thread that is [formed](Simulation::form) from now on reach its own node's memory
+    /// with its CPU, as on `tcp`. Stores are then not buffered, and atomics are not split.
+    #[doc(hidden)]
+    pub fn map_own_memory(&mut self) {
+        assert!(self.threads.is_empty(), "no thread runs yet");
+        self.world.lock().maps_own_memory = true;
+    }
+
     #[doc(hidden)]
     pub fn plant(&mut self, bug: Bug) {
         self.world.lock().bugs.push(bug);

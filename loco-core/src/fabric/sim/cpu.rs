@@ -11,8 +11,8 @@ use crate::buffer::Buffer;
 use crate::bug::Bug;
 use crate::fabric::operation::{Atomic, Operation};
 use crate::fabric::traits::{Event, Port};
-use crate::ids::NodeId;
-use crate::memory::WORD;
+use crate::ids::{NodeId, Participant};
+use crate::memory::{Memory, WORD};
 
 /// A thread's handle on its part of the world.
 #[derive(Clone)]
@@ -57,6 +57,10 @@ impl Cpu {
             "a write is outside network memory"
         );
         world.step_hardware();
+        // Operations on mapped memory would pass a store buffer.
+        if world.maps_own_memory {
+            return world.memory_of(self.index).write(offset, bytes);
+        }
         let mut words: Vec<_> = (offset..)
             .step_by(WORD)
             .zip(bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)))
@@ -87,7 +91,21 @@ impl Cpu {
 
 impl Port for Cpu {
     fn post(&mut self, node: NodeId, operation: Operation) {
-        self.world.lock().post(self.index, node, operation);
+        let world = &mut *self.world.lock();
+        if !world.maps_own_memory || node != world.cpus[self.index].id.node {
+            world.post(self.index, node, operation);
+        } else if let Operation::Wake(thread) = operation {
+            let cpu = world.cpu_of(Participant { node, thread });
+            world.cpus[cpu].rung = true;
+        } else {
+            operation.perform(world.memory_of(self.index), &world.nodes[&node].doorbells);
+        }
+    }
+
+    fn mapped(&self, node: NodeId) -> Option<Arc<Memory>> {
+        let world = self.world.lock();
+        let is_mapped = world.maps_own_memory && node == world.cpus[self.index].id.node;
+        is_mapped.then(|| world.nodes[&node].doorbells.memory.clone())
     }
 
     fn poll(&mut self, events: &mut Vec<Event>) {

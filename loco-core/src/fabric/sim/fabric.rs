@@ -51,9 +51,9 @@ impl Fabric for SimFabric {
         self.device_bytes
     }
 
-    /// The simulation may be told to at any time.
+    /// Unless memory is mapped, the simulation may be told to at any time.
     fn may_reorder_puts(&self) -> bool {
-        true
+        !self.world.lock().maps_own_memory
     }
 
     /// All nodes are in one world already.

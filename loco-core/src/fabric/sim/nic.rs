@@ -122,6 +122,8 @@ impl World {
         next.remaining.extend(0..next.words.len());
         self.random.shuffle(&mut next.remaining);
         match (next.stage, next.operation) {
+            // It is a CPU's atomic then, which nothing can come into.
+            (Stage::Modifying, _) if self.maps_own_memory => return self.advance(index, place),
             (Stage::Modifying, _) => self.node_mut(target).atomic_in_progress = true,
             (Stage::Done, Operation::Wake(thread)) => {
                 let cpu = self.cpu_of(Participant { node: target, thread });

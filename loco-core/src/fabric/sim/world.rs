@@ -24,6 +24,8 @@ pub(crate) struct World {
     pub(super) cpus: Vec<CpuState>,
     pub(super) hidden: HiddenWords,
     pub(super) is_put_order_relaxed: bool,
+    /// Whether a CPU performs the operations on its own node, as on `tcp`.
+    pub maps_own_memory: bool,
     pub(super) nodes: BTreeMap<NodeId, Node>,
     pub(super) queues: Vec<Queue>,
     /// Pairs of nodes, both ways round.
@@ -77,6 +79,7 @@ impl World {
             cpus: Vec::new(),
             hidden: HiddenWords::default(),
             is_put_order_relaxed: false,
+            maps_own_memory: false,
             nodes: BTreeMap::new(),
             queues: Vec::new(),
             cuts: BTreeSet::new(),
@@ -133,6 +136,7 @@ impl World {
     }
 
     pub fn relax_put_order(&mut self) {
+        assert!(!self.maps_own_memory, "puts to mapped memory stay in order");
         self.is_put_order_relaxed = true;
         self.draw_speeds();
     }

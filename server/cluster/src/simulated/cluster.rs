@@ -54,6 +54,9 @@ pub struct Settings {
     pub evicts: bool,
     pub has_disks: bool,
     pub forwarding: [Forwarding; 3],
+    /// As on `tcp`, where a primary locks and overwrites its own keys without waiting. Otherwise all
+    /// goes through the NIC, as on `verbs`.
+    pub maps_own_memory: bool,
     pub timeout: Duration,
 }
 
@@ -97,6 +100,7 @@ impl Settings {
             evicts: false,
             has_disks: false,
             forwarding: ONE_SIDED,
+            maps_own_memory: false,
             timeout: Duration::from_millis(100),
         }
     }
@@ -157,7 +161,11 @@ impl SimCluster {
             settings,
             have_old_leases_expired: Arc::default(),
         };
-        cluster.simulation.relax_put_order();
+        if settings.maps_own_memory {
+            cluster.simulation.map_own_memory();
+        } else {
+            cluster.simulation.relax_put_order();
+        }
         assert!(cluster.plan(false) && cluster.recover(None));
         cluster
     }

@@ -140,7 +140,8 @@ fn simulate(
     fault: Option<Fault>,
 ) -> Verdict {
     let forwarding = [ONE_SIDED, FORWARDED, MIXED][seed as usize % 3];
-    let settings = Settings { forwarding, ..Settings::new(copies, fault) };
+    let maps_own_memory = seed / 3 % 2 == 1;
+    let settings = Settings { forwarding, maps_own_memory, ..Settings::new(copies, fault) };
     let mut run = Run { cluster: SimCluster::with(&NODES, seed, settings), mix, next_id: 0 };
     for _ in 0..2 {
         let failure = *failures.choose(&mut run.cluster.random).unwrap();
@@ -277,6 +278,10 @@ fn survives_a_crash_at_every_step(input: Input) {
     survives_with(input, Settings::new(2, None));
 }
 
+fn as_on_tcp(fault: Option<Fault>) -> Settings {
+    Settings { forwarding: FORWARDED, maps_own_memory: true, ..Settings::new(2, fault) }
+}
+
 fn survives_with(input: Input, settings: Settings) {
     for (seed, roles) in seeds(ROLES.len() as u64).zip(ROLES.into_iter().cycle()) {
         let verdicts = (0..).map_while(|steps| crash_during(seed, &input, roles, steps, settings));
@@ -310,6 +315,11 @@ fn a_forwarded_update_survives_a_crash_at_every_step() {
 }
 
 #[test]
+fn a_forwarded_update_in_mapped_memory_survives_a_crash_at_every_step() {
+    survives_with(Input::Set(vec![0], blob(2, 40)), as_on_tcp(None));
+}
+
+#[test]
 fn a_move_survives_a_crash_at_every_step() {
     survives_a_crash_at_every_step(Input::Set(vec![0], blob(2, 600)));
 }
@@ -327,14 +337,10 @@ fn a_multi_key_commit_survives_a_crash_at_every_step() {
 #[test]
 fn a_skipped_fence_after_the_redo_record_is_caught() {
     let input = Input::Set(vec![0], blob(2, 40));
-    let simulate = |seed: u64| {
-        crash_during(
-            seed,
-            &input,
-            (0, 0),
-            seed as usize % 150,
-            Settings::new(2, Some(Fault::NoRedoFence)),
-        )
-    };
-    assert_caught(|seed| simulate(seed).unwrap_or(Verdict::Linearizable));
+    let fault = Some(Fault::NoRedoFence);
+    for (settings, most_steps) in [(Settings::new(2, fault), 150), (as_on_tcp(fault), 60)] {
+        let simulate =
+            |seed| crash_during(seed, &input, (0, 0), seed as usize % most_steps, settings);
+        assert_caught(|seed| simulate(seed).unwrap_or(Verdict::Linearizable));
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use loco_core::NodeId;
 use locokv_store::{Answer, Error, Fault, Forwarded, Forwarding, Load, Worker};
 use locokv_testing::history::{Input, Mix};
@@ -19,7 +19,8 @@ const OPERATIONS: u32 = 8;
 const SHORT_PAUSE: Duration = Duration::from_millis(30);
 
 fn start(seed: u64, forwarding: [Forwarding; 3], fault: Option<Fault>) -> SimCluster {
-    let settings = Settings { forwarding, ..Settings::new(1 + seed as usize % 2, fault) };
+    let (copies, maps_own_memory) = (1 + seed as usize % 2, seed / 6 % 2 == 1);
+    let settings = Settings { forwarding, maps_own_memory, ..Settings::new(copies, fault) };
     let mut cluster = SimCluster::with(&NODES, seed, settings);
     // The links open.
     while cluster.step() {}
@@ -121,37 +122,54 @@ fn a_planned_change_of_members_leaves_no_forwarded_write_in_doubt() {
     }
 }
 
+/// Two writes queue behind a turn, and a pause of their primary outlasts the time of one.
 #[test]
-fn a_write_that_shares_its_turn_with_an_expired_one_is_not_left_in_doubt() {
-    let increment = async |worker: &Worker| {
-        let key = worker.key(b"hot");
-        commands::forward(worker, &key, Load::Value, &Input::Incr(0)).await
-    };
-    for seed in seeds(200) {
-        let settings = Settings { forwarding: FORWARDED, ..Settings::new(2, None) };
+fn a_write_that_shares_its_turn_with_an_older_one_gets_its_whole_timeout() {
+    let (time_left, pause) = (Duration::from_millis(55), Duration::from_millis(45));
+    for (seed, maps_own_memory) in seeds(100).flat_map(|seed| [(seed, true), (seed, false)]) {
+        let settings =
+            Settings { forwarding: FORWARDED, maps_own_memory, ..Settings::new(2, None) };
         let mut cluster = SimCluster::with(&NODES, seed, settings);
         while cluster.step() {}
-        let primary = cluster.process(NODES[0]).workers[0].key(b"hot").primary();
-        for node in NODES.repeat(2) {
-            cluster.start_task(node, async move |worker, _| {
-                for _ in 0..4 {
-                    increment(worker).await;
-                }
+        let worker = cluster.process(NODES[0]).workers[0].clone();
+        let place = |name: &str| {
+            let key = worker.key(name.as_bytes());
+            (key.nodes().to_vec(), worker.forwarding_target(&key, Load::Value).unwrap())
+        };
+        let names = (0..).map(|number| format!("key{number}"));
+        let alike = names.filter(|name| place(name) == place("key0"));
+        let names: [_; 3] = alike.take(3).collect::<Vec<_>>().try_into().unwrap();
+        let [primary, backup] = place("key0").0[..] else { panic!("there are two copies") };
+
+        let increment_all = |cluster: &mut SimCluster| {
+            let [first, old, young] = names.clone();
+            cluster.start_task(primary, async move |worker, _| {
+                let increment = async |worker: &Worker, name: &String| {
+                    let key = worker.key(name.as_bytes());
+                    commands::forward(worker, &key, Load::Value, &Input::Incr(0)).await
+                };
+                let hurried = worker.with_time(time_left);
+                let both = async {
+                    worker.thread().sleep(Duration::from_nanos(1)).await;
+                    join(increment(&hurried, &old), increment(worker, &young)).await
+                };
+                let (_, (_, answer)) = join(increment(worker, &first), both).await;
+                assert_ne!(answer, Some(Err(Error::InDoubt)), "LOCO_SEED={seed}");
             });
-        }
-        let steps = cluster.random.random_range(0..600);
+        };
+        increment_all(&mut cluster);
+        while cluster.step() {}
+        increment_all(&mut cluster);
+        let steps = cluster.random.random_range(0..20);
         cluster.run_for(steps);
-        let until = cluster.simulation.now() + 5 * SHORT_PAUSE;
+        let until = cluster.simulation.now() + pause;
         cluster.simulation.set_paused(primary, true);
         // It keeps the clock going.
-        let other = *NODES.iter().find(|&&node| node != primary).unwrap();
-        cluster.start_task(other, async move |worker, _| worker.thread().sleep_until(until).await);
+        cluster.start_task(backup, async move |worker, _| worker.thread().sleep_until(until).await);
         while cluster.simulation.now() < until && cluster.step() {}
         cluster.simulation.set_paused(primary, false);
-        cluster.start_task(primary, async move |worker, _| {
-            assert_ne!(increment(worker).await, Some(Err(Error::InDoubt)), "LOCO_SEED={seed}");
-        });
         cluster.await_clients();
+        assert!(count(&cluster, |stats| stats.forwarded_writes) > 3, "LOCO_SEED={seed}");
     }
 }
 

@@ -71,6 +71,7 @@ impl Run {
             arena_bytes: ARENA_BYTES,
             evicts: random.random_bool(0.3),
             has_disks: true,
+            maps_own_memory: random.random(),
             ..Settings::new(if random.random_bool(0.7) { 2 } else { 1 }, None)
         };
         let mut cluster = SimCluster::with(&nodes, seed, settings);
