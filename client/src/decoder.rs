@@ -72,7 +72,7 @@ impl Decoder {
 fn foreign() -> io::Error {
     io::Error::new(
         io::ErrorKind::InvalidData,
-        "the answer is not in the Redis protocol. Does the port take TLS?",
+        "the answer is not in the Redis protocol. If this is a TLS port, turn TLS on",
     )
 }
 

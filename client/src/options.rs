@@ -105,7 +105,7 @@ impl Tls {
         handshake.map_err(|cause| match cause.kind() {
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => io::Error::new(
                 io::ErrorKind::InvalidData,
-                "the server hung up during the TLS handshake. Does the port take TLS?",
+                "the server hung up during the TLS handshake. If this is no TLS port, turn TLS off",
             ),
             _ => cause,
         })

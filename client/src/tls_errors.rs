@@ -10,7 +10,9 @@ pub(crate) fn explain(cause: &io::Error) -> Option<String> {
     use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
     Some(match cause.get_ref()?.downcast_ref()? {
         InvalidCertificate(error) => format!("the server's certificate {}", of_certificate(error)),
-        InvalidMessage(_) => "the server's answer is not TLS. Does the port take TLS?".into(),
+        InvalidMessage(_) => {
+            "the server's answer is not TLS. If this is no TLS port, turn TLS off".into()
+        }
         AlertReceived(AlertDescription::CertificateRequired) => {
             "the server wants a certificate from its clients, and this client has none".into()
         }
@@ -45,13 +47,14 @@ fn of_certificate(error: &CertificateError) -> String {
             "names no host, since a common name does not count. Issue one with a `subjectAltName`".into()
         }
         Cause::NotValidForNameContext { expected, presented } => format!(
-            "is not valid for name {:?}. It has {}. Connect by one of those, or issue one with this name",
+            "is not valid for name {:?}. It is for {}. Connect by a name that it is for, or give that name as the one to expect, \
+             as `--sni` does",
             expected.to_str(),
             names(presented)
         ),
         Cause::UnknownIssuer | Cause::BadSignature => {
-            "is not signed by an authority that is trusted here. Trust the one that issued it, \
-             as `locokv-cli --cacert` does, and have the server send its whole chain"
+            "is not signed by an authority that is trusted here. Check that `--cacert`, or \
+             your program's setting for it, names the issuer, and that the server sends its whole chain"
                 .into()
         }
         Cause::InvalidPurpose | Cause::InvalidPurposeContext { .. } => {

@@ -17,6 +17,7 @@ MIXED = "mixed 50/50, Zipfian"
 UPDATE = "update, uniform"
 MIXED_16 = "mixed, Zipfian, depth 16"
 SHALLOW = "read, depth 1"
+INCR_OPTIONS = "--workload incr"
 # Inserting comes first, since it leaves the keys that the others use.
 WORKLOADS = {
     INSERT: "--workload insert",
@@ -26,8 +27,8 @@ WORKLOADS = {
     MIXED_16: "--workload mixed --distribution zipfian",
     SHALLOW: "--workload read --distribution uniform",
     "update, depth 1": "--workload write --distribution uniform",
-    "`INCR` of one key, depth 16": "--workload incr",
-    "`INCR` of one key, depth 1": "--workload incr",
+    "`INCR` of one key, depth 16": INCR_OPTIONS,
+    "`INCR` of one key, depth 1": INCR_OPTIONS,
 }
 
 
@@ -60,7 +61,8 @@ def load(cluster: Cluster, options: str, window: int | None = None) -> Any:
     """The report of locokv-ycsb, which fails on any wrong answer."""
     setup, nodes = cluster.setup, ",".join(f"127.0.0.1:{port}" for port in cluster.ports)
     options += f" --json --nodes {nodes} --connections {CONNECTIONS} --window {window or setup.window}"
-    options += f" --keys {setup.keys} --value-size {setup.value_bytes}"
+    if not options.startswith(INCR_OPTIONS):
+        options += f" --keys {setup.keys} --value-size {setup.value_bytes}"
     report = json.loads(output_of([*setup.on_core(1), str(PROGRAMS / "locokv-ycsb"), *options.split()]))
     cluster.await_replicas()
     return report

@@ -62,7 +62,8 @@ def compare(effort: Effort, setup: Setup, workloads: Iterable[str]) -> Column:
 
 def ratios(columns: dict[str, Column]) -> str:
     def cell(against: list[Pairs]) -> str:
-        return _cell(against[0]) + "".join(f"<br>{median(pairs.ratios):.2f}x with no replicas" for pairs in against[1:])
+        unreplicated = (f"<br>{median(pairs.ratios):.2f}x against no replicas" for pairs in against[1:])
+        return _cell(against[0]) + "".join(unreplicated)
 
     workloads = next(iter(columns.values()))
     rows = [[name, *(cell(column[name]) for column in columns.values())] for name in workloads]
@@ -86,7 +87,7 @@ def memory() -> str:
                 if keys == MEMORY_KEYS[0]:
                     connection_bytes = bytes_an_idle_connection(cluster)
             print(f"{name}, {keys:,} keys: {footprints[-1]}", file=sys.stderr)
-        filled = [f"**{each.bytes_a_key:.0f}**, {each.share_returned:.0%}" for each in footprints]
+        filled = [f"**{each.bytes_a_key:.0f} B**, {each.share_returned:.0%} back" for each in footprints]
         empty_mib = footprints[0].empty_bytes_a_process / (1 << 20)
         rows.append([name, *filled, f"{empty_mib:.0f} MiB", f"{connection_bytes / 1024:.0f} KiB"])
     return _table(["", *(f"{keys:,} keys" for keys in MEMORY_KEYS), "empty process", "idle connection"], rows)

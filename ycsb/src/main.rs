@@ -29,12 +29,12 @@ mod workload;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use fatal::Fatal;
 use options::{Action, Options};
 
 fn main() -> ExitCode {
-    let options = Options::parse();
+    let options = Options::read();
     let outcome = match options.action {
         Some(Action::Completions { shell }) => complete(shell),
         None => measure(&options),

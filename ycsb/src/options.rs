@@ -1,6 +1,8 @@
 //! The command line.
 
-use clap::{Parser, Subcommand, ValueEnum, value_parser};
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, value_parser};
 use clap_complete::Shell;
 use loco_core::{FabricKind, Window};
 use serde::Serialize;
@@ -102,10 +104,11 @@ pub enum Workload {
     /// Half GET, half SET
     Mixed,
     /// Only SET, of keys that exist
+    #[value(alias = "update")]
     Write,
     /// Only SET, of new keys
     Insert,
-    /// Only INCR, all of one key
+    /// Only INCR, all of the key ycsb:counter
     Incr,
     /// YCSB's A: half reads, half updates
     A,
@@ -133,6 +136,22 @@ pub enum Distribution {
 }
 
 impl Options {
+    /// Reads the command line, and exits if it is wrong.
+    pub fn read() -> Self {
+        let mut command = Self::command();
+        let matches = command.get_matches_mut();
+        let options = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let is_given = |id: &&str| matches.value_source(id) == Some(ValueSource::CommandLine);
+        if options.workload == Workload::Incr
+            && let Some(id) = ["keys", "value_size", "distribution"].into_iter().find(is_given)
+        {
+            let flag = id.replace('_', "-");
+            let message = format!("--workload incr raises one counter, so it takes no --{flag}");
+            command.error(ErrorKind::ArgumentConflict, message).exit();
+        }
+        options
+    }
+
     pub fn check(&self) -> Result<(), &'static str> {
         if self.workload == Workload::E {
             Err(

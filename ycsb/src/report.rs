@@ -25,9 +25,10 @@ pub struct Counts {
 #[derive(Serialize)]
 pub struct Report {
     workload: Workload,
-    distribution: Distribution,
+    /// `None` for `incr`, like `value_size`.
+    distribution: Option<Distribution>,
     keys: u32,
-    value_size: u32,
+    value_size: Option<u32>,
     window: u16,
     /// With `--native`, the threads of the nodes in this process.
     connections: u16,
@@ -158,11 +159,12 @@ impl Report {
             if options.native { (8, threads) } else { (value_size, connections) };
         let at = |quantile| latency_ns.value_at_quantile(quantile) as f64 / 1e3;
         let (seconds, operations) = (elapsed.as_secs_f64(), reads + writes);
+        let has_values = workload != Workload::Incr;
         Self {
             workload,
-            distribution,
-            keys,
-            value_size,
+            distribution: has_values.then_some(distribution),
+            keys: if has_values { keys } else { 1 },
+            value_size: has_values.then_some(value_size),
             window,
             connections,
             fabric: options.native.then(|| options.fabric.to_string()),
@@ -216,11 +218,10 @@ impl fmt::Display for Report {
             ..
         } = self;
         let Percentiles { p50, p90, p99, p999, max } = self.latency_us;
-        let workload = format!("{:?}, {:?}", self.workload, self.distribution).to_lowercase();
-        writeln!(
-            out,
-            "workload    {workload}, {keys} keys, {value_size}-byte values, seed {seed}"
-        )?;
+        let data = self.distribution.zip(*value_size).map_or("one key".into(), |(choice, size)| {
+            format!("{choice:?}, {keys} keys, {size}-byte values, seed {seed}")
+        });
+        writeln!(out, "workload    {}", format!("{:?}, {data}", self.workload).to_lowercase())?;
         let what = self
             .fabric
             .as_ref()

@@ -3,7 +3,7 @@
 //! A shard is a set of keys and the nodes that serve them. LocoKV has one shard. Redis Cluster has
 //! one for each primary, so that it is never made to redirect.
 
-use locokv_client::{Connection, Reply};
+use locokv_client::{Connection, Error, Reply};
 use redis_protocol::redis_keyslot;
 
 use crate::fatal::Fatal;
@@ -32,7 +32,11 @@ impl Routing {
     ) -> Result<Self, Fatal> {
         let first = options.nodes.first().ok_or("give at least one node")?;
         let mut connection = Connection::open_with(first, login).await?;
-        if let Reply::Error(text) = connection.call(&["PING"]).await?
+        let greeting = connection.call(&["PING"]).await.map_err(|error| match error {
+            Error::NoReply(cause) => format!("cannot connect to {first}: {cause}"),
+            other => other.to_string(),
+        });
+        if let Reply::Error(text) = greeting?
             && text.starts_with("NOAUTH")
         {
             return Err(format!("{first} needs a password. Give --pass or --pass-file").into());

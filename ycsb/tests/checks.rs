@@ -36,9 +36,12 @@ fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
 }
 
 fn run(address: &str, more: &[&str]) -> Output {
-    let workload = if more.contains(&"--workload") { &[][..] } else { &["--workload", "read"] };
-    let usual =
-        ["--seconds", "1", "--connections", "1", "--keys", "10", "--json", "--nodes", address];
+    let workload = if more.contains(&"--workload") {
+        &[][..]
+    } else {
+        &["--workload", "read", "--keys", "10"]
+    };
+    let usual = ["--seconds", "1", "--connections", "1", "--json", "--nodes", address];
     Command::new(env!("CARGO_BIN_EXE_locokv-ycsb"))
         .args(workload)
         .args(usual)
@@ -52,6 +55,7 @@ fn a_counter_that_does_not_rise_fails_the_run() {
     let output = run(&server_answering(":1\r\n"), &["--workload", "incr"]);
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(report["wrong"].as_u64().unwrap() + 1, report["operations"], "{report}");
+    assert!(report["keys"] == 1 && report["distribution"].is_null(), "{report}");
     assert_eq!(output.status.code(), Some(1));
 }
 
@@ -109,6 +113,10 @@ fn options_that_cannot_work_are_refused() {
     for (options, expected) in [
         ("--workload e", "scans keys in order"),
         ("--fabric tcp", "--native"),
+        ("--workload incr --keys 100000", "takes no --keys"),
+        ("--workload incr --value-size 20", "takes no --value-size"),
+        ("--workload incr --distribution uniform", "takes no --distribution"),
+        ("--workload update --native --window 129", "at most 128"),
         ("--native --rate 5", "cannot be used with"),
         ("--native --nodes 127.0.0.1:1", "needs --node-id"),
     ] {

@@ -224,7 +224,13 @@ mod host_only {
         assert!(
             trusting(&["--sni", "other.example", "PING"], b"").2.contains("not valid for name")
         );
-        assert!(cli(&cluster, 1, &["PING"], b"").2.contains("TLS"));
+        assert!(cli(&cluster, 1, &["PING"], b"").2.contains("turn TLS on"));
+        let mut plain = Command::new(program("locokv-ycsb"));
+        let refusal = outcome_of(plain.args(["--nodes", &cluster.address(1)]), b"").2;
+        assert!(
+            refusal.contains(&cluster.address(1)) && refusal.contains("turn TLS on"),
+            "{refusal}"
+        );
 
         let load = |more: &[&str]| {
             let mut ycsb = Command::new(program("locokv-ycsb"));

@@ -77,22 +77,10 @@ fn the_load_generator_finds_nothing_wrong_and_touches_only_its_own_keys() {
     let report: serde_json::Value = serde_json::from_slice(&output_of(&mut ycsb, b"")).unwrap();
     assert!(report["reads"].as_u64() > Some(0) && report["writes"].as_u64() > Some(0), "{report}");
     assert_eq!(cluster.client(2).run("DBSIZE"), Reply::Integer(keys as i64 + 1));
-    for workload in ["d", "f", "incr"] {
-        let mut ycsb = Command::new(program("locokv-ycsb"));
-        output_of(
-            ycsb.args([
-                "--workload",
-                workload,
-                "--seconds",
-                "1",
-                "--no-prefill",
-                "--nodes",
-                &nodes,
-                "--keys",
-                &keys.to_string(),
-            ]),
-            b"",
-        );
+    let earlier_keys = format!("--no-prefill --keys {keys}");
+    for workload in [format!("d {earlier_keys}"), format!("f {earlier_keys}"), "incr".into()] {
+        let options = format!("--workload {workload} --seconds 1 --nodes {nodes}");
+        output_of(Command::new(program("locokv-ycsb")).args(options.split(' ')), b"");
     }
     assert!(cluster.client(2).run("DBSIZE").integer() > keys as i64 + 1);
     assert!(cluster.client(2).run("INCR ycsb:counter").integer() > 1);
