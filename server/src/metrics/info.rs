@@ -147,6 +147,7 @@ fn locokv(fields: &mut Fields, shared: &Shared, health: &Health) {
     fields.add("cluster_name", config.cluster_name.escape_debug());
     fields.add("node_id", config.cluster.node);
     fields.add("fabric", config.cluster.fabric);
+    fields.add("forwarding", config.forwarding());
     fields.add("workers", config.store.workers);
     let members: Vec<_> = health.members.iter().map(|node| node.to_string()).collect();
     fields.add("member_ids", members.join(","));

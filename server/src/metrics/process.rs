@@ -1,6 +1,8 @@
 //! What the kernel says of this process. All is zero where there is no `/proc`.
 
 use std::fs::read_to_string;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::param::clock_ticks_per_second;
 
@@ -18,7 +20,10 @@ impl Resident {
             let kib = line.and_then(|line| line.trim().strip_suffix(" kB")?.parse().ok());
             kib.unwrap_or(0u64) << 10
         };
-        Self { bytes: bytes("VmRSS:"), peak_bytes: bytes("VmHWM:") }
+        // The kernel records its peak from counts that lag, so that peak can fall by a few pages.
+        static REPORTED_PEAK: AtomicU64 = AtomicU64::new(0);
+        let (bytes, peak_bytes) = (bytes("VmRSS:"), bytes("VmHWM:"));
+        Self { bytes, peak_bytes: REPORTED_PEAK.fetch_max(peak_bytes, Relaxed).max(peak_bytes) }
     }
 
     /// Resident memory over `used_bytes`, as Redis defines it.

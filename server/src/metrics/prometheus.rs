@@ -48,7 +48,11 @@ pub(super) fn render(shared: &Shared, has_deprecated: bool) -> String {
 fn record_memory(health: &Health) {
     let (store, resident) = (&health.store, Resident::now());
     record("resident_memory_bytes", "This process's resident memory.", resident.bytes);
-    record("resident_memory_peak_bytes", "The most that it has been.", resident.peak_bytes);
+    record(
+        "resident_memory_peak_bytes",
+        "The most resident memory that this process has had.",
+        resident.peak_bytes,
+    );
     let name = "locokv_memory_fragmentation_ratio";
     describe_gauge!(name, "Resident memory over what the arena and the index have in use.");
     gauge!(name).set(resident.fragmentation_ratio(store.arena_used_bytes + store.index_bytes));

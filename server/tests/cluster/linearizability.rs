@@ -114,6 +114,7 @@ fn histories_are_linearizable_with_writes_forwarded_one_sided_and_mixed() {
         let cluster =
             Cluster::with_long_timeout().with_forwarding(forwarding).with_copies(copies).launch();
         check_all_mixes(&cluster);
+        assert_eq!(cluster.client(1).info_text("forwarding"), forwarding[0]);
         assert_eq!(cluster.client(1).info("forwarded_writes") == 0, forwarding == ONE_SIDED);
     }
 }

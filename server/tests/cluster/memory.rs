@@ -57,7 +57,8 @@ fn flushed_memory_goes_back_to_the_kernel_and_serves_again() {
     for _ in 0..2 {
         assert!(keys.iter().all(|key| client.set(key, &value) == ok()));
         assert_eq!(count_holding(&mut cluster.client(2), &keys, &value), keys.len());
-        let [used, full] = ["used_memory", "used_memory_rss"].map(|name| client.info(name));
+        let [used, full, peak] = ["used_memory", "used_memory_rss", "used_memory_rss_peak"]
+            .map(|name| client.info(name));
         assert_eq!(client.run("FLUSHALL"), ok());
         if fabric() != "verbs" {
             assert!(full > empty + 20 * MIB);
@@ -65,11 +66,8 @@ fn flushed_memory_goes_back_to_the_kernel_and_serves_again() {
                 (client.info("used_memory_rss") < empty + (full - empty) / 4).then_some(())
             });
         }
-        // The kernel's counts lag by a few pages.
-        assert!(
-            client.info("used_memory_rss_peak") + MIB >= full
-                && client.info("used_memory_peak") >= used
-        );
+        assert!(full <= peak && peak <= client.info("used_memory_rss_peak"));
+        assert!(client.info("used_memory_peak") >= used);
         assert!(client.info_text("mem_fragmentation_ratio").parse::<f64>().unwrap() > 1.0);
     }
 }
