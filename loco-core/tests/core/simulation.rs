@@ -245,6 +245,31 @@ fn does_a_ring_deliver(run: Run, count: u8) -> bool {
 }
 
 #[test]
+fn a_closed_node_does_not_overwrite_what_its_own_reader_has_yet_to_read() {
+    let ring = |channel: &Channel| RingBuffer::new(channel, FIRST, &everyone(channel)[1..], 64);
+    let (mut simulation, threads) = simulate(seeds(1).start, &[2], ring);
+    let [(writing, node), (reading, _)] = &threads[..] else { panic!("there are two threads") };
+    let own = node.clone();
+    let sending = simulation.spawn(writing, async move |thread| {
+        let writer = own.objects.writer(&thread);
+        for number in 1..=10 {
+            writer.send(&[number; 8]).await;
+            if number == 3 {
+                own.manager.close();
+            }
+        }
+    });
+    simulation.finish(sending).unwrap();
+    settle(&mut simulation);
+    let own = node.clone();
+    let receiving = simulation.spawn(reading, async move |thread| {
+        let mut reader = own.objects.reader(&thread);
+        std::iter::from_fn(|| reader.receive().map(<[u8]>::to_vec)).collect::<Vec<_>>()
+    });
+    assert_eq!(simulation.finish(receiving).unwrap(), [[1; 8], [2; 8], [3; 8]]);
+}
+
+#[test]
 fn a_ring_that_does_not_wait_for_its_head_is_caught() {
     catches(Bug::RingHeadNotAwaited, |run| {
         does_a_ring_deliver(Run { is_head_trusted: true, ..run }, 2)

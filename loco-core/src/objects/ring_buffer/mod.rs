@@ -62,7 +62,8 @@ pub struct RingBuffer {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
-/// The sending end of a [`RingBuffer`]. A reader that is lost no longer holds it back.
+/// The sending end of a [`RingBuffer`]. A reader that is lost no longer holds it back. Once the
+/// writer's own manager is closed, its messages are dropped.
 pub struct RingWriter {
     ring: RingBuffer,
     thread: Thread,
@@ -193,7 +194,13 @@ impl RingWriter {
         assert!(message.len() <= self.ring.max_message(), "the message is longer than the ring");
         let (start, end) = (self.appended.get(), self.end_of(message));
         if end - self.reusable.get() > self.ring.capacity {
-            self.reusable.set(self.slowest().0);
+            let slowest = self.slowest().0;
+            // Readers on this node then count as lost, but may still be reading this very copy.
+            if self.is_closed() {
+                self.appended.set(end);
+                return Some(Position(end));
+            }
+            self.reusable.set(slowest);
             if end - self.reusable.get() > self.ring.capacity {
                 return None;
             }
@@ -224,7 +231,7 @@ impl RingWriter {
         }
         let (ring, thread) = (&self.ring, &self.thread);
         let (published, appended) = (ring.head.load(thread), self.appended.get());
-        if published == appended {
+        if published == appended || self.is_closed() {
             return;
         }
         ring.head.store(thread, appended);
@@ -295,6 +302,11 @@ impl RingWriter {
                 bytes.split_off(..len).expect("the runs add up"),
             );
         }
+    }
+
+    #[inline]
+    fn is_closed(&self) -> bool {
+        self.thread.reach(self.thread.node()).is_err()
     }
 
     fn end_of(&self, message: &[u8]) -> u64 {
