@@ -120,6 +120,12 @@ impl Thread {
         false
     }
 
+    /// In a simulation, lets other nodes' operations land before an access to mapped memory.
+    #[inline(always)]
+    pub(super) fn interleave(&self) {
+        if_simulated!(self, |cpu| cpu.step_hardware());
+    }
+
     /// `spans` come to `total` bytes, and are on this node or one that is mapped.
     #[inline]
     pub(super) fn copy_spans(
@@ -146,6 +152,7 @@ impl Thread {
 
     #[inline]
     pub(super) fn copy_in(&self, memory: &Memory, offset: u64, bytes: &[u8]) {
+        self.interleave();
         // Keeps these stores from landing before earlier ones.
         fence(Release);
         memory.write(offset, bytes);

@@ -194,6 +194,7 @@ impl Thread {
     ) -> Option<Result<u64, Unreachable>> {
         let (Address { node, offset: remote }, memory) = (address, self.mapped(address.node)?);
         self.0.counters.atomics.add(1);
+        self.interleave();
         let earlier = self.check_reachable(node).map(|()| atomic.perform(memory, remote));
         // A finished atomic shows that earlier puts have landed. On x86 it is a full fence itself.
         if cfg!(target_arch = "x86_64") && earlier.is_ok() {

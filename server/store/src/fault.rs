@@ -16,6 +16,8 @@ pub enum Fault {
     NoPendingMarks,
     /// An overwrite posts its unlock before its put.
     UnlockBeforeWrite,
+    /// Likewise, where the writer's CPU reaches the primary.
+    UnlockBeforeWriteAtOnce,
     /// An overwrite is answered before it has landed.
     ReplyBeforeLanding,
     /// A node answers without checking its lease.

@@ -69,6 +69,10 @@ impl Cpu {
         world.cpus[self.index].buffer.push_back(Buffered::Words(words));
     }
 
+    pub fn step_hardware(&self) {
+        self.world.lock().step_hardware();
+    }
+
     pub fn fence(&self) {
         self.world.lock().drain_all(self.index);
     }

@@ -73,7 +73,7 @@ pub async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
     let keys_of =
         |keys: &[usize]| keys.iter().map(|&key| worker.key(KEYS[key])).collect::<Vec<_>>();
     let value_of = |entry: &Entry<'_>| entry.value().map(Value::from_bytes);
-    let (keys, load) = match input {
+    let (mut keys, load) = match input {
         Input::FlushAll => return worker.flush_all().await.map(|()| Output::Done),
         Input::Get(keys) if keys.len() == 1 => {
             let mut keys = keys_of(keys);
@@ -100,6 +100,15 @@ pub async fn perform(worker: &Worker, input: &Input) -> Result<Output, Error> {
         Input::Incr(key) => (keys_of(&[*key]), Load::Value),
     };
     let decide = |entries: &mut Entries<'_, '_>| commands::decide(input, entries);
+    // The server tries this first. It only ever succeeds on mapped memory.
+    if keys.len() == 1 && worker.thread().is_mapped(keys[0].primary()) {
+        worker.prefetch(&mut keys);
+        let mut output = None;
+        let each = |entry: &mut Entry<'_>| output = Some(decide(&mut Entries::one(entry)));
+        if let Some(outcome) = worker.write_at_once(&keys[0], load, &mut Entry::default(), each) {
+            return outcome.map(|()| output.expect("it has decided"));
+        }
+    }
     if let [key] = &keys[..]
         && let Some(outcome) = commands::forward(worker, key, load, input).await
     {

@@ -292,7 +292,8 @@ fn survives_with(input: Input, settings: Settings) {
             })
             .count();
         println!("{roles:?}: {count} steps");
-        assert!(count > 20);
+        // On mapped memory, one step of a thread may take in many of the NIC's.
+        assert!(count > if settings.maps_own_memory { 2 } else { 20 });
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::{join, join_all};
 use loco_core::NodeId;
 use locokv_store::{Answer, Error, Fault, Forwarded, Forwarding, Load, Worker};
-use locokv_testing::history::{Input, Mix};
+use locokv_testing::history::{Input, Mix, Output};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
@@ -108,6 +108,18 @@ fn combined_writes_that_do_not_see_each_other_are_caught() {
     assert_caught(|seed| simulate(seed, Mix::Counters, FORWARDED, Duration::ZERO, fault).0);
 }
 
+/// With one copy, so that all of a primary's overwrites take the short path.
+#[test]
+fn an_unlock_before_its_write_is_caught_in_mapped_memory() {
+    let fault = Some(Fault::UnlockBeforeWriteAtOnce);
+    assert_caught(|seed| {
+        let settings = Settings { maps_own_memory: true, ..Settings::new(1, fault) };
+        let mut cluster = SimCluster::with(&NODES, seed, settings);
+        start_clients(&mut cluster, Mix::Counters, &NODES);
+        cluster.check_history()
+    });
+}
+
 #[test]
 fn a_planned_change_of_members_leaves_no_forwarded_write_in_doubt() {
     for seed in seeds(100) {
@@ -122,32 +134,37 @@ fn a_planned_change_of_members_leaves_no_forwarded_write_in_doubt() {
     }
 }
 
+/// Keys that are forwarded to one worker and have one backup. Also gives their primary and backup.
+fn keys_of_one_queue<const N: usize>(cluster: &mut SimCluster) -> ([String; N], [NodeId; 2]) {
+    let worker = cluster.process(NODES[0]).workers[0].clone();
+    let place = |name: &str| {
+        let key = worker.key(name.as_bytes());
+        (key.nodes().to_vec(), worker.forwarding_target(&key, Load::Value).unwrap())
+    };
+    let names = (0..).map(|number| format!("key{number}"));
+    let mut alike = names.filter(|name| place(name) == place("key0"));
+    (std::array::from_fn(|_| alike.next().unwrap()), place("key0").0.try_into().unwrap())
+}
+
+async fn increment(worker: &Worker, name: &str) -> Option<Result<Output, Error>> {
+    commands::forward(worker, &worker.key(name.as_bytes()), Load::Value, &Input::Incr(0)).await
+}
+
 /// Two writes queue behind a turn, and a pause of their primary outlasts the time of one.
 #[test]
-fn a_write_that_shares_its_turn_with_an_older_one_gets_its_whole_timeout() {
+fn a_write_that_shares_its_turn_with_an_older_one_is_not_left_in_doubt() {
+    let mut most_forwarded = 0;
     let (time_left, pause) = (Duration::from_millis(55), Duration::from_millis(45));
     for (seed, maps_own_memory) in seeds(100).flat_map(|seed| [(seed, true), (seed, false)]) {
         let settings =
             Settings { forwarding: FORWARDED, maps_own_memory, ..Settings::new(2, None) };
         let mut cluster = SimCluster::with(&NODES, seed, settings);
         while cluster.step() {}
-        let worker = cluster.process(NODES[0]).workers[0].clone();
-        let place = |name: &str| {
-            let key = worker.key(name.as_bytes());
-            (key.nodes().to_vec(), worker.forwarding_target(&key, Load::Value).unwrap())
-        };
-        let names = (0..).map(|number| format!("key{number}"));
-        let alike = names.filter(|name| place(name) == place("key0"));
-        let names: [_; 3] = alike.take(3).collect::<Vec<_>>().try_into().unwrap();
-        let [primary, backup] = place("key0").0[..] else { panic!("there are two copies") };
+        let (names, [primary, backup]) = keys_of_one_queue::<3>(&mut cluster);
 
         let increment_all = |cluster: &mut SimCluster| {
             let [first, old, young] = names.clone();
             cluster.start_task(primary, async move |worker, _| {
-                let increment = async |worker: &Worker, name: &String| {
-                    let key = worker.key(name.as_bytes());
-                    commands::forward(worker, &key, Load::Value, &Input::Incr(0)).await
-                };
                 let hurried = worker.with_time(time_left);
                 let both = async {
                     worker.thread().sleep(Duration::from_nanos(1)).await;
@@ -169,7 +186,40 @@ fn a_write_that_shares_its_turn_with_an_older_one_gets_its_whole_timeout() {
         while cluster.simulation.now() < until && cluster.step() {}
         cluster.simulation.set_paused(primary, false);
         cluster.await_clients();
-        assert!(count(&cluster, |stats| stats.forwarded_writes) > 3, "LOCO_SEED={seed}");
+        most_forwarded = most_forwarded.max(count(&cluster, |stats| stats.forwarded_writes));
+    }
+    assert_eq!(most_forwarded, 6, "all writes of both rounds are forwarded under some seed");
+}
+
+/// A paused node holds up inserts. One of them shares its request with an update, and its commit with
+/// a write that has more time.
+#[test]
+fn a_write_that_is_done_is_answered_though_another_of_its_request_is_stuck() {
+    for (seed, maps_own_memory) in seeds(50).flat_map(|seed| [(seed, true), (seed, false)]) {
+        let settings =
+            Settings { forwarding: FORWARDED, maps_own_memory, ..Settings::new(2, None) };
+        let mut cluster = SimCluster::with(&NODES, seed, settings);
+        while cluster.step() {}
+        let ([updated, stuck, young], [primary, origin]) = keys_of_one_queue(&mut cluster);
+        let name = updated.clone();
+        cluster.start_task(origin, async move |worker, _| drop(increment(worker, &name).await));
+        while cluster.step() {}
+
+        let paused = NODES.into_iter().find(|node| ![primary, origin].contains(node)).unwrap();
+        cluster.simulation.set_paused(paused, true);
+        cluster.start_task(origin, async move |worker, _| {
+            let keys = [&updated, &stuck].map(|name| worker.key(name.as_bytes()));
+            let mut writes =
+                Forwarded::new(worker.forwarding_target(&keys[0], Load::Value).unwrap());
+            for key in &keys {
+                writes.push(key, Load::Value, 0, |out| commands::encode(&Input::Incr(0), out));
+            }
+            let hurried = worker.with_time(Duration::from_millis(55));
+            let (answers, _) = join(hurried.forward(writes), increment(worker, &young)).await;
+            assert!(matches!(answers.get(0), Answer::Done(b"2")), "LOCO_SEED={seed}");
+            assert!(!matches!(answers.get(1), Answer::Done(_)), "LOCO_SEED={seed}");
+        });
+        cluster.await_clients();
     }
 }
 

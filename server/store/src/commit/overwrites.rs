@@ -42,7 +42,12 @@ pub(crate) fn overwrite_primaries(
     mut after_put: impl FnMut(KeyHash),
 ) {
     for_each_overwrite(record, |hash, mut places, image| {
-        put_live(context, places.next().expect("an overwrite has an old slot"), image);
+        let place = places.next().expect("an overwrite has an old slot");
+        if context.has(Fault::UnlockBeforeWriteAtOnce) {
+            after_put(hash);
+            return put_live(context, place, image);
+        }
+        put_live(context, place, image);
         after_put(hash);
     });
 }

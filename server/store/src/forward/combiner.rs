@@ -15,6 +15,7 @@ use futures_util::future::{join, join_all};
 use loco_core::Window;
 
 use super::job::{Executor, Job, MAX_FORWARDED_BYTES, Responder, Runner};
+use super::overdue::Overdue;
 use super::turn::{MAX_JOBS, Turn};
 use super::waiters::Waiters;
 use crate::commit::Allocator;
@@ -34,6 +35,7 @@ pub(crate) struct Combiner {
     evictor: Rc<Evictor>,
     runner: Rc<Runner>,
     waiters: Rc<Waiters>,
+    overdue: Rc<Overdue>,
     queues: RefCell<Vec<Queue>>,
 }
 
@@ -62,6 +64,7 @@ impl Combiner {
         let runner = Rc::new(Runner::new(context.clone()));
         let waiters = Rc::new(Waiters::new(context.clone(), writer.clone(), runner.clone()));
         Self {
+            overdue: Rc::new(Overdue::new(context.clone())),
             context,
             reader,
             writer,
@@ -86,7 +89,7 @@ impl Combiner {
         responder: Weak<dyn Responder>,
     ) {
         let (queues, map) = (&mut *self.queues.borrow_mut(), &self.context.node().map);
-        Job::accept(request, number, now, responder, |job| {
+        let accepted = Job::accept(request, number, now, responder, |job| {
             let nodes_word = map.route(job.write.hash.partition()).nodes_word();
             let place = queues.iter().position(|queue| queue.nodes_word == nodes_word);
             let place = place.unwrap_or_else(|| {
@@ -98,6 +101,7 @@ impl Combiner {
                 self.spawn_turn(place);
             }
         });
+        self.overdue.watch(accepted);
     }
 
     /// Declines the jobs that wait for locks, since the epoch is ending.

@@ -44,7 +44,7 @@ pub(super) trait Responder {
 }
 
 /// A request, and its response so far.
-struct Accepted {
+pub(super) struct Accepted {
     request: Frame,
     /// No write of it starts after this.
     expires_at: Duration,
@@ -71,6 +71,22 @@ enum Stage {
     Declined,
 }
 
+impl Accepted {
+    #[inline]
+    pub fn expires_at(&self) -> Duration {
+        self.expires_at
+    }
+
+    /// Sends the response, unless it has gone. A job that is not settled is in doubt if it has run.
+    /// Otherwise it is declined, and never runs.
+    #[inline]
+    pub fn respond(&self) {
+        if let Some((response, responder)) = self.response.take().zip(self.responder.upgrade()) {
+            responder.respond(response);
+        }
+    }
+}
+
 impl Job {
     /// Gives `take` the jobs of the request with this number on its link.
     pub fn accept(
@@ -79,7 +95,7 @@ impl Job {
         now: Duration,
         responder: Weak<dyn Responder>,
         take: impl FnMut(Self),
-    ) {
+    ) -> Weak<Accepted> {
         let accepted = Rc::new(Accepted {
             expires_at: now + request.time(),
             response: RefCell::new(Some(Frame::response(number, request.write_count()))),
@@ -94,6 +110,7 @@ impl Job {
             stage: Cell::new(Stage::Waiting),
         });
         jobs.for_each(take);
+        Rc::downgrade(&accepted)
     }
 
     #[inline]
@@ -140,17 +157,13 @@ impl Job {
 
     #[inline]
     fn settle_as(&self, status: Status) {
-        let Accepted { response, unsettled, responder, .. } = &*self.accepted;
-        response
-            .borrow_mut()
-            .as_mut()
-            .expect("a job is settled once")
-            .set_status(self.place.into(), status);
-        unsettled.update(|count| count - 1);
-        if unsettled.get() == 0
-            && let Some(responder) = responder.upgrade()
-        {
-            responder.respond(response.take().expect("it was just seen"));
+        let Accepted { response, unsettled, .. } = &*self.accepted;
+        if let Some(response) = response.borrow_mut().as_mut() {
+            response.set_status(self.place.into(), status);
+        }
+        unsettled.update(|count| count.checked_sub(1).expect("a job is settled once"));
+        if unsettled.get() == 0 {
+            self.accepted.respond();
         }
     }
 }
@@ -183,23 +196,19 @@ impl Runner {
                 job.stage.set(Stage::Waiting);
                 continue;
             }
+            let Accepted { request, response, .. } = &*job.accepted;
+            let response = &mut *response.borrow_mut();
             // Its origin may have given it up, and a later write of that client must not come before it.
-            if now >= job.expires_at() {
+            let Some(response) = response.as_mut().filter(|_| now < job.expires_at()) else {
                 job.stage.set(Stage::Declined);
                 continue;
-            }
+            };
             if self.context.has(Fault::CombinesFromStored) {
                 entry.change = Change::None;
             }
-            let Accepted { request, response, .. } = &*job.accepted;
             let command = &request.bytes()[job.write.command()];
             let run = |replies: &mut _| executor.execute(command, scratch, entry, replies);
-            let has_run = response
-                .borrow_mut()
-                .as_mut()
-                .expect("it is unsettled")
-                .push_reply(job.place.into(), run);
-            if !has_run
+            if !response.push_reply(job.place.into(), run)
                 || matches!(&entry.change, Change::Set(value, _) if value.len() > MAX_FORWARDED_BYTES)
             {
                 entry.change = if is_expired { Change::Delete } else { Change::None };

@@ -14,6 +14,7 @@
 //! | `job` | a write that a primary has accepted, and running its command |
 //! | `turn` | the jobs that run together, grouped by key |
 //! | `waiters` | the jobs whose locks were not free |
+//! | `overdue` | responding to requests whose time is up |
 //! | `combiner` | the primary's side: committing many writes together |
 //! | `link` | one worker's dealings with another, and why a write never runs after it was given up |
 //! | `forwarder` | the origin's side: which writes are forwarded, and to whom |
@@ -22,6 +23,7 @@ mod combiner;
 mod forwarder;
 mod job;
 mod link;
+mod overdue;
 mod stream;
 mod turn;
 mod waiters;
