@@ -269,6 +269,22 @@ fn a_closed_node_does_not_overwrite_what_its_own_reader_has_yet_to_read() {
     assert_eq!(simulation.finish(receiving).unwrap(), [[1; 8], [2; 8], [3; 8]]);
 }
 
+/// As when its loopback queue breaks.
+#[test]
+fn a_node_that_has_lost_only_itself_still_sends_to_others() {
+    let ring = |channel: &Channel| RingBuffer::new(channel, FIRST, &everyone(channel)[1..], 64);
+    let (mut simulation, threads) = simulate(seeds(1).start, &[1, 1], ring);
+    let [(writing, first), (reading, second)] = &threads[..] else { panic!("there are two") };
+    let (first, second) = (first.clone(), second.clone());
+    first.manager.expel(ONE);
+    simulation.spawn(writing, async move |thread| first.objects.writer(&thread).send(b"on").await);
+    let receiving = simulation.spawn(reading, async move |thread| {
+        let mut reader = second.objects.reader(&thread);
+        reader.readable().await.map(|()| reader.receive().map(<[u8]>::to_vec))
+    });
+    assert_eq!(simulation.finish(receiving).unwrap(), Ok(Some(b"on".to_vec())));
+}
+
 #[test]
 fn a_ring_that_does_not_wait_for_its_head_is_caught() {
     catches(Bug::RingHeadNotAwaited, |run| {

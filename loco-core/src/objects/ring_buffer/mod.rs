@@ -62,8 +62,10 @@ pub struct RingBuffer {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
-/// The sending end of a [`RingBuffer`]. A reader that is lost no longer holds it back. Once the
-/// writer's own manager is closed, its messages are dropped.
+/// The sending end of a [`RingBuffer`]. A reader that is lost no longer holds it back.
+///
+/// A reader on the writer's own node shares its copy of the ring. If that node counts as lost, as
+/// when its manager is closed, such a ring drops all further messages.
 pub struct RingWriter {
     ring: RingBuffer,
     thread: Thread,
@@ -195,7 +197,6 @@ impl RingWriter {
         let (start, end) = (self.appended.get(), self.end_of(message));
         if end - self.reusable.get() > self.ring.capacity {
             let slowest = self.slowest().0;
-            // Readers on this node then count as lost, but may still be reading this very copy.
             if self.is_closed() {
                 self.appended.set(end);
                 return Some(Position(end));
@@ -304,9 +305,11 @@ impl RingWriter {
         }
     }
 
+    /// Whether a reader counts as lost, but may still be reading this very copy.
     #[inline]
     fn is_closed(&self) -> bool {
-        self.thread.reach(self.thread.node()).is_err()
+        let own = self.thread.node();
+        self.thread.reach(own).is_err() && self.ring.readers.iter().any(|reader| reader.node == own)
     }
 
     fn end_of(&self, message: &[u8]) -> u64 {
