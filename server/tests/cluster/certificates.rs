@@ -118,7 +118,7 @@ mod host_only {
             )
         });
         site.assert_refused(&other, "not signed by an authority that is trusted here");
-        site.assert_refused(&site, "It has \"kv1.example\".");
+        site.assert_refused(&site, "It is for \"kv1.example\".");
         std::fs::copy(other.file("key.pem"), site.file("key.pem")).unwrap();
         site.assert_judged(1, "the key is not that of the first certificate");
     }
