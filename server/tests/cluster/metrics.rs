@@ -4,7 +4,8 @@ use crate::harness::*;
 
 #[test]
 fn metrics_follow_what_the_node_did() {
-    let cluster = Cluster::start();
+    // A forwarded write would count on its primary.
+    let cluster = Cluster::plan().with_forwarding(ONE_SIDED).launch();
     let (key, mut client) = (cluster.key_on(3, "key"), cluster.client(1));
     client.pipeline([
         &["GET", &key][..],
