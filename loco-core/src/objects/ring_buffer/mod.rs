@@ -196,6 +196,7 @@ impl RingWriter {
         assert!(message.len() <= self.ring.max_message(), "the message is longer than the ring");
         let (start, end) = (self.appended.get(), self.end_of(message));
         if end - self.reusable.get() > self.ring.capacity {
+            // In this order: if `slowest` has left out a reader on this node, the check sees the loss.
             let slowest = self.slowest().0;
             if self.is_closed() {
                 self.appended.set(end);
