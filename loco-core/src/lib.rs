@@ -30,6 +30,7 @@
 //! | module | job |
 //! |---|---|
 //! | `ids`, `error`, `counters`, `buffer`, `random`, `bug` | small types that all layers share |
+//! | `fiber` | lets a plain function wait, on a stack of its own |
 //! | `memory` | maps network memory and copies in and out of it |
 //! | `fabric` | carries puts, gets and atomics over `shm`, `tcp`, `verbs` or `sim`, and records which nodes are lost |
 //! | `thread` | one thread's queues, timers and sleep; [`Thread`] states the memory model |
@@ -53,6 +54,7 @@ mod deprecated;
 mod doc_examples;
 mod error;
 mod fabric;
+mod fiber;
 mod ids;
 mod manager;
 mod memory;
@@ -75,6 +77,8 @@ pub use error::{Error, Unreachable};
 pub use fabric::{FabricKind, VerbsOptions};
 #[doc(hidden)]
 pub use fabric::{PortInfo, list_ports};
+#[doc(hidden)]
+pub use fiber::Fiber;
 pub use ids::{Address, NodeId, Participant, ThreadId};
 pub use manager::{Channel, Config, Host, Link, Manager, Peer, Region, Secret};
 #[doc(hidden)]

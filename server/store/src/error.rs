@@ -53,6 +53,11 @@ pub enum Error {
     #[doc(hidden)]
     #[error("the values grew while they were being read; nothing was changed")]
     Outgrown,
+    /// An operation that may not wait has needed pages that were not at hand. Only the server's own
+    /// values have pages.
+    #[doc(hidden)]
+    #[error("the value's pages were not at hand; nothing was changed")]
+    MustWait,
 }
 
 /// What a client can do about an [`Error`]. The server chooses its error code by this.
@@ -75,7 +80,9 @@ impl Error {
                 ErrorKind::Unavailable
             }
             Self::Loading => ErrorKind::Loading,
-            Self::TimedOut | Self::Compacting(_) | Self::Outgrown => ErrorKind::TryAgain,
+            Self::TimedOut | Self::Compacting(_) | Self::Outgrown | Self::MustWait => {
+                ErrorKind::TryAgain
+            }
             Self::InDoubt => ErrorKind::InDoubt,
             Self::KeyTooLong | Self::ValueTooLong | Self::Damaged(_) => ErrorKind::Other,
         }

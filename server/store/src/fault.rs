@@ -45,6 +45,12 @@ pub enum Fault {
     CombinesFromStored,
     /// A primary runs requests that their origin has cancelled.
     RunsCancelled,
+    /// A reader with no lock does not check the pages that it finds against their root.
+    NoRootCheck,
+    /// A new epoch does not look for pages that no root owns.
+    NoOrphanScan,
+    /// Not a bug: pages hold only a few members, so that small values split and merge.
+    TinyPages,
     /// Not a bug, but the worst luck: all keys have one hash.
     OneHash,
 }

@@ -17,11 +17,11 @@
 //! | `memory/` | the arenas, and their free space |
 //! | `node/` | what the threads of one node share |
 //! | `operation/` | keys, entries, deadlines: what every operation is made of |
-//! | `read/` | the read protocol |
+//! | `read/` | the read protocol, and getting a value's pages |
 //! | `commit/` | making changes take effect on all copies |
 //! | `write/` | the write protocol |
 //! | `keyspace/` | scans, flushes and dumps |
-//! | `maintenance/` | expiry, eviction, compaction, and filling new backups |
+//! | `maintenance/` | expiry, eviction, freeing pages, compaction, and filling new backups |
 //! | `forward/` | running a write on its key's primary |
 //! | `recovery/` | starting an epoch from what the last has left |
 //! | `tracker` | the thread that follows the other nodes' announcements |
@@ -63,13 +63,15 @@ pub use error::{Error, ErrorKind};
 pub use fault::Fault;
 pub use forward::{Answer, Answers, Executor, Forwarded, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
 pub use layout::record::MAX_IMAGE_BYTES;
-pub use layout::slot::{Attributes, Encoding, Item, Load, footprint};
+pub use layout::slot::{Load, PAGE_OVERHEAD_BYTES};
 pub use layout::{
-    Condition, Database, Epoch, Geometry, PARTITIONS, Partition, Placement, Priority, Replica,
+    Attributes, Condition, Database, Encoding, Epoch, Geometry, Item, PARTITIONS, PageName, Part,
+    Partition, Placement, Priority, Replica, RootHead, ValueId, ValueType,
 };
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
 pub use node::{EpochConfig, Lease, NodeState, Stats, lease_clock};
-pub use operation::{Change, Entries, Entry, Key, Use, Watch};
+pub use operation::{Change, Entries, Entry, Key, PagedChange, Use, Watch};
 pub use options::{Forwarding, Options};
+pub use read::{PAGE_CACHE_BYTES, Page, PageUnavailable};
 pub use store::{FreezeGuard, Store};
 pub use worker::Worker;

@@ -9,10 +9,10 @@ use crate::commit::{Allocator, Announcer, Committer, Recorder};
 use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Scanner};
 use crate::layout::RingKind;
-use crate::maintenance::{Compactor, Evictor, Filler, Relocator, Sweeper};
+use crate::maintenance::{Collector, Compactor, Evictor, Filler, Relocator, Sweeper};
 use crate::node::Node;
 use crate::operation::{Context, Protocols};
-use crate::read::Reader;
+use crate::read::{Paging, Reader};
 use crate::tracker::Tracker;
 use crate::write::{Locks, Writer};
 
@@ -20,6 +20,7 @@ pub(crate) struct Parts {
     pub context: Rc<Context>,
     pub protocols: Rc<Protocols>,
     pub reader: Reader,
+    pub paging: Rc<Paging>,
     announcer: Rc<Announcer>,
     pub allocator: Rc<Allocator>,
     pub recorder: Rc<Recorder>,
@@ -29,6 +30,7 @@ pub(crate) struct Parts {
     pub sweeper: Sweeper,
     pub evictor: Rc<Evictor>,
     pub compactor: Compactor,
+    pub collector: Collector,
     pub filler: Filler,
     pub forwarder: Forwarder,
     /// The other nodes need it for as long as this node can be written to.
@@ -56,6 +58,7 @@ impl Parts {
         let protocols = Rc::new(Protocols::new(thread.clone()));
         let locker = node.objects.locks.locker(thread);
         let reader = Reader::new(context.clone());
+        let paging = Rc::new(Paging::new(context.clone()));
         let announcer = Rc::new(Announcer::new(context.clone()));
         let allocator = Rc::new(Allocator::new(context.clone(), announcer.clone()));
         let recorder = Rc::new(Recorder::new(context.clone(), announcer.clone()));
@@ -71,6 +74,7 @@ impl Parts {
         let writer = Rc::new(Writer::new(
             context.clone(),
             reader.clone(),
+            paging.clone(),
             locks.clone(),
             committer,
             protocols.clone(),
@@ -100,6 +104,12 @@ impl Parts {
                 recorder.clone(),
                 protocols.clone(),
             )),
+            collector: Collector::new(
+                context.clone(),
+                announcer.clone(),
+                lister.clone(),
+                writer.clone(),
+            ),
             sweeper: Sweeper::new(context.clone(), lister, writer.clone()),
             forwarder: Forwarder::new(context.clone(), locks.clone(), combiner),
             evictor,
@@ -114,6 +124,7 @@ impl Parts {
             context,
             protocols,
             reader,
+            paging,
             announcer,
             allocator,
             recorder,

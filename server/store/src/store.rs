@@ -11,8 +11,7 @@ use std::sync::Arc;
 use loco_core::{Config, Driver, Manager, Peer, ThreadId};
 
 use crate::keyspace::for_each_item;
-use crate::layout::Partition;
-use crate::layout::slot::Item;
+use crate::layout::{Item, Partition};
 use crate::node::{self, EpochConfig, Node, NodeState};
 use crate::options::Options;
 use crate::recovery;

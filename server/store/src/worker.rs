@@ -10,13 +10,13 @@ use loco_core::{Participant, Thread};
 use crate::error::Error;
 use crate::forward::{Answers, Executor, Forwarded};
 use crate::layout::slot::Load;
-use crate::layout::{Database, Partition};
+use crate::layout::{Database, Item, Partition, ValueType};
 use crate::node::Node;
 use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Use, Watch};
 use crate::parts::Parts;
 use crate::read::{self, LockFree};
 use crate::tracker::Tracker;
-use crate::{maintenance, write};
+use crate::{keyspace, maintenance, write};
 
 /// Reads and writes keys on one thread. Clones are cheap, and stay on the thread.
 ///
@@ -206,6 +206,24 @@ impl Worker {
         read::read_each(&self.parts.reader, &self.deadline, keys, inspect)
     }
 
+    /// Runs `inspect`, which looks at the pages of entries that were read with no lock. Gives false if
+    /// they were not at hand or had changed, so that the keys need [`Worker::read_with_pages`].
+    #[inline]
+    pub fn inspect_at_once(&self, inspect: impl FnOnce()) -> bool {
+        self.parts.paging.run_at_once(&mut 0, inspect).is_ok()
+    }
+
+    /// As [`Worker::read_many`], but `inspect` may look at pages. It may be suspended while it does, and
+    /// may run again if they have changed.
+    pub fn read_with_pages<'value>(
+        &self,
+        keys: &[Key<'_>],
+        load: Load,
+        inspect: impl FnMut(&mut Entries<'_, 'value>),
+    ) -> impl Future<Output = Result<(), Error>> {
+        write::read_with_pages(&self.parts.writer, &self.deadline, keys, load, inspect)
+    }
+
     /// Writes a prefetched key with no wait, or gives `None` if it needs [`Worker::write`]. Nothing
     /// has changed then, though `decide` may have run. It reuses the memory of `entry`.
     #[inline]
@@ -250,6 +268,16 @@ impl Worker {
         self.parts.forwarder.target(key, load)
     }
 
+    /// The worker that commands should be forwarded to, if any, once they have found their key's pages
+    /// not to be at hand.
+    pub fn forwarding_target_for_pages(
+        &self,
+        key: &Key<'_>,
+        is_lone_read: bool,
+    ) -> Option<Participant> {
+        self.parts.forwarder.target_for_pages(key, is_lone_read)
+    }
+
     /// Runs writes on their keys' primary, each by itself.
     pub fn forward(&self, writes: Forwarded) -> impl Future<Output = Answers> {
         self.parts.forwarder.forward(writes, &self.deadline)
@@ -270,14 +298,16 @@ impl Worker {
         Watch::new(&self.parts.context.node().state.watches, key)
     }
 
-    /// About `count` keys from `cursor` on, and the next cursor, which is zero at the end.
+    /// Those of about `count` keys from `cursor` on that have the type, and the next cursor, which is zero
+    /// at the end.
     pub async fn scan(
         &self,
         database: Database,
         cursor: u64,
         count: usize,
+        only: Option<ValueType>,
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
-        self.parts.scanner.scan(database, cursor, count, &self.deadline).await
+        self.parts.scanner.scan(database, cursor, count, only, &self.deadline).await
     }
 
     pub async fn random_key(&self, database: Database) -> Result<Option<Vec<u8>>, Error> {
@@ -308,6 +338,11 @@ impl Worker {
         self.parts.compactor.compact(&self.deadline).await;
     }
 
+    /// Frees the pages of values that are gone, until the epoch ends.
+    pub async fn collect_pages(&self) {
+        self.parts.collector.collect(&self.deadline).await;
+    }
+
     /// Gives the free parts of this node's arena back to the kernel, for as long as it is polled.
     pub async fn release_free_memory(&self) {
         maintenance::release_free_memory(&self.parts.context).await;
@@ -316,6 +351,11 @@ impl Worker {
     /// Gives every backup of a partition, whose primary is this node, all the keys that it lacks.
     pub async fn fill(&self, partition: Partition) -> Result<(), Error> {
         self.parts.filler.fill(partition, &self.deadline).await
+    }
+
+    /// Writes some items of a snapshot, in one commit, into partitions that are loading.
+    pub async fn restore(&self, items: &[Item<'_>]) -> Result<(), Error> {
+        keyspace::restore(&self.parts.context, &self.parts.writer, &self.deadline, items).await
     }
 
     /// How many keys of a snapshot to insert in one commit.

@@ -1,5 +1,7 @@
 //! Why a value cannot take an operation.
 
+use locokv_store::PageUnavailable;
+
 /// The messages are those of Redis's error replies, without the code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -11,4 +13,18 @@ pub enum Error {
     NotAFloat,
     #[error("increment would produce NaN or Infinity")]
     NotFinite,
+    #[error("Operation against a key holding the wrong kind of value")]
+    WrongType,
+    /// The store drops the whole operation, so no client is told this.
+    #[error("a page of the value is not at hand")]
+    PageUnavailable,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl From<PageUnavailable> for Error {
+    #[inline]
+    fn from(_: PageUnavailable) -> Self {
+        Self::PageUnavailable
+    }
 }

@@ -1,21 +1,35 @@
-//! What Redis's data types do to their values, as pure functions over bytes. This crate is internal
-//! to LocoKV: it may change in any release.
+//! What Redis's data types do to their values. This crate is internal to LocoKV: it may change in any
+//! release.
 //!
-//! Nothing here does I/O, parses a command's arguments or writes a reply. Each data type has a
-//! folder, so a new one such as `hashes` or `lists` is a new folder and a new row here.
+//! A type's logic works on a key's [`Entry`](locokv_store::Entry): its root and its pages. Nothing here
+//! does I/O, parses a command's arguments or writes a reply.
 //!
 //! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|
 //! | `error` | why a value cannot take an operation |
-//! | [`strings`] | ranges, edits, integers and floats, LCS and encodings |
+//! | `sizes` | when a value gets pages, and how large those are |
+//! | `names` | what Redis calls the types and their encodings |
+//! | `storage` | the hash table and the tree that collections are made of |
+//! | [`strings`] | ranges, edits, integers and floats, and LCS |
 //! | [`bitmaps`] | strings as arrays of bits |
+//! | [`hashes`], [`lists`], [`sets`], [`sorted_sets`] | those types |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 pub mod bitmaps;
 mod error;
+pub mod hashes;
+pub mod lists;
+mod names;
+pub mod sets;
+mod sizes;
+pub mod sorted_sets;
+mod storage;
 pub mod strings;
 
-pub use error::Error;
+pub use error::{Error, Result};
+pub use names::{encoding_name, type_name};
+pub use sizes::Sizes;
+pub use storage::root::check_type;

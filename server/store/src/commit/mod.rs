@@ -26,7 +26,7 @@ mod shortage;
 pub(crate) use allocator::Allocator;
 pub(crate) use announcer::Announcer;
 pub(crate) use committer::Committer;
-pub(crate) use mutation::{Mutation, stays_in_place};
+pub(crate) use mutation::{Mutation, Slack, stays_in_place};
 pub(crate) use overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 pub(crate) use phases::Atomicity;
 pub(crate) use recorder::Recorder;

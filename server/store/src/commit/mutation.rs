@@ -5,10 +5,10 @@ use loco_core::objects::LockId;
 
 use crate::layout::record::{MAX_IMAGE_BYTES, Places, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
-use crate::layout::{KeyHash, Location, Route, Size, Slots};
-use crate::operation::{Context, Found, Key};
+use crate::layout::{Attributes, KeyHash, Location, Route, Size, Slots, ValueType};
+use crate::operation::{Context, Found, Key, StoredPage};
 
-/// A value moves to a smaller slot if that halves the slot and saves at least this much.
+/// A value moves to a smaller slot only if that saves at least this much.
 const SHRINK_BYTES: usize = 128;
 
 pub(crate) struct Mutation {
@@ -18,13 +18,26 @@ pub(crate) struct Mutation {
     old: Option<Old>,
     /// `None` for a delete.
     image: Option<Image>,
+    slack: Slack,
     version: u64,
+    /// The bytes of the pages that the key's old value leaves behind, if it does.
+    pub dropped_page_bytes: Option<u64>,
     /// The slots that the image is going to, unless it overwrites the old ones.
     pub(super) reserved: Option<Slots>,
     /// Whether those are announced to the indexes.
     pub(super) is_indexed: bool,
     /// The longest image that the change's redo record can carry. A longer value has to move.
     pub(super) max_image_bytes: usize,
+}
+
+/// How much larger than its image a slot may be.
+#[derive(Clone, Copy)]
+pub(crate) enum Slack {
+    /// For a string: a new slot has none, and an old one is left once it is twice the size.
+    Halving,
+    /// For what grows by small steps: a new slot has this much room, and an old one is left once it has
+    /// a quarter more.
+    Room(usize),
 }
 
 #[derive(Clone, Copy)]
@@ -35,12 +48,36 @@ struct Old {
     version: u64,
 }
 
+impl Slack {
+    #[inline]
+    pub fn of(attributes: Attributes) -> Self {
+        match attributes.value_type {
+            ValueType::String => Self::Halving,
+            _ => Self::Room(attributes.room.into()),
+        }
+    }
+
+    #[inline]
+    fn new_slot_bytes(self, len: usize) -> usize {
+        if let Self::Room(room) = self { len + room } else { len }
+    }
+
+    #[inline]
+    fn is_exceeded(self, old: &Slots, len: usize) -> bool {
+        old.primary.capacity()
+            >= match self {
+                Self::Halving => len + len.max(SHRINK_BYTES),
+                Self::Room(room) => (len + room) * 5 / 4 + SHRINK_BYTES,
+            }
+    }
+}
+
 impl Mutation {
     #[inline]
     pub fn new(
         key: &Key<'_>,
         old: Option<(&Found, Slots)>,
-        image: Option<Image>,
+        image: Option<(Image, Slack)>,
         version: u64,
     ) -> Self {
         let old = old.map(|(found, slots)| Old {
@@ -48,15 +85,41 @@ impl Mutation {
             seal: found.seal(),
             version: slot::version(found.bytes()),
         });
+        Self::with(key.hash, key.route, old, image, version)
+    }
+
+    /// The change to a page of `key`.
+    pub fn of_page(
+        key: &Key<'_>,
+        hash: KeyHash,
+        old: Option<(StoredPage, Slots)>,
+        image: Option<(Image, Slack)>,
+        version: u64,
+    ) -> Self {
+        let old = old.map(|(StoredPage { seal, version, .. }, slots)| Old { slots, seal, version });
+        Self::with(hash, key.route, old, image, version)
+    }
+
+    #[inline]
+    fn with(
+        hash: KeyHash,
+        route: Route,
+        old: Option<Old>,
+        image: Option<(Image, Slack)>,
+        version: u64,
+    ) -> Self {
+        let (image, slack) = image.unzip();
         Self {
-            hash: key.hash,
-            route: key.route,
+            hash,
+            route,
             old,
             image,
+            slack: slack.unwrap_or(Slack::Halving),
             version,
+            dropped_page_bytes: None,
             reserved: None,
             is_indexed: false,
-            max_image_bytes: max_image_bytes(key.route),
+            max_image_bytes: max_image_bytes(route),
         }
     }
 
@@ -65,10 +128,10 @@ impl Mutation {
         self.old.is_none()
     }
 
-    /// Whether the new value goes into the old slots, so that no index changes.
+    /// Whether the new value goes into the old slots, and no tracker needs to hear of it.
     #[inline]
     pub fn is_overwrite(&self) -> bool {
-        self.image.is_some() && self.wants_slot().is_none()
+        self.image.is_some() && self.wants_slot().is_none() && self.dropped_page_bytes.is_none()
     }
 
     /// Whether one put makes the change.
@@ -90,8 +153,8 @@ impl Mutation {
     #[inline]
     pub fn wants_slot(&self) -> Option<Size> {
         let len = self.image.as_ref()?.len();
-        let shrinks = self.old.is_some_and(|old| shrinks(&old.slots, len));
-        (self.needs_slot() || shrinks).then(|| Size::holding(len))
+        let shrinks = self.old.is_some_and(|old| self.slack.is_exceeded(&old.slots, len));
+        (self.needs_slot() || shrinks).then(|| Size::holding(self.slack.new_slot_bytes(len)))
     }
 
     #[inline]
@@ -222,18 +285,20 @@ impl Mutation {
 
 /// Whether an image of `len` bytes overwrites a key's `old` slots. Otherwise the key moves.
 #[inline]
-pub(crate) fn stays_in_place(route: Route, old: &Slots, len: usize, is_volatile: bool) -> bool {
-    fits(old, len, is_volatile) && !shrinks(old, len) && len <= max_image_bytes(route)
+pub(crate) fn stays_in_place(
+    route: Route,
+    old: &Slots,
+    len: usize,
+    attributes: Attributes,
+) -> bool {
+    fits(old, len, attributes.expires_at.is_some())
+        && !Slack::of(attributes).is_exceeded(old, len)
+        && len <= max_image_bytes(route)
 }
 
 #[inline]
 fn fits(old: &Slots, len: usize, is_volatile: bool) -> bool {
     len <= old.primary.capacity() && old.is_volatile == is_volatile
-}
-
-#[inline]
-fn shrinks(old: &Slots, len: usize) -> bool {
-    old.primary.capacity() >= len + len.max(SHRINK_BYTES)
 }
 
 #[inline]

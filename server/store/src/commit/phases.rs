@@ -245,8 +245,15 @@ impl Commit {
         if let Some(record) = &record {
             self.logged = recorder.record(record, &self.nodes, self.staged);
         }
-        let vacates = self.mutations.iter().any(|mutation| mutation.vacated().is_some());
-        if let Some(record) = record.as_mut().filter(|_| !vacates && self.are_separate_overwrites())
+        // The next holder of a lock may read pages with its CPU, and not behind our puts.
+        let needs_fence = |mutation: &Mutation| {
+            mutation.vacated().is_some()
+                || mutation.dropped_page_bytes.is_some()
+                || mutation.hash.is_page()
+        };
+        let needs_fence = self.mutations.iter().any(needs_fence);
+        if let Some(record) =
+            record.as_mut().filter(|_| !needs_fence && self.are_separate_overwrites())
         {
             let backups = self.nodes.iter().copied().filter(|node| {
                 self.mutations.iter().any(|mutation| mutation.route.backups().contains(node))
@@ -263,7 +270,7 @@ impl Commit {
                 self.fence().await?;
             }
             self.mutations.iter_mut().for_each(|mutation| mutation.publish(context));
-            if vacates || self.guards.len() > 1 || self.nodes.len() > 1 {
+            if needs_fence || self.guards.len() > 1 || self.nodes.len() > 1 {
                 return self.unlock_once_landed().await;
             }
         }
@@ -317,6 +324,11 @@ impl Commit {
         // On a node that we have lost, the slot may still be live for those who reach it.
         self.mutations.retain(|mutation| context.thread().reach(mutation.route.primary()).is_ok());
         for mutation in &self.mutations {
+            if let Some(bytes) =
+                mutation.dropped_page_bytes.filter(|_| self.stage.get() == Stage::Committed)
+            {
+                last = Some(announcer.announce(&Message::Dropped(mutation.hash, bytes)).await);
+            }
             let Some(slots) = retired(mutation) else { continue };
             last = Some(announcer.announce(&Message::Remove(mutation.hash, slots.primary)).await);
         }

@@ -23,6 +23,8 @@ pub(super) async fn reserve(
         return if mutations.iter().any(Mutation::needs_slot) { Err(lost.into()) } else { Ok(()) };
     }
     let priority = priority(mutations);
+    // Before any is refused, since the garbage may be gone by the time that we hear of it.
+    let mut shortage = Shortage::expecting_garbage(context, nodes);
     if context.node().options.evicts {
         check_could_fit(context, mutations, nodes, priority)?;
     }
@@ -34,7 +36,7 @@ pub(super) async fn reserve(
             reservations.extend(nodes.map(|&node| allocator.reserve(node, size, priority)));
         }
     }
-    let (mut reservations, mut shortage) = (reservations.into_iter(), Shortage::default());
+    let mut reservations = reservations.into_iter();
     for mutation in &mut *mutations {
         let Some(size) = mutation.wants_slot() else { continue };
         let (mut columns, nodes) = ([None; 1 + MAX_BACKUPS], mutation.route.nodes());

@@ -1,7 +1,8 @@
 //! What a writer makes of the slots that nodes have refused it.
 //!
-//! If a node has enough bytes, in holes that are too small, the writer asks it to compact. Only a
-//! lack of bytes is [`Error::Full`], and only for that does a cache evict.
+//! If a node has enough bytes, in holes that are too small, the writer asks it to compact. If the
+//! bytes are in the pages of a deleted value, it waits for those to be freed. Only a lack of bytes beyond
+//! that is [`Error::Full`], and only for that does a cache evict.
 
 use loco_core::{NodeId, Unreachable};
 
@@ -15,6 +16,8 @@ use crate::operation::Context;
 pub(crate) struct Shortage {
     lost: Option<Unreachable>,
     nodes: Vec<NodeShortage>,
+    /// The nodes that had pages to free when the operation began, and the bytes of those.
+    garbage: Vec<(NodeId, u64)>,
 }
 
 struct NodeShortage {
@@ -24,6 +27,12 @@ struct NodeShortage {
 }
 
 impl Shortage {
+    #[inline]
+    pub fn expecting_garbage(context: &Context, nodes: &[NodeId]) -> Self {
+        let garbage = nodes.iter().map(|&node| (node, context.node().garbage.bytes_on(node)));
+        Self { garbage: garbage.filter(|&(_, bytes)| bytes > 0).collect(), ..Self::default() }
+    }
+
     #[cold]
     pub fn add(&mut self, node: NodeId, size: Size, refusal: Refusal) {
         let available_bytes = match refusal {
@@ -54,15 +63,20 @@ impl Shortage {
         if let Some(lost) = self.lost {
             return lost.into();
         }
-        let lacking =
-            |short: &NodeShortage| short.refused_bytes.saturating_sub(short.available_bytes);
+        let garbage =
+            |node| self.garbage.iter().find(|(on, _)| *on == node).map_or(0, |&(_, bytes)| bytes);
+        // Garbage is counted without its room to grow, and so may free more than it says.
+        let lacking = |short: &NodeShortage| {
+            short.refused_bytes.saturating_sub(short.available_bytes + 2 * garbage(short.node))
+        };
         let worst = self.nodes.iter().max_by_key(|short| lacking(short)).expect("it is not empty");
         if lacking(worst) > 0 {
             allocator.note_lacking(worst.node, lacking(worst));
             return Error::Full(worst.node);
         }
-        for &NodeShortage { node, .. } in &self.nodes {
-            allocator.request_hole(node, needed_on(node)).await;
+        for short in self.nodes.iter().filter(|short| short.refused_bytes <= short.available_bytes)
+        {
+            allocator.request_hole(short.node, needed_on(short.node)).await;
         }
         // To the library's callers, any lack of room is `Full`.
         (if context.node().is_recoverable() { Error::Compacting } else { Error::Full })(worst.node)

@@ -111,7 +111,25 @@ impl Forwarder {
             Forwarding::Contended => self.locks.was_contended(key),
             Forwarding::Never => false,
         };
-        if !is_wanted || (load == Load::Value && key.size_hint() > MAX_FORWARDED_BYTES) {
+        is_wanted.then(|| self.worker_for(key, load)).flatten()
+    }
+
+    /// The worker that should run commands on a key whose pages this CPU does not reach. A lone read
+    /// needs only a few gets, which on RDMA cost the primary nothing.
+    pub fn target_for_pages(&self, key: &Key<'_>, is_lone_read: bool) -> Option<Participant> {
+        let is_wanted = match self.context.node().options.forwarding {
+            Forwarding::Always => true,
+            Forwarding::Contended => !is_lone_read,
+            Forwarding::Never => false,
+        };
+        (is_wanted && !self.context.is_near(key.primary()))
+            .then(|| self.worker_for(key, Load::Value))
+            .flatten()
+    }
+
+    #[inline]
+    fn worker_for(&self, key: &Key<'_>, load: Load) -> Option<Participant> {
+        if load == Load::Value && key.size_hint() > MAX_FORWARDED_BYTES {
             return None;
         }
         let links = self.links.get()?.get(key.primary().index())?;

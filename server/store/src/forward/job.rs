@@ -190,9 +190,13 @@ impl Runner {
         let executor = self.executor.get().expect("jobs come only once it has started");
         let (is_expired, was_absent) =
             (matches!(entry.change, Change::Delete), entry.found.is_none());
+        let mut has_run = false;
         for job in jobs.clone() {
             // Were a new key deleted again in the same commit, no WATCH would notice that it was there.
-            if job.write.load > load || (was_absent && entry.exists()) {
+            if job.write.load > load
+                || (was_absent && entry.exists())
+                || (has_run && entry.has_had_its_turn())
+            {
                 job.stage.set(Stage::Waiting);
                 continue;
             }
@@ -215,6 +219,7 @@ impl Runner {
                 return jobs.for_each(|job| job.stage.set(Stage::Declined));
             }
             job.stage.set(Stage::Ran);
+            has_run = true;
         }
     }
 }

@@ -1,7 +1,7 @@
 //! An entry of the index, as words of 32 bits.
 //!
 //! ```text
-//! | rank: 27 bits, database: 4, has an expiry: 1 |
+//! | rank: 26 bits, is a page: 1, database: 4, has an expiry: 1 |
 //! | location: its low 32 bits |
 //! | first backup: its high 8 bits, stamp: 8, location: its high 16 |    never zero: a slot has a size
 //! | first backup: its low 32 bits |                                     only with a backup
@@ -18,6 +18,8 @@ pub(super) const MAX_WIDTH: usize = 6;
 pub(super) const OCCUPIED_WORD: usize = 2;
 /// Set in the first word if the slot has an expiry. It is zero in a hash.
 pub(super) const VOLATILE: u32 = 1;
+/// Set in the kind of a page.
+pub(super) const PAGE: usize = 1 << 5;
 const KIND_MASK: u32 = (1 << KIND_BITS) - 1;
 const SCATTER: u32 = 0x04f1_bbcd;
 const GATHER: u32 = inverse(SCATTER);
@@ -64,10 +66,15 @@ impl Entry {
         permute(self.key(), GATHER)
     }
 
-    /// Tells apart the databases, and in each the slots with an expiry and those without.
+    /// Tells apart the databases, and in each the pages, the keys with an expiry and those without.
     #[inline]
     pub fn kind(&self) -> usize {
         (self.words[0] & KIND_MASK) as usize
+    }
+
+    #[inline]
+    pub fn is_page(&self) -> bool {
+        self.kind() & PAGE != 0
     }
 
     #[inline]

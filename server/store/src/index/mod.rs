@@ -136,6 +136,7 @@ impl Index {
     pub fn add(&self, hash: KeyHash, slots: Slots) {
         self.shard(hash.partition()).lock().insert(hash.tag(), slots, self.now());
         if let Some(clock) = &self.0.clock
+            && !hash.is_page()
             && clock.inserts_left.fetch_sub(1, Relaxed) == 0
         {
             clock.now.fetch_add(1, Relaxed);
@@ -152,8 +153,13 @@ impl Index {
         self.shard(hash.partition()).lock().remove(hash.tag(), location);
     }
 
+    /// How many keys there are.
     pub fn len(&self) -> u64 {
-        Partition::all().map(|partition| self.shard(partition).lock().len() as u64).sum()
+        let keys = |partition| {
+            let locked = self.shard(partition).lock();
+            locked.len() as u64 - self.pages_in(partition, None)
+        };
+        Partition::all().map(keys).sum()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Index;
-use super::entry::Entry;
+use super::entry::{Entry, PAGE};
 use crate::layout::words::{push_words, take_word};
 use crate::layout::{Database, KeyHash, Location, Partition, Slots};
 
@@ -34,10 +34,14 @@ impl Index {
     /// Drops the entries of one database, or of all.
     pub fn clear(&self, database: Option<Database>) {
         for partition in Partition::all() {
-            let (shard, (keys, _)) = (self.shard(partition), self.size_of(partition));
-            match database.map_or(keys, |database| self.count_in(partition, database)) {
+            let (shard, all) =
+                (self.shard(partition), self.size_of(partition).0 + self.pages_in(partition, None));
+            let entries_in = |database| {
+                self.count_in(partition, database) + self.pages_in(partition, Some(database))
+            };
+            match database.map_or(all, entries_in) {
                 0 => {}
-                dropped if dropped == keys => {
+                dropped if dropped == all => {
                     shard.lock().replace(shard.shape().backups(), Vec::new())
                 }
                 _ => self.rewrite(partition, shard.shape().backups(), |hash, slots| {
@@ -93,11 +97,34 @@ impl Index {
         self.shard(partition).lock().replace(backups, entries);
     }
 
-    /// How many entries the partition has, and how many of those have an expiry.
+    /// How many keys the partition has, and how many of those have an expiry.
     pub fn size_of(&self, partition: Partition) -> (u64, u64) {
         Database::all()
             .map(|database| self.size_in(partition, database))
             .fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1))
+    }
+
+    /// How many pages the partition has in one database, or in all.
+    pub fn pages_in(&self, partition: Partition, database: Option<Database>) -> u64 {
+        let count = |database: Database| {
+            u64::from(self.shard(partition).count(PAGE | (2 * database.index())).load(Relaxed))
+        };
+        database.map_or_else(|| Database::all().map(count).sum(), count)
+    }
+
+    /// The partition's pages whose hashes are wanted, in the order of those.
+    pub fn pages(
+        &self,
+        partition: Partition,
+        is_wanted: impl Fn(KeyHash) -> bool,
+    ) -> Vec<(KeyHash, Location)> {
+        let locked = self.shard(partition).lock();
+        let pages = locked.table().entries_from(0).filter(Entry::is_page);
+        let pages = pages.map(|entry| (KeyHash::new(partition, entry.tag()), entry.location()));
+        let mut wanted: Vec<_> = pages.filter(|&(hash, _)| is_wanted(hash)).collect();
+        drop(locked);
+        wanted.sort_unstable_by_key(|&(hash, _)| hash);
+        wanted
     }
 
     /// How much of an arena one copy of the partition takes.
@@ -122,7 +149,7 @@ impl Index {
         self.count_in(partition, database)
     }
 
-    /// The hash of a random entry of `database`. `None` if there is none, or the one drawn has just gone.
+    /// The hash of a random key of `database`. `None` if there is none, or the one drawn has just gone.
     pub fn any_in(&self, database: Database) -> Option<KeyHash> {
         let counts: Vec<_> =
             Partition::all().map(|partition| self.count_in(partition, database)).collect();
@@ -132,17 +159,17 @@ impl Index {
             .position(|&count| place.checked_sub(count).map(|rest| place = rest).is_none())?;
         let mut hashes = Vec::new();
         self.for_each(Partition::new(partition), |hash, _| {
-            hashes.extend((hash.database() == database).then_some(hash))
+            hashes.extend((hash.database() == database && !hash.is_page()).then_some(hash))
         });
         hashes.get(place as usize).copied()
     }
 
-    /// A random entry, and how many ticks ago its key was last used.
+    /// A random key, and how many ticks ago it was last used.
     pub fn sample(&self, partition: Partition) -> Option<(KeyHash, Slots, u8)> {
         let (shard, locked) = (self.shard(partition), self.shard(partition).lock());
         let first = (rand::random::<u32>() as usize).checked_rem(shard.shape().places())?;
-        let entry =
-            locked.table().entries_from(first).chain(locked.table().entries_from(0)).next()?;
+        let mut entries = locked.table().entries_from(first).chain(locked.table().entries_from(0));
+        let entry = entries.find(|entry| !entry.is_page())?;
         Some((KeyHash::new(partition, entry.tag()), entry.slots(), self.age_of(entry.stamp())))
     }
 }

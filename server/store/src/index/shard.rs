@@ -54,7 +54,7 @@ impl Shards {
             slot_bytes: AtomicU64::new(0),
             len: Mutex::new(0),
         };
-        let counts = std::array::from_fn(|_| Default::default());
+        let counts = std::array::from_fn(|_| std::array::from_fn(|_| AtomicU32::new(0)));
         Self { heads: std::array::from_fn(head), counts, storage: Storage::default() }
     }
 

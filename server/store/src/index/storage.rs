@@ -37,7 +37,7 @@ impl Shape {
             1..=SMALL_WORDS => SMALL_WORDS,
             words => words.next_multiple_of(PAGE_WORDS),
         };
-        let level = (0..LEVELS).find(|&level| room(level) >= words).expect("a tag has 27 bits");
+        let level = (0..LEVELS).find(|&level| room(level) >= words).expect("a tag has 32 bits");
         Self(((words / width(backups)) << 16 | level << 8 | backups) as u64)
     }
 

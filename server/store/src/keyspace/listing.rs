@@ -7,20 +7,22 @@ use futures_util::future::try_join_all;
 
 use crate::error::Error;
 use crate::layout::slot::{self, Load};
-use crate::layout::{KeyHash, Location};
+use crate::layout::{Attributes, KeyHash, Location, RootHead};
 use crate::limits::MAX_KEY_BYTES;
 use crate::operation::{Context, Deadline, GateGuard, Key};
 use crate::write::Locks;
 
 /// Enough for nearly every key.
 const FIRST_FETCH_BYTES: usize = 576;
-const LONGEST_HEAD_BYTES: usize = MAX_KEY_BYTES + 64;
+const LONGEST_HEAD_BYTES: usize = MAX_KEY_BYTES + slot::MAX_KEY_START;
 const AT_ONCE: usize = 256;
 
 pub(crate) struct Listed {
     pub hash: KeyHash,
     pub key: Vec<u8>,
-    pub expires_at: Option<u64>,
+    pub attributes: Attributes,
+    /// If its value has pages.
+    pub root_head: Option<RootHead>,
 }
 
 pub(crate) struct Lister {
@@ -35,7 +37,7 @@ impl Lister {
 
     /// The listed keys, ready to be read or written.
     pub fn keys_of<'a>(&self, listed: &'a [Listed]) -> Vec<Key<'a>> {
-        listed.iter().map(|listed| self.context.key(listed.hash.database(), &listed.key)).collect()
+        listed.iter().map(|listed| self.context.hashed_key(&listed.key, listed.hash)).collect()
     }
 
     /// The keys that have one of `hashes`, expired or not.
@@ -94,11 +96,12 @@ impl Lister {
         let address = node.arenas.address(node.map.route(hash.partition()).primary(), location);
         let copy = self.context.thread().get(address, location.capacity().min(most)).await?;
         let item = slot::open(&copy, Load::Presence, node.objects.seal, address);
-        let item = item.filter(|item| node.hash(item.database, item.key) == hash);
+        let item = item.filter(|item| node.hash_of(item.name()) == Some(hash));
         Ok(item.map(|item| Listed {
             hash,
             key: item.key.to_vec(),
-            expires_at: item.attributes.expires_at,
+            attributes: item.attributes,
+            root_head: item.part.root_head(),
         }))
     }
 }

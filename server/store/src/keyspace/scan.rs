@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::listing::{Listed, Lister};
 use crate::error::Error;
-use crate::layout::{Database, KeyHash, PARTITIONS, Partition};
+use crate::layout::{Database, KeyHash, PARTITIONS, Partition, ValueType};
 use crate::operation::{Context, Deadline};
 use crate::write::{Writer, delete_expired};
 
@@ -28,12 +28,14 @@ impl Scanner {
         Self { context, lister, writer }
     }
 
-    /// About `count` keys from `cursor` on, and the next cursor, which is zero at the end.
+    /// Those of about `count` keys from `cursor` on that have the type, and the next cursor, which is zero
+    /// at the end.
     pub async fn scan(
         &self,
         database: Database,
         cursor: u64,
         count: usize,
+        only: Option<ValueType>,
         deadline: &Deadline,
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
         let (index, end) = (&self.context.index(), (PARTITIONS as u64) << 32);
@@ -45,7 +47,8 @@ impl Scanner {
             if size > 0 {
                 index.for_each(partition, |hash, _| {
                     rest.extend(
-                        (hash.database() == database && hash.bits() >= cursor).then_some(hash),
+                        (hash.database() == database && !hash.is_page() && hash.bits() >= cursor)
+                            .then_some(hash),
                     )
                 });
             }
@@ -65,7 +68,8 @@ impl Scanner {
             .list(&hashes, deadline)
             .await?
             .into_iter()
-            .filter(|listed| !self.context.is_past(listed.expires_at));
+            .filter(|listed| !self.context.is_past(listed.attributes.expires_at))
+            .filter(|listed| only.is_none_or(|only| only == listed.attributes.value_type));
         Ok((cursor % end, unexpired.map(|listed| listed.key).collect()))
     }
 
@@ -77,12 +81,12 @@ impl Scanner {
         self.context.node().check_all_partitions()?;
         for _ in 0..RANDOM_TRIES {
             let Some(hash) = self.context.index().any_in(database) else { break };
-            let Some(Listed { key, expires_at, .. }) =
+            let Some(Listed { key, attributes, .. }) =
                 self.lister.list(&[hash], deadline).await?.pop()
             else {
                 continue;
             };
-            if !self.context.is_past(expires_at) {
+            if !self.context.is_past(attributes.expires_at) {
                 return Ok(Some(key));
             }
             delete_expired(&self.writer, deadline, &[self.context.key(database, &key)]).await?;
@@ -90,7 +94,8 @@ impl Scanner {
         // There is none, or nearly all have expired, or they are being deleted.
         let mut cursor = 0;
         loop {
-            let (next, mut keys) = self.scan(database, cursor, RANDOM_SCAN_KEYS, deadline).await?;
+            let (next, mut keys) =
+                self.scan(database, cursor, RANDOM_SCAN_KEYS, None, deadline).await?;
             if next == 0 || !keys.is_empty() {
                 return Ok(keys.pop());
             }

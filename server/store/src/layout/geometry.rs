@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::key_hash::{KeyHash, PARTITIONS, Partition};
+use super::key_hash::{KeyHash, PAGE_BITS, PARTITIONS, Partition};
 
 /// The same on all nodes.
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +33,7 @@ impl Geometry {
     pub const SMALL: Self = Self::new(2, 8 << 10);
 
     const fn new(locks_per_partition: u32, ring_bytes: u64) -> Self {
+        assert!(locks_per_partition.ilog2() <= 32 - PAGE_BITS, "a page has its key's lock");
         Self {
             locks: LockTable { shift: 32 - locks_per_partition.ilog2() as u8 },
             announcement_bytes: ring_bytes,

@@ -8,7 +8,10 @@ pub const PARTITIONS: usize = 1024;
 pub struct Partition(u16);
 
 /// The low bits of a [`KeyHash`], which are not of the hash.
-pub(crate) const KIND_BITS: u32 = 5;
+pub(crate) const KIND_BITS: u32 = 6;
+const PAGE: u64 = 1 << 5;
+/// A page shares with its key all bits of its hash but so many, and so its partition and its lock.
+pub(super) const PAGE_BITS: u32 = 24;
 
 /// One of the sixteen keyspaces that SELECT chooses from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -17,7 +20,7 @@ pub struct Database(u8);
 /// What the store knows a key by. Keys that share it share a lock.
 ///
 /// ```text
-/// | partition: 10 bits | more of the hash: 27 bits | database: 4 bits | zero: 1 bit |
+/// | partition: 10 bits | more of the hash: 26 bits | is a page: 1 bit | database: 4 bits | zero: 1 bit |
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct KeyHash(u64);
@@ -63,7 +66,20 @@ impl KeyHash {
     #[inline]
     pub fn of(database: Database, key: &[u8], seed: u64) -> Self {
         let hash: u64 = cityhasher::hash_with_seed(key, seed ^ u64::from(database.0));
-        Self::from_bits(hash << KIND_BITS | u64::from(database.0) << 1)
+        // Snapshots are by partition, so that must come from these bits of the hash for ever.
+        Self::from_bits(hash << 5 & !PAGE | u64::from(database.0) << 1)
+    }
+
+    /// The hash of one of this key's pages. Any 2^18 numbers in a row give different ones.
+    #[inline]
+    pub fn of_page(self, number: u64) -> Self {
+        let own = (number << KIND_BITS) % (1 << PAGE_BITS);
+        Self(self.0 >> PAGE_BITS << PAGE_BITS | own | PAGE | self.0 % PAGE)
+    }
+
+    #[inline]
+    pub fn is_page(self) -> bool {
+        self.0 & PAGE != 0
     }
 
     #[inline]

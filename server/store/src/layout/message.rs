@@ -42,6 +42,10 @@ pub(crate) enum Message {
         owner: NodeId,
         bytes: u64,
     },
+    /// This key has dropped a value whose pages take so many bytes. Its primary is to free them.
+    Dropped(KeyHash, u64),
+    /// It has freed them.
+    Collected(KeyHash, u64),
     /// The next piece of a long redo record.
     Stage {
         record: u64,
@@ -122,6 +126,8 @@ impl Message {
                 encode(head.into_iter().chain(sizes))
             }
             Self::Compact { owner, bytes } => encode([u64::from(owner.0) << 8 | 10, bytes]),
+            Self::Dropped(hash, bytes) => encode([hash.bits() << 8 | 14, bytes]),
+            Self::Collected(hash, bytes) => encode([hash.bits() << 8 | 15, bytes]),
             Self::Stage { record, ref piece } => {
                 let mut bytes = encode([11, record]);
                 bytes.extend_from_slice(piece);
@@ -175,6 +181,8 @@ impl Message {
                 sizes: words.map(|word| (word & !7, PRIORITIES[word as usize & 7])).collect(),
             },
             10 => Self::Compact { owner: NodeId((first >> 8) as u8), bytes: next() },
+            14 => Self::Dropped(KeyHash::from_bits(first >> 8), next()),
+            15 => Self::Collected(KeyHash::from_bits(first >> 8), next()),
             11 => Self::Stage { record: next(), piece: bytes[16..].to_vec() },
             12 => Self::Unstage { record: next() },
             3 => Self::Pause { round: next() },

@@ -10,6 +10,8 @@
 //! | `route` | the same, as a table for the data path |
 //! | `location` | where a slot is, and how large |
 //! | `extent` | memory as a node grants it |
+//! | `pages` | what ties a long value's pages to its root |
+//! | `item` | what a slot holds |
 //! | `slot` | the bytes of a key and its value |
 //! | `record` | redo records |
 //! | `message` | what writers tell trackers |
@@ -18,9 +20,11 @@
 mod extent;
 pub(crate) mod forwarded;
 mod geometry;
+mod item;
 mod key_hash;
 mod location;
 mod message;
+mod pages;
 mod placement;
 pub(crate) mod record;
 mod route;
@@ -30,13 +34,16 @@ pub(crate) mod words;
 pub use extent::Priority;
 pub(crate) use extent::{Extent, Grant};
 pub use geometry::Geometry;
+pub use item::{Attributes, Encoding, Item, Part, ValueType};
 pub use key_hash::{Database, PARTITIONS, Partition};
 pub(crate) use key_hash::{KIND_BITS, KeyHash};
 pub(crate) use location::{Location, MAX_ARENA_BYTES, Size, Slots};
 pub(crate) use message::{MAX_ADDED, MAX_SIZES, Message, RingKind};
+pub(crate) use pages::NAME_BYTES;
+pub use pages::{PageName, RootHead, ValueId};
 pub(crate) use placement::MAX_BACKUPS;
 pub use placement::{Condition, Epoch, Placement, Replica};
 pub(crate) use route::{PartitionMap, Route};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 4;
+pub(crate) const LAYOUT_VERSION: u32 = 5;

@@ -3,15 +3,15 @@
 //! ```text
 //! | seal: 62 bits, state: 2 bits |
 //! | version: 64 bits             |   another for each write of the key: the epoch, then its lock's sequence
-//! | value length: 32 bits, key length: 17, database: 4, has an expiry: 1, encoding: 2, type: 8 |
+//! | value length: 32 bits, key length: 17, database: 4, is a page: 1, has an expiry: 1, encoding: 2, type: 3, is a root: 1 |
 //! | expires at: 64 bits          |   only if it has one
+//! | root's head, or page's stamp |   only in [those](super::pages)
 //! | value checksum: 64 bits      |   only in a long image
 //! | key | value | padding to a word |
 //! ```
 //!
 //! An *image* is these bytes before they are written to a slot. The *seal* is a checksum that is
-//! mixed with the slot's address, so a key's copies differ only in their seals. The type is 0, a
-//! string.
+//! mixed with the slot's address, so a key's copies differ only in their seals.
 //!
 //! In a short image the seal covers all that follows it. In a long one it stops after the key, and
 //! covers the value only through the value's checksum. The head can then be trusted by itself, so an
@@ -22,8 +22,10 @@ use std::ops::Range;
 use loco_core::objects::Seal;
 use loco_core::{Address, Buffer};
 
+use super::item::{Attributes, Encoding, Item, Part, ValueType};
 use super::key_hash::Database;
 use super::location::{Location, Size};
+use super::pages::{NAME_BYTES, RootHead};
 use super::words::WORD;
 
 pub(crate) const HEADER_BYTES: usize = 3 * WORD;
@@ -31,8 +33,15 @@ pub(crate) const HEADER_BYTES: usize = 3 * WORD;
 const SHORT_BYTES: usize = 512;
 const MAX_POOLED_BYTES: usize = 16 << 10;
 const DATABASE_SHIFT: u32 = 49;
-const HAS_EXPIRY: u64 = 1 << 53;
-const ENCODING_SHIFT: u32 = 54;
+const IS_PAGE: u64 = 1 << 53;
+const HAS_EXPIRY: u64 = 1 << 54;
+const ENCODING_SHIFT: u32 = 55;
+const TYPE_SHIFT: u32 = 57;
+const IS_ROOT: u64 = 1 << 60;
+/// The most that comes before a key.
+pub(crate) const MAX_KEY_START: usize = HEADER_BYTES + 2 * WORD + RootHead::BYTES;
+/// The most that a page's slot holds besides the page.
+pub const PAGE_OVERHEAD_BYTES: usize = HEADER_BYTES + 2 * WORD + NAME_BYTES;
 
 /// How much of a key an operation needs to know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,32 +65,12 @@ pub(crate) enum State {
     Retired = 3,
 }
 
-/// What a slot holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Item<'a> {
+/// Whose slot a reader is looking for.
+#[derive(Clone, Copy)]
+pub(crate) struct Name<'a> {
     pub database: Database,
+    pub is_page: bool,
     pub key: &'a [u8],
-    pub value: &'a [u8],
-    pub attributes: Attributes,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Attributes {
-    /// In milliseconds of Unix time.
-    pub expires_at: Option<u64>,
-    pub encoding: Encoding,
-}
-
-/// What OBJECT ENCODING says of a value. It changes nothing else.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Encoding {
-    /// Whichever suits its bytes.
-    #[default]
-    Natural = 0,
-    /// It was changed in place.
-    Raw = 1,
-    /// It is text, even if it spells an integer.
-    Text = 2,
 }
 
 /// A slot's first word.
@@ -206,6 +195,13 @@ pub(crate) fn write_image(image: &mut [u8], item: Item<'_>, version: u64, seal: 
     if let Some(expires_at) = item.attributes.expires_at {
         words[3] = expires_at.to_ne_bytes();
     }
+    let part_start = part_start(form) / WORD;
+    match item.part {
+        Part::Whole => {}
+        Part::Root(head) => words[part_start..].as_flattened_mut()[..RootHead::BYTES]
+            .copy_from_slice(&head.to_bytes()),
+        Part::Page { stamp } => words[part_start] = stamp.to_ne_bytes(),
+    }
     if shape.is_long {
         words[shape.key_start / WORD - 1] = seal.checksum(item.value).to_ne_bytes();
     }
@@ -231,7 +227,7 @@ pub(crate) fn fetch_len(location: Location, key: &[u8], load: Load) -> usize {
         Load::Value => location.capacity(),
         Load::Presence => location
             .capacity()
-            .min(SHORT_BYTES.max(HEADER_BYTES + 2 * WORD + key.len().next_multiple_of(WORD))),
+            .min(SHORT_BYTES.max(MAX_KEY_START + key.len().next_multiple_of(WORD))),
     }
 }
 
@@ -245,22 +241,49 @@ pub(crate) fn attributes(copy: &[u8]) -> Attributes {
     let form = word(copy, 2);
     Attributes {
         expires_at: (form & HAS_EXPIRY != 0).then(|| word(copy, 3)),
+        value_type: ValueType::from_bits(form >> TYPE_SHIFT).unwrap_or_default(),
         encoding: Encoding::from_bits(form >> ENCODING_SHIFT),
+        room: 0,
     }
 }
 
-/// The database of the slot that starts with `header`, and where its key is. Nothing is validated.
-pub(crate) fn key_position(header: &[u8]) -> (Database, Range<usize>) {
-    let (form, shape) = (word(header, 2), Shape::of(word(header, 2)));
-    (Database::wrapping(form >> DATABASE_SHIFT), shape.key_start..shape.value_start)
+#[inline]
+pub(crate) fn is_root(copy: &[u8]) -> bool {
+    word(copy, 2) & IS_ROOT != 0
+}
+
+#[inline]
+pub(crate) fn part(copy: &[u8]) -> Part {
+    let form = word(copy, 2);
+    match form & (IS_ROOT | IS_PAGE) {
+        0 => Part::Whole,
+        IS_PAGE => Part::Page { stamp: word(copy, part_start(form) / WORD) },
+        _ => Part::Root(RootHead::from_bytes(
+            copy[part_start(form)..].first_chunk().expect("a whole head"),
+        )),
+    }
+}
+
+/// Where the key ends in the slot that starts with `header`. Nothing is validated.
+pub(crate) fn key_end(header: &[u8]) -> usize {
+    Shape::of(word(header, 2)).value_start
+}
+
+/// Whose slot `copy` says that it is, if it is long enough. Nothing is validated.
+pub(crate) fn name(copy: &[u8]) -> Option<Name<'_>> {
+    let (form, shape) = (word(copy, 2), Shape::of(word(copy, 2)));
+    let key = copy.get(shape.key_start..shape.value_start)?;
+    Some(Name {
+        database: Database::wrapping(form >> DATABASE_SHIFT),
+        is_page: form & IS_PAGE != 0,
+        key,
+    })
 }
 
 /// What a copy of the slot at `place` holds, if it is live and not torn. Without its value, that is empty.
 pub(crate) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Option<Item<'_>> {
-    let (database, key) = key_position(copy);
-    let key = copy.get(key)?;
-    let Reading::Whole { seal, value } = examine(copy, database, key, load, Some(seal), place)
-    else {
+    let name @ Name { database, key, .. } = name(copy)?;
+    let Reading::Whole { seal, value } = examine(copy, name, load, Some(seal), place) else {
         return None;
     };
     let value = if load == Load::Value { &copy[value] } else { &[] };
@@ -269,19 +292,29 @@ pub(crate) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Optio
         key,
         value,
         attributes: attributes(copy),
+        part: part(copy),
     })
 }
 
-/// How much of an arena one copy of an item takes.
-pub fn footprint(key_len: usize, value_len: usize, attributes: Attributes) -> usize {
-    let form =
-        (key_len as u64) << 32 | value_len as u64 | attributes.expires_at.map_or(0, |_| HAS_EXPIRY);
-    Size::holding(Shape::of(form).end).bytes()
+/// How much of an arena one copy of a key or a page takes, without its room to grow.
+pub(crate) fn footprint(
+    key_len: usize,
+    value_len: usize,
+    attributes: Attributes,
+    part: Part,
+) -> usize {
+    Size::holding(Shape::of((key_len as u64) << 32 | value_form(value_len, attributes, part)).end)
+        .bytes()
 }
 
-impl Item<'_> {
+impl<'a> Item<'a> {
     pub fn footprint(&self) -> u64 {
-        footprint(self.key.len(), self.value.len(), self.attributes) as u64
+        footprint(self.key.len(), self.value.len(), self.attributes, self.part) as u64
+    }
+
+    #[inline]
+    pub(crate) fn name(&self) -> Name<'a> {
+        Name { database: self.database, is_page: self.part.is_page(), key: self.key }
     }
 
     #[inline]
@@ -292,38 +325,51 @@ impl Item<'_> {
     /// The third word of its image.
     #[inline]
     fn form(&self) -> u64 {
-        name_bits(self.database, self.key)
-            | self.value.len() as u64
-            | self.attributes.expires_at.map_or(0, |_| HAS_EXPIRY)
-            | (self.attributes.encoding as u64) << ENCODING_SHIFT
+        self.name().bits() | value_form(self.value.len(), self.attributes, self.part)
     }
 }
 
-impl Encoding {
+impl Name<'_> {
+    /// The bits of the third word that do not change while a key lives.
     #[inline]
-    pub fn from_bits(bits: u64) -> Self {
-        [Self::Natural, Self::Raw, Self::Text, Self::Raw][bits as usize % 4]
+    fn bits(self) -> u64 {
+        let bits = (self.key.len() as u64) << 32 | (self.database.index() as u64) << DATABASE_SHIFT;
+        bits | if self.is_page { IS_PAGE } else { 0 }
     }
 }
 
-/// The bits of the third word that do not change while a key lives.
+/// The bits of the third word that describe the value.
 #[inline]
-fn name_bits(database: Database, key: &[u8]) -> u64 {
-    (key.len() as u64) << 32 | (database.index() as u64) << DATABASE_SHIFT
+fn value_form(len: usize, attributes: Attributes, part: Part) -> u64 {
+    let part = match part {
+        Part::Whole => 0,
+        Part::Root(_) => IS_ROOT,
+        Part::Page { .. } => IS_PAGE,
+    };
+    len as u64
+        | attributes.expires_at.map_or(0, |_| HAS_EXPIRY)
+        | (attributes.encoding as u64) << ENCODING_SHIFT
+        | (attributes.value_type as u64) << TYPE_SHIFT
+        | part
 }
 
-/// Validates a copy of the slot at `place` for a reader of `key`. With no `seal`, it trusts the copy.
+/// Where a root's head or a page's stamp is.
+#[inline]
+fn part_start(form: u64) -> usize {
+    HEADER_BYTES + if form & HAS_EXPIRY == 0 { 0 } else { WORD }
+}
+
+/// Validates a copy of the slot at `place` for a reader of `name`. With no `seal`, it trusts the copy.
 #[inline(always)]
 pub(crate) fn examine(
     copy: &[u8],
-    database: Database,
-    key: &[u8],
+    name: Name<'_>,
     load: Load,
     seal: Option<Seal>,
     place: Address,
 ) -> Reading {
     let form = word(copy, 2);
-    if (form % HAS_EXPIRY) >> 32 << 32 != name_bits(database, key) {
+    if (form % HAS_EXPIRY) >> 32 << 32 != name.bits() {
         return Reading::Foreign;
     }
     let shape = Shape::of(form);
@@ -332,7 +378,7 @@ pub(crate) fn examine(
     if !is_intact(copy.get(shape.sealed()), Seal::at(place, word(copy, 0)), seal) {
         return Reading::Torn;
     }
-    if copy[shape.key_start..shape.value_start] != *key {
+    if copy[shape.key_start..shape.value_start] != *name.key {
         return Reading::Foreign;
     }
     let value = shape.value_start..shape.end;
@@ -358,7 +404,9 @@ impl Shape {
     fn of(form: u64) -> Self {
         let (key_len, value_len) =
             (((form % (1 << DATABASE_SHIFT)) >> 32) as usize, form as u32 as usize);
-        let head = HEADER_BYTES + if form & HAS_EXPIRY == 0 { 0 } else { WORD };
+        let head = part_start(form)
+            + if form & IS_ROOT == 0 { 0 } else { RootHead::BYTES }
+            + if form & IS_PAGE == 0 { 0 } else { WORD };
         let is_long = head + key_len + value_len > SHORT_BYTES;
         let key_start = head + if is_long { WORD } else { 0 };
         Self {
@@ -392,7 +440,11 @@ mod tests {
     fn item<'a>(key: &'a [u8], value: &'a [u8]) -> Item<'a> {
         let attributes =
             Attributes { expires_at: (value.len() % 2 == 1).then_some(7), ..Attributes::default() };
-        Item { database: Database::default(), key, value, attributes }
+        Item { database: Database::default(), key, value, attributes, part: Part::Whole }
+    }
+
+    fn named(key: &[u8]) -> Name<'_> {
+        Name { database: Database::default(), is_page: false, key }
     }
 
     fn seal_and_places() -> (Seal, Address, Address) {
@@ -427,7 +479,7 @@ mod tests {
                         copy[index * WORD..][..WORD].copy_from_slice(word);
                     }
                 }
-                match examine(&copy, Database::default(), &key, Load::Value, Some(seal), place) {
+                match examine(&copy, named(&key), Load::Value, Some(seal), place) {
                     Reading::Whole { value, .. } => {
                         assert!(copy[value.clone()] == old || copy[value] == new)
                     }
@@ -446,19 +498,19 @@ mod tests {
             let copy = Image::new(item(b"key", value), 1, seal).sealed(place, State::Live).to_vec();
             let head = &copy[..copy.len().min(SHORT_BYTES)];
             assert!(matches!(
-                examine(head, Database::default(), b"key", Load::Presence, Some(seal), place),
+                examine(head, named(b"key"), Load::Presence, Some(seal), place),
                 Reading::Whole { .. }
             ));
             assert_eq!(
-                examine(head, Database::default(), b"kez", Load::Presence, Some(seal), place),
+                examine(head, named(b"kez"), Load::Presence, Some(seal), place),
                 Reading::Foreign
             );
             assert_eq!(
-                examine(head, Database::default(), b"keys", Load::Presence, Some(seal), place),
+                examine(head, named(b"keys"), Load::Presence, Some(seal), place),
                 Reading::Foreign
             );
             assert_eq!(
-                examine(head, Database::default(), b"key", Load::Presence, Some(seal), elsewhere),
+                examine(head, named(b"key"), Load::Presence, Some(seal), elsewhere),
                 Reading::Torn
             );
         }

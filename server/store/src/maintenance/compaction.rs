@@ -104,8 +104,8 @@ impl Compactor {
             (offset + len as u64 <= node.arenas.bytes(thread.node()))
                 .then(|| thread.read(node.arenas.own_address(offset), len))
         };
-        let (database, key) = slot::key_position(&read(HEADER_BYTES)?);
-        let hash = node.hash(database, &read(key.end.next_multiple_of(8))?[key]);
+        let key_end = slot::key_end(&read(HEADER_BYTES)?);
+        let hash = node.hash_of(slot::name(&read(key_end.next_multiple_of(8))?)?)?;
         let entries = node.state.index.entries(hash).into_iter();
         let mut copies = entries.filter_map(|slots| node.own_copy(hash, slots));
         Some((hash, copies.find(|copy| copy.offset() == offset)?))

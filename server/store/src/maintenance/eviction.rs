@@ -18,7 +18,7 @@ use tokio::sync::Mutex;
 
 use crate::commit::{Allocator, Announcer};
 use crate::error::Error;
-use crate::keyspace::Lister;
+use crate::keyspace::{Listed, Lister};
 use crate::layout::slot::Load;
 use crate::layout::{KeyHash, Location, MAX_SIZES, Message, Partition};
 use crate::operation::{Context, Deadline, Entries, Key};
@@ -73,16 +73,13 @@ impl Evictor {
         let (lacking, mut freed) = (self.allocator.take_lacking(node), 0);
         let enough = lacking.max(self.context.node().arenas.bytes(node) / SHARE);
         while freed == 0 || freed < lacking {
-            let mut victims = self.oldest_on(node);
+            let victims = self.oldest_on(node);
             if victims.is_empty() {
                 break;
             }
-            victims.retain(|(_, location)| {
-                let is_needed = freed < enough;
-                freed += location.capacity() as u64;
-                is_needed
-            });
-            deadline.excluding_own_time(self.delete_all(&victims, deadline)).await?;
+            freed += deadline
+                .excluding_own_time(self.delete_some(&victims, enough - freed, deadline))
+                .await?;
         }
         Ok(freed > 0)
     }
@@ -94,14 +91,32 @@ impl Evictor {
         evicts
     }
 
-    async fn delete_all(
+    /// Deletes the first of `victims`, until that frees `enough` bytes. Gives about how many it has freed.
+    async fn delete_some(
         &self,
         victims: &[(KeyHash, Location)],
+        enough: u64,
         deadline: &Deadline,
-    ) -> Result<(), Error> {
+    ) -> Result<u64, Error> {
+        let mut freed = 0;
         for batch in victims.chunks(self.writer.batch_keys()) {
+            if freed >= enough {
+                break;
+            }
             let hashes: Vec<_> = batch.iter().map(|&(hash, _)| hash).collect();
-            let listed = self.lister.list(&hashes, deadline).await?;
+            let mut listed = self.lister.list(&hashes, deadline).await?;
+            // They are listed in order. Only a root knows how much its pages take.
+            let mut count = 0;
+            for &(hash, location) in batch {
+                if freed < enough {
+                    let own = listed[count..].iter().take_while(|listed| listed.hash == hash);
+                    let page_bytes =
+                        |listed: &Listed| listed.root_head.map_or(0, |head| head.bytes);
+                    freed += location.capacity() as u64 + own.clone().map(page_bytes).sum::<u64>();
+                    count += own.count();
+                }
+            }
+            listed.truncate(count);
             let keys = self.lister.keys_of(&listed);
             let delete = |entries: &mut Entries<'_, '_>| {
                 let existing = entries.distinct.iter_mut().filter(|entry| entry.exists());
@@ -110,7 +125,7 @@ impl Evictor {
             let deleted = write_many(&self.writer, deadline, &keys, Load::Presence, delete).await;
             self.context.counters().evicted_keys.add(deleted.map_err(Error::of_own_write)?);
         }
-        Ok(())
+        Ok(freed)
     }
 
     /// The partitions that have a copy on `node`, with that copy's column.

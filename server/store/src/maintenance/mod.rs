@@ -4,11 +4,13 @@
 //! |---|---|
 //! | `expiry` | deleting the keys that have expired |
 //! | `eviction` | deleting the keys that were used least recently |
+//! | `collection` | freeing the pages of values that are gone |
 //! | `room` | trying a write again, once eviction or compaction has made room |
 //! | `relocation`, `compaction` | moving slots, in order to join the holes of an arena |
 //! | `release` | giving free memory back to the kernel |
 //! | `fill` | copying a partition to a new backup |
 
+mod collection;
 mod compaction;
 mod eviction;
 mod expiry;
@@ -17,6 +19,7 @@ mod release;
 mod relocation;
 mod room;
 
+pub(crate) use collection::Collector;
 pub(crate) use compaction::Compactor;
 pub(crate) use eviction::Evictor;
 pub(crate) use expiry::Sweeper;

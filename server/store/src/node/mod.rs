@@ -6,6 +6,7 @@
 //! | `gate` | the means to stop all operations, for a flush or a save |
 //! | `stats` | the counters |
 //! | `staged` | long redo records that other nodes have sent |
+//! | `garbage` | the pages of dropped values, until they are freed |
 //! | `backlog` | what recovery has yet to do |
 //! | `state` | all that outlasts an epoch |
 //! | `objects` | the locks, rings and tables that the nodes build together |
@@ -13,6 +14,7 @@
 
 mod backlog;
 mod epoch_config;
+mod garbage;
 mod gate;
 mod lease;
 mod objects;

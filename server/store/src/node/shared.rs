@@ -4,6 +4,7 @@ use loco_core::{Manager, Participant};
 
 use super::backlog::PreviousEpoch;
 use super::epoch_config::EpochConfig;
+use super::garbage::Garbage;
 use super::gate::{Gate, Setting};
 use super::objects::{Objects, tracker_of};
 use super::staged::StagedRecords;
@@ -11,7 +12,10 @@ use super::state::NodeState;
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::index::Summary;
-use crate::layout::{Database, Epoch, KeyHash, Location, Message, Partition, PartitionMap, Slots};
+use crate::layout::slot::Name;
+use crate::layout::{
+    Database, Epoch, KeyHash, Location, Message, PageName, Partition, PartitionMap, Slots,
+};
 use crate::memory::Arenas;
 use crate::options::Options;
 use crate::prefetch::Prefetcher;
@@ -29,6 +33,7 @@ pub(crate) struct Node {
     pub map: PartitionMap,
     pub gate: Gate,
     pub arenas: Arenas,
+    pub garbage: Garbage,
     pub objects: Objects,
     staged: StagedRecords,
     hash_seed: u64,
@@ -63,6 +68,7 @@ impl Node {
         };
         Ok(Self {
             gate: Gate::new(options.workers + 1),
+            garbage: Garbage::new(manager.nodes()),
             epoch_bits: epoch.0 << SEQUENCE_BITS,
             manager,
             options,
@@ -138,6 +144,20 @@ impl Node {
     }
 
     #[inline]
+    pub fn page_hash(&self, name: PageName) -> KeyHash {
+        let mask = if self.options.has(Fault::OneHash) { 7 } else { u64::MAX };
+        name.value.owner().of_page(name.scattered_number() & mask)
+    }
+
+    /// `None` if no slot can have that name.
+    pub fn hash_of(&self, Name { database, is_page, key }: Name<'_>) -> Option<KeyHash> {
+        match is_page {
+            true => PageName::from_bytes(key).map(|name| self.page_hash(name)),
+            false => Some(self.hash(database, key)),
+        }
+    }
+
+    #[inline]
     pub fn prefetch(&self, message: &Message, prefetcher: &mut Prefetcher) {
         if let Message::Add(hash, _)
         | Message::Copy(hash, _)
@@ -181,6 +201,16 @@ impl Node {
                 if owner == self.manager.node() {
                     self.arenas.demand().raise(bytes);
                 }
+            }
+            Message::Dropped(hash, bytes) => {
+                let route = self.map.route(hash.partition());
+                self.garbage.count(route.nodes(), bytes as i64);
+                if route.primary() == self.manager.node() {
+                    self.garbage.add_own(hash, bytes);
+                }
+            }
+            Message::Collected(hash, bytes) => {
+                self.garbage.count(self.map.route(hash.partition()).nodes(), -(bytes as i64))
             }
             Message::Stage { record, ref piece } => self.staged.extend(record, piece),
             Message::Unstage { record } => drop(self.staged.take(record)),

@@ -50,6 +50,7 @@ impl NodeState {
         let (arena_used_bytes, index_bytes) = (self.arena_used_bytes(), self.index.bytes());
         Stats {
             keys: self.index.len(),
+            pages: Partition::all().map(|partition| self.index.pages_in(partition, None)).sum(),
             arena_bytes: self.arena_bytes,
             arena_used_bytes,
             arena_largest_free_bytes: self.arena.lock().largest_hole().len,

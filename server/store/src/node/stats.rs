@@ -16,6 +16,7 @@ macro_rules! counters {
         pub struct Stats {
             $(pub $name: u64,)*
             pub keys: u64,
+            pub pages: u64,
             pub arena_bytes: u64,
             pub arena_used_bytes: u64,
             pub arena_largest_free_bytes: u64,
@@ -58,5 +59,7 @@ counters!(
     evicted_keys,
     redo_records,
     copied_keys,
-    compacted_bytes
+    compacted_bytes,
+    page_reads,
+    collected_pages
 );

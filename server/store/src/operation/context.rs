@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::Duration;
 
-use loco_core::{Address, Thread};
+use loco_core::{Address, NodeId, Thread};
 
 use super::entry::Found;
 use super::key::{Key, Use};
@@ -67,7 +68,14 @@ impl Context {
             lookup: Summary::default(),
             fetch_limit: u32::MAX,
             planned_use: Use::Read,
+            may_wait: false,
         }
+    }
+
+    /// Whether this CPU can read the memory of `node`.
+    #[inline]
+    pub fn is_near(&self, node: NodeId) -> bool {
+        node == self.thread.node() || self.thread.is_mapped(node)
     }
 
     /// Starts loading some bytes of any node, if this CPU reaches them.
@@ -122,6 +130,11 @@ impl Context {
 
     pub fn refuse_commits(&self) {
         self.is_finishing.set(true);
+    }
+
+    /// Lets the thread's other tasks run, and its sockets be looked at.
+    pub async fn yield_to_clients(&self) {
+        self.thread.sleep(Duration::from_micros(20)).await;
     }
 
     /// Waits a moment for a gate that is shut.

@@ -5,8 +5,9 @@ use std::ops::{Index, IndexMut, Range};
 
 use loco_core::Buffer;
 
-use crate::layout::Location;
-use crate::layout::slot::{self, Attributes, Encoding, SealWord};
+use super::paged::PagedChange;
+use crate::layout::slot::{self, SealWord};
+use crate::layout::{Attributes, Encoding, Location, Part, RootHead};
 
 /// One key as an operation found it, with the changes that the operation has made since.
 #[derive(Debug, Default)]
@@ -40,6 +41,8 @@ pub enum Change<'value> {
     #[default]
     None,
     Set(Cow<'value, [u8]>, Attributes),
+    /// The key gets or keeps a value with pages.
+    Paged(Box<PagedChange>),
     Delete,
 }
 
@@ -64,6 +67,16 @@ impl Found {
     pub fn attributes(&self) -> Attributes {
         slot::attributes(self.bytes())
     }
+
+    #[inline]
+    pub fn is_root(&self) -> bool {
+        slot::is_root(self.bytes())
+    }
+
+    #[inline]
+    pub fn root_head(&self) -> Option<RootHead> {
+        slot::part(self.bytes()).root_head()
+    }
 }
 
 impl<'value> Entry<'value> {
@@ -77,7 +90,7 @@ impl<'value> Entry<'value> {
     pub fn exists(&self) -> bool {
         match self.change {
             Change::None => self.found.is_some(),
-            Change::Set(..) => true,
+            Change::Set(..) | Change::Paged(_) => true,
             Change::Delete => false,
         }
     }
@@ -94,6 +107,7 @@ impl<'value> Entry<'value> {
                 .as_ref()
                 .map(|found| found.copy.get(found.value.clone()).expect("the value was loaded")),
             Change::Set(value, _) => Some(value),
+            Change::Paged(paged) => Some(&paged.root),
             Change::Delete => None,
         }
     }
@@ -118,13 +132,14 @@ impl<'value> Entry<'value> {
         self.change = Change::Set(value.into(), attributes);
     }
 
-    /// The value's length, which is known without loading it. Zero if the key does not exist.
+    /// The length of the value, or of its root, which is known without loading it. Zero if it is absent.
     #[inline]
     #[expect(clippy::len_without_is_empty, reason = "`exists` is the question to ask")]
     pub fn len(&self) -> usize {
         match &self.change {
             Change::None => self.found.as_ref().map_or(0, |found| found.value.len()),
             Change::Set(value, _) => value.len(),
+            Change::Paged(paged) => paged.root.len(),
             Change::Delete => 0,
         }
     }
@@ -134,6 +149,7 @@ impl<'value> Entry<'value> {
         match &self.change {
             Change::None => self.found.as_ref().map(Found::attributes).unwrap_or_default(),
             Change::Set(_, attributes) => *attributes,
+            Change::Paged(paged) => paged.attributes,
             Change::Delete => Attributes::default(),
         }
     }
@@ -147,12 +163,105 @@ impl<'value> Entry<'value> {
         }
     }
 
-    /// The value, to be changed in place. It keeps its expiry, and an absent key's starts empty.
+    /// A value with no pages, to be changed in place. It keeps its expiry, and an absent key's starts empty.
     pub fn edit(&mut self) -> &mut Vec<u8> {
         let attributes = Attributes { encoding: Encoding::Raw, ..self.attributes() };
         self.change = Change::Set(self.take_value(), attributes);
         let Change::Set(value, _) = &mut self.change else { unreachable!("it was just set") };
         value.to_mut()
+    }
+
+    /// Gives an existing key other attributes.
+    pub fn set_attributes(&mut self, attributes: Attributes) {
+        match self.is_paged() {
+            true => self.paged_mut().attributes = attributes,
+            false => self.change = Change::Set(self.take_value(), attributes),
+        }
+    }
+
+    /// Replaces the value's root and keeps its pages. If it has none, that is the whole value.
+    #[inline]
+    pub fn set_root(&mut self, root: Vec<u8>, attributes: Attributes) {
+        if self.page_count() == 0 {
+            return self.set_with(root, attributes);
+        }
+        let paged = self.paged_mut();
+        (paged.root, paged.attributes) = (root, attributes);
+    }
+
+    /// Whether the value has pages. [`Entry::value`] is then only its root.
+    #[inline]
+    pub fn is_paged(&self) -> bool {
+        match &self.change {
+            Change::None => self.found.as_ref().is_some_and(Found::is_root),
+            change => matches!(change, Change::Paged(_)),
+        }
+    }
+
+    #[inline]
+    pub fn root_head(&self) -> Option<RootHead> {
+        match &self.change {
+            Change::None => self.found.as_ref()?.root_head(),
+            Change::Paged(paged) => Some(paged.head),
+            Change::Set(..) | Change::Delete => None,
+        }
+    }
+
+    #[inline]
+    pub fn page_count(&self) -> u64 {
+        match &self.change {
+            Change::Paged(paged) => paged.head.pages,
+            _ => self.root_head().map_or(0, |head| head.pages),
+        }
+    }
+
+    /// The length of a string, with or without pages. It is known without loading anything.
+    #[inline]
+    pub fn string_len(&self) -> usize {
+        if self.is_paged() {
+            self.root_head().map_or(0, |head| head.len as usize)
+        } else {
+            self.len()
+        }
+    }
+
+    /// For a string with pages.
+    pub fn set_string_len(&mut self, len: usize) {
+        self.paged_mut().head.len = len as u64;
+    }
+
+    /// About how much of an arena one copy of the key takes, with its pages.
+    pub fn footprint(&self, key_len: usize) -> usize {
+        let head = self.root_head();
+        let own = slot::footprint(
+            key_len,
+            self.len(),
+            self.attributes(),
+            head.map_or(Part::Whole, Part::Root),
+        );
+        let added = match &self.change {
+            Change::Paged(paged) => paged.changed_bytes,
+            _ => 0,
+        };
+        own + head.map_or(0, |head| head.bytes as usize) + added
+    }
+
+    /// The changes to the value's pages. A value that had none becomes the root of a new one.
+    #[inline]
+    pub(crate) fn paged_mut(&mut self) -> &mut PagedChange {
+        if !matches!(self.change, Change::Paged(_)) {
+            let (attributes, head) = (self.attributes(), self.root_head());
+            let paged = PagedChange::new(self.take_value().into_owned(), attributes, head);
+            self.change = Change::Paged(Box::new(paged));
+        }
+        let Change::Paged(paged) = &mut self.change else { unreachable!("it was just set") };
+        paged
+    }
+
+    /// Whether looking at it may need pages that are stored.
+    #[inline]
+    pub fn has_stored_pages(&self) -> bool {
+        self.found.as_ref().is_some_and(Found::is_root)
     }
 
     /// A number that changes with each write of the key. `None` if it did not exist when it was read.
@@ -172,6 +281,7 @@ impl<'value> Entry<'value> {
         let change = match self.change {
             Change::None => Change::None,
             Change::Set(value, attributes) => Change::Set(value.into_owned().into(), attributes),
+            Change::Paged(paged) => Change::Paged(paged),
             Change::Delete => Change::Delete,
         };
         Entry { found: self.found, change }

@@ -5,7 +5,7 @@ use loco_core::objects::LockId;
 
 use crate::error::Error;
 use crate::index::Summary;
-use crate::layout::slot::{self, Load};
+use crate::layout::slot::{self, Load, Name};
 use crate::layout::{Condition, Database, KeyHash, Location, Partition, Route};
 use crate::limits::MAX_KEY_BYTES;
 
@@ -20,6 +20,8 @@ pub struct Key<'a> {
     /// The longest slot whose value may be fetched.
     pub(crate) fetch_limit: u32,
     pub(crate) planned_use: Use,
+    /// Whether its operation's caller may be suspended while it looks at pages.
+    pub(crate) may_wait: bool,
 }
 
 /// What a key is looked up for, which says what is worth loading into the cache.
@@ -98,6 +100,17 @@ impl<'a> Key<'a> {
     }
 
     #[inline]
+    pub(crate) fn name(&self) -> Name<'a> {
+        Name { database: self.database(), is_page: self.hash.is_page(), key: self.bytes }
+    }
+
+    /// Lets a write of these keys suspend its `decide` while that waits for pages. Otherwise the write
+    /// fails with [`Error::MustWait`] unless they are few and this CPU reaches them.
+    pub fn allow_waiting(keys: &mut [Self]) {
+        keys.iter_mut().for_each(|key| key.may_wait = true);
+    }
+
+    #[inline]
     pub(crate) fn check(&self) -> Result<(), Error> {
         if self.bytes.len() > MAX_KEY_BYTES {
             Err(Error::KeyTooLong)
@@ -107,7 +120,7 @@ impl<'a> Key<'a> {
     }
 
     /// Lets the key be written although its partition is still loading.
-    pub fn for_loading(mut self) -> Self {
+    pub(crate) fn for_loading(mut self) -> Self {
         if let Condition::Loading(_) = self.route.condition {
             (self.route.condition, self.route.is_loading) = (Condition::Serving, true);
         }

@@ -2,6 +2,7 @@
 //!
 //! | file | holds |
 //! |---|---|
+//! | `paged` | the changes to a value that has pages |
 //! | `key`, `entry` | a key, and its value as the caller sees and changes it |
 //! | `list` | something for each key of a write, at no cost if there is one |
 //! | `watch` | noticing a write without a lock |
@@ -16,6 +17,7 @@ mod entry;
 mod gate_guard;
 mod key;
 mod list;
+mod paged;
 mod progress;
 mod unstoppable;
 mod watch;
@@ -28,6 +30,8 @@ pub(crate) use gate_guard::GateGuard;
 pub(crate) use key::KeySet;
 pub use key::{Key, Use};
 pub(crate) use list::{Count, List, Several, Single};
+pub use paged::PagedChange;
+pub(crate) use paged::{PageChange, Stored, StoredPage};
 pub(crate) use progress::{Progress, Stage};
 pub(crate) use unstoppable::Protocols;
 pub use watch::Watch;

@@ -58,9 +58,8 @@ pub(crate) fn read_at_once(
     load: Load,
     entry: &mut Entry<'_>,
 ) -> bool {
-    let thread = reader.context().thread();
     let Some(location) = sole_slot(reader, key) else { return false };
-    let is_near = key.primary() == thread.node() || thread.is_mapped(key.primary());
+    let is_near = reader.context().is_near(key.primary());
     if (location.is_some() && !is_near) || reader.start_read(key, location).is_err() {
         return false;
     }

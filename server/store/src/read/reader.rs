@@ -69,7 +69,7 @@ impl Reader {
     }
 
     /// As [`Reader::read_under_lock`], into `entry`, for a prefetched key whose primary is mapped.
-    /// Gives false unless the key has one slot, which is live and unexpired.
+    /// Gives false unless the key has one slot, which is live and unexpired, and no pages.
     #[inline(always)]
     pub fn read_under_lock_at_once(
         &self,
@@ -80,6 +80,7 @@ impl Reader {
         self.sole_slot(key)
             .flatten()
             .is_some_and(|location| self.refill(key, location, load, entry))
+            && !entry.has_stored_pages()
     }
 
     #[inline]
@@ -174,7 +175,7 @@ impl Reader {
     ) -> Result<Range<usize>, Search> {
         let node = self.context.node();
         let seal = Some(node.objects.seal).filter(|_| !node.options.has(Fault::NoChecksum));
-        Err(match slot::examine(copy, key.database(), key.bytes, load, seal, address) {
+        Err(match slot::examine(copy, key.name(), load, seal, address) {
             Reading::Whole { seal, value } => match seal.state() {
                 State::Live => return Ok(value),
                 State::Pending => Search::Unsettled,

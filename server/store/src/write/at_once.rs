@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use loco_core::{Buffer, Unreachable};
 
+use super::planning::plan_overwrite;
 use super::protocol::Writer;
 use crate::commit::{Logged, await_backups, overwrite_backups, overwrite_primaries};
 use crate::error::Error;
@@ -104,7 +105,7 @@ impl Overwrites {
         let mut is_unchanged = false;
         if writer.reader().read_under_lock_at_once(key, load, entry) {
             decide(entry);
-            if writer.plan_overwrite(key, entry, sequence, &mut self.record) {
+            if plan_overwrite(writer.context(), key, entry, sequence, &mut self.record) {
                 self.count += 1;
                 return Offered::Decided;
             }

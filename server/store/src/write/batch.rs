@@ -82,8 +82,14 @@ where
         self.changed |= u128::from(!matches!(entries[0].change, Change::None)) << self.current;
     }
 
+    fn leave_undecided(&mut self, _: Error) -> Result<(), Error> {
+        *self.done &= !(1 << self.current);
+        self.changed &= !(1 << self.current);
+        Ok(())
+    }
+
     /// Overwrites need no tracker, and should not wait for writes that do.
-    fn defer(&mut self, Plan { guards, mutations }: &mut Plan<Several>) {
+    fn defer(&mut self, Plan { guards, mutations, .. }: &mut Plan<Several>) {
         if !mutations.iter().any(Mutation::is_overwrite) {
             return;
         }

@@ -3,6 +3,7 @@
 //! It follows the [write protocol](super::protocol), but stops after reading unless there is an
 //! expired key to delete.
 
+use super::planning::plan_all;
 use super::protocol::{Plan, Writer};
 use crate::commit::Atomicity;
 use crate::error::Error;
@@ -29,7 +30,7 @@ pub(crate) async fn read_locked(
         writer.confirm()?;
         let mut plan = Plan::<Several>::with_capacity(keys.len());
         if !context.has(Fault::NoReaping) {
-            writer.plan_all(&mut keys, &entries, &mut plan.mutations)?;
+            plan_all(context, &mut keys, &entries, &mut plan.mutations, &mut plan.pages)?;
         }
         plan.keep_locks(&mut keys, Atomicity::AllKeys);
         let progress = Progress::default();

@@ -5,7 +5,7 @@
 //! 2. **Lock** the keys, on their primaries.
 //! 3. **Read** them.
 //! 4. **Decide**: confirm that what was read is current, and let the caller change the entries.
-//! 5. **Plan** a [`Mutation`] for each entry that has changed.
+//! 5. **Plan** a [`Mutation`] for each entry that has changed, and for each of its pages that has.
 //! 6. **Commit** those: record them, publish them on every copy, and unlock.
 //!
 //! A lock is held until every index has followed what its holder did. So whoever holds it next
@@ -25,17 +25,15 @@ use loco_core::objects::LockGuard;
 
 use super::in_place;
 use super::locks::{LockedKey, Locks};
-use crate::commit::{Atomicity, Committer, Mutation, stays_in_place};
+use super::planning::plan_all;
+use crate::commit::{Atomicity, Committer, Mutation};
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::layout::Slots;
-use crate::layout::record::push_overwrite;
-use crate::layout::slot::{self, Image, Item, write_image};
 use crate::operation::{
     Change, Context, Count, Deadline, Entry, Found, GateGuard, Key, List, Progress, Protocols,
 };
 use crate::prefetch::Prefetcher;
-use crate::read::Reader;
+use crate::read::{Failure, Paging, Reader};
 
 const MAX_BATCH_KEYS: usize = 256;
 
@@ -63,6 +61,11 @@ pub(super) trait Scope<'key, 'value> {
     /// Shows the entries of those keys to the caller.
     fn decide(&mut self, entries: &mut [Entry<'value>]);
 
+    /// Those keys' pages could not be had, so the decision is void. The write fails unless this allows it.
+    fn leave_undecided(&mut self, error: Error) -> Result<(), Error> {
+        Err(error)
+    }
+
     /// May take keys out of the commit, for the caller to try again by themselves.
     fn defer(&mut self, _plan: &mut Plan<Self::Committed>) {}
 }
@@ -74,12 +77,18 @@ pub(super) struct Plan<C: Count> {
     /// With [`Atomicity::EachKey`], one for each mutation.
     pub guards: C::List<LockGuard>,
     pub mutations: C::List<Mutation>,
+    /// Those of the keys' pages.
+    pub pages: Vec<Mutation>,
 }
 
 impl<C: Count> Plan<C> {
     #[inline]
     pub fn with_capacity(keys: usize) -> Self {
-        Self { guards: List::with_capacity(keys), mutations: List::with_capacity(keys) }
+        Self {
+            guards: List::with_capacity(keys),
+            mutations: List::with_capacity(keys),
+            pages: Vec::new(),
+        }
     }
 
     /// Keeps the locks that the commit needs. A key that is written by itself needs its lock only if
@@ -100,6 +109,7 @@ impl<C: Count> Plan<C> {
 pub(crate) struct Writer {
     context: Rc<Context>,
     reader: Reader,
+    paging: Rc<Paging>,
     locks: Rc<Locks>,
     committer: Committer,
     protocols: Rc<Protocols>,
@@ -109,11 +119,12 @@ impl Writer {
     pub fn new(
         context: Rc<Context>,
         reader: Reader,
+        paging: Rc<Paging>,
         locks: Rc<Locks>,
         committer: Committer,
         protocols: Rc<Protocols>,
     ) -> Self {
-        Self { context, reader, locks, committer, protocols }
+        Self { context, reader, paging, locks, committer, protocols }
     }
 
     pub(super) async fn run<'key, 'value, S: Scope<'key, 'value>>(
@@ -123,7 +134,7 @@ impl Writer {
         progress: &Progress,
     ) -> Result<(), Error> {
         let gate = GateGuard::enter(&self.context).await?;
-        let mut plan = Plan::with_capacity(scope.key_count());
+        let (mut plan, mut turn_bytes) = (Plan::with_capacity(scope.key_count()), 0);
         loop {
             let mut locked = Default::default();
             if !scope.lock_next(&self.locks, &mut locked).await? {
@@ -137,8 +148,20 @@ impl Writer {
             if !S::CONFIRMS_LAST {
                 self.confirm()?;
             }
-            scope.decide(entries.as_mut_slice());
-            let planned = self.plan_all(keys, entries.as_mut_slice(), &mut plan.mutations);
+            let entries_now = entries.as_mut_slice();
+            if entries_now.iter().any(Entry::has_stored_pages) {
+                let waits_until = keys[0].key.may_wait.then_some(deadline);
+                let deciding =
+                    self.decide_with_pages(scope, entries_now, waits_until, &mut turn_bytes);
+                if let Err(error) = Box::pin(deciding).await {
+                    scope.leave_undecided(error)?;
+                    continue;
+                }
+            } else {
+                scope.decide(entries_now);
+            }
+            let planned =
+                plan_all(&self.context, keys, entries_now, &mut plan.mutations, &mut plan.pages);
             drop(entries);
             if self.needs_handover_fence(keys) {
                 self.context.thread().fence(keys[0].key.primary()).await?;
@@ -148,6 +171,9 @@ impl Writer {
         }
         if S::CONFIRMS_LAST {
             self.confirm()?;
+        }
+        if !plan.pages.is_empty() {
+            return Box::pin(self.commit_with_pages(gate, plan, deadline, progress)).await;
         }
         scope.defer(&mut plan);
         self.commit(gate, &mut plan, S::ATOMICITY, deadline, progress).await
@@ -179,87 +205,32 @@ impl Writer {
         self.context.confirm_reads()
     }
 
-    /// Step 5, for all keys of a write.
-    #[inline(always)]
-    pub(super) fn plan_all(
+    /// Step 4, for keys of which some have pages. `turn_bytes` counts those of the whole write.
+    async fn decide_with_pages<'key, 'value>(
         &self,
-        keys: &mut [LockedKey<'_>],
-        entries: &[Entry<'_>],
-        mutations: &mut impl List<Mutation>,
+        scope: &mut impl Scope<'key, 'value>,
+        entries: &mut [Entry<'value>],
+        waits_until: Option<&Deadline>,
+        turn_bytes: &mut usize,
     ) -> Result<(), Error> {
-        for (locked, entry) in keys.iter_mut().zip(entries) {
-            locked.is_changed = self.plan(locked.key, entry, locked.sequence, mutations)?;
-        }
-        Ok(())
-    }
-
-    /// Step 5, for one key: adds what must be done to the store for the change to `entry`. Gives
-    /// whether there is anything.
-    #[inline]
-    pub(super) fn plan(
-        &self,
-        key: &Key<'_>,
-        entry: &Entry<'_>,
-        sequence: u64,
-        mutations: &mut impl List<Mutation>,
-    ) -> Result<bool, Error> {
-        let node = self.context.node();
-        let version = node.version(sequence);
-        let image = match &entry.change {
-            Change::None => return Ok(false),
-            Change::Delete => None,
-            // What was saved comes back whole, whatever the limit is now.
-            Change::Set(value, _)
-                if value.len() > node.options.max_value_bytes && !key.route.is_loading =>
-            {
-                return Err(Error::ValueTooLong);
+        let decide = || {
+            scope.decide(entries);
+            // The reader keeps any failure.
+            let _ = entries.iter_mut().try_for_each(Entry::locate_removed_pages);
+        };
+        let outcome = match waits_until {
+            Some(deadline) => self.paging.run_waiting(deadline, decide).await,
+            None => self.paging.run_at_once(turn_bytes, decide),
+        };
+        match outcome {
+            Ok(()) => Ok(()),
+            Err(Failure::Other(error)) => Err(error),
+            // Nobody else changes a page under our lock, unless the epoch has gone on without us.
+            Err(Failure::Changed(node)) => {
+                self.context.thread().reach_all()?;
+                self.confirm().and(Err(Error::Damaged(node)))
             }
-            &Change::Set(ref value, attributes) => Some(Image::new(
-                Item { database: key.database(), key: key.bytes, value, attributes },
-                version,
-                node.objects.seal,
-            )),
-        };
-        let slots_of = |found: &Found| match key.route.backups() {
-            [] => Some(Slots::alone(found.location, found.attributes().expires_at.is_some())),
-            _ => node.state.index.slots(key.hash, found.location),
-        };
-        let old = entry
-            .found
-            .as_ref()
-            .map(|found| (found, slots_of(found).expect("a locked key stays indexed")));
-        self.context.counters().changes.add(1);
-        mutations.push(Mutation::new(key, old, image, version));
-        Ok(true)
-    }
-
-    /// Step 5, for a key with one slot whose look-up is current: adds its change to `record`. Gives
-    /// false, and adds nothing, unless that is an overwrite.
-    #[inline(always)]
-    pub(super) fn plan_overwrite(
-        &self,
-        key: &Key<'_>,
-        entry: &Entry<'_>,
-        sequence: u64,
-        record: &mut Vec<u8>,
-    ) -> bool {
-        let (Some(found), &Change::Set(ref value, attributes)) = (&entry.found, &entry.change)
-        else {
-            return false;
-        };
-        let (node, old) = (self.context.node(), &key.lookup.longest);
-        let item = Item { database: key.database(), key: key.bytes, value, attributes };
-        if value.len() > node.options.max_value_bytes
-            || !stays_in_place(key.route, old, item.image_len(), attributes.expires_at.is_some())
-        {
-            return false;
         }
-        let versions = [slot::version(found.bytes()), node.version(sequence)];
-        let image =
-            push_overwrite(record, key.hash, versions, (old, key.route.nodes()), item.image_len());
-        write_image(image, item, versions[1], node.objects.seal);
-        self.context.counters().changes.add(1);
-        true
     }
 
     /// A write that was [handed](super::handover) its value, and changes nothing, waits until that
@@ -276,7 +247,7 @@ impl Writer {
     pub(super) async fn commit(
         &self,
         gate: GateGuard,
-        Plan { guards, mutations }: &mut Plan<impl Count>,
+        Plan { guards, mutations, .. }: &mut Plan<impl Count>,
         atomicity: Atomicity,
         deadline: &Deadline,
         progress: &Progress,
@@ -305,6 +276,21 @@ impl Writer {
             in_place::publish_and_unlock(context, &self.locks, mutations.as_mut_slice(), guards);
         *mutations = Default::default();
         in_place::await_landing(context, &self.protocols, landed, gate, progress).await
+    }
+
+    /// Step 6, if any page changes. Readers rely on its being marked pending together with its root.
+    async fn commit_with_pages(
+        &self,
+        gate: GateGuard,
+        Plan { mut guards, mutations, mut pages }: Plan<impl Count>,
+        deadline: &Deadline,
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        deadline.allow_for(pages.len(), 0);
+        pages.extend(mutations);
+        self.committer
+            .run(gate, &mut guards, &mut pages, Atomicity::AllKeys, deadline, progress)
+            .await
     }
 
     /// Starts loading what a write of a prefetched key touches and a read does not.
@@ -345,6 +331,11 @@ impl Writer {
     #[inline]
     pub(super) fn context(&self) -> &Rc<Context> {
         &self.context
+    }
+
+    #[inline]
+    pub(super) fn paging(&self) -> &Paging {
+        &self.paging
     }
 
     #[inline]

@@ -1,5 +1,10 @@
 //! Bitwise operations on whole values.
 
+use locokv_store::Entry;
+
+use crate::error::Result;
+use crate::strings;
+
 #[derive(Clone, Copy)]
 pub enum Operator {
     And,
@@ -10,32 +15,28 @@ pub enum Operator {
 }
 
 /// The result is as long as the longest source. The others are padded with zeros.
-pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
+pub fn combine(operator: Operator, sources: &[&Entry<'_>]) -> Result<Vec<u8>> {
+    let lengths = sources.iter().map(|source| strings::len(source)).collect::<Result<Vec<_>>>()?;
     // Each operator starts from the byte that leaves the first source as it is.
-    let (initial, apply): (u8, fn(u8, u8) -> u8) = match operator {
-        Operator::And => (0xff, |left, right| left & right),
-        Operator::Or => (0, |left, right| left | right),
-        Operator::Xor => (0, |left, right| left ^ right),
-        Operator::Not => (0, |_, right| !right),
-    };
-    let mut result = vec![initial; sources.iter().map(|source| source.len()).max().unwrap_or(0)];
-    for source in sources {
-        let padded = source.iter().copied().chain(std::iter::repeat(0));
-        result.iter_mut().zip(padded).for_each(|(byte, other)| *byte = apply(*byte, other));
+    let initial = if let Operator::And = operator { 0xff } else { 0 };
+    let mut result = vec![initial; lengths.iter().copied().max().unwrap_or(0)];
+    for (source, len) in sources.iter().zip(lengths) {
+        let mut rest = &mut result[..];
+        source.expect_pages(len)?;
+        strings::for_each_part(source, 0..len, |part| {
+            let pairs =
+                rest.split_off_mut(..part.len()).expect("it is long enough").iter_mut().zip(part);
+            match operator {
+                Operator::And => pairs.for_each(|(byte, other)| *byte &= other),
+                Operator::Or => pairs.for_each(|(byte, other)| *byte |= other),
+                Operator::Xor => pairs.for_each(|(byte, other)| *byte ^= other),
+                Operator::Not => pairs.for_each(|(byte, other)| *byte = !other),
+            }
+            true
+        })?;
+        if let Operator::And = operator {
+            rest.fill(0);
+        }
     }
-    result
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_shorter_source_is_padded_with_zeros() {
-        let sources: [&[u8]; 2] = [&[0b1100, 0xff], &[0b1010]];
-        assert_eq!(combine(Operator::And, &sources), [0b1000, 0]);
-        assert_eq!(combine(Operator::Or, &sources), [0b1110, 0xff]);
-        assert_eq!(combine(Operator::Xor, &sources), [0b0110, 0xff]);
-        assert_eq!(combine(Operator::Not, &sources[..1]), [0b1111_0011, 0]);
-    }
+    Ok(result)
 }

@@ -1,6 +1,10 @@
 //! Integers of any width at any bit offset.
 
-use super::bits::{get_bit, put_bit};
+use locokv_store::Entry;
+
+use crate::error::Result;
+use crate::sizes::Sizes;
+use crate::strings;
 
 #[derive(Clone, Copy)]
 pub struct Field {
@@ -25,6 +29,10 @@ pub enum Overflow {
 }
 
 impl Field {
+    pub fn bit(offset: u64) -> Self {
+        Self { offset, width: 1, is_signed: false }
+    }
+
     /// How many bytes a value needs to hold the field.
     pub fn end_bytes(self) -> u64 {
         (self.offset + u64::from(self.width)).div_ceil(8)
@@ -41,18 +49,35 @@ impl Field {
     }
 
     /// Bits past the end of the value are clear.
-    pub fn read(self, value: &[u8]) -> i128 {
-        let bits = (self.offset..)
-            .take(self.width as usize)
-            .fold(0, |bits, offset| bits << 1 | i128::from(get_bit(value, offset)));
-        self.wrap(bits)
+    pub fn read(self, entry: &Entry<'_>) -> Result<i128> {
+        Ok(self.wrap((self.read_bytes(entry)? >> self.shift()) as i128 & self.mask()))
     }
 
-    /// The value must be long enough to hold the field.
-    pub fn write(self, value: &mut [u8], number: i128) {
-        (self.offset..)
-            .zip((0..self.width).rev())
-            .for_each(|(offset, shift)| put_bit(value, offset, number >> shift & 1 == 1));
+    /// A value that is too short to hold the field is padded with zeros.
+    pub fn write(self, entry: &mut Entry<'_>, sizes: &Sizes, number: i128) -> Result<()> {
+        let others = self.read_bytes(entry)? & !((self.mask() as u128) << self.shift());
+        let bytes = (others | ((number & self.mask()) as u128) << self.shift()).to_be_bytes();
+        let start = self.offset / 8;
+        strings::write(entry, sizes, start as usize, &bytes[..(self.end_bytes() - start) as usize])
+    }
+
+    /// The bytes that the field touches, as the high ones of a number.
+    fn read_bytes(self, entry: &Entry<'_>) -> Result<u128> {
+        let (len, mut word) = (strings::len(entry)?, [0; 16]);
+        let bytes = strings::read(
+            entry,
+            len.min(self.offset as usize / 8)..len.min(self.end_bytes() as usize),
+        )?;
+        word[..bytes.len()].copy_from_slice(&bytes);
+        Ok(u128::from_be_bytes(word))
+    }
+
+    fn shift(self) -> u32 {
+        u128::BITS - (self.offset % 8) as u32 - self.width
+    }
+
+    fn mask(self) -> i128 {
+        (1 << self.width) - 1
     }
 
     fn fit(self, number: i128, overflow: Overflow) -> Option<i128> {

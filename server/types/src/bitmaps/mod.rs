@@ -4,17 +4,15 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `bits` | single bits |
+
 //! | `search` | counting and finding bits in a range |
 //! | `combine` | AND, OR, XOR and NOT |
-//! | `field` | integers of any width at any bit offset |
+//! | `field` | single bits, and integers of any width at any bit offset |
 
-mod bits;
 mod combine;
 mod field;
 mod search;
 
-pub use bits::{get_bit, put_bit};
 pub use combine::{Operator, combine};
 pub use field::{Field, Overflow, Update};
 pub use search::{Unit, count_ones, position};

@@ -2,22 +2,20 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `range`, `edit` | reading and changing part of a string |
+//! | `range` | ranges by their indexes |
+//! | `paged` | reading and changing a key's string, with or without pages |
 //! | `float` | 80-bit floating-point numbers |
 //! | `numbers` | strings as counters |
 //! | `lcs` | the longest common subsequence |
-//! | `encoding` | the names that OBJECT ENCODING gives |
 
-mod edit;
-mod encoding;
 mod float;
 mod lcs;
 mod numbers;
+mod paged;
 mod range;
 
-pub use edit::{append, grown_capacity, pad, set_range};
-pub use encoding::encoding_name;
 pub use lcs::{Lcs, Match};
 pub use numbers::{format_integer, increment, increment_float};
+pub use paged::{equals, for_each_part, len, read, replace, write, write_cost};
+pub use range::byte_range;
 pub(crate) use range::clamp_range;
-pub use range::get_range;

@@ -1,8 +1,11 @@
 //! Ranges whose ends are both included, and where a negative index counts from the end.
 
-pub fn get_range(value: &[u8], start: i64, end: i64) -> &[u8] {
-    let range = clamp_range(start, end, value.len() as i64).filter(|_| !(end < start && start < 0));
-    range.map_or(&[], |(first, last)| &value[first as usize..=last as usize])
+use std::ops::Range;
+
+/// The bytes that GETRANGE gives of a string that has `len`.
+pub fn byte_range(len: usize, start: i64, end: i64) -> Range<usize> {
+    let range = clamp_range(start, end, len as i64).filter(|_| !(end < start && start < 0));
+    range.map_or(0..0, |(first, last)| first as usize..last as usize + 1)
 }
 
 /// The first and last of `len` places that two indexes name. `None` if they name none.
@@ -28,8 +31,8 @@ mod tests {
             (-8, -9, ""),
             (5, 9, ""),
         ] {
-            assert_eq!(get_range(b"hello", start, end), part.as_bytes(), "{start} {end}");
+            assert_eq!(&b"hello"[byte_range(5, start, end)], part.as_bytes(), "{start} {end}");
         }
-        assert_eq!(get_range(b"", 0, -1), b"");
+        assert_eq!(byte_range(0, 0, -1), 0..0);
     }
 }
