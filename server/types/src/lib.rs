@@ -27,6 +27,7 @@ pub mod sets;
 mod sizes;
 pub mod sorted_sets;
 mod storage;
+pub mod geo;
 pub mod hyperloglog;
 pub mod strings;
 
