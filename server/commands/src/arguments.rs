@@ -1,5 +1,7 @@
 //! Arguments that several commands parse alike.
 
+use std::ops::Range;
+
 use locokv_resp::{Arguments, parse_integer};
 use locokv_store::Database;
 
@@ -8,6 +10,39 @@ use crate::refusal::Refusal;
 #[inline]
 pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {
     parse_integer(text).ok_or(Refusal::Value(locokv_types::Error::NotAnInteger))
+}
+
+/// An integer of at least `least`. Anything else is refused in these words.
+pub(crate) fn at_least(least: u64, text: &[u8], problem: &str) -> Result<u64, Refusal> {
+    let count = parse_integer(text).and_then(|count| u64::try_from(count).ok());
+    count.filter(|&count| count >= least).ok_or_else(|| Refusal::other(problem))
+}
+
+/// How many members a pop is to take, if it says.
+pub(crate) fn pop_count(arguments: Arguments<'_>) -> Result<Option<u64>, Refusal> {
+    arguments
+        .from(2)
+        .next()
+        .map(|text| at_least(0, text, "value is out of range, must be positive"))
+        .transpose()
+}
+
+/// The ranks among `len` that two indexes name. Both are included, and a negative one counts from the end.
+pub(crate) fn ranks_between(start: i64, end: i64, len: u64) -> Range<u64> {
+    let [first, last] =
+        [start, end].map(|index| if index < 0 { index + len as i64 } else { index });
+    let end = last.saturating_add(1).clamp(0, len as i64) as u64;
+    (first.max(0) as u64).min(end)..end
+}
+
+/// As C's `strtoul`, which takes a sign, and takes nothing for zero.
+pub(crate) fn parse_cursor(text: &[u8]) -> Result<u64, Refusal> {
+    let cursor = str::from_utf8(text).ok().and_then(|text| match text.strip_prefix('-') {
+        _ if text.is_empty() => Some(0),
+        Some(digits) => digits.parse().ok().map(u64::wrapping_neg),
+        None => text.parse().ok(),
+    });
+    cursor.ok_or_else(|| Refusal::other("invalid cursor"))
 }
 
 /// An option's name in lower case, or nothing if it is too long to be one.

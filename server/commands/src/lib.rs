@@ -34,6 +34,7 @@ mod table;
 pub use dispatch::{
     ForwardedCommands, Request, Table, encode_forwarded, enqueue, record, relay_reply,
 };
+pub use locokv_types::Sizes;
 pub use memory::{
     ARGUMENT_BYTES, Budget, CommitCost, MAX_LOAD_BYTES, Reservation, SLACK_BYTES, load_bytes,
 };

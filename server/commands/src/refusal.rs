@@ -6,17 +6,13 @@ use locokv_cluster::SaveError;
 use locokv_resp::{Arguments, excerpt};
 use locokv_store as store;
 
-/// The commands of Redis's other types and of its messaging, so that they get a better answer than a typo.
+/// The commands of Redis's features that are absent, so that they get a better answer than a typo.
 #[rustfmt::skip]
-const UNSUPPORTED: [(&str, &str); 8] = [
-    ("lists", "blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro"),
-    ("hashes", "hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset hsetnx hstrlen hvals"),
-    ("sets", "sadd scard sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop srandmember srem sscan sunion sunionstore"),
-    ("sorted sets", "bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan zscore zunion zunionstore"),
-    ("streams", "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim"),
+const UNSUPPORTED: [(&str, &str); 4] = [
+    ("blocking commands", "blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin"),
+    ("SORT", "sort sort_ro"),
     ("pub/sub", "psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe"),
-    ("geospatial indexes", "geoadd geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore"),
-    ("HyperLogLogs", "pfadd pfcount pfmerge"),
+    ("expiry of single fields", "hexpire hexpireat hexpiretime hpersist hpexpire hpexpireat hpexpiretime hpttl httl"),
 ];
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -25,7 +21,7 @@ pub enum Refusal {
     Syntax,
     #[error("ERR wrong number of arguments for '{0}' command")]
     Arity(&'static str),
-    #[error("ERR {0}")]
+    #[error("{} {}", if *.0 == locokv_types::Error::WrongType { "WRONGTYPE" } else { "ERR" }, .0)]
     Value(#[from] locokv_types::Error),
     #[error("ERR the values come to more than 1 GiB. Ask for fewer keys at once")]
     TooMuchAtOnce,
@@ -61,9 +57,7 @@ impl Refusal {
         let is_named =
             |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(&name));
         if let Some((feature, _)) = UNSUPPORTED.iter().find(|(_, names)| is_named(names)) {
-            return Self::other(format_args!(
-                "unknown command '{name}': LocoKV stores strings only, and has no {feature}"
-            ));
+            return Self::other(format_args!("unknown command '{name}': LocoKV has no {feature}"));
         }
         let mut shown = String::new();
         for argument in arguments.from(1) {
@@ -81,6 +75,11 @@ impl Refusal {
         Self::about_subcommand("unknown subcommand or wrong number of arguments for", arguments)
     }
 
+    /// Whether the store will drop all that the operation has done, this refusal included.
+    pub(crate) fn is_void(&self) -> bool {
+        matches!(self, Self::Value(locokv_types::Error::PageUnavailable))
+    }
+
     /// The reply to an EXEC that is refused for this reason.
     pub(crate) fn aborting_exec(&self) -> Self {
         let reason = self.to_string();
@@ -94,6 +93,12 @@ impl Refusal {
         let (container, name) =
             (excerpt(&arguments[0], 128).to_uppercase(), excerpt(&arguments[1], 128));
         Self::Unknown(format!("{problem} '{name}'. Try {container} HELP.").into())
+    }
+}
+
+impl From<store::PageUnavailable> for Refusal {
+    fn from(unavailable: store::PageUnavailable) -> Self {
+        Self::Value(unavailable.into())
     }
 }
 

@@ -1,6 +1,6 @@
 //! `redis.call`: from Lua values to a command, and from its reply back to a Lua value.
 
-use locokv_resp::{Arguments, OwnedArguments, Reply};
+use locokv_resp::{Arguments, OwnedArguments, Reply, format_double};
 use mlua::{Lua, MultiValue, Value};
 
 use crate::bounds::Bounds;
@@ -33,7 +33,7 @@ pub(crate) fn dispatch(
     for value in &values {
         match (value, convert::number(value)) {
             (Value::String(text), _) => arguments.push(&text.as_bytes()),
-            (_, Some(number)) => arguments.push(convert::format_number(number, 17).as_bytes()),
+            (_, Some(number)) => arguments.push(format_double(number, 17).as_bytes()),
             _ => error = Some("ERR Lua redis lib command arguments must be strings or integers"),
         }
         bounds.check_with(arguments.bytes())?;

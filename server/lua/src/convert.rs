@@ -81,7 +81,7 @@ impl Writer<'_, '_> {
         } else if let Value::String(text) = field("ok")? {
             self.reply.status(&line(text));
         } else if let Some(number) = number(&field("double")?) {
-            self.reply.double(&format_number(number, 17));
+            self.reply.double(&locokv_resp::format_double(number, 17));
         } else if let Value::String(text) = field("big_number")? {
             self.reply.big_number(&line(text));
         } else if let Value::Table(verbatim) = field("verbatim_string")?
@@ -109,23 +109,4 @@ impl Writer<'_, '_> {
 
 pub(crate) fn number(value: &Value) -> Option<f64> {
     value.as_number().or(value.as_integer().map(|number| number as f64))
-}
-
-/// C's `%.*g`.
-pub(crate) fn format_number(number: f64, digits: usize) -> String {
-    if !number.is_finite() {
-        return number.to_string().to_lowercase();
-    }
-    let scientific = format!("{number:.*e}", digits - 1);
-    let (mantissa, exponent) = scientific.split_once('e').expect("it has an exponent");
-    let trimmed = |text: &str| {
-        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
-            .to_owned()
-    };
-    match exponent.parse::<i32>().expect("it is a number") {
-        exponent if (-4..digits as i32).contains(&exponent) => {
-            trimmed(&format!("{number:.*}", (digits as i32 - 1 - exponent) as usize))
-        }
-        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
-    }
 }

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `excerpt` | a client's bytes as text, for a message |
 //! | `integer` | integers, read as strictly as Redis reads them |
+//! | `double` | doubles, written as Redis writes them |
 //! | `quoting` | quotes and escapes in a word, which `locokv-cli` reads the same way |
 //! | `inline` | the words of an inline request |
 //! | `arguments` | one request's arguments |
@@ -16,6 +17,7 @@
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 mod arguments;
+mod double;
 mod excerpt;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -26,6 +28,7 @@ mod reply;
 mod request;
 
 pub use arguments::{Arguments, OwnedArguments};
+pub use double::format_double;
 pub use excerpt::excerpt;
 pub use integer::parse_integer;
 pub use quoting::unquote;

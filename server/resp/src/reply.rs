@@ -6,6 +6,8 @@ use std::fmt::Display;
 use redis_protocol::resp2::encode::encode_borrowed;
 use redis_protocol::resp2::types::BorrowedFrame;
 
+use crate::double::format_double;
+
 /// A reply of up to this length is always written, so that a command that has had its effect can say so.
 pub const SHORT_REPLY_BYTES: usize = 1 << 10;
 /// The longest line that holds a number.
@@ -30,12 +32,14 @@ pub struct Reply<'a> {
     start: usize,
     /// What it gives no room for is left out, and its owner must then drop the reply.
     allocator: Option<&'a dyn Allocator>,
+    /// Whether anything has been left out.
+    is_cut_short: bool,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(output: &'a mut Vec<u8>, protocol: Protocol) -> Self {
-        Self { start: output.len(), output, protocol, allocator: None }
+        Self { start: output.len(), output, protocol, allocator: None, is_cut_short: false }
     }
 
     #[inline]
@@ -47,6 +51,12 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn reserve(&mut self, len: usize) -> bool {
         self.output.capacity() - self.output.len() >= len || self.grow(len)
+    }
+
+    /// Whether it is whole so far, and no longer than `most`. A long reply should stop once it is not.
+    #[inline]
+    pub fn is_within(&self, most: usize) -> bool {
+        !self.is_cut_short && self.output.len().saturating_sub(self.start) <= most
     }
 
     #[inline]
@@ -86,11 +96,21 @@ impl<'a> Reply<'a> {
     }
 
     pub fn double(&mut self, digits: &str) {
-        self.number(b',', digits);
+        self.number(b',', &one_line(digits));
+    }
+
+    /// A double, with the 17 digits that tell it from all others.
+    #[inline]
+    pub fn score(&mut self, score: f64) {
+        let whole = score as i32;
+        match f64::from(whole).to_bits() == score.to_bits() {
+            true => self.number(b',', itoa::Buffer::new().format(whole)),
+            false => self.number(b',', &format_double(score, 17)),
+        }
     }
 
     pub fn big_number(&mut self, digits: &str) {
-        self.number(b'(', digits);
+        self.number(b'(', &one_line(digits));
     }
 
     /// Text that is to be shown as it is.
@@ -125,6 +145,22 @@ impl<'a> Reply<'a> {
         self.value(Some(bytes.as_ref()));
     }
 
+    /// Starts a value of `len` bytes, which must follow as [parts](Reply::part) and then [end](Reply::end_bulk).
+    /// Gives whether there is room for it.
+    pub fn start_bulk(&mut self, len: usize) -> bool {
+        let has_room = self.reserve(len + HEADER_BYTES + 2);
+        self.header(b'$', len);
+        has_room
+    }
+
+    pub fn part(&mut self, bytes: &[u8]) {
+        self.append(bytes);
+    }
+
+    pub fn end_bulk(&mut self) {
+        self.append(b"\r\n");
+    }
+
     /// Starts an array, whose elements must follow.
     pub fn array(&mut self, len: usize) {
         self.header(b'*', len);
@@ -139,6 +175,18 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Starts an array of pairs, each of which must start with [`Reply::pair`]. In RESP2 it is flat.
+    pub fn pairs(&mut self, pairs: usize) {
+        self.array(if self.protocol == Protocol::Resp2 { 2 * pairs } else { pairs });
+    }
+
+    #[inline]
+    pub fn pair(&mut self) {
+        if self.protocol == Protocol::Resp3 {
+            self.array(2);
+        }
+    }
+
     pub fn set(&mut self, len: usize) {
         self.header(if self.protocol == Protocol::Resp2 { b'*' } else { b'~' }, len);
     }
@@ -146,7 +194,10 @@ impl<'a> Reply<'a> {
     #[cold]
     fn grow(&mut self, more: usize) -> bool {
         let is_short = self.output.len().saturating_sub(self.start) + more <= SHORT_REPLY_BYTES;
-        self.allocator.is_none_or(|allocator| allocator.grow(self.output, more, is_short))
+        let has_grown =
+            self.allocator.is_none_or(|allocator| allocator.grow(self.output, more, is_short));
+        self.is_cut_short |= !has_grown;
+        has_grown
     }
 
     #[inline]
@@ -162,7 +213,6 @@ impl<'a> Reply<'a> {
     }
 
     fn number(&mut self, kind: u8, digits: &str) {
-        let digits = one_line(digits);
         if self.protocol == Protocol::Resp2 {
             return self.bulk(digits.as_bytes());
         }

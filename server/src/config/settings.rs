@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use loco_core::{FabricKind, NodeId, Peer, Secret};
-use locokv_commands::Settings;
+use locokv_commands::{Settings, Sizes};
 use locokv_store::{Forwarding, MAX_WORKERS, Options};
 
 use super::diagnostic::Diagnostic;
@@ -91,6 +91,7 @@ impl Config {
             script_time: limits.script_time,
             script_bytes: limits.script_bytes,
             slow: limits.slow,
+            sizes: if store.has_tiny_pages() { &Sizes::TINY } else { &Sizes::FULL },
         }
     }
 

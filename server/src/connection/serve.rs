@@ -26,7 +26,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
 use crate::allocator::Releaser;
-use crate::pipeline;
+use crate::pipeline::{self, HeldReplies};
 use crate::sockets::{Stream, acceptor, handshake, linger};
 use crate::state::{Client, Registration, Shared};
 
@@ -54,6 +54,7 @@ struct Connection {
     malformed: Option<ProtocolError>,
     input_ended: bool,
     output: Vec<u8>,
+    held: HeldReplies,
     sent: usize,
     is_busy: bool,
 }
@@ -100,6 +101,7 @@ pub(crate) async fn serve(
             malformed: None,
             input_ended: false,
             output: Vec::new(),
+            held: HeldReplies::default(),
             sent: 0,
             is_busy: false,
         };
@@ -165,7 +167,8 @@ impl Connection {
             }
             let requests = self.input.batch().skip(self.ran);
             let (ran, was_slow) =
-                pipeline::run(&self.session, requests, &mut self.output, most).await;
+                pipeline::run(&self.session, requests, &mut self.output, &mut self.held, most)
+                    .await;
             self.ran += ran;
             if self.ran < self.input.batch().len() || was_slow {
                 // A failure to send shows at the next try.

@@ -19,7 +19,7 @@ pub(super) fn run_at_once<'a>(
 ) -> (usize, u128) {
     // A write confirms the reads before it as well as its own.
     let (mut ran, mut failed, mut confirmed) = (0, 0, (0, output.len()));
-    let (mut bytes, mut entry) = (0, Entry::default());
+    let (mut bytes, mut page_bytes, mut entry) = (0, 0, Entry::default());
     for request in requests {
         let (start, mut is_error) = (output.len(), false);
         let [key] = &keys[request.keys.clone()] else { break };
@@ -37,10 +37,14 @@ pub(super) fn run_at_once<'a>(
         };
         let outcome = match request.writes {
             true => worker.write_at_once(key, request.load, &mut entry, answer),
-            false => worker
-                .read_at_once(key, request.load, &mut entry)
-                .then(|| answer(&mut entry))
-                .map(Ok),
+            false if !worker.read_at_once(key, request.load, &mut entry) => None,
+            false if entry.has_stored_pages() => {
+                worker.inspect_at_once(&mut page_bytes, || answer(&mut entry)).then_some(Ok(()))
+            }
+            false => {
+                answer(&mut entry);
+                Some(Ok(()))
+            }
         };
         if outcome != Some(Ok(())) {
             output.truncate(start);

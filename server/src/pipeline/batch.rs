@@ -8,6 +8,8 @@ use locokv_resp::Arguments;
 use locokv_store::{Key, Load, Use, Worker};
 
 use super::at_once::run_at_once;
+use super::held::HeldReplies;
+use super::replies::Ran;
 use super::sub_batch;
 
 /// Once a batch has taken this long, its replies so far are sent and other clients get a turn.
@@ -18,6 +20,9 @@ const FEW_ARGUMENTS: usize = 256;
 struct Pipeline<'p> {
     session: &'p Session,
     output: &'p mut Vec<u8>,
+    held: &'p mut HeldReplies,
+    /// How many requests there are.
+    len: usize,
     output_limit: usize,
     ran: usize,
     /// When the last command ended.
@@ -30,6 +35,7 @@ pub(crate) async fn run<'a>(
     session: &Session,
     batch: impl ExactSizeIterator<Item = Arguments<'a>>,
     output: &mut Vec<u8>,
+    held: &mut HeldReplies,
     output_limit: usize,
 ) -> (usize, bool) {
     let table = &*COMMANDS;
@@ -37,6 +43,8 @@ pub(crate) async fn run<'a>(
     let mut pipeline = Pipeline {
         session,
         output,
+        held,
+        len: requests.len(),
         output_limit,
         ran: 0,
         since: Instant::now(),
@@ -45,7 +53,13 @@ pub(crate) async fn run<'a>(
     while let Some(first) =
         requests.get(pipeline.ran).filter(|_| !pipeline.should_pause() && !session.is_closing())
     {
-        let is_queueing = session.is_queueing();
+        let remaining = pipeline.len - pipeline.ran;
+        if let Some(reply) = pipeline.held.take(remaining) {
+            session.write_regardless(&reply.bytes, pipeline.output);
+            pipeline.record(slice::from_ref(first), reply.is_error.into());
+            continue;
+        }
+        let (is_queueing, unrun) = (session.is_queueing(), pipeline.held.unrun(remaining));
         let count = first.arguments.len();
         let arguments = (count > FEW_ARGUMENTS).then(|| session.reserve(count * ARGUMENT_BYTES));
         if let Some(Err(refusal)) = arguments {
@@ -57,7 +71,7 @@ pub(crate) async fn run<'a>(
             || !first.is_for_the_store(session.settings().key_bytes)
         {
             pipeline.run_alone(first, is_queueing).await;
-        } else if !pipeline.run_with_keys(&mut requests[pipeline.ran..]).await {
+        } else if !pipeline.run_with_keys(&mut requests[pipeline.ran..][..unrun]).await {
             break;
         }
     }
@@ -110,7 +124,7 @@ impl Pipeline<'_> {
         // The keys are good only under the guard that they were looked up with.
         while let Some(worker) = guard.as_ref().filter(|_| !rest.is_empty() && !self.should_pause())
         {
-            let (count, failed) =
+            let Ran { count, failed, held } =
                 match run_at_once(session, worker, rest, &keys, self.output, self.output_limit) {
                     (0, _) => {
                         sub_batch::run(
@@ -123,9 +137,14 @@ impl Pipeline<'_> {
                         )
                         .await
                     }
-                    quick => quick,
+                    (count, failed) => Ran::in_order(count, failed),
                 };
+            let (remaining, has_held) = (self.len - self.ran, !held.is_empty());
+            held.into_iter().for_each(|(index, reply)| self.held.hold(remaining - index, reply));
             self.record(rest.split_off(..count).expect("no more can run"), failed);
+            if has_held {
+                break;
+            }
         }
         rest.is_empty()
     }

@@ -55,8 +55,14 @@ impl<'w, 'a> Grouped<'w, 'a> {
     /// The key of a group that writes just one, and is cheap to run again. Only its last request can be heavy.
     #[inline]
     pub fn sole_light_write(&self, group: Group) -> Option<&'w Key<'a>> {
+        self.sole_light_key(group).filter(|_| group.writes)
+    }
+
+    /// The same, whether it writes or not.
+    #[inline]
+    pub fn sole_light_key(&self, group: Group) -> Option<&'w Key<'a>> {
         let [key] = self.keys_of(group) else { return None };
-        (group.writes && !self.requests[usize::from(group.last)].is_heavy).then_some(key)
+        (!self.requests[usize::from(group.last)].is_heavy).then_some(key)
     }
 }
 

@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `at_once` | runs commands that need not wait |
 //! | `groups` | chooses a sub-batch's commands, and groups them by key |
+//! | `held` | keeps the replies of commands that have run ahead of their turn |
 //! | `replies` | puts a sub-batch's replies in order |
 //! | `write_paths` | chooses which writes are forwarded, and which share a commit |
 //! | `sub_batch` | runs a sub-batch's groups at the same time |
@@ -18,8 +19,10 @@
 mod at_once;
 mod batch;
 mod groups;
+mod held;
 mod replies;
 mod sub_batch;
 mod write_paths;
 
 pub(crate) use batch::run;
+pub(crate) use held::HeldReplies;

@@ -3,6 +3,10 @@
 //!
 //! A group that the end of an epoch has refused is postponed, and runs again in the next.
 //!
+//! A group whose value has pages runs with the others if those are at hand. Otherwise it is forwarded to
+//! them afterwards, or else waits for them. Its commands are suspended meanwhile, in the middle of their
+//! replies, so such groups run last and one at a time.
+//!
 //! A sub-batch reserves memory for what it will fetch before it starts, and each group for its
 //! changes before they are committed. A group that gets none is refused whole.
 
@@ -15,11 +19,16 @@ use locokv_commands::{
     EpochGuard, MAX_LOAD_BYTES, Refusal, Request, Reservation, SLACK_BYTES, Session, load_bytes,
     relay_reply,
 };
-use locokv_store::{Answer, Change, Entries, Entry, Error, Forwarded, Key, Load, Worker};
+use locokv_store::{
+    Answer, Change, Entries, Entry, Error, Forwarded, Key, Load, PAGE_CACHE_BYTES, Worker,
+};
 
 use super::groups::{Group, Grouped, LAST, SUB_BATCH_BYTES, form_groups, members};
-use super::replies::Replies;
+use super::replies::{Ran, Replies};
 use super::write_paths::{take_forwarded, take_write_batches};
+
+/// Once the replies come to this much, the commands that have not run are left for a later sub-batch.
+const REPLY_BYTES: usize = 2 * SUB_BATCH_BYTES;
 
 struct SubBatch<'w, 'o, 'a> {
     session: &'w Session,
@@ -28,6 +37,14 @@ struct SubBatch<'w, 'o, 'a> {
     replies: &'w RefCell<Replies<'o>>,
     memory: &'w Memory,
     postponed: RefCell<Vec<Group>>,
+    /// Those whose pages were not at hand.
+    unfinished: RefCell<Vec<Group>>,
+    /// A bit for the first request of each group that its primary has declined.
+    declined: Cell<u128>,
+    /// The pages that reads have found at hand.
+    page_bytes: Cell<usize>,
+    /// Whether only one group runs at a time, so that it may wait for pages.
+    may_wait: Cell<bool>,
 }
 
 struct Memory {
@@ -36,8 +53,8 @@ struct Memory {
     changes: Vec<Cell<usize>>,
 }
 
-/// Runs as many of `requests` as make a sub-batch. Gives their number, and a bit for each that failed.
-/// If it has had to wait for another epoch, it leaves no guard.
+/// Runs as many of `requests` as make a sub-batch, and at least the first. If it has had to wait for
+/// another epoch, it leaves no guard.
 pub(super) async fn run<'a>(
     session: &Session,
     guard: &mut Option<EpochGuard<'_>>,
@@ -45,7 +62,7 @@ pub(super) async fn run<'a>(
     requests: &[Request<'a>],
     keys: &mut [Key<'a>],
     output: &mut Vec<u8>,
-) -> (usize, u128) {
+) -> Ran {
     // A group can take several operations: in a write batch and alone, or with evictions between them.
     let worker = &guard.as_ref().expect("a sub-batch starts under a guard").with_one_deadline();
     let mut next = [LAST; Window::SIZE];
@@ -72,18 +89,11 @@ pub(super) async fn run<'a>(
     let together = is_together.then(|| admit(requests)).flatten();
     let Some((mut groups, count)) = together.or_else(|| admit(&requests[..1])) else {
         session.refuse(session.out_of_memory(), output);
-        return (1, 1);
+        return Ran::in_order(1, 1);
     };
     let replies = RefCell::new(Replies::new(output, count));
     let grouped = Grouped { requests, keys, next: &next };
-    let sub_batch = SubBatch {
-        session,
-        worker,
-        grouped,
-        replies: &replies,
-        memory: &memory,
-        postponed: RefCell::default(),
-    };
+    let sub_batch = SubBatch::new(session, worker, grouped, &replies, &memory);
     let (mut reads, mut entry) = (Vec::with_capacity(groups.len()), Entry::default());
     groups.retain(|&group| match group.writes {
         false if grouped.keys_of(group).len() == 1 => {
@@ -93,9 +103,12 @@ pub(super) async fn run<'a>(
         writes => !(writes && sub_batch.write_at_once(group, &mut entry)),
     });
     drop(entry);
-    let forwards = take_forwarded(session, worker, grouped, &mut groups)
-        .into_iter()
-        .map(|(writes, groups)| sub_batch.run_forwarded(writes, groups));
+    let target_of = |group: Group, key: &Key<'_>| {
+        group.writes.then(|| worker.forwarding_target(key, group.load))?
+    };
+    let forwards = take_forwarded(session, grouped, &mut groups, target_of).into_iter().map(
+        async |(writes, groups)| sub_batch.run_each(sub_batch.forward(writes, groups).await).await,
+    );
     let batches = take_write_batches(worker, grouped, &mut groups)
         .into_iter()
         .map(|batch| sub_batch.run_write_batch(batch));
@@ -107,7 +120,7 @@ pub(super) async fn run<'a>(
     )
     .await;
 
-    let mut postponed = sub_batch.postponed.into_inner();
+    let mut postponed = sub_batch.finish().await;
     while !postponed.is_empty() {
         *guard = None;
         tokio::task::yield_now().await;
@@ -120,18 +133,17 @@ pub(super) async fn run<'a>(
         };
         keys.iter_mut().for_each(|key| *key = worker.key_in(key.database(), key.bytes()));
         Key::limit_fetches(keys, 0);
-        let sub_batch = SubBatch {
+        let sub_batch = SubBatch::new(
             session,
             worker,
-            grouped: Grouped { requests, keys, next: &next },
-            replies: &replies,
-            memory: &memory,
-            postponed: RefCell::default(),
-        };
+            Grouped { requests, keys, next: &next },
+            &replies,
+            &memory,
+        );
         sub_batch.run_each(postponed).await;
-        postponed = sub_batch.postponed.into_inner();
+        postponed = sub_batch.finish().await;
     }
-    (count, replies.into_inner().put_in_order())
+    replies.into_inner().put_in_order(session)
 }
 
 #[inline]
@@ -139,7 +151,64 @@ fn is_too_much(keys: &[Key<'_>], load: Load) -> bool {
     load == Load::Value && keys.iter().map(Key::size_hint).sum::<usize>() > MAX_LOAD_BYTES
 }
 
-impl<'a> SubBatch<'_, '_, 'a> {
+impl<'w, 'o, 'a> SubBatch<'w, 'o, 'a> {
+    #[inline]
+    fn new(
+        session: &'w Session,
+        worker: &'w Worker,
+        grouped: Grouped<'w, 'a>,
+        replies: &'w RefCell<Replies<'o>>,
+        memory: &'w Memory,
+    ) -> Self {
+        Self {
+            session,
+            worker,
+            grouped,
+            replies,
+            memory,
+            postponed: RefCell::default(),
+            unfinished: RefCell::default(),
+            declined: Cell::new(0),
+            page_bytes: Cell::new(0),
+            may_wait: Cell::new(false),
+        }
+    }
+
+    /// Runs the groups whose pages were not at hand, and gives those that are postponed.
+    async fn finish(&self) -> Vec<Group> {
+        let unfinished = self.unfinished.take();
+        if !unfinished.is_empty() {
+            Box::pin(self.run_unfinished(unfinished)).await;
+        }
+        self.postponed.take()
+    }
+
+    async fn run_unfinished(&self, mut groups: Vec<Group>) {
+        let target_of = |group: Group, key: &Key<'_>| {
+            let is_lone_read = !group.writes && group.first == group.last;
+            let is_declined = self.declined.get() >> group.first & 1 == 1;
+            (!is_declined).then(|| self.worker.forwarding_target_for_pages(key, is_lone_read))?
+        };
+        let forwards = take_forwarded(self.session, self.grouped, &mut groups, target_of);
+        let declined =
+            join_all(forwards.into_iter().map(|(writes, groups)| self.forward(writes, groups)))
+                .await;
+        groups.extend(declined.into_iter().flatten());
+        groups.sort_unstable_by_key(|group| group.first);
+        self.may_wait.set(true);
+        for group in groups {
+            if self.is_left_for_later(group.first.into()) {
+                self.leave(group);
+            } else if let Some(_pages) = self.session.budget().reserve(PAGE_CACHE_BYTES) {
+                self.run_group(group).await;
+            } else {
+                self.grouped
+                    .members(group)
+                    .for_each(|index| self.refuse(index, self.session.out_of_memory()));
+            }
+        }
+    }
+
     async fn run_each(&self, groups: Vec<Group>) {
         if !groups.is_empty() {
             Box::pin(self.run_side_by_side(groups)).await;
@@ -174,20 +243,25 @@ impl<'a> SubBatch<'_, '_, 'a> {
         outcome.map(|outcome| outcome.unwrap_or_else(|error| self.fail(group, error))).is_some()
     }
 
-    async fn run_forwarded(&self, writes: Forwarded, mut groups: Vec<Group>) {
+    /// Gives the groups that are declined.
+    async fn forward(&self, writes: Forwarded, mut groups: Vec<Group>) -> Vec<Group> {
         // The request, and its copy in a buffer that has doubled.
-        if let Some(_memory) = self.session.budget().reserve(3 * writes.bytes()) {
-            let (answers, mut places) = (self.worker.forward(writes).await, 0..);
-            groups.retain(|&group| {
-                match answers.get(places.next().expect("they have no end")) {
-                    Answer::Done(replies) => self.relay(group, replies),
-                    Answer::InDoubt => self.fail(group, Error::InDoubt),
-                    Answer::Declined => return true,
+        let Some(_memory) = self.session.budget().reserve(3 * writes.bytes()) else {
+            return groups;
+        };
+        let (answers, mut places) = (self.worker.forward(writes).await, 0..);
+        groups.retain(|&group| {
+            match answers.get(places.next().expect("they have no end")) {
+                Answer::Done(replies) => self.relay(group, replies),
+                Answer::InDoubt if group.writes => self.fail(group, Error::InDoubt),
+                Answer::InDoubt | Answer::Declined => {
+                    self.declined.update(|declined| declined | 1 << group.first);
+                    return true;
                 }
-                false
-            });
-        }
-        self.run_each(groups).await;
+            }
+            false
+        });
+        groups
     }
 
     #[inline]
@@ -235,6 +309,7 @@ impl<'a> SubBatch<'_, '_, 'a> {
         match self.with_room(group, Err(error)).await {
             Ok(()) => {}
             Err(error) if error.is_transient() => self.postponed.borrow_mut().push(group),
+            Err(Error::MustWait) if !self.may_wait.get() => self.put_off(group),
             // What was refused is the group's last value. Its other commands deserve their own answers.
             Err(Error::Full(_) | Error::TooLarge(_)) if group.first != group.last => {
                 self.run_singly(group).await
@@ -281,15 +356,17 @@ impl<'a> SubBatch<'_, '_, 'a> {
     async fn try_on(&self, group: Group, keys: &[Key<'a>]) -> Result<(), Error> {
         let (first, worker) = (usize::from(group.first), self.worker);
         match keys {
+            keys if keys.len() > 1 && is_too_much(keys, group.load) => {
+                self.refuse(first, Refusal::TooMuchAtOnce);
+                Ok(())
+            }
+            keys if self.may_wait.get() => Box::pin(self.try_waiting(group, keys.to_vec())).await,
             [key] if !group.writes => worker
                 .read(key, group.load)
                 .await
                 .map(|mut entry| self.execute_all(group, &mut entry)),
             [key] => worker.write(key, group.load, |entry| self.execute_all(group, entry)).await,
-            keys if is_too_much(keys, group.load) => {
-                self.refuse(first, Refusal::TooMuchAtOnce);
-                Ok(())
-            }
+
             keys if group.writes => {
                 Box::pin(worker.write_many(keys, group.load, |entries| {
                     self.execute(group, entries.part(0..keys.len()))
@@ -305,15 +382,31 @@ impl<'a> SubBatch<'_, '_, 'a> {
         }
     }
 
+    async fn try_waiting(&self, group: Group, mut keys: Vec<Key<'a>>) -> Result<(), Error> {
+        Key::allow_waiting(&mut keys);
+        let execute =
+            |entries: &mut Entries<'_, 'a>| self.execute(group, entries.part(0..keys.len()));
+        match group.writes {
+            true => self.worker.write_many(&keys, group.load, execute).await,
+            false => self.worker.read_with_pages(&keys, group.load, execute).await,
+        }
+    }
+
     async fn run_singly(&self, group: Group) {
+        self.leave(group);
         for index in self.grouped.members(group) {
             let Request { load, writes, .. } = self.grouped.requests[index];
             let alone = Group { first: index as u8, last: index as u8, load, writes };
-            match self.with_room(alone, self.try_group(alone).await).await {
+            let rest = Group { first: alone.first, ..group };
+            // Even a read takes the lock, so that it cannot be put off by itself and then be overtaken.
+            let locked = Group { writes: true, ..alone };
+            match self.with_room(locked, self.try_group(locked).await).await {
+                Ok(()) if self.replies.borrow().is_left(index) => return,
                 Ok(()) => {}
                 Err(error) if error.is_transient() => {
-                    return self.postponed.borrow_mut().push(Group { first: alone.first, ..group });
+                    return self.postponed.borrow_mut().push(rest);
                 }
+                Err(Error::MustWait) if !self.may_wait.get() => return self.put_off(rest),
                 Err(error) => self.fail(alone, error),
             }
         }
@@ -324,10 +417,36 @@ impl<'a> SubBatch<'_, '_, 'a> {
         self.execute(group, Entries::one(entry));
     }
 
+    /// The store gives a write its pages. A read that may not wait gets them here.
     #[inline(always)]
-    fn execute(&self, group: Group, mut entries: Entries<'_, 'a>) {
+    fn execute(&self, group: Group, entries: Entries<'_, 'a>) {
+        if entries.distinct.iter().any(Entry::has_stored_pages) {
+            self.execute_with_pages(group, entries);
+        } else {
+            self.run_commands(group, entries);
+        }
+    }
+
+    #[inline(never)]
+    fn execute_with_pages(&self, group: Group, entries: Entries<'_, 'a>) {
+        if group.writes || self.may_wait.get() {
+            return self.run_commands(group, entries);
+        }
+        let mut page_bytes = self.page_bytes.get();
+        if !self.worker.inspect_at_once(&mut page_bytes, || self.run_commands(group, entries)) {
+            self.put_off(group);
+        }
+        self.page_bytes.set(page_bytes);
+    }
+
+    #[inline(always)]
+    fn run_commands(&self, group: Group, mut entries: Entries<'_, 'a>) {
         let (session, mut lacks_memory) = (self.session, false);
         for index in self.grouped.members(group) {
+            if self.is_left_for_later(index) {
+                self.leave(Group { first: index as u8, ..group });
+                break;
+            }
             let entries = entries.part(0..entries.len());
             let write =
                 |output: &mut _| self.grouped.requests[index].execute(session, entries, output);
@@ -352,6 +471,26 @@ impl<'a> SubBatch<'_, '_, 'a> {
             reserved.set(bytes);
         }
         has_room
+    }
+
+    /// The first request always runs, so that each sub-batch gets on.
+    #[inline]
+    fn is_left_for_later(&self, index: usize) -> bool {
+        self.replies.borrow().bytes() > REPLY_BYTES && index > 0
+    }
+
+    #[cold]
+    fn leave(&self, group: Group) {
+        let members: Vec<_> = self.grouped.members(group).collect();
+        // From the last, so that their replies leave the output.
+        members.into_iter().rev().for_each(|index| self.replies.borrow_mut().leave(index));
+    }
+
+    /// For a group whose pages were not at hand.
+    #[cold]
+    fn put_off(&self, group: Group) {
+        self.leave(group);
+        self.unfinished.borrow_mut().push(group);
     }
 
     fn refuse(&self, index: usize, refusal: Refusal) {

@@ -1,24 +1,26 @@
 //! Chooses the writes of a sub-batch that are forwarded, and those that share a one-sided commit.
 
+use loco_core::Participant;
 use locokv_commands::{Session, encode_forwarded};
-use locokv_store::{Forwarded, Load, MAX_FORWARDED_BYTES, Worker};
+use locokv_store::{Forwarded, Key, Load, MAX_FORWARDED_BYTES, Worker};
 
 use super::groups::{Group, Grouped};
 
 /// Longer values gain little from sharing round trips, and would hold each other up.
 const MAX_BATCHED_BYTES: usize = 2 << 10;
 
-/// Takes out the writes that are to run on their primaries, by the worker there.
+/// Takes out the groups for whose key `target_of` gives a worker of its primary, by that worker.
+#[inline]
 pub(super) fn take_forwarded(
     session: &Session,
-    worker: &Worker,
     grouped: Grouped<'_, '_>,
     groups: &mut Vec<Group>,
+    target_of: impl Fn(Group, &Key<'_>) -> Option<Participant>,
 ) -> Vec<(Forwarded, Vec<Group>)> {
     let (mut forwards, most) = (Vec::<(Forwarded, Vec<Group>)>::new(), groups.len());
     groups.retain(|&group| {
-        let Some(key) = grouped.sole_light_write(group) else { return true };
-        let Some(target) = worker.forwarding_target(key, group.load) else { return true };
+        let Some(key) = grouped.sole_light_key(group) else { return true };
+        let Some(target) = target_of(group, key) else { return true };
         let requests = || grouped.members(group).map(|index| &grouped.requests[index]);
         let (mut bytes, mut longest, mut reply_bytes) = (0, key.size_hint(), 0);
         for request in requests() {

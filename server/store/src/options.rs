@@ -80,6 +80,11 @@ impl Options {
         Err(loco_core::Error::Config(problem))
     }
 
+    #[doc(hidden)]
+    pub fn has_tiny_pages(&self) -> bool {
+        self.has(Fault::TinyPages)
+    }
+
     /// Whether a write of a key with these nodes is forwarded even if its lock is free.
     #[inline]
     pub(crate) fn forwards_any(&self, nodes: &[NodeId], me: NodeId) -> bool {

@@ -207,10 +207,11 @@ impl Worker {
     }
 
     /// Runs `inspect`, which looks at the pages of entries that were read with no lock. Gives false if
-    /// they were not at hand or had changed, so that the keys need [`Worker::read_with_pages`].
+    /// they were not at hand or had changed, so that the keys need [`Worker::read_with_pages`]. `work_bytes`
+    /// counts the pages of all calls that share it, and bounds them.
     #[inline]
-    pub fn inspect_at_once(&self, inspect: impl FnOnce()) -> bool {
-        self.parts.paging.run_at_once(&mut 0, inspect).is_ok()
+    pub fn inspect_at_once(&self, work_bytes: &mut usize, inspect: impl FnOnce()) -> bool {
+        self.parts.paging.run_at_once(work_bytes, inspect).is_ok()
     }
 
     /// As [`Worker::read_many`], but `inspect` may look at pages. It may be suspended while it does, and

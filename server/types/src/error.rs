@@ -15,6 +15,9 @@ pub enum Error {
     NotFinite,
     #[error("Operation against a key holding the wrong kind of value")]
     WrongType,
+    /// For a caller to stop a visit with.
+    #[error("the result would be larger than 1 GiB. Ask for less at once")]
+    TooLarge,
     /// The store drops the whole operation, so no client is told this.
     #[error("a page of the value is not at hand")]
     PageUnavailable,

@@ -13,22 +13,25 @@
 //! | `names` | what Redis calls the types and their encodings |
 //! | `storage` | the hash table and the tree that collections are made of |
 //! | [`strings`] | ranges, edits, integers and floats, and LCS |
+//! | [`scores`] | reading doubles as Redis does |
 //! | [`bitmaps`] | strings as arrays of bits |
 //! | [`hashes`], [`lists`], [`sets`], [`sorted_sets`] | those types |
+//! | [`hyperloglog`], [`geo`] | what is kept in strings and in sorted sets for those commands |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 pub mod bitmaps;
 mod error;
+pub mod geo;
 pub mod hashes;
+pub mod hyperloglog;
 pub mod lists;
 mod names;
+pub mod scores;
 pub mod sets;
 mod sizes;
 pub mod sorted_sets;
 mod storage;
-pub mod geo;
-pub mod hyperloglog;
 pub mod strings;
 
 pub use error::{Error, Result};

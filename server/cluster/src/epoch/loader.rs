@@ -3,10 +3,11 @@
 //! The planner has set room aside for them, but clients may take it first. A partition that does
 //! not fit is given up, and the planner then frees what it had taken and places it anew.
 
+use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::time::Duration;
 
-use locokv_store::{Entries, Error, Item, Load, Partition, Worker};
+use locokv_store::{Error, Item, PageName, Partition, Worker};
 
 use crate::snapshot::{Block, Reader};
 use crate::state::PartitionSet;
@@ -32,14 +33,30 @@ pub(crate) async fn load(
     wanted: PartitionSet,
 ) -> io::Result<Loaded> {
     let (mut loaded, mut retries_left) = (Loaded::default(), FULL_RETRIES);
+    // A cache may have no room for some pages. Their value must then go too, and its root comes later.
+    let mut incomplete = BTreeSet::new();
     while let Some(Block { partition, items }) = reader.next_block()? {
         for batch in items.chunks(worker.batch_keys()) {
             if !wanted.contains(partition) || loaded.out_of_room.contains(partition) {
                 break;
-            } else if write(worker, batch, &mut retries_left).await {
-                loaded.keys += batch.len();
-            } else if worker.evict_unloaded(batch.len()) {
-                loaded.evicted_keys += batch.len();
+            }
+            let keys =
+                |items: &[Item<'_>]| items.iter().filter(|item| !item.part.is_page()).count();
+            let mut kept = batch.to_vec();
+            kept.retain(|item| {
+                item.part.root_head().is_none_or(|head| !incomplete.contains(&head.value))
+            });
+            if !write(worker, &kept, &mut retries_left).await {
+                let pages = kept.drain(..).filter(|item| item.part.is_page());
+                incomplete
+                    .extend(pages.filter_map(|page| Some(PageName::from_bytes(page.key)?.value)));
+            } else if kept.len() == batch.len() {
+                loaded.keys += keys(batch);
+                continue;
+            }
+            if worker.evict_unloaded(keys(batch) - keys(&kept)) {
+                loaded.keys += keys(&kept);
+                loaded.evicted_keys += keys(batch) - keys(&kept);
             } else {
                 loaded.out_of_room.insert(partition);
             }
@@ -51,18 +68,8 @@ pub(crate) async fn load(
 
 /// Gives false if there is no room. Any other failure lasts no longer than the epoch.
 async fn write(worker: &Worker, batch: &[Item<'_>], retries_left: &mut usize) -> bool {
-    let keys: Vec<_> =
-        batch.iter().map(|item| worker.key_in(item.database, item.key).for_loading()).collect();
     loop {
-        // An epoch that was cut short may have loaded some already.
-        let set_absent = |entries: &mut Entries<'_, '_>| {
-            for (index, item) in batch.iter().enumerate() {
-                if !entries[index].exists() {
-                    entries[index].set_with(item.value.to_vec(), item.attributes);
-                }
-            }
-        };
-        let pause = match worker.write_many(&keys, Load::Presence, set_absent).await {
+        let pause = match worker.restore(batch).await {
             Ok(()) => return true,
             Err(Error::TooLarge(_)) => return false,
             Err(Error::Full(_)) if *retries_left == 0 => return false,

@@ -1,12 +1,12 @@
 //! The maintenance thread. Its worker has no clients: it loads snapshots, fills new backups,
-//! removes expired keys, compacts, and gives free memory back.
+//! removes expired keys, frees pages, compacts, and gives free memory back.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::{Either, join3, select, try_join};
+use futures_util::future::{Either, join4, select, try_join};
 use locokv_store::{Condition, Partition, Worker};
 use tokio::sync::mpsc::UnboundedReceiver;
 
@@ -85,8 +85,13 @@ impl Maintenance {
             });
             Ok::<_, Fatal>(())
         };
-        let background =
-            join3(worker.sweep(), worker.compact(), worker.release_free_memory()).map(Ok);
+        let background = join4(
+            worker.sweep(),
+            worker.collect_pages(),
+            worker.compact(),
+            worker.release_free_memory(),
+        )
+        .map(Ok);
         try_join(settling, background).await.map(drop)
     }
 

@@ -456,6 +456,9 @@ impl SimCluster {
         let (filling, compactor) = (filling.map(|(each, _)| each).collect(), maintenance.clone());
         self.simulation
             .spawn(&maintenance.thread().clone(), async move |_| compactor.compact().await);
+        let collector = maintenance.clone();
+        self.simulation
+            .spawn(&maintenance.thread().clone(), async move |_| collector.collect_pages().await);
         self.simulation.spawn(&maintenance.thread().clone(), async move |_| {
             let change = |change: &dyn Fn(&mut Report)| {
                 let mut changed = report.get();

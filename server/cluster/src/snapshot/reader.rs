@@ -3,10 +3,15 @@
 use std::io::{self, Read};
 
 use loco_core::NodeId;
-use locokv_store::{Attributes, Database, Encoding, Item, PARTITIONS, Partition};
+use locokv_store::{
+    Attributes, Database, Encoding, Item, PARTITIONS, PageName, Part, Partition, RootHead,
+    ValueType,
+};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HEADER, Header, MAGIC};
+use super::format::{
+    BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HAS_KIND, HEADER, Header, IS_PAGE, IS_ROOT, MAGIC,
+};
 use crate::state::{ClusterId, SaveId};
 
 pub(crate) struct Reader<R> {
@@ -14,7 +19,7 @@ pub(crate) struct Reader<R> {
     header: Header,
 }
 
-/// Some keys of one partition, with their values.
+/// Some keys and pages of one partition.
 pub(crate) struct Block<'a> {
     pub partition: Partition,
     pub items: Vec<Item<'a>>,
@@ -32,9 +37,9 @@ impl<R: Read> Reader<R> {
         let start = blocks.read(MAGIC.len() + 4)?;
         let mut format = start.strip_prefix(&MAGIC).ok_or_else(|| invalid("it is no snapshot"))?;
         let format = u32::from_le_bytes(take(&mut format)?);
-        if format != FORMAT {
+        if !(1..=FORMAT).contains(&format) {
             return Err(invalid(format!(
-                "its format is {format}, and this release reads {FORMAT}"
+                "its format is {format}, and this release reads 1 to {FORMAT}"
             )));
         }
         let (HEADER, mut bytes) = blocks.next()? else { return Err(corrupt()) };
@@ -59,22 +64,7 @@ impl<R: Read> Reader<R> {
         }
         let (mut bytes, mut items) = (self.blocks.body(), Vec::new());
         while !bytes.is_empty() {
-            let lengths = [take(&mut bytes)?, take(&mut bytes)?].map(u32::from_le_bytes);
-            let [flags] = take(&mut bytes)?;
-            let expires_at = (flags & HAS_EXPIRY != 0)
-                .then(|| take(&mut bytes))
-                .transpose()?
-                .map(u64::from_le_bytes);
-            let attributes =
-                Attributes { expires_at, encoding: Encoding::from_bits((flags >> 4).into()) };
-            let [key, value] =
-                lengths.map(|len| bytes.split_off(..len as usize).ok_or_else(corrupt));
-            items.push(Item {
-                database: Database::wrapping(flags.into()),
-                key: key?,
-                value: value?,
-                attributes,
-            });
+            items.push(take_item(&mut bytes)?);
         }
         Ok(Some(Block { partition: Partition::new(kind.into()), items }))
     }
@@ -105,6 +95,40 @@ impl<R: Read> Blocks<R> {
             return Err(invalid("it is truncated or corrupt"));
         }
         Ok(&self.buffer[self.buffer.len() - len..])
+    }
+}
+
+fn take_item<'a>(bytes: &mut &'a [u8]) -> io::Result<Item<'a>> {
+    let lengths = [take(bytes)?, take(bytes)?].map(u32::from_le_bytes);
+    let [flags] = take(bytes)?;
+    let [kind] = if flags & HAS_KIND == 0 { [0] } else { take(bytes)? };
+    let expires_at =
+        (flags & HAS_EXPIRY != 0).then(|| take(bytes)).transpose()?.map(u64::from_le_bytes);
+    let part = match kind & !7 {
+        0 => Part::Whole,
+        IS_ROOT => Part::Root(RootHead::from_bytes(&take(bytes)?)),
+        IS_PAGE => Part::Page { stamp: 0 },
+        _ => return Err(corrupt()),
+    };
+    let value_type = ValueType::from_bits(kind.into()).ok_or_else(corrupt)?;
+    let attributes = Attributes {
+        expires_at,
+        value_type,
+        encoding: Encoding::from_bits((flags >> 4).into()),
+        room: 0,
+    };
+    let [key, value] = lengths.map(|len| bytes.split_off(..len as usize).ok_or_else(corrupt));
+    let item = Item {
+        database: Database::wrapping(flags.into()),
+        key: key?,
+        value: value?,
+        attributes,
+        part,
+    };
+    if part.is_page() && PageName::from_bytes(item.key).is_none() {
+        Err(corrupt())
+    } else {
+        Ok(item)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The writer and the reader together.
 
 use loco_core::NodeId;
-use locokv_store::{Attributes, Database, Encoding, Item, Partition};
+use locokv_store::{Attributes, Database, Encoding, Item, Part, Partition, RootHead, ValueType};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -21,7 +21,19 @@ fn item<'a>(key: &'a [u8], value: &'a [u8]) -> Item<'a> {
         database: Database::wrapping(bits),
         key,
         value,
-        attributes: Attributes { expires_at, encoding: Encoding::from_bits(bits % 3) },
+        attributes: Attributes {
+            expires_at,
+            value_type: ValueType::ALL[key.len() % ValueType::ALL.len()],
+            encoding: Encoding::from_bits(bits % 3),
+            room: 0,
+        },
+        part: match (key.len(), bits % 2) {
+            (24, _) => Part::Page { stamp: 0 },
+            (_, 0) => Part::Whole,
+            _ => Part::Root(RootHead::from_bytes(&std::array::from_fn(|index| {
+                (index + key.len()) as u8
+            }))),
+        },
     }
 }
 
@@ -49,7 +61,7 @@ fn read(bytes: &[u8]) -> std::io::Result<Keys> {
 }
 
 fn keys() -> impl Strategy<Value = Keys> {
-    vec((0..3usize, vec(any::<u8>(), 0..9), vec(any::<u8>(), 0..40)), 0..12)
+    vec((0..3usize, vec(any::<u8>(), 0..25), vec(any::<u8>(), 0..40)), 0..12)
 }
 
 #[test]

@@ -43,8 +43,12 @@ pub(crate) type Run = for<'c, 'a> fn(Call<'c, 'a>) -> Outcome;
 pub(crate) enum Keys {
     /// The first and last places, and the step. A last of -1 is the end.
     Span(usize, isize, usize),
-    /// The second argument says how many follow it.
-    Counted,
+    /// The argument at this place says how many follow it.
+    Counted(usize),
+    /// The first, and as many as the second says follow that.
+    FirstAndCounted,
+    /// The first half of the arguments after STREAMS.
+    Streams,
     /// The first two, and an option may put the second in another database.
     Copy,
     /// The first, here and in the database that the second argument names.

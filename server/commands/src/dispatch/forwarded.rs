@@ -12,7 +12,7 @@
 use std::rc::Rc;
 
 use bumpalo::Bump;
-use locokv_resp::{Arguments, Protocol, Reply};
+use locokv_resp::{Allocator, Arguments, Protocol, Reply};
 use locokv_store::{Entries, Entry, Executor, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
 
 use super::lookup::Table;
@@ -57,7 +57,8 @@ pub fn relay_reply(
     let head = u32::from_le_bytes(take_array(replies));
     let reply = replies.split_off(..(head & !EXISTED) as usize).expect("a whole reply");
     if !request.writes {
-        session.counts().record_lookup(head & EXISTED != 0);
+        let existed = head & EXISTED != 0;
+        session.counts().record_lookups(existed.into(), (!existed).into());
     }
     session.write_regardless(reply, output);
     let is_error = reply.first() == Some(&b'-');
@@ -97,8 +98,11 @@ impl Executor for ForwardedCommands {
             let existed = if entry.exists() { EXISTED } else { 0 };
             replies.extend_from_slice(&[0; 4]);
             let start = replies.len();
-            let reply = Reply::new(replies, protocol);
+            let reply = Reply::new(replies, protocol).within(self);
             if let Err(refusal) = request.run(&self.session, Entries::one(entry), reply) {
+                if refusal.is_void() {
+                    return false;
+                }
                 replies.truncate(start);
                 Reply::new(replies, protocol).error(refusal);
             }
@@ -109,6 +113,19 @@ impl Executor for ForwardedCommands {
             }
         }
         true
+    }
+}
+
+impl Allocator for ForwardedCommands {
+    /// A command whose reply is refused lacks memory, and so is declined.
+    fn grow(&self, output: &mut Vec<u8>, more: usize, is_short: bool) -> bool {
+        let has_room = is_short || output.len() + more <= MAX_REPLY_BYTES;
+        if has_room {
+            output.reserve(more)
+        } else {
+            drop(self.session.out_of_memory())
+        }
+        has_room
     }
 }
 

@@ -8,7 +8,7 @@ use locokv_store::{Database, Entries, Entry, Load};
 use super::call::{Call, Outcome};
 use super::command::{Action, Command, Flags, HEAVY, Keys, NO_AUTH, PADS, Run};
 use super::lookup::Table;
-use crate::arguments::copy_options;
+use crate::arguments::{copy_options, word};
 use crate::refusal::Refusal;
 use crate::session::Session;
 
@@ -71,11 +71,12 @@ impl<'a> Request<'a> {
             Some(Keys::Span(first, last, step)) => {
                 (first..usize::try_from(last).map_or(arguments.len(), |last| last + 1), step, None)
             }
-            Some(Keys::Counted) => {
-                let count =
-                    parse_integer(&arguments[2]).and_then(|count| usize::try_from(count).ok());
-                (3..3 + count.filter(|&count| count <= arguments.len() - 3).unwrap_or(0), 1, None)
+            Some(Keys::Counted(place)) => (counted_keys(arguments, place), 1, None),
+            Some(Keys::FirstAndCounted) => {
+                visit(database, arguments.get(1));
+                (counted_keys(arguments, 2), 1, None)
             }
+            Some(Keys::Streams) => (stream_keys(arguments), 1, None),
             Some(Keys::Copy) => {
                 (1..2, 1, Some((copy_options(arguments).ok().and_then(|options| options.0), 2)))
             }
@@ -124,6 +125,7 @@ impl<'a> Request<'a> {
 
     /// Runs a command that does not wait, on its keys' entries. Gives whether its reply is an error.
     /// If the session then [lacks memory](Session::lacks_memory), the entries must not be committed.
+    /// A command that could not get a page writes no reply.
     #[inline(always)]
     pub fn execute(
         &self,
@@ -131,12 +133,15 @@ impl<'a> Request<'a> {
         entries: Entries<'_, 'a>,
         output: &mut Vec<u8>,
     ) -> bool {
-        let (start, counts) = (output.len(), session.counts());
-        if !self.writes {
-            entries.iter().for_each(|entry| counts.record_lookup(entry.exists()));
-        }
+        let (start, keys) = (output.len(), if self.writes { 0 } else { entries.len() });
+        let hits = entries.iter().take(keys).filter(|entry| entry.exists()).count();
         session.clear_lack_of_memory();
         let outcome = self.run(session, entries, session.reply(output));
+        if outcome.as_ref().is_err_and(Refusal::is_void) {
+            output.truncate(start);
+            return true;
+        }
+        session.counts().record_lookups(hits, keys - hits);
         finish_reply(outcome, session, output, start)
     }
 
@@ -192,6 +197,26 @@ impl<'a> Request<'a> {
     ) -> Call<'c, 'a> {
         Call { arguments: self.arguments, entries, reply, session }
     }
+}
+
+/// None if the count is wrong. The handler then refuses before it looks at a key.
+fn counted_keys(arguments: Arguments<'_>, place: usize) -> Range<usize> {
+    let count = parse_integer(&arguments[place]).and_then(|count| usize::try_from(count).ok());
+    place + 1..place + 1 + count.filter(|&count| count < arguments.len() - place).unwrap_or(0)
+}
+
+/// It skips the options' operands, since a group may be called STREAMS.
+fn stream_keys(arguments: Arguments<'_>) -> Range<usize> {
+    let mut place = 1;
+    while place < arguments.len() {
+        place += match &word(&arguments[place])[..] {
+            b"streams" => return place + 1..place + 1 + (arguments.len() - place - 1) / 2,
+            b"group" => 3,
+            b"count" | b"block" => 2,
+            _ => 1,
+        };
+    }
+    0..0
 }
 
 pub(crate) fn check_key_length(len: usize, session: &Session) -> Outcome {

@@ -6,19 +6,26 @@
 //! | module | commands |
 //! |---|---|
 //! | `glob` | none: the patterns of KEYS, SCAN and CONFIG GET |
+//! | `collections` | none: what the commands of several collection types share |
 //! | `keys` | those on keys of any type, such as DEL, EXPIRE and SCAN |
 //! | `strings` | GET, SET, INCR and the like |
 //! | `bitmaps` | SETBIT, BITCOUNT, BITFIELD and the like |
+//! | `hashes`, `lists`, `sets`, `sorted_sets` | those types' |
 //! | `transactions` | MULTI, EXEC and WATCH |
 //! | `scripts` | EVAL and SCRIPT |
 //! | `connection` | AUTH, HELLO, CLIENT and the like |
 //! | `server` | INFO, CONFIG, COMMAND, SAVE and the like |
 
 pub(crate) mod bitmaps;
+mod collections;
 pub(crate) mod connection;
 mod glob;
+pub(crate) mod hashes;
 pub(crate) mod keys;
+pub(crate) mod lists;
 pub(crate) mod scripts;
 pub(crate) mod server;
+pub(crate) mod sets;
+pub(crate) mod sorted_sets;
 pub(crate) mod strings;
 pub(crate) mod transactions;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use loco_core::FabricKind;
-use locokv_store::{Change, Entry, Key, Load, MAX_IMAGE_BYTES};
+use locokv_store::{Change, Entry, Key, Load, MAX_IMAGE_BYTES, MAX_RECORDED_BYTES};
 
 /// The most that the values of one command may come to, counting a key as often as it is named.
 pub const MAX_LOAD_BYTES: usize = 1 << 30;
@@ -16,6 +16,8 @@ pub(crate) const READ_KEY_BYTES: usize = 768;
 /// Those, and its lock, its mutation and its part of the redo record.
 const WRITE_KEY_BYTES: usize = 1280;
 
+/// A changed page's mutation, and its part of the redo record.
+const WRITE_PAGE_BYTES: usize = 512;
 /// How much more than their look-ups say an operation's values may come to, with nothing reserved.
 pub const SLACK_BYTES: usize = 16 << 10;
 
@@ -56,7 +58,15 @@ impl CommitCost {
     #[inline]
     pub fn bytes(self, entry: &mut Entry<'_>) -> usize {
         let is_recorded = entry.len() <= MAX_IMAGE_BYTES && entry.version().is_some();
-        let Change::Set(value, _) = entry.change_mut() else { return 0 };
+        let value = match entry.change_mut() {
+            Change::Set(value, _) => value,
+            Change::Paged(paged) => {
+                let (pages, bytes) = paged.size();
+                let recorded = bytes.min(MAX_RECORDED_BYTES) * self.recorded;
+                return pages * WRITE_PAGE_BYTES + bytes * (1 + self.written) + recorded;
+            }
+            Change::None | Change::Delete => return 0,
+        };
         let owned = if let Cow::Owned(value) = value { value.capacity() } else { 0 };
         owned + value.len() * (self.written + if is_recorded { self.recorded } else { 0 })
     }

@@ -1,6 +1,7 @@
 //! What the sessions of a node, and those of one worker thread, have in common.
 
-use std::cell::OnceCell;
+use std::cell::RefCell;
+use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -12,6 +13,8 @@ use super::settings::Settings;
 use crate::memory::{Budget, ClientMemory, CommitCost};
 use crate::refusal::Refusal;
 use crate::stats::{CommandCounts, SlowLog, WorkerCounts};
+
+const IDLE_ENGINES: usize = 2;
 
 /// The commands' state that all of a node's threads share.
 pub struct NodeContext {
@@ -30,7 +33,14 @@ pub struct WorkerContext {
     pub(super) epoch: Rc<CurrentEpoch>,
     pub(super) budget: Rc<Budget>,
     index: usize,
-    engine: OnceCell<Engine>,
+    /// A script that waits for pages keeps its interpreter meanwhile, so there may be several.
+    idle_engines: RefCell<Vec<Engine>>,
+}
+
+/// A Lua interpreter that no other script is using.
+pub(crate) struct EngineGuard<'a> {
+    engine: Option<Engine>,
+    context: &'a WorkerContext,
 }
 
 impl NodeContext {
@@ -63,7 +73,7 @@ impl WorkerContext {
             shared,
             node,
             index,
-            engine: OnceCell::new(),
+            idle_engines: RefCell::default(),
         }
     }
 
@@ -76,12 +86,26 @@ impl WorkerContext {
         self.shared.counts.of_worker(self.index)
     }
 
-    pub(super) fn engine(&self) -> Result<&Engine, Refusal> {
-        if let Some(engine) = self.engine.get() {
-            return Ok(engine);
-        }
+    pub(super) fn engine(&self) -> Result<EngineGuard<'_>, Refusal> {
         let Settings { script_time, client_bytes, workers, .. } = self.shared.settings;
-        let engine = Engine::new(self.shared.scripts.clone(), script_time, client_bytes / workers)?;
-        Ok(self.engine.get_or_init(|| engine))
+        let start =
+            || Engine::new(self.shared.scripts.clone(), script_time, client_bytes / workers);
+        let idle = self.idle_engines.borrow_mut().pop();
+        Ok(EngineGuard { engine: Some(idle.map_or_else(start, Ok)?), context: self })
+    }
+}
+
+impl Deref for EngineGuard<'_> {
+    type Target = Engine;
+
+    fn deref(&self) -> &Engine {
+        self.engine.as_ref().expect("it is there until the guard is dropped")
+    }
+}
+
+impl Drop for EngineGuard<'_> {
+    fn drop(&mut self) {
+        let idle = &mut *self.context.idle_engines.borrow_mut();
+        idle.extend(self.engine.take().filter(|_| idle.len() < IDLE_ENGINES));
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use locokv_types::Sizes;
+
 /// They are copied out of the configuration, so that a command reads them with no call to the program.
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -20,4 +22,6 @@ pub struct Settings {
     pub script_bytes: usize,
     /// A command that takes this long goes into the slow log.
     pub slow: Duration,
+    /// When values get pages.
+    pub sizes: &'static Sizes,
 }

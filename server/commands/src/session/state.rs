@@ -5,12 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use locokv_lua::Engine;
 use locokv_resp::{Allocator, Protocol, Reply};
 use locokv_store::Database;
+use locokv_types::Sizes;
 
 use super::connection::{Activity, Connection};
-use super::context::{NodeContext, WorkerContext};
+use super::context::{EngineGuard, NodeContext, WorkerContext};
 use super::epoch::CurrentEpoch;
 use super::node::Node;
 use super::settings::Settings;
@@ -74,6 +74,11 @@ impl Session {
     }
 
     #[inline]
+    pub(crate) fn sizes(&self) -> &'static Sizes {
+        self.settings().sizes
+    }
+
+    #[inline]
     pub fn commit_cost(&self) -> CommitCost {
         self.context.shared.commit_cost
     }
@@ -101,8 +106,8 @@ impl Session {
         self.connection.as_deref().expect("a command with no keys has a client")
     }
 
-    /// This worker's Lua interpreter, which starts at its first use.
-    pub(crate) fn engine(&self) -> Result<&Engine, Refusal> {
+    /// One of this worker's Lua interpreters, which start when they are first needed.
+    pub(crate) fn engine(&self) -> Result<EngineGuard<'_>, Refusal> {
         self.context.engine()
     }
 
@@ -252,7 +257,7 @@ impl Session {
 
     /// Writes the reply of a command that has had its effect, even if there is no memory for it.
     #[inline]
-    pub(crate) fn write_regardless(&self, reply: &[u8], output: &mut Vec<u8>) {
+    pub fn write_regardless(&self, reply: &[u8], output: &mut Vec<u8>) {
         if output.capacity() - output.len() < reply.len() {
             self.grow(output, reply.len(), true);
         }

@@ -147,8 +147,9 @@ impl CommandCounts {
 
 impl WorkerCounts {
     #[inline]
-    pub(crate) fn record_lookup(&self, exists: bool) {
-        if exists { &self.hits } else { &self.misses }.add(1);
+    pub(crate) fn record_lookups(&self, hits: usize, misses: usize) {
+        self.hits.add(hits as u64);
+        self.misses.add(misses as u64);
     }
 
     /// Counts calls by the second, so that the rate needs no timer.

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::rc::Rc;
 
+use locokv_resp::format_double;
 use mlua::{Lua, LuaString, Table, Value};
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use crate::bounds::Bounds;
-use crate::convert::{format_number, number};
+use crate::convert::number;
 
 const MAX_DEPTH: usize = 128;
 const NUMBER_DIGITS: usize = 14;
@@ -40,7 +41,7 @@ fn encode(value: &Value, depth: usize, out: &mut Vec<u8>, bounds: &Bounds) -> ml
     };
     match (value, number(value)) {
         (_, Some(number)) if number.is_finite() => {
-            out.extend(format_number(number, NUMBER_DIGITS).bytes())
+            out.extend(format_double(number, NUMBER_DIGITS).bytes())
         }
         (_, Some(_)) => return refuse("must not be NaN or Inf"),
         (Value::Boolean(truth), _) => out.extend(truth.to_string().bytes()),
@@ -86,7 +87,7 @@ fn encode_table(
             match (&key, number(&key)) {
                 (Value::String(text), _) => encode_string(&text.as_bytes(), out),
                 (_, Some(number)) => {
-                    encode_string(format_number(number, NUMBER_DIGITS).as_bytes(), out)
+                    encode_string(format_double(number, NUMBER_DIGITS).as_bytes(), out)
                 }
                 _ => {
                     return Err(mlua::Error::runtime(

@@ -39,7 +39,7 @@ use crate::operation::{Context, GateGuard, Progress, Stage};
 
 /// Once the images in a record come to this much, further values move instead. Every node keeps a
 /// long record outside its arena, so that must be small beside the request.
-const RECORDED_IMAGES_BYTES: usize = 1 << 20;
+pub const MAX_RECORDED_BYTES: usize = 1 << 20;
 /// But for those that are hardly longer than the record of a move.
 const SMALL_IMAGE_BYTES: usize = 128;
 
@@ -180,7 +180,7 @@ impl Commit {
 
     #[inline]
     fn limit_images(&mut self) {
-        let mut left = RECORDED_IMAGES_BYTES;
+        let mut left = MAX_RECORDED_BYTES;
         for mutation in &mut self.mutations {
             mutation.max_image_bytes = left.clamp(SMALL_IMAGE_BYTES, MAX_IMAGE_BYTES);
             left =

@@ -105,12 +105,12 @@ mod tests {
 
     #[test]
     fn a_field_crosses_bytes_and_keeps_its_sign() {
-        let (field, mut value) = (Field { offset: 6, width: 4, is_signed: true }, [0; 2]);
-        field.write(&mut value, -3);
-        assert_eq!((value, field.end_bytes()), ([0b11, 0b0100_0000], 2));
+        let (field, mut entry) = (Field { offset: 6, width: 4, is_signed: true }, Entry::default());
+        field.write(&mut entry, &Sizes::FULL, -3).unwrap();
+        assert_eq!((entry.value(), field.end_bytes()), (Some(&[0b11, 0b0100_0000][..]), 2));
         assert_eq!(
-            (field.read(&value), Field { is_signed: false, ..field }.read(&value)),
-            (-3, 13)
+            (field.read(&entry), Field { is_signed: false, ..field }.read(&entry)),
+            (Ok(-3), Ok(13))
         );
     }
 

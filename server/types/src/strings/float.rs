@@ -5,7 +5,8 @@ use std::fmt;
 use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
 
-const MAX_TEXT_BYTES: usize = 5 << 10;
+/// No text of this length or more is taken for a number.
+pub const MAX_NUMBER_BYTES: usize = 5 << 10;
 const DECIMALS: u32 = 17;
 const EXPONENT_BIAS: i32 = 16383 + 63;
 
@@ -17,7 +18,7 @@ impl LongDouble {
     pub fn parse(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text)
             .ok()
-            .filter(|text| text.len() < MAX_TEXT_BYTES)?
+            .filter(|text| text.len() < MAX_NUMBER_BYTES)?
             .to_ascii_lowercase();
         let (is_negative, unsigned) =
             (text.starts_with('-'), text.strip_prefix(['-', '+']).unwrap_or(&text));
@@ -26,6 +27,10 @@ impl LongDouble {
             _ => parse_finite(unsigned)?,
         };
         Some(Self(if is_negative { -magnitude } else { magnitude }))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
     }
 
     /// `None` if the sum is not finite.

@@ -15,8 +15,8 @@ pub struct Match {
 
 impl<'a> Lcs<'a> {
     /// The memory that [`Lcs::find`] takes while it runs. Its time is in proportion.
-    pub fn table_bytes(left: &[u8], right: &[u8]) -> u64 {
-        4 * (left.len() as u64 + 1) * (right.len() as u64 + 1)
+    pub fn table_bytes(left_len: usize, right_len: usize) -> u64 {
+        4 * (left_len as u64 + 1) * (right_len as u64 + 1)
     }
 
     pub fn find(left: &'a [u8], right: &[u8]) -> Self {

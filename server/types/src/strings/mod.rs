@@ -14,8 +14,9 @@ mod numbers;
 mod paged;
 mod range;
 
+pub use float::MAX_NUMBER_BYTES;
 pub use lcs::{Lcs, Match};
-pub use numbers::{format_integer, increment, increment_float};
-pub use paged::{equals, for_each_part, len, read, replace, write, write_cost};
+pub use numbers::{format_integer, increment, increment_float, is_finite_float};
+pub use paged::{equals, for_each_part, len, read, replace, replace_cost, write, write_cost};
 pub use range::byte_range;
 pub(crate) use range::clamp_range;

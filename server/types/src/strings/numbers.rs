@@ -16,6 +16,11 @@ pub fn format_integer(number: i64) -> Vec<u8> {
     itoa::Buffer::new().format(number).into()
 }
 
+/// Fails if the text is no number.
+pub fn is_finite_float(text: &[u8]) -> Result<bool, Error> {
+    LongDouble::parse(text).map(LongDouble::is_finite).ok_or(Error::NotAFloat)
+}
+
 /// Gives the sum of two decimal or hexadecimal numbers, in decimal.
 pub fn increment_float(value: Option<&[u8]>, amount: &[u8]) -> Result<String, Error> {
     let parse = |text| LongDouble::parse(text).ok_or(Error::NotAFloat);

@@ -84,6 +84,12 @@ pub fn replace<'v>(
     }
 }
 
+/// How much memory [`replace`] takes for a value of `len` bytes.
+#[inline]
+pub fn replace_cost(sizes: &Sizes, len: usize) -> usize {
+    if len <= sizes.whole_string_bytes { 0 } else { len }
+}
+
 /// Overwrites the bytes from `offset` on. A string that is too short is padded with zeros first, and an
 /// absent key's starts empty. It keeps its expiry.
 pub fn write(entry: &mut Entry<'_>, sizes: &Sizes, offset: usize, mut bytes: &[u8]) -> Result<()> {

@@ -2,12 +2,11 @@
 
 use locokv_resp::parse_integer;
 use locokv_types::bitmaps::{Field, Overflow, Update};
-use locokv_types::strings;
 
-use super::bits::bit_offset;
+use super::bits::{bit_offset, pad};
 use crate::arguments::{integer, word};
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::strings::editable;
+
 use crate::refusal::Refusal;
 
 struct Operation {
@@ -32,20 +31,18 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
     let changing = operations.iter().filter(|operation| operation.update.is_some());
     let len = changing.map(|operation| operation.field.end_bytes()).max().unwrap_or(0);
     call.check_length(len)?;
-    if call.entries[0].len() < len as usize {
-        strings::pad(editable(&mut call, len as usize)?, len as usize);
-    }
+    pad(&mut call.entries[0], len as usize, call.session)?;
     let (entry, reply) = (&mut call.entries[0], &mut call.reply);
     reply.array(operations.len());
     for Operation { field, update, overflow } in operations {
-        let old = field.read(entry.value().unwrap_or_default());
+        let old = field.read(entry)?;
         let Some(new) = update.map_or(Some(old), |update| field.updated(old, update, overflow))
         else {
             reply.null();
             continue;
         };
         if new != old {
-            field.write(entry.edit(), new);
+            field.write(entry, call.session.sizes(), new)?;
         }
         reply.integer(if matches!(update, Some(Update::Set(_))) { old } else { new } as i64);
     }

@@ -1,19 +1,20 @@
 //! Commands on single bits, on ranges of bits and on whole bitmaps.
 
 use locokv_resp::{Arguments, parse_integer};
-use locokv_store::{Attributes, Encoding};
-use locokv_types::bitmaps::{self, Operator, Unit};
+use locokv_store::{Attributes, Encoding, Entry};
+use locokv_types::bitmaps::{self, Field, Operator, Unit};
 use locokv_types::strings;
 
 use crate::arguments::{integer, word};
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::strings::editable;
+use crate::handlers::strings::{replace, write};
 use crate::memory::MAX_LOAD_BYTES;
 use crate::refusal::Refusal;
+use crate::session::Session;
 
 pub(crate) fn getbit(mut call: Call<'_, '_>) -> Outcome {
     let offset = bit_offset(&call, parse_integer(&call.arguments[2]))?;
-    call.reply.flag(bitmaps::get_bit(call.entries[0].value().unwrap_or_default(), offset));
+    call.reply.flag(Field::bit(offset).read(&call.entries[0])? == 1);
     Ok(())
 }
 
@@ -22,23 +23,28 @@ pub(crate) fn setbit(mut call: Call<'_, '_>) -> Outcome {
     let Some(wanted @ (0 | 1)) = parse_integer(&call.arguments[3]) else {
         return Err(Refusal::other("bit is not an integer or out of range"));
     };
-    let (entry, len) = (&call.entries[0], (offset / 8) as usize + 1);
-    let old = bitmaps::get_bit(entry.value().unwrap_or_default(), offset);
+    let (field, entry) = (Field::bit(offset), &mut call.entries[0]);
+    let old = field.read(entry)?;
+    pad(entry, field.end_bytes() as usize, call.session)?;
     // Otherwise it is no write, and does not disturb a WATCH.
-    if old != (wanted == 1) || entry.len() < len {
-        let value = editable(&mut call, len)?;
-        strings::pad(value, len);
-        bitmaps::put_bit(value, offset, wanted == 1);
+    if old != wanted.into() {
+        field.write(entry, call.session.sizes(), wanted.into())?;
     }
-    call.reply.flag(old);
+    call.reply.flag(old == 1);
     Ok(())
 }
 
+/// Adds zeros until the string has at least `len` bytes.
+pub(super) fn pad(entry: &mut Entry<'_>, len: usize, session: &Session) -> Outcome {
+    if strings::len(entry)? < len { write(entry, len, &[], session) } else { Ok(()) }
+}
+
 pub(crate) fn bitcount(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let Some(value) = entries[0].value() else {
+    strings::len(&entries[0])?;
+    if !entries[0].exists() {
         reply.count(0);
         return Ok(());
-    };
+    }
     let (start, end) = match arguments.len() {
         2 => (0, -1),
         4 | 5 => (integer(&arguments[2])?, integer(&arguments[3])?),
@@ -49,7 +55,7 @@ pub(crate) fn bitcount(Call { arguments, entries, mut reply, .. }: Call<'_, '_>)
     reply.count(if is_reversed {
         0
     } else {
-        bitmaps::count_ones(value, start, end, parse_unit(arguments, 4)?)
+        bitmaps::count_ones(&entries[0], start, end, parse_unit(arguments, 4)?)?
     });
     Ok(())
 }
@@ -58,21 +64,21 @@ pub(crate) fn bitpos(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -
     let wanted @ (0 | 1) = integer(&arguments[2])? else {
         return Err(Refusal::other("The bit argument must be 1 or 0."));
     };
-    let Some(value) = entries[0].value() else {
+    strings::len(&entries[0])?;
+    if !entries[0].exists() {
         reply.integer(-wanted);
         return Ok(());
-    };
-    if arguments.len() > 6 {
+    } else if arguments.len() > 6 {
         return Err(Refusal::Syntax);
     }
     let optional = |place| arguments.from(place).next().map(integer).transpose();
     let (start, unit, end) = (optional(3)?, parse_unit(arguments, 5)?, optional(4)?);
-    let position = bitmaps::position(value, wanted == 1, start.unwrap_or(0), end, unit);
+    let position = bitmaps::position(&entries[0], wanted == 1, start.unwrap_or(0), end, unit)?;
     reply.integer(position.map_or(-1, |position| position as i64));
     Ok(())
 }
 
-pub(crate) fn bitop(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn bitop(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let operator = match &word(&arguments[1])[..] {
         b"and" => Operator::And,
         b"or" => Operator::Or,
@@ -81,16 +87,21 @@ pub(crate) fn bitop(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>
         b"not" => return Err(Refusal::other("BITOP NOT must be called with a single source key.")),
         _ => return Err(Refusal::Syntax),
     };
-    let sources: Vec<_> =
-        entries.iter().skip(1).map(|entry| entry.value().unwrap_or_default()).collect();
-    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let sources: Vec<_> = entries.iter().skip(1).collect();
+    let len =
+        sources.iter().try_fold(0, |most, source| strings::len(source).map(|len| len.max(most)))?;
     if len * sources.len() > MAX_LOAD_BYTES {
         return Err(Refusal::TooMuchAtOnce);
     }
-    let result = bitmaps::combine(operator, &sources);
-    match len {
-        0 => entries[0].delete(),
-        _ => entries[0].set_with(result, Attributes { expires_at: None, encoding: Encoding::Raw }),
+    let _result = session.reserve_briefly(len)?;
+    match bitmaps::combine(operator, &sources)? {
+        result if result.is_empty() => entries[0].delete(),
+        result => replace(
+            &mut entries[0],
+            result,
+            Attributes { encoding: Encoding::Raw, ..Attributes::default() },
+            session,
+        )?,
     }
     reply.count(len);
     Ok(())

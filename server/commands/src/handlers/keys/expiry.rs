@@ -46,8 +46,7 @@ pub(crate) fn set_expires_at(entry: &mut Entry<'_>, expires_at: Option<u64>) {
     if expires_at.is_some_and(|expires_at| expires_at <= unix_ms()) {
         return entry.delete();
     }
-    let (attributes, value) = (Attributes { expires_at, ..entry.attributes() }, entry.take_value());
-    entry.set_with(value, attributes);
+    entry.set_attributes(Attributes { expires_at, ..entry.attributes() });
 }
 
 pub(crate) fn expire(call: Call<'_, '_>) -> Outcome {

@@ -1,10 +1,12 @@
 //! Commands on a whole database.
 
 use locokv_resp::Reply;
-use locokv_store::{Database, MAX_KEY_BYTES};
+use locokv_store::{Database, MAX_KEY_BYTES, ValueType};
+use locokv_types::type_name;
 
-use crate::arguments::{integer, is_flush_mode, word};
+use crate::arguments::{is_flush_mode, parse_cursor};
 use crate::dispatch::{Call, Outcome};
+use crate::handlers::collections::ScanOptions;
 use crate::handlers::glob;
 use crate::memory::{MAX_LOAD_BYTES, Reservation};
 use crate::refusal::Refusal;
@@ -62,46 +64,30 @@ async fn flush(
 
 pub(crate) async fn keys(mut call: Call<'_, '_>) -> Outcome {
     let pattern = glob::checked(call.arguments.get(1))?;
-    let listing = list(&call, 0, usize::MAX, pattern).await?;
+    let listing = list(&call, 0, usize::MAX, pattern, None).await?;
     reply_keys(&mut call.reply, listing.keys);
     Ok(())
 }
 
 pub(crate) async fn scan(mut call: Call<'_, '_>) -> Outcome {
-    let cursor =
-        parse_cursor(&call.arguments[1]).ok_or_else(|| Refusal::other("invalid cursor"))?;
-    let (mut pattern, mut count, mut wants_strings, mut options) =
-        (&b"*"[..], 10, true, call.arguments.from(2));
-    while let Some(option) = options.next() {
-        match (&word(option)[..], options.next().ok_or(Refusal::Syntax)?) {
-            (b"match", given) => pattern = glob::checked(given)?,
-            (b"type", given) => wants_strings = given.eq_ignore_ascii_case(b"string"),
-            (b"count", given) => {
-                count = usize::try_from(integer(given)?)
-                    .ok()
-                    .filter(|&count| count > 0)
-                    .ok_or(Refusal::Syntax)?
-            }
-            _ => return Err(Refusal::Syntax),
+    let cursor = parse_cursor(&call.arguments[1])?;
+    let ScanOptions { pattern, count, type_name: name } = ScanOptions::parse(call.arguments, 2)?;
+    let named = |name: &[u8]| {
+        ValueType::ALL
+            .into_iter()
+            .find(|&each| name.eq_ignore_ascii_case(type_name(each).as_bytes()))
+    };
+    let listing = match name.map(named) {
+        Some(None) => list(&call, 0, 0, pattern, None).await?,
+        only => {
+            list(&call, cursor, (count as usize).min(MAX_SCAN_KEYS), pattern, only.flatten())
+                .await?
         }
-    }
-    let (cursor, count) = if wants_strings { (cursor, count.min(MAX_SCAN_KEYS)) } else { (0, 0) };
-    let listing = list(&call, cursor, count, pattern).await?;
+    };
     call.reply.array(2);
     call.reply.bulk(listing.cursor.to_string());
     reply_keys(&mut call.reply, listing.keys);
     Ok(())
-}
-
-/// As C's `strtoul`, which takes a sign, and takes nothing for zero.
-fn parse_cursor(text: &[u8]) -> Option<u64> {
-    match str::from_utf8(text).ok()? {
-        "" => Some(0),
-        text => text
-            .strip_prefix('-')
-            .map_or(text.parse(), |digits| digits.parse().map(u64::wrapping_neg))
-            .ok(),
-    }
 }
 
 /// Looks at about `count` keys from `cursor` on, and gives those that match.
@@ -110,6 +96,7 @@ async fn list(
     cursor: u64,
     mut count: usize,
     pattern: &[u8],
+    only: Option<ValueType>,
 ) -> Result<Listing, Refusal> {
     let budget = call.session.budget();
     let mut listing = Listing { keys: Vec::new(), cursor, memory: budget.reservation() };
@@ -117,7 +104,7 @@ async fn list(
         // A key's length is not known until it has been fetched, so steps shrink as memory does.
         let affordable = (budget.available() / 16 / MAX_KEY_BYTES).clamp(1, MAX_STEP_KEYS);
         let fetched = call.session.reserve(count.min(affordable) * MAX_KEY_BYTES)?;
-        let (next, keys) = step(call, listing.cursor, count.min(affordable), pattern).await?;
+        let (next, keys) = step(call, listing.cursor, count.min(affordable), pattern, only).await?;
         drop(fetched);
         let bytes = keys.iter().map(|key| key.len() + 2 * size_of_val(key)).sum::<usize>();
         if listing.memory.bytes() + bytes > MAX_LOAD_BYTES {
@@ -137,10 +124,14 @@ async fn step(
     cursor: u64,
     count: usize,
     pattern: &[u8],
+    only: Option<ValueType>,
 ) -> Result<(u64, Vec<Vec<u8>>), Refusal> {
     let database = call.session.database();
-    let (next, keys) =
-        call.session.epoch().run(async |worker| worker.scan(database, cursor, count).await).await?;
+    let (next, keys) = call
+        .session
+        .epoch()
+        .run(async |worker| worker.scan(database, cursor, count, only).await)
+        .await?;
     let (mut matching, mut work) = (Vec::with_capacity(keys.len()), 0);
     for key in keys {
         work += (key.len() + 1) * pattern.len();

@@ -2,8 +2,8 @@
 
 use hashbrown::HashMap;
 use locokv_lua::{Bounds, Commands};
-use locokv_resp::{Arguments, Reply, excerpt};
-use locokv_store::{Change, Entries, Entry, Load};
+use locokv_resp::{Allocator, Arguments, Reply, excerpt};
+use locokv_store::{Change, Entries, Entry};
 
 use crate::dispatch::{NOT_IN_SCRIPTS, PURE, Request, Table};
 use crate::memory::Reservation;
@@ -25,6 +25,15 @@ pub(super) struct Calls<'c, 'a> {
     copies: Reservation,
     /// For the reply of the last command.
     reply_memory: Reservation,
+    /// Whether a command could not get a page, so that the store will drop the whole run.
+    is_void: bool,
+}
+
+/// Grows the reply of a script's command, within the script's memory and that of all clients.
+struct BoundedReply<'r> {
+    session: &'r Session,
+    bounds: &'r Bounds,
+    memory: &'r Reservation,
 }
 
 impl<'c, 'a> Calls<'c, 'a> {
@@ -46,13 +55,16 @@ impl<'c, 'a> Calls<'c, 'a> {
             growth: 0,
             copies: session.budget().reservation(),
             reply_memory: session.budget().reservation(),
+            is_void: false,
         }
     }
 
-    pub fn undo(self) {
+    /// Gives whether the run is void.
+    pub fn undo(self) -> bool {
         self.originals
             .into_iter()
             .for_each(|(place, (change, _))| *self.entries[place].change_mut() = change);
+        self.is_void
     }
 
     fn run(
@@ -61,11 +73,7 @@ impl<'c, 'a> Calls<'c, 'a> {
         bounds: &Bounds,
         output: &mut Vec<u8>,
     ) -> Result<(), Refusal> {
-        let places = self.admit(request, bounds)?;
-        let values = places.iter().map(|&place| self.entries[place].len()).sum();
-        if request.load == Load::Value && !self.reply_memory.try_resize(values) {
-            return Err(self.session.out_of_memory());
-        }
+        let places = self.admit(request)?;
         let mut distinct = places.clone();
         distinct.sort_unstable();
         distinct.dedup();
@@ -79,20 +87,21 @@ impl<'c, 'a> Calls<'c, 'a> {
             let (_, len) = self
                 .originals
                 .entry(place)
-                .or_insert_with(|| (entry.change_mut().clone(), entry.len()));
-            self.growth -= entry.len().saturating_sub(*len);
+                .or_insert_with(|| (entry.change_mut().clone(), held_bytes(entry)));
+            self.growth -= held_bytes(entry).saturating_sub(*len);
         }
         // The arguments do not live as long as the entries, so those are moved out for the command.
         let mut moved: Vec<Entry<'_>> =
             distinct.iter().map(|&place| std::mem::take(&mut self.entries[place])).collect();
         let places: Vec<_> =
             places.iter().map(|place| distinct.partition_point(|other| other < place)).collect();
-        let reply = Reply::new(output, bounds.protocol());
+        let allocator = BoundedReply { session: self.session, bounds, memory: &self.reply_memory };
+        let reply = Reply::new(output, bounds.protocol()).within(&allocator);
         let outcome =
             request.run(self.session, Entries { distinct: &mut moved, places: &places }, reply);
-        for (&place, entry) in distinct.iter().zip(moved) {
+        for (&place, mut entry) in distinct.iter().zip(moved) {
             if request.writes {
-                self.growth += entry.len().saturating_sub(self.originals[&place].1);
+                self.growth += held_bytes(&mut entry).saturating_sub(self.originals[&place].1);
             }
             self.entries[place] = entry.into_owned();
         }
@@ -100,7 +109,7 @@ impl<'c, 'a> Calls<'c, 'a> {
     }
 
     /// The places of the request's keys, if a script may make it.
-    fn admit(&self, request: &Request<'_>, bounds: &Bounds) -> Result<Vec<usize>, Refusal> {
+    fn admit(&self, request: &Request<'_>) -> Result<Vec<usize>, Refusal> {
         let command = request.check(self.session).map_err(|refusal| match refusal {
             Refusal::Arity(_) => {
                 Refusal::other("Wrong number of args calling Redis command from script")
@@ -129,17 +138,34 @@ impl<'c, 'a> Calls<'c, 'a> {
                     .ok_or_else(undeclared),
             );
         });
-        let places = places.into_iter().collect::<Result<Vec<_>, _>>()?;
-        // A reply is built before Lua's own bound could refuse it.
-        let is_bounded = places.len() < 2
-            || bounds.allows(places.iter().map(|&place| self.entries[place].len()).sum());
-        if is_bounded { Ok(places) } else { Err(Refusal::TooMuchAtOnce) }
+        places.into_iter().collect()
     }
+}
+
+impl Allocator for BoundedReply<'_> {
+    fn grow(&self, output: &mut Vec<u8>, more: usize, is_short: bool) -> bool {
+        let least = output.len() + more;
+        if is_short {
+            output.reserve(more);
+        } else if !self.bounds.allows(least) {
+            return false;
+        } else if !self.memory.try_grow(output, least, 2 * output.capacity()) {
+            drop(self.session.out_of_memory());
+            return false;
+        }
+        true
+    }
+}
+
+/// What an entry holds in memory: its value or its root, and the pages that have changed.
+fn held_bytes(entry: &mut Entry<'_>) -> usize {
+    if let Change::Paged(paged) = entry.change_mut() { paged.size().1 } else { entry.len() }
 }
 
 impl Commands for Calls<'_, '_> {
     fn call(&mut self, arguments: Arguments<'_>, bounds: &Bounds, output: &mut Vec<u8>) {
         if let Err(refusal) = self.run(&Request::new(self.table, arguments), bounds, output) {
+            self.is_void |= refusal.is_void();
             output.clear();
             Reply::new(output, bounds.protocol()).error(refusal);
         }
@@ -150,6 +176,6 @@ impl Commands for Calls<'_, '_> {
     }
 
     fn added_bytes(&self) -> Option<usize> {
-        (!self.session.lacks_memory()).then_some(self.growth)
+        (!self.session.lacks_memory() && !self.is_void).then_some(self.growth)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use locokv_lua::{Digest, Failure, Run, Script};
 use locokv_resp::Reply;
+use locokv_store::PageUnavailable;
 
 use super::calls::Calls;
 use super::manage::compile;
@@ -81,20 +82,23 @@ fn execute(
         let keys = arguments.from(0).take(key_count);
         let mut calls = Calls::new(session, table, keys, entries.part(0..key_count), may_write);
         let run = Run { script, compiled, arguments, key_count, memory_bytes };
-        engine.run(run, &mut calls, reply).inspect_err(|_| calls.undo())
+        match engine.run(run, &mut calls, reply) {
+            Ok(()) => Ok(Ok(())),
+            Err(failure) => (!calls.undo()).then_some(Err(failure)).ok_or(PageUnavailable),
+        }
     };
     let limit = session.settings().script_bytes;
     let needs_more = |failure: &Failure, bytes| {
         failure.is_out_of_memory && bytes < limit && !session.lacks_memory()
     };
     let mut bytes = limit.min(FIRST_RUN_BYTES);
-    let mut outcome = run_within(bytes, compiled.clone(), &mut reply);
+    let mut outcome = run_within(bytes, compiled.clone(), &mut reply)?;
     if outcome.as_ref().is_err_and(|failure| needs_more(failure, bytes)) {
         reply.output.truncate(start);
         // Its reply and its keys' copies need room too.
         bytes = limit.min(session.budget().available() / (BOUNDED_PARTS + 1));
         let _memory = session.reserve(BOUNDED_PARTS * bytes)?;
-        outcome = run_within(bytes, compiled, &mut reply);
+        outcome = run_within(bytes, compiled, &mut reply)?;
     }
     outcome.map_err(|failure| match needs_more(&failure, bytes) {
         true => session.out_of_memory(),

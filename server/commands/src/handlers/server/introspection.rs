@@ -133,20 +133,23 @@ fn describe(table: &Table, command: &Command, reply: &mut Reply<'_>) {
     let flags = [
         (
             "write",
-            matches!(command.action, Action::Write(..)) && keys != Some(Keys::Counted)
+            matches!(command.action, Action::Write(..)) && command.group != "scripting"
                 || command.name.starts_with("flush"),
         ),
         ("readonly", matches!(command.action, Action::Read(..))),
         ("noscript", !is_scriptable),
         ("no_auth", command.flags & NO_AUTH != 0),
         ("no_multi", command.flags & NOT_IN_MULTI != 0),
-        ("movablekeys", keys == Some(Keys::Counted)),
+        (
+            "movablekeys",
+            matches!(keys, Some(Keys::Counted(_) | Keys::FirstAndCounted | Keys::Streams)),
+        ),
     ];
     let span = match keys {
-        None | Some(Keys::Counted) => [0, 0, 0],
+        None | Some(Keys::Counted(_) | Keys::Streams) => [0, 0, 0],
         Some(Keys::Span(first, last, step)) => [first as i64, last as i64, step as i64],
         Some(Keys::Copy) => [1, 2, 1],
-        Some(Keys::Move) => [1, 1, 1],
+        Some(Keys::Move | Keys::FirstAndCounted) => [1, 1, 1],
     };
     reply.array(10);
     reply.bulk(command.name);

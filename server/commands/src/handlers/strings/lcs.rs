@@ -1,12 +1,17 @@
 //! LCS: the longest common subsequence of two values.
 
-use locokv_types::strings::{Lcs, Match};
+use locokv_types::strings::{self, Lcs, Match};
 
 use crate::arguments::{integer, word};
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 
 pub(crate) fn lcs(mut call: Call<'_, '_>) -> Outcome {
+    let (Ok(left_len), Ok(right_len)) =
+        (strings::len(&call.entries[0]), strings::len(&call.entries[1]))
+    else {
+        return Err(Refusal::other("The specified keys must contain string values"));
+    };
     let (mut wants_len, mut wants_matches, mut with_lengths, mut shortest) =
         (false, false, false, 0);
     let mut options = call.arguments.from(3);
@@ -26,14 +31,17 @@ pub(crate) fn lcs(mut call: Call<'_, '_>) -> Outcome {
             "If you want both the length and indexes, please just use IDX.",
         ));
     }
-    let [left, right] = [0, 1].map(|index| call.entries[index].value().unwrap_or_default());
-    let table_bytes = Lcs::table_bytes(left, right);
+    let table_bytes = Lcs::table_bytes(left_len, right_len);
     // This bounds its time as well.
     call.check_length(table_bytes).map_err(|_| {
         Refusal::other("Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len")
     })?;
     let _table = call.session.reserve_briefly(table_bytes as usize)?;
-    let (lcs, reply) = (Lcs::find(left, right), &mut call.reply);
+    let (left, right) = (
+        strings::read(&call.entries[0], 0..left_len)?,
+        strings::read(&call.entries[1], 0..right_len)?,
+    );
+    let (lcs, reply) = (Lcs::find(&left, &right), &mut call.reply);
     if wants_len {
         reply.count(lcs.length());
     } else if !wants_matches {

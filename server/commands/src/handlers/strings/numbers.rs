@@ -3,6 +3,7 @@
 use locokv_store::{Attributes, Encoding, Entry};
 use locokv_types::strings;
 
+use super::value::as_number;
 use crate::arguments::integer;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
@@ -25,14 +26,14 @@ pub(crate) fn decrby(call: Call<'_, '_>) -> Outcome {
 }
 
 fn add(amount: i64, Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let new = strings::increment(entries[0].value(), amount)?;
+    let new = strings::increment(as_number(&entries[0])?.as_deref(), amount)?;
     replace(&mut entries[0], strings::format_integer(new), Encoding::Natural);
     reply.integer(new);
     Ok(())
 }
 
 pub(crate) fn incrbyfloat(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let text = strings::increment_float(entries[0].value(), &arguments[2])?;
+    let text = strings::increment_float(as_number(&entries[0])?.as_deref(), &arguments[2])?;
     reply.bulk(&text);
     replace(&mut entries[0], text.into(), Encoding::Text);
     Ok(())

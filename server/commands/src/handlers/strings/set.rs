@@ -3,11 +3,14 @@
 use locokv_resp::Arguments;
 use locokv_store::clock::unix_ms;
 use locokv_store::{Attributes, Entry, Load};
+use locokv_types::strings;
 
+use super::value::{replace, reply_value};
 use crate::arguments::word;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::keys::expiry::{Time, set_expires_at};
 use crate::refusal::Refusal;
+use crate::session::Session;
 
 #[derive(Default)]
 struct Options<'a> {
@@ -30,29 +33,26 @@ enum Expiry<'a> {
     Until(Time, &'a [u8]),
 }
 
-pub(crate) fn set(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn set(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let entry = &mut entries[0];
     if arguments.len() == 3 {
-        entry.set(arguments.get(2));
         reply.ok();
-        return Ok(());
+        return store(entry, arguments.get(2), None, session);
     }
     let options = Options::parse(arguments, true)?;
     let expires_at = options.expires_at(entry, "set")?;
-    let applies = options.condition.is_none_or(|condition| match condition {
-        Condition::Absent => !entry.exists(),
-        Condition::Present => entry.exists(),
-        Condition::Equal(expected) => entry.value() == Some(expected),
-    });
+    let applies = match options.condition {
+        None => true,
+        Some(Condition::Absent) => !entry.exists(),
+        Some(Condition::Present) => entry.exists(),
+        Some(Condition::Equal(expected)) => strings::equals(entry, expected)?,
+    };
     match (options.returns_old, applies) {
-        (true, _) => reply.value(entry.value()),
+        (true, _) => reply_value(entry, &mut reply)?,
         (false, true) => reply.ok(),
         (false, false) => reply.null(),
     }
-    if applies {
-        store(entry, arguments.get(2), expires_at);
-    }
-    Ok(())
+    if applies { store(entry, arguments.get(2), expires_at, session) } else { Ok(()) }
 }
 
 pub(crate) fn set_loads(arguments: Arguments<'_>) -> Load {
@@ -60,12 +60,13 @@ pub(crate) fn set_loads(arguments: Arguments<'_>) -> Load {
     if arguments.from(3).any(needs_value) { Load::Value } else { Load::Presence }
 }
 
-pub(crate) fn setnx(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn setnx(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     reply.flag(!entries[0].exists());
-    if !entries[0].exists() {
-        entries[0].set(arguments.get(2));
+    if entries[0].exists() {
+        Ok(())
+    } else {
+        store(&mut entries[0], arguments.get(2), None, session)
     }
-    Ok(())
 }
 
 pub(crate) fn setex(call: Call<'_, '_>) -> Outcome {
@@ -77,24 +78,28 @@ pub(crate) fn psetex(call: Call<'_, '_>) -> Outcome {
 }
 
 fn set_expiring(
-    Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>,
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
     time: Time,
     command: &str,
 ) -> Outcome {
-    store(&mut entries[0], arguments.get(3), Some(time.positive_expiry(&arguments[2], command)?));
+    store(
+        &mut entries[0],
+        arguments.get(3),
+        Some(time.positive_expiry(&arguments[2], command)?),
+        session,
+    )?;
     reply.ok();
     Ok(())
 }
 
-pub(crate) fn getset(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    reply.value(entries[0].value());
-    entries[0].set(arguments.get(2));
-    Ok(())
+pub(crate) fn getset(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
+    reply_value(&entries[0], &mut reply)?;
+    store(&mut entries[0], arguments.get(2), None, session)
 }
 
 pub(crate) fn getex(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
     let (options, entry) = (Options::parse(arguments, false)?, &mut entries[0]);
-    reply.value(entry.value());
+    reply_value(entry, &mut reply)?;
     if entry.exists() && options.expiry.is_some() {
         let expires_at = options.expires_at(entry, "getex")?;
         if expires_at.or(entry.attributes().expires_at).is_some() {
@@ -105,7 +110,7 @@ pub(crate) fn getex(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>
 }
 
 pub(crate) fn delifeq(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let is_equal = entries[0].value() == Some(&arguments[2]);
+    let is_equal = strings::equals(&entries[0], &arguments[2])?;
     if is_equal {
         entries[0].delete();
     }
@@ -126,16 +131,33 @@ fn set_pairs(call: &mut Call<'_, '_>, command: &'static str, applies: bool) -> O
     if call.arguments.len().is_multiple_of(2) {
         return Err(Refusal::Arity(command));
     }
-    let values = call.arguments.from(2).step_by(2).enumerate().filter(|_| applies);
-    values.for_each(|(index, value)| call.entries[index].set(value));
+    let values = call.arguments.from(2).step_by(2).filter(|_| applies);
+    let costs =
+        values.clone().map(|value| strings::replace_cost(call.session.sizes(), value.len()));
+    let _pages = call.session.reserve_briefly(costs.sum())?;
+    for (index, value) in values.enumerate() {
+        strings::replace(
+            &mut call.entries[index],
+            call.session.sizes(),
+            value,
+            Attributes::default(),
+        );
+    }
     Ok(())
 }
 
-fn store<'a>(entry: &mut Entry<'a>, value: &'a [u8], expires_at: Option<u64>) {
+#[inline]
+fn store<'a>(
+    entry: &mut Entry<'a>,
+    value: &'a [u8],
+    expires_at: Option<u64>,
+    session: &Session,
+) -> Outcome {
     if expires_at.is_some_and(|expires_at| expires_at < unix_ms()) {
-        return entry.delete();
+        entry.delete();
+        return Ok(());
     }
-    entry.set_with(value, Attributes { expires_at, ..Attributes::default() });
+    replace(entry, value, Attributes { expires_at, ..Attributes::default() }, session)
 }
 
 impl<'a> Options<'a> {

@@ -132,7 +132,12 @@ async fn run<'a>(
                     .now_or_never()
                     .expect("it does not wait in a transaction");
             } else {
+                let own_start = reply.output.len();
                 request.execute(session, entries.part(request.keys.clone()), reply.output);
+                // A command that could not get a page has no reply, and the store drops all of this.
+                if reply.output.len() == own_start {
+                    return ExecOutcome::Ran;
+                }
             }
             held += size(entries).saturating_sub(before);
             for &place in &entries.places[request.keys.clone()] {
@@ -158,6 +163,7 @@ async fn run<'a>(
         let mut keys: Vec<_> =
             names.iter().map(|&(database, name)| worker.key_in(database, name)).collect();
         let mut slack = SLACK_BYTES;
+        Key::allow_waiting(&mut keys);
         loop {
             worker.prefetch(&mut keys);
             Key::limit_fetches(&mut keys, slack);
@@ -169,7 +175,10 @@ async fn run<'a>(
             } else if writes {
                 worker.write_many(&keys, load, &mut decide).await
             } else {
-                worker.read_many(&keys, load, &mut decide).await
+                let mut outcome = ExecOutcome::Ran;
+                let reading =
+                    worker.read_with_pages(&keys, load, |entries| outcome = decide(entries)).await;
+                reading.map(|()| outcome)
             };
             match outcome {
                 Err(Error::Outgrown) => slack *= 4,
