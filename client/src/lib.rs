@@ -47,3 +47,4 @@ pub use error::Error;
 pub use from_reply::FromReply;
 pub use options::{Options, Tls};
 pub use reply::Reply;
+pub use typed::StreamEntry;

@@ -1,7 +1,8 @@
-//! The common commands, with their types. [`Client::query`] runs any other.
+//! Strings, and keys of any type.
 
 use std::time::Duration;
 
+use super::pairs;
 use crate::client::Client;
 use crate::command::Command;
 use crate::error::Error;
@@ -58,9 +59,7 @@ impl Client {
         &mut self,
         pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)],
     ) -> Result<(), Error> {
-        let set =
-            pairs.iter().fold(Command::new("MSET"), |set, (key, value)| set.arg(key).arg(value));
-        self.query(&set).await
+        self.query(&pairs::append(Command::new("MSET"), pairs)).await
     }
 
     /// Adds to an integer, which starts at zero, and gives the sum.
