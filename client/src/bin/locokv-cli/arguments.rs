@@ -141,7 +141,7 @@ pub struct Export {
 pub struct Import {
     /// What `export` wrote [default: standard input]
     pub file: Option<PathBuf>,
-    /// Copy the string keys of this Redis server or Redis Cluster. All databases, unless it names one
+    /// Copy the keys of this Redis server or Redis Cluster. All databases, unless it names one
     #[arg(long, value_name = "URL", conflicts_with = "file")]
     pub from: Option<String>,
     /// The authorities to trust for a rediss:// source [default: the system's]

@@ -8,6 +8,9 @@ use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use crate::exit::ExitStatus;
 use crate::format::printable;
 
+pub const EXISTS: &str = "the key exists; --replace overwrites it";
+pub const GONE: &str = "deleted or expired meanwhile";
+
 /// A refusal may quote its key. Further ones are counted together.
 const MAX_REASONS: usize = 20;
 
