@@ -10,9 +10,10 @@ use redis_protocol::resp2::types::OwnedFrame;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use crate::record::{Values, is_valid, push_get, push_incr};
+use crate::record::{Values, is_valid, key_name, push_get, push_incr};
 use crate::report::Counts;
-use crate::workload::{Kind, Operation, Source};
+use crate::types::Script;
+use crate::workload::{Kind, Operation, Sent, Source};
 
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -28,14 +29,18 @@ pub struct Connection {
     input: Vec<u8>,
     /// What the last INCR has answered.
     counter: i64,
+    /// Writes and checks the commands, if the workload has a data type.
+    script: Option<Script>,
     pub counts: Counts,
 }
 
-/// An operation, and the moment that its latency counts from.
-type Sent = (Operation, Instant);
-
 impl Connection {
-    pub async fn open(address: &str, login: &Options, shard: usize) -> Result<Self, Error> {
+    pub async fn open(
+        address: &str,
+        login: &Options,
+        shard: usize,
+        script: Option<Script>,
+    ) -> Result<Self, Error> {
         let opened = locokv_client::Connection::open_with(address, login).await?;
         let (reader, writer) = tokio::io::split(opened.into_stream()?);
         let (window, output, input) = (Vec::new(), Vec::new(), Vec::with_capacity(16 << 10));
@@ -49,12 +54,13 @@ impl Connection {
             output,
             input,
             counter: i64::MIN,
+            script,
             counts: Counts::default(),
         })
     }
 
     pub fn has_follow_ups(&self) -> bool {
-        !self.follow_ups.is_empty()
+        !self.follow_ups.is_empty() || self.script.as_ref().is_some_and(Script::has_undos)
     }
 
     /// Prepares up to `size` commands, for as many new operations as `moments` has. Gives their number.
@@ -63,10 +69,17 @@ impl Connection {
         source: &mut Source<'_>,
         values: &Values,
         size: usize,
-        moments: impl Iterator<Item = Instant>,
+        mut moments: impl Iterator<Item = Instant>,
     ) -> usize {
         self.window.clear();
         self.output.clear();
+        if let Some(script) = &mut self.script {
+            script.fill(&mut self.output, &mut self.window, size, || {
+                let moment = moments.next()?;
+                Some(((source.next(self.shard)?, moment), source.nonce()))
+            });
+            return self.window.len();
+        }
         self.window.append(&mut self.follow_ups);
         let room = size - self.window.len();
         self.window.extend(
@@ -90,12 +103,16 @@ impl Connection {
         source: &RefCell<Source<'_>>,
         values: &Values,
     ) -> io::Result<()> {
-        let Self { reader, writer, input, output, window, counter, counts, .. } = self;
+        let Self { reader, writer, input, output, window, counter, script, counts, .. } = self;
         let sending = async {
             writer.write_all(output).await?;
             writer.flush().await
         };
-        let receiving = receive(reader, input, window, values, counter, counts);
+        let receiving =
+            receive(reader, input, window, counts, |input, operation, counts| match script {
+                Some(script) => script.check(input, operation.key, counts),
+                None => check(input, operation, values, counter, counts),
+            });
         // At once, or a server with full buffers and we could each wait for the other to read.
         let both = futures_util::future::try_join(sending, receiving);
         timeout(WINDOW_TIMEOUT, both).await??;
@@ -118,9 +135,8 @@ async fn receive(
     reader: &mut (impl AsyncRead + Unpin),
     input: &mut Vec<u8>,
     mut due: &[Sent],
-    values: &Values,
-    counter: &mut i64,
     counts: &mut Counts,
+    mut check: impl FnMut(&[u8], Operation, &mut Counts) -> io::Result<Option<usize>>,
 ) -> io::Result<()> {
     while !due.is_empty() {
         input.reserve(4096);
@@ -132,7 +148,7 @@ async fn receive(
         }
         let (now, mut checked, mut answered) = (Instant::now(), 0, 0);
         while let Some(&(operation, _)) = due.get(answered)
-            && let Some(len) = check(&input[checked..], operation, values, counter, counts)?
+            && let Some(len) = check(&input[checked..], operation, counts)?
         {
             checked += len;
             answered += 1;
@@ -176,11 +192,11 @@ fn check(
     };
     match frame {
         OwnedFrame::BulkString(value) if is_get && is_valid(key, &value) => {}
-        OwnedFrame::Null if is_get => counts.missing(key),
+        OwnedFrame::Null if is_get => counts.missing(key_name(key)),
         OwnedFrame::Error(text) => counts.refused(&text),
         OwnedFrame::Integer(new) if kind == Kind::Increment && new > *counter => *counter = new,
         _ if kind == Kind::Increment => counts.miscounted(),
-        _ => counts.wrong(key),
+        _ => counts.wrong(key_name(key)),
     }
     Ok(Some(len))
 }

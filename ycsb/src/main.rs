@@ -8,6 +8,7 @@
 //! | `record` | the bytes of keys, values and requests |
 //! | `workload` | which key comes next, and what is done to it |
 //! | `routing` | which nodes may be asked for which keys |
+//! | `types` | the commands of the workloads on data types |
 //! | `connection` | one pipelined connection |
 //! | `schedule` | when a connection's operations are due, at a fixed rate |
 //! | `native` | the paper's experiment, on the store itself |
@@ -24,6 +25,7 @@ mod report;
 mod routing;
 mod run;
 mod schedule;
+mod types;
 mod workload;
 
 use std::io::{self, Write};

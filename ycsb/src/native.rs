@@ -13,6 +13,7 @@ use locokv_store::{self as store, Entry, Error, Load, Store, Worker};
 
 use crate::fatal::Fatal;
 use crate::options::Options;
+use crate::record::key_name;
 use crate::report::{Counts, Report};
 use crate::routing::Routing;
 use crate::workload::{Kind, Operation, Share, Source};
@@ -169,8 +170,8 @@ impl Loader<'_> {
             match outcome {
                 Ok(Some(true)) if kind == Kind::Insert => source.note_inserted(key),
                 Ok(Some(true)) => {}
-                Ok(Some(false)) => counts.wrong(key),
-                Ok(None) => counts.missing(key),
+                Ok(Some(false)) => counts.wrong(key_name(key)),
+                Ok(None) => counts.missing(key_name(key)),
                 Err(error) => counts.refused(&error.to_string()),
             }
         }

@@ -14,6 +14,7 @@ const EXAMPLES: &str = "Examples:
   locokv-ycsb --workload mixed
   locokv-ycsb --workload read --distribution uniform --nodes host1:6379,host2:6379 --json
   locokv-ycsb --workload b --rate 200000           latency at a fixed rate
+  locokv-ycsb --workload zadd --keys 1 --members 1000000
   locokv-ycsb --native --fabric tcp --window 3     the store itself, with no server
 
 It writes only keys that start with \"ycsb:\", and leaves them in place.
@@ -50,6 +51,15 @@ pub struct Options {
     /// The length of each value, in bytes
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(MIN_VALUE_BYTES as i64..=512 << 20))]
     pub value_size: u32,
+    /// How many members each hash, set, sorted set, list or stream has. Each is 16 bytes long
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=1 << 30))]
+    pub members: u32,
+    /// Make the members of sets or lists integers of up to 31 bits
+    #[arg(long)]
+    pub integers: bool,
+    /// What the keys of --workload expire hold [default: string]
+    #[arg(long = "type", value_name = "TYPE", value_enum, ignore_case = true)]
+    pub expiring_type: Option<DataType>,
     /// Commands in flight on each connection
     #[arg(long, value_name = "N", default_value_t = 128, value_parser = value_parser!(u16).range(1..))]
     pub window: u16,
@@ -122,6 +132,61 @@ pub enum Workload {
     E,
     /// YCSB's F: half reads, half reads that are followed by an update
     F,
+    /// HGET of a field
+    Hget,
+    /// HSET of a new value for a field
+    Hset,
+    /// SISMEMBER of a member
+    Sismember,
+    /// Half SADD of a new member, half SREM of it
+    Sadd,
+    /// ZSCORE of a member
+    Zscore,
+    /// ZRANK of a member
+    Zrank,
+    /// ZADD of a new score for a member
+    Zadd,
+    /// LINDEX of any index
+    Lindex,
+    /// Half LPUSH, half RPOP
+    Lpush,
+    /// XADD, with a MAXLEN of --members
+    Xadd,
+    /// APPEND of one byte
+    Append,
+    /// GETRANGE of eight bytes
+    Getrange,
+    /// GETBIT of any bit
+    Getbit,
+    /// SETBIT that flips a bit, and SETBIT that flips it back
+    Setbit,
+    /// EXPIRE, with a new time of 11 to 23 days
+    Expire,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DataType {
+    String,
+    Hash,
+    Set,
+    Zset,
+    List,
+    Stream,
+}
+
+impl DataType {
+    /// The letter that follows `ycsb:` in its keys.
+    pub fn tag(self) -> u8 {
+        match self {
+            Self::String => b'b',
+            Self::Hash => b'h',
+            Self::Set => b's',
+            Self::Zset => b'z',
+            Self::List => b'l',
+            Self::Stream => b'x',
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -149,7 +214,50 @@ impl Options {
             let message = format!("--workload incr raises one counter, so it takes no --{flag}");
             command.error(ErrorKind::ArgumentConflict, message).exit();
         }
+        let takes_integers = matches!(options.data_type(), Some(DataType::Set | DataType::List));
+        for (id, applies, message) in [
+            (
+                "members",
+                options.has_members(),
+                "--members is for hashes, sets, sorted sets, lists and streams",
+            ),
+            ("value_size", options.has_sized_values(), "--value-size is for strings and hashes"),
+            ("integers", takes_integers, "--integers is for sets and lists"),
+            (
+                "expiring_type",
+                options.workload == Workload::Expire,
+                "--type is for --workload expire",
+            ),
+        ] {
+            if is_given(&id) && !applies {
+                command.error(ErrorKind::ArgumentConflict, message).exit();
+            }
+        }
         options
+    }
+
+    /// `None` for the workloads of GET, SET and INCR.
+    pub fn data_type(&self) -> Option<DataType> {
+        Some(match self.workload {
+            Workload::Hget | Workload::Hset => DataType::Hash,
+            Workload::Sismember | Workload::Sadd => DataType::Set,
+            Workload::Zscore | Workload::Zrank | Workload::Zadd => DataType::Zset,
+            Workload::Lindex | Workload::Lpush => DataType::List,
+            Workload::Xadd => DataType::Stream,
+            Workload::Append | Workload::Getrange | Workload::Getbit | Workload::Setbit => {
+                DataType::String
+            }
+            Workload::Expire => self.expiring_type.unwrap_or(DataType::String),
+            _ => return None,
+        })
+    }
+
+    pub fn has_members(&self) -> bool {
+        !matches!(self.data_type(), None | Some(DataType::String))
+    }
+
+    pub fn has_sized_values(&self) -> bool {
+        matches!(self.data_type(), None | Some(DataType::String | DataType::Hash))
     }
 
     pub fn check(&self) -> Result<(), &'static str> {
@@ -159,6 +267,12 @@ impl Options {
             )
         } else if self.native && self.workload == Workload::Incr {
             Err("--native has no commands, and so no INCR. Use --workload write --keys 1")
+        } else if self.native && self.data_type().is_some() {
+            Err("--native has no commands, and so no data types. Leave it out, and give --nodes")
+        } else if self.workload == Workload::Setbit
+            && u64::from(self.value_size) * 8 < u64::from(self.connections) * u64::from(self.window)
+        {
+            Err("--workload setbit needs a bit for each command in flight. Raise --value-size")
         } else if self.native && usize::from(self.window) > Window::SIZE {
             Err("with --native, --window is at most 128")
         } else if self.native && self.node_id.is_none() && self.nodes != LOCAL_CLUSTER {

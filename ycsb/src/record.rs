@@ -9,7 +9,13 @@ pub const MIN_VALUE_BYTES: usize = 16;
 pub const COUNTER: &[u8; 12] = b"ycsb:counter";
 
 pub fn key_name(key: u32) -> [u8; 16] {
+    tagged_key_name(b'0', key)
+}
+
+/// The tag keeps the keys of each data type apart.
+pub fn tagged_key_name(tag: u8, key: u32) -> [u8; 16] {
     let mut name = *b"ycsb:00000000000";
+    name[5] = tag;
     let mut rest = key;
     for digit in name[6..].iter_mut().rev() {
         *digit += (rest % 10) as u8;
@@ -50,6 +56,11 @@ impl Values {
         out.extend_from_slice(b"*3\r\n$3\r\nSET\r\n$16\r\n");
         out.extend_from_slice(&key_name(key));
         out.extend_from_slice(b"\r\n");
+        self.push_value(out, key, nonce);
+    }
+
+    #[inline]
+    pub fn push_value(&self, out: &mut Vec<u8>, key: u32, nonce: u64) {
         out.extend_from_slice(&self.header);
         let end = out.len() + self.len;
         words(key, nonce, self.len)
@@ -69,14 +80,23 @@ pub fn is_valid(key: u32, value: &[u8]) -> bool {
         && expected.next().is_some_and(|word| word.starts_with(tail))
 }
 
+/// The eight bytes of a value from offset `8 * index`.
+pub fn word_at(key: u32, nonce: u64, len: usize, index: u32) -> [u8; 8] {
+    word_by_index(key, nonce, len)(index.into())
+}
+
 fn words(key: u32, nonce: u64, len: usize) -> impl Iterator<Item = [u8; 8]> {
+    (0..).map(word_by_index(key, nonce, len))
+}
+
+fn word_by_index(key: u32, nonce: u64, len: usize) -> impl Fn(u64) -> [u8; 8] {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let check = (nonce ^ (u64::from(key) << 32 | len as u64).wrapping_mul(ODD))
         .rotate_left(29)
         .wrapping_mul(ODD);
-    (0u64..).map(move |index| {
+    move |index| {
         if index == 0 { nonce } else { check.wrapping_add(index.wrapping_mul(ODD)) }.to_le_bytes()
-    })
+    }
 }
 
 #[cfg(test)]

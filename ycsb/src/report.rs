@@ -7,8 +7,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use crate::fatal::Fatal;
-use crate::options::{Distribution, Options, Workload};
-use crate::record::key_name;
+use crate::options::{DataType, Distribution, Options, Workload};
 use crate::workload::Kind;
 
 pub struct Counts {
@@ -25,10 +24,16 @@ pub struct Counts {
 #[derive(Serialize)]
 pub struct Report {
     workload: Workload,
-    /// `None` for `incr`, like `value_size`.
+    /// `None` for `incr`.
     distribution: Option<Distribution>,
     keys: u32,
+    /// `None` unless `--value-size` applies.
     value_size: Option<u32>,
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    data_type: Option<DataType>,
+    /// Only for a collection.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    members: Option<u32>,
     window: u16,
     /// With `--native`, the threads of the nodes in this process.
     connections: u16,
@@ -110,17 +115,15 @@ impl Counts {
         self.first_problem.get_or_insert_with(|| format!("a server answered {reply:?}"));
     }
 
-    pub fn missing(&mut self, key: u32) {
+    pub fn missing(&mut self, key_name: [u8; 16]) {
         self.missing += 1;
-        self.first_problem
-            .get_or_insert_with(|| format!("{} is missing", key_name(key).escape_ascii()));
+        self.first_problem.get_or_insert_with(|| format!("{} is missing", key_name.escape_ascii()));
     }
 
-    pub fn wrong(&mut self, key: u32) {
+    pub fn wrong(&mut self, key_name: [u8; 16]) {
         self.wrong += 1;
-        self.first_problem.get_or_insert_with(|| {
-            format!("the reply for {} is wrong", key_name(key).escape_ascii())
-        });
+        self.first_problem
+            .get_or_insert_with(|| format!("the reply for {} is wrong", key_name.escape_ascii()));
     }
 
     pub fn miscounted(&mut self) {
@@ -164,7 +167,9 @@ impl Report {
             workload,
             distribution: has_values.then_some(distribution),
             keys: if has_values { keys } else { 1 },
-            value_size: has_values.then_some(value_size),
+            value_size: (has_values && options.has_sized_values()).then_some(value_size),
+            data_type: options.data_type(),
+            members: options.has_members().then_some(options.members),
             window,
             connections,
             fabric: options.native.then(|| options.fabric.to_string()),
@@ -218,8 +223,10 @@ impl fmt::Display for Report {
             ..
         } = self;
         let Percentiles { p50, p90, p99, p999, max } = self.latency_us;
-        let data = self.distribution.zip(*value_size).map_or("one key".into(), |(choice, size)| {
-            format!("{choice:?}, {keys} keys, {size}-byte values, seed {seed}")
+        let members = self.members.map_or(String::new(), |count| format!(" of {count} members"));
+        let values = value_size.map_or(String::new(), |size| format!(", {size}-byte values"));
+        let data = self.distribution.map_or("one key".into(), |choice| {
+            format!("{choice:?}, {keys} keys{members}{values}, seed {seed}")
         });
         writeln!(out, "workload    {}", format!("{:?}, {data}", self.workload).to_lowercase())?;
         let what = self

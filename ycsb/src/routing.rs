@@ -1,14 +1,15 @@
 //! Which nodes may be asked for which keys.
 //!
 //! A shard is a set of keys and the nodes that serve them. LocoKV has one shard. Redis Cluster has
-//! one for each primary, so that it is never made to redirect.
+//! one for each primary, so that it is never made to redirect. INCR, and a data type's workload
+//! on one key, send all their connections to that key's primary.
 
 use locokv_client::{Connection, Error, Reply};
 use redis_protocol::redis_keyslot;
 
 use crate::fatal::Fatal;
 use crate::options::{Options, Workload};
-use crate::record::{COUNTER, key_name};
+use crate::record::{COUNTER, key_name, tagged_key_name};
 
 const SLOTS: usize = 16384;
 
@@ -60,10 +61,15 @@ impl Routing {
             .collect::<Option<_>>()
             .ok_or("some slots of the Redis Cluster have no node")?;
         if options.workload == Workload::Incr {
-            let owner = by_slot[usize::from(redis_keyslot(COUNTER))];
+            let owner = by_slot[slot_of(COUNTER)];
             return Ok(Self::anywhere(vec![nodes.swap_remove(owner.into())]));
         }
-        let owners: Vec<_> = (0..options.keys).map(|key| by_slot[slot_of(key)]).collect();
+        let data_type = options.data_type();
+        let name = |key| data_type.map_or(key_name(key), |each| tagged_key_name(each.tag(), key));
+        let owners: Vec<_> = (0..options.keys).map(|key| by_slot[slot_of(&name(key))]).collect();
+        if let (Some(_), &[owner]) = (data_type, &owners[..]) {
+            return Ok(Self::anywhere(vec![nodes.swap_remove(owner.into())]));
+        }
         let owns_keys = (0..nodes.len()).map(|node| owners.contains(&(node as u8))).collect();
         Ok(Self { nodes, by_slot, owners, owns_keys })
     }
@@ -80,7 +86,11 @@ impl Routing {
         if self.by_slot.is_empty() {
             return 0;
         }
-        self.owners.get(key as usize).copied().unwrap_or_else(|| self.by_slot[slot_of(key)]).into()
+        self.owners
+            .get(key as usize)
+            .copied()
+            .unwrap_or_else(|| self.by_slot[slot_of(&key_name(key))])
+            .into()
     }
 
     /// The node and the shard of the connection with this number.
@@ -89,8 +99,8 @@ impl Routing {
     }
 }
 
-fn slot_of(key: u32) -> usize {
-    redis_keyslot(&key_name(key)).into()
+fn slot_of(name: &[u8]) -> usize {
+    redis_keyslot(name).into()
 }
 
 fn read_range(range: &Reply, asked: &str) -> Option<(std::ops::RangeInclusive<usize>, String)> {

@@ -18,6 +18,7 @@ use crate::record::Values;
 use crate::report::{Counts, Report};
 use crate::routing::Routing;
 use crate::schedule::Schedule;
+use crate::types::{Script, commands_a_key};
 use crate::workload::{Share, Source};
 
 const REDRAW: Duration = Duration::from_millis(200);
@@ -94,10 +95,13 @@ impl Phase<'_> {
             usize::from(options.connections) * thread / usize::from(options.threads)
         };
         let (mut connections, first) = (Vec::new(), share(thread.into()));
-        for (address, shard) in
-            (first..share(usize::from(thread) + 1)).map(|number| routing.place(number))
-        {
-            let opened = Connection::open(address, self.login, shard).await;
+        for number in first..share(usize::from(thread) + 1) {
+            let (address, shard) = routing.place(number);
+            let script = match self.duration {
+                Some(_) => Script::measured(options, number),
+                None => Script::prefill(options),
+            };
+            let opened = Connection::open(address, self.login, shard, script).await;
             connections.push(opened.map_err(|cause| format!("{cause}. Check --nodes"))?);
         }
         let own = Share { index: thread.into(), of: options.threads.into() };
@@ -167,9 +171,10 @@ impl Phase<'_> {
 
     /// It is drawn on standard error, and only if that is a terminal.
     fn progress_bar(&self) -> ProgressBar {
-        let (name, len) = self.duration.map_or(("prefill", self.options.keys.into()), |duration| {
-            ("measure", duration.as_millis() as u64)
-        });
+        let commands = u64::from(self.options.keys) * u64::from(commands_a_key(self.options));
+        let (name, len) = self
+            .duration
+            .map_or(("prefill", commands), |duration| ("measure", duration.as_millis() as u64));
         let style = ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}% {msg:>18}")
             .expect("a valid template");
         ProgressBar::new(len)

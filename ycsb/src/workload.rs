@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::iter::StepBy;
 use std::ops::Range;
+use std::time::Instant;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -33,6 +34,9 @@ pub struct Operation {
     pub kind: Kind,
     pub key: u32,
 }
+
+/// An operation, and the moment that its latency counts from.
+pub type Sent = (Operation, Instant);
 
 /// Which of all threads, on all nodes, a source is for.
 #[derive(Clone, Copy)]
@@ -126,6 +130,21 @@ impl<'a> Source<'a> {
             Workload::B => (95, Kind::Update),
             Workload::D => (95, Kind::Insert),
             Workload::F => (50, Kind::Modify),
+            Workload::Hget
+            | Workload::Sismember
+            | Workload::Zscore
+            | Workload::Zrank
+            | Workload::Lindex
+            | Workload::Getbit
+            | Workload::Getrange => (100, Kind::Update),
+            Workload::Hset
+            | Workload::Sadd
+            | Workload::Zadd
+            | Workload::Lpush
+            | Workload::Xadd
+            | Workload::Append
+            | Workload::Setbit
+            | Workload::Expire => (0, Kind::Update),
             Workload::E => unreachable!("the options were checked"),
         };
         let kind =
@@ -158,7 +177,8 @@ impl Keys {
     }
 }
 
-fn scramble(rank: u32, count: u32) -> u32 {
+/// Permutes the numbers below `count`.
+pub fn scramble(rank: u32, count: u32) -> u32 {
     (u64::from(rank) * (SCRAMBLE % u64::from(count)) % u64::from(count)) as u32
 }
 

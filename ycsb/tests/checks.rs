@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::{Command, Output};
 use std::time::Duration;
 
-/// A server that gives every GET and INCR the same reply, and refuses all else but PING.
+/// A server that gives every GET, INCR and command on a data type the same reply, and refuses all else but PING.
 fn server_answering(reply: &'static str) -> String {
     server_stalling(reply, Duration::ZERO)
 }
@@ -20,7 +20,8 @@ fn server_stalling(reply: &'static str, mut stall: Duration) -> String {
                 BufReader::new(stream.try_clone().unwrap()).split(b'\n').map_while(Result::ok)
             {
                 let answer = match &line[..] {
-                    b"GET\r" | b"INCR\r" => {
+                    b"GET\r" | b"INCR\r" | b"HGET\r" | b"SADD\r" | b"SREM\r" | b"ZSCORE\r"
+                    | b"ZADD\r" | b"LINDEX\r" | b"XADD\r" | b"GETRANGE\r" => {
                         std::thread::sleep(std::mem::take(&mut stall));
                         reply
                     }
@@ -78,6 +79,36 @@ fn each_kind_of_bad_reply_is_counted_and_fails_the_run() {
 }
 
 #[test]
+fn a_reply_on_a_data_type_must_fit_its_key_and_show_a_change() {
+    let cases = [
+        ("hget", "$16\r\n0123456789abcdef\r\n", Some("wrong")),
+        ("hget", "$-1\r\n", Some("missing")),
+        ("sadd", ":0\r\n", Some("wrong")),
+        ("sadd", ":1\r\n", None),
+        ("zscore", "$3\r\n1.5\r\n", Some("wrong")),
+        ("zadd", ":0\r\n", Some("wrong")),
+        ("lindex", "$16\r\n0123456789abcdef\r\n", Some("wrong")),
+        ("xadd", "$3\r\n1-0\r\n", None),
+        ("xadd", "-WRONGTYPE\r\n", Some("errors")),
+        ("getrange", "$8\r\n01234567\r\n", Some("wrong")),
+    ];
+    std::thread::scope(|scope| {
+        for (workload, reply, field) in cases {
+            scope.spawn(move || {
+                let options = ["--workload", workload, "--no-prefill"];
+                let output = run(&server_answering(reply), &options);
+                let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+                assert_eq!(output.status.success(), field.is_none(), "{report}");
+                assert!(
+                    field.is_none_or(|field| report[field] == report["operations"]),
+                    "{report}"
+                );
+            });
+        }
+    });
+}
+
+#[test]
 fn a_refused_prefill_or_an_absent_server_ends_the_run_with_one_message() {
     let closed = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
     for (address, expected) in [
@@ -117,6 +148,12 @@ fn options_that_cannot_work_are_refused() {
         ("--workload incr --value-size 20", "takes no --value-size"),
         ("--workload incr --distribution uniform", "takes no --distribution"),
         ("--workload update --native --window 129", "at most 128"),
+        ("--workload read --members 5", "--members is for"),
+        ("--workload sadd --value-size 20", "--value-size is for"),
+        ("--workload hget --integers", "--integers is for"),
+        ("--workload hget --type set", "--type is for"),
+        ("--workload setbit", "Raise --value-size"),
+        ("--workload hget --native", "no data types"),
         ("--native --rate 5", "cannot be used with"),
         ("--native --nodes 127.0.0.1:1", "needs --node-id"),
     ] {
