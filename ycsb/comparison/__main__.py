@@ -4,31 +4,52 @@ It starts and stops both, on the loopback ports 7400-7422 and 17410-17422. It ne
 cores, redis-server and redis-tools, and gnuplot-nox for --write. docs/benchmarks.md has the method.
 """
 
+import re
 import shutil
 import signal
 import subprocess
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from . import pages, sections
+from . import pages, sections, type_sections
 from .measures import WORKLOADS
 from .sections import FABRICS, VARIANT_WORKLOADS, VARIANTS, Effort
 from .servers import ROOT, Setup
+from .type_sections import Choice
 
-SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier")
+SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier", *type_sections.SECTIONS)
+
+
+def pattern(text: str) -> re.Pattern[str]:
+    try:
+        return re.compile(text, re.IGNORECASE)
+    except re.error as error:
+        raise ArgumentTypeError(error) from error
 
 
 def parse() -> Namespace:
     parser = ArgumentParser(prog="ycsb/compare-with-redis", description=__doc__)
     parser.add_argument("pairs", nargs="?", type=int, default=5, help="how often the two take turns (5)")
     parser.add_argument("seconds", nargs="?", type=int, default=3, help="the length of a turn (3)")
-    parser.add_argument("fabric", nargs="?", choices=("shm", "tcp"), help="(shm)")
-    parser.add_argument("copies", nargs="?", type=int, choices=(1, 2), default=1, help="(1)")
+    parser.add_argument("fabric", nargs="?", choices=("shm", "tcp"), help="(shm, or both with --measure)")
+    parser.add_argument("copies", nargs="?", type=int, choices=(1, 2), help="(1, or 2 with --measure)")
     parser.add_argument("--write", nargs="*", choices=SECTIONS, help="rewrite these tables of the manual, or all")
     parser.add_argument("--memtier", metavar="PROGRAM", help="memtier_benchmark's full path, for its table")
+    parser.add_argument("--measure", nargs="+", choices=type_sections.SECTIONS, help="print these tables instead")
+    parser.add_argument("--rows", metavar="REGEX", type=pattern, help="with --measure: only the rows that match")
+    parser.add_argument("--depth", metavar="N", type=int, help="with --measure: commands in flight on a connection")
     arguments = parser.parse_args()
     if arguments.write == []:
-        arguments.write = [section for section in SECTIONS if section != "memtier" or arguments.memtier]
+        listed = filter(pages.has_table, SECTIONS)
+        arguments.write = [section for section in listed if section != "memtier" or arguments.memtier]
+    if absent := [section for section in arguments.write or [] if not pages.has_table(section)]:
+        parser.error(f"{pages.PAGE} needs the line <!-- {absent[0]} -->")
+    if arguments.write and arguments.measure:
+        parser.error("give --write or --measure, not both")
+    if not arguments.measure and (arguments.rows or arguments.depth is not None):
+        parser.error("--rows and --depth need --measure")
+    if arguments.depth is not None and arguments.depth < 1:
+        parser.error("--depth is 1 or more")
     if arguments.write and arguments.fabric:
         parser.error("--write chooses the fabrics itself")
     if ("memtier" in (arguments.write or [])) != bool(arguments.memtier):
@@ -42,6 +63,8 @@ def parse() -> Namespace:
 
 
 def measure(section: str, effort: Effort, memtier: str) -> str:
+    if section in type_sections.SECTIONS:
+        return type_sections.SECTIONS[section](Choice(effort))
     if section == "workers":
         return sections.workers(effort)
     if section == "memory":
@@ -63,8 +86,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     subprocess.run(["cargo", "build", "--release", "--locked", "--quiet"], cwd=ROOT, check=True)
     effort = Effort(arguments.pairs, arguments.seconds)
-    if not arguments.write:
-        setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies)
+    if arguments.measure:
+        choice = Choice(effort, arguments.fabric, arguments.copies or 2, arguments.rows, arguments.depth)
+        for section in arguments.measure:
+            print(type_sections.SECTIONS[section](choice), flush=True)
+    elif not arguments.write:
+        setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies or 1)
         print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup, WORKLOADS)}), end="")
     for section in arguments.write or []:
         table = measure(section, effort, arguments.memtier)

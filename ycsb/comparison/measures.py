@@ -10,7 +10,6 @@ from typing import Any
 
 from .servers import NODES, PROGRAMS, Cluster, output_of
 
-CONNECTIONS = 24
 INSERT = "insert new keys"
 READ = "read, uniform"
 MIXED = "mixed 50/50, Zipfian"
@@ -58,11 +57,16 @@ def alternate(count: int, ours: Cluster, theirs: Cluster, measure: Callable[[Clu
 
 
 def load(cluster: Cluster, options: str, window: int | None = None) -> Any:
-    """The report of locokv-ycsb, which fails on any wrong answer."""
-    setup, nodes = cluster.setup, ",".join(f"127.0.0.1:{port}" for port in cluster.ports)
-    options += f" --json --nodes {nodes} --connections {CONNECTIONS} --window {window or setup.window}"
+    """Runs a workload on the strings that the cluster is set up for."""
     if not options.startswith(INCR_OPTIONS):
-        options += f" --keys {setup.keys} --value-size {setup.value_bytes}"
+        options += f" --keys {cluster.setup.keys} --value-size {cluster.setup.value_bytes}"
+    return report_of(cluster, options, window)
+
+
+def report_of(cluster: Cluster, options: str, window: int | None = None, port: int | None = None) -> Any:
+    """The report of locokv-ycsb, which fails on any wrong answer. It loads all nodes, or only that at `port`."""
+    setup, nodes = cluster.setup, ",".join(f"127.0.0.1:{each}" for each in ([port] if port else cluster.ports))
+    options += f" --json --nodes {nodes} --connections {setup.connections} --window {window or setup.window}"
     report = json.loads(output_of([*setup.on_core(1), str(PROGRAMS / "locokv-ycsb"), *options.split()]))
     cluster.await_replicas()
     return report
@@ -95,7 +99,7 @@ def by_memtier(program: str, workload: str, seconds: int, cluster: Cluster) -> f
     # The keys of locokv-ycsb that have six digits.
     options = f"--key-prefix ycsb:00000 --key-minimum 100000 --key-maximum {cluster.setup.keys - 1}"
     options += f" --data-size {cluster.setup.value_bytes} --ratio {'0:1' if workload == READ else '1:0'}"
-    options += f" --threads 1 --clients {CONNECTIONS // NODES} --pipeline {cluster.setup.window}"
+    options += f" --threads 1 --clients {cluster.setup.connections // NODES} --pipeline {cluster.setup.window}"
     options += f" --distinct-client-seed --randomize --test-time {seconds} --server 127.0.0.1"
     options += " --cluster-mode" if cluster.is_redis else ""
     with TemporaryDirectory() as directory:

@@ -14,6 +14,10 @@ PLOTTED = (INSERT, READ, MIXED, UPDATE, MIXED_16, SHALLOW)
 COLOURS = ("#2a6fb0", "#7fb2dd", "#d98a2b")
 
 
+def has_table(section: str) -> bool:
+    return f"<!-- {section} -->\n" in PAGE.read_text()
+
+
 def write_table(section: str, table: str) -> None:
     """Replaces the table that follows the comment `<!-- section -->`."""
     mark = f"<!-- {section} -->\n"

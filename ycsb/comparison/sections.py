@@ -1,8 +1,8 @@
 """The tables of docs/benchmarks.md."""
 
 import sys
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import median
@@ -21,7 +21,7 @@ from .measures import (
     throughput,
 )
 from .memory import bytes_an_idle_connection, footprint
-from .servers import Setup, locokv, redis
+from .servers import Cluster, Setup, locokv, redis
 
 FABRICS = {
     "`tcp`, 2 copies": Setup(fabric="tcp", copies=2),
@@ -48,11 +48,18 @@ class Effort:
 Column = dict[str, list[Pairs]]
 
 
-def compare(effort: Effort, setup: Setup, workloads: Iterable[str]) -> Column:
+@contextmanager
+def rivals(setup: Setup) -> Iterator[list[Cluster]]:
+    """LocoKV, and then the Redis Clusters of a column."""
     with ExitStack() as running:
         clusters = [running.enter_context(locokv(setup)), running.enter_context(redis(setup))]
         if setup.copies > 1:
             clusters.append(running.enter_context(redis(replace(setup, copies=1), first_port=7420)))
+        yield clusters
+
+
+def compare(effort: Effort, setup: Setup, workloads: Iterable[str]) -> Column:
+    with rivals(setup) as clusters:
         column = {}
         for workload in workloads:
             column[workload] = take_turns(effort.pairs, clusters, partial(throughput, workload, effort.seconds))
@@ -60,14 +67,14 @@ def compare(effort: Effort, setup: Setup, workloads: Iterable[str]) -> Column:
         return column
 
 
-def ratios(columns: dict[str, Column]) -> str:
+def ratios(columns: dict[str, Column], unit: float = 1000) -> str:
     def cell(against: list[Pairs]) -> str:
         unreplicated = (f"<br>{median(pairs.ratios):.2f}x against no replicas" for pairs in against[1:])
-        return _cell(against[0]) + "".join(unreplicated)
+        return cell_of(against[0], unit) + "".join(unreplicated)
 
     workloads = next(iter(columns.values()))
     rows = [[name, *(cell(column[name]) for column in columns.values())] for name in workloads]
-    return _table(["workload", *columns], rows)
+    return table_of(["workload", *columns], rows)
 
 
 def memory() -> str:
@@ -90,17 +97,17 @@ def memory() -> str:
         filled = [f"**{each.bytes_a_key:.0f} B**, {each.share_returned:.0%} back" for each in footprints]
         empty_mib = footprints[0].empty_bytes_a_process / (1 << 20)
         rows.append([name, *filled, f"{empty_mib:.0f} MiB", f"{connection_bytes / 1024:.0f} KiB"])
-    return _table(["", *(f"{keys:,} keys" for keys in MEMORY_KEYS), "empty process", "idle connection"], rows)
+    return table_of(["", *(f"{keys:,} keys" for keys in MEMORY_KEYS), "empty process", "idle connection"], rows)
 
 
 def workers(effort: Effort) -> str:
     setup = Setup(is_pinned=False)
     with locokv(replace(setup, workers=2)) as two, locokv(setup, first_port=7410) as one:
         rows = [
-            [name, _cell(alternate(effort.pairs, two, one, partial(throughput, name, effort.seconds)))]
+            [name, cell_of(alternate(effort.pairs, two, one, partial(throughput, name, effort.seconds)))]
             for name in (INSERT, READ, MIXED, UPDATE)
         ]
-    return _table(["workload", "two workers a node over one"], rows)
+    return table_of(["workload", "two workers a node over one"], rows)
 
 
 def tail(effort: Effort) -> str:
@@ -112,11 +119,11 @@ def tail(effort: Effort) -> str:
                 rates.append(throughput(workload, effort.seconds, theirs) / 2)
                 turns.append([latency_ms(workload, 2 * effort.seconds, rates[-1], each) for each in (ours, theirs)])
             high, longest = (Pairs(*([turn[side][place] for turn in turns] for side in (0, 1))) for place in (0, 1))
-            rows.append([workload, f"{median(rates) / 1000:,.0f}", _cell(high, 1), _cell(longest, 1)])
+            rows.append([workload, f"{median(rates) / 1000:,.0f}", cell_of(high, 1), cell_of(longest, 1)])
             if workload == INSERT:
                 for cluster in (ours, theirs):
                     throughput(INSERT, effort.seconds, cluster)
-    return _table(["workload", "offered, thousands a second", "p99.9, ms", "longest, ms"], rows)
+    return table_of(["workload", "offered, thousands a second", "p99.9, ms", "longest, ms"], rows)
 
 
 def cross_check(effort: Effort, memtier: str) -> str:
@@ -124,17 +131,17 @@ def cross_check(effort: Effort, memtier: str) -> str:
         for cluster in (ours, theirs):
             throughput(INSERT, effort.seconds, cluster)
         rows = [
-            [name, _cell(alternate(effort.pairs, ours, theirs, partial(by_memtier, memtier, name, effort.seconds)))]
+            [name, cell_of(alternate(effort.pairs, ours, theirs, partial(by_memtier, memtier, name, effort.seconds)))]
             for name in (READ, UPDATE)
         ]
-    return _table(["workload", "by memtier_benchmark"], rows)
+    return table_of(["workload", "by memtier_benchmark"], rows)
 
 
-def _cell(pairs: Pairs, unit: int = 1000) -> str:
+def cell_of(pairs: Pairs, unit: float = 1000) -> str:
     ours, theirs = (median(figures) / unit for figures in (pairs.ours, pairs.theirs))
     digits = 0 if min(ours, theirs) >= 20 else 1
     return f"{pairs}<br>{ours:,.{digits}f} against {theirs:,.{digits}f}"
 
 
-def _table(head: list[str], rows: list[list[str]]) -> str:
+def table_of(head: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in [head, ["---"] * len(head), *rows])

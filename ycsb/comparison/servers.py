@@ -24,6 +24,11 @@ class Setup:
     keys: int = 524_288
     value_bytes: int = 16
     window: int = 128
+    connections: int = 24
+    # Of each key, if it is a collection.
+    members: int = 1
+    # What a node of LocoKV gets beyond its share of the data.
+    spare_bytes: int = 256 << 20
     is_pinned: bool = True
 
     def on_core(self, core: int) -> list[str]:
@@ -71,7 +76,7 @@ def ask(port: int, *words: str) -> str:
 
 @contextmanager
 def locokv(setup: Setup, first_port: int = 7400) -> Iterator[Cluster]:
-    memory = (256 << 20) + setup.keys * (setup.value_bytes + 64) * setup.copies // 2
+    memory = setup.spare_bytes + setup.keys * setup.members * (setup.value_bytes + 64) * setup.copies // 2
     options = f"--local-cluster {NODES} --port {first_port} --threads {setup.workers} --memory {memory}"
     options += f" --fabric {setup.fabric} --copies {setup.copies}"
     with _running([*setup.on_core(0), str(PROGRAMS / "locokv-server"), *options.split()], "is ready"):
