@@ -549,7 +549,7 @@ impl SimCluster {
         while self.step() {}
         let stores: Vec<_> =
             self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
-        let mut indexed_bytes = 0;
+        let (mut indexed_bytes, mut owned_pages) = (0, 0);
         let is_held = |&partition: &Partition| {
             stores.iter().any(|store| store.state().partition_bytes(partition) > 0)
         };
@@ -558,8 +558,9 @@ impl SimCluster {
                 let mut keys = BTreeMap::new();
                 let outcome = store.freeze().for_each(
                     partition,
-                    |locokv_store::Item { key, value, .. }| {
-                        assert!(keys.insert(key.to_vec(), value.to_vec()).is_none());
+                    |locokv_store::Item { key, value, part, .. }| {
+                        let pages = part.root_head().map_or(0, |head| head.pages);
+                        assert!(keys.insert(key.to_vec(), (value.to_vec(), pages)).is_none());
                         Ok(())
                     },
                 );
@@ -573,8 +574,12 @@ impl SimCluster {
             if copies.iter().any(|copy| *copy != copies[0])
                 || digests.iter().any(|&digest| digest != digests[0])
             {
-                return Err(format!("the copies or indexes of {partition:?} differ"));
-            }
+                return Err(format!("the copies or indexes of {partition:?} differ")); }
+            owned_pages += copies[0].values().map(|(_, pages)| pages).sum::<u64>();
+        }
+        let pages = stores[0].state().stats().pages;
+        if pages != owned_pages {
+            return Err(format!("there are {pages} pages, and the roots own {owned_pages}"));
         }
         for partition in Partition::all() {
             let copies = self.cluster_state.view.placements[partition.index()].in_use().len();

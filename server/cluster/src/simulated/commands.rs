@@ -5,6 +5,11 @@ use locokv_resp::parse_integer;
 use locokv_store::{Answer, Entries, Entry, Error, Executor, Forwarded, Key, Load, Worker};
 use locokv_testing::history::{Input, Output, Value};
 
+use super::collections;
+
+/// Starts a forwarded operation on a collection.
+pub const ON_COLLECTION: u8 = b'@';
+
 /// Runs what [`encode`] has made.
 pub struct HistoryExecutor;
 
@@ -62,6 +67,11 @@ impl Executor for HistoryExecutor {
         entry: &mut Entry<'a>,
         replies: &mut Vec<u8>,
     ) -> bool {
+        if let [ON_COLLECTION, encoded @ ..] = command {
+            let (kind, input): (_, collections::Input) = postcard::from_bytes(encoded).unwrap();
+            let output = input.run(kind, &mut Entries::one(entry));
+            return output.map(|output| replies.extend(postcard::to_stdvec(&output).unwrap())).is_ok();
+        }
         let input = match command {
             [b'=', value @ ..] => Input::Set(vec![0], Value::from_bytes(value)),
             b"-" => Input::Delete(vec![0]),

@@ -2,16 +2,18 @@
 //!
 //! | module | holds |
 //! |---|---|
+//! | `collections` | operations on values with pages, and their model |
 //! | `commands` | what a history's writes do, and forwarding them |
 //! | `checker` | running operations, logging them, and trying seeds |
 //! | `fixed_cluster` | nodes with fixed members |
 //! | `disks`, `cluster` | nodes that go through epochs, with the real planner and snapshots |
 //! | `steady`, `expiry`, `scale` | the tests with fixed members |
-//! | `failover`, `absences`, `compaction`, `full`, `forwarding` | the tests with epochs |
+//! | `failover`, `absences`, `compaction`, `full`, `forwarding`, `pages` | the tests with epochs |
 
 mod absences;
 mod checker;
 mod cluster;
+mod collections;
 mod commands;
 mod compaction;
 mod disks;
@@ -20,5 +22,6 @@ mod failover;
 mod fixed_cluster;
 mod forwarding;
 mod full;
+mod pages;
 mod scale;
 mod steady;
