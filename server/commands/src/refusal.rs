@@ -5,6 +5,7 @@ use std::fmt;
 use locokv_cluster::SaveError;
 use locokv_resp::{Arguments, excerpt};
 use locokv_store as store;
+use locokv_types::hyperloglog;
 
 /// The commands of Redis's features that are absent, so that they get a better answer than a typo.
 #[rustfmt::skip]
@@ -99,6 +100,16 @@ impl Refusal {
 impl From<store::PageUnavailable> for Refusal {
     fn from(unavailable: store::PageUnavailable) -> Self {
         Self::Value(unavailable.into())
+    }
+}
+
+impl From<hyperloglog::Error> for Refusal {
+    fn from(error: hyperloglog::Error) -> Self {
+        let code = match error {
+            hyperloglog::Error::NotAHyperLogLog => "WRONGTYPE",
+            hyperloglog::Error::Corrupted => "INVALIDOBJ",
+        };
+        Self::coded(format_args!("{code} {error}"))
     }
 }
 

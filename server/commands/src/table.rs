@@ -8,15 +8,17 @@ use std::sync::LazyLock;
 use locokv_store::Load::{Presence, Value};
 
 use crate::dispatch::Action::{self, Container, Keyless, Read, Waiting, Write};
-use crate::dispatch::Keys::{self, Counted, FirstAndCounted, Span};
+use crate::dispatch::Keys::{self, Counted, FirstAndCounted, FirstAndStored, Span};
 use crate::dispatch::{
-    Group, HEAVY, IRREVERSIBLE, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI, NOT_IN_SCRIPTS, PADS,
-    PURE, SECRET, Table, UNQUEUED, row,
+    Group, HEAVY, IRREVERSIBLE, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI, NOT_IN_SCRIPTS,
+    ONLY_CACHES, PADS, PURE, SECRET, Table, UNQUEUED, row,
 };
 use crate::handlers::connection::{self, clients};
 use crate::handlers::keys::{expiry, generic, keyspace};
 use crate::handlers::server::{self, introspection, saves, slowlog};
-use crate::handlers::{bitmaps, hashes, lists, scripts, sets, sorted_sets, strings, transactions};
+use crate::handlers::{
+    bitmaps, geo, hashes, hyperloglog, lists, scripts, sets, sorted_sets, strings, transactions,
+};
 
 pub static COMMANDS: LazyLock<Table> = LazyLock::new(|| Table::new(GROUPS));
 
@@ -153,6 +155,23 @@ const GROUPS: &[Group] = &[
         row("zscore", 3, Read(ONE, Value, sorted_sets::zscore), "key member", "Gives a member's score."),
         row("zunion", -3, Read(Counted(1), Value, sorted_sets::zunion), "numkeys key ... [WEIGHTS weight ...] [AGGREGATE function] [WITHSCORES]", "Gives the members that any of the sets has."),
         row("zunionstore", -4, Write(FirstAndCounted, |_| Value, sorted_sets::zunionstore), "destination numkeys key ... [WEIGHTS weight ...] [AGGREGATE function]", "Stores what ZUNION gives."),
+    ]),
+    ("hyperloglog", &[
+        row("pfadd", -2, Write(ONE, |_| Value, hyperloglog::pfadd), "key [element ...]", "Adds elements to a HyperLogLog."),
+        row("pfcount", -2, Write(ALL, |_| Value, hyperloglog::pfcount), "key ...", "Estimates how many distinct elements some HyperLogLogs have together.").with(ONLY_CACHES),
+        row("pfmerge", -2, Write(ALL, |_| Value, hyperloglog::pfmerge), "destkey [sourcekey ...]", "Adds the elements of other HyperLogLogs to one."),
+    ]),
+    ("geo", &[
+        row("geoadd", -5, Write(ONE, |_| Value, geo::geoadd), "key [NX | XX] [CH] longitude latitude member [longitude latitude member ...]", "Adds members at points on the Earth, or moves them."),
+        row("geodist", -4, Read(ONE, Value, geo::geodist), "key member1 member2 [M | KM | FT | MI]", "Gives the distance between two members."),
+        row("geohash", -2, Read(ONE, Value, geo::geohash), "key [member ...]", "Gives members' points as geohashes."),
+        row("geopos", -2, Read(ONE, Value, geo::geopos), "key [member ...]", "Gives members' longitudes and latitudes."),
+        row("georadius", -6, Write(FirstAndStored(6), |_| Value, geo::georadius), "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Gives or stores the members within a distance of a point."),
+        row("georadius_ro", -6, Read(ONE, Value, geo::georadius_ro), "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Gives the members within a distance of a point."),
+        row("georadiusbymember", -5, Write(FirstAndStored(5), |_| Value, geo::georadiusbymember), "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Gives or stores the members within a distance of a member."),
+        row("georadiusbymember_ro", -5, Read(ONE, Value, geo::georadiusbymember_ro), "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Gives the members within a distance of a member."),
+        row("geosearch", -7, Read(ONE, Value, geo::geosearch), "key [FROMMEMBER member | FROMLONLAT longitude latitude] [BYRADIUS radius unit | BYBOX width height unit] [COUNT count [ANY]] [ASC | DESC] [WITHCOORD] [WITHDIST] [WITHHASH]", "Gives the members in a circle or a box. It needs one FROM and one BY option."),
+        row("geosearchstore", -8, Write(TWO, |_| Value, geo::geosearchstore), "destination source [FROMMEMBER member | FROMLONLAT longitude latitude] [BYRADIUS radius unit | BYBOX width height unit] [COUNT count [ANY]] [ASC | DESC] [STOREDIST]", "Stores what GEOSEARCH gives."),
     ]),
     ("generic", &[
         row("copy", -3, Write(Keys::Copy, |_| Value, generic::copy), "source destination [DB database] [REPLACE]", "Copies a value and its expiry."),

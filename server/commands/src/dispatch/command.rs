@@ -47,6 +47,8 @@ pub(crate) enum Keys {
     Counted(usize),
     /// The first, and as many as the second says follow that.
     FirstAndCounted,
+    /// The first, and the one after the last STORE or STOREDIST. The options start at this place.
+    FirstAndStored(usize),
     /// The first half of the arguments after STREAMS.
     Streams,
     /// The first two, and an option may put the second in another database.
@@ -74,6 +76,8 @@ pub(crate) const HEAVY: Flags = 128;
 pub(crate) const PADS: Flags = 256;
 /// It is keyless, and has an effect that a refused transaction could not take back.
 pub(crate) const IRREVERSIBLE: Flags = 512;
+/// It writes only to cache its answer in the value, so clients know it as a read.
+pub(crate) const ONLY_CACHES: Flags = 1024;
 
 pub(crate) const fn row(
     name: &'static str,

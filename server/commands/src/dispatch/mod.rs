@@ -21,7 +21,7 @@ mod request;
 pub(crate) use call::{Call, Outcome};
 pub(crate) use command::{
     Action, Command, HEAVY, IRREVERSIBLE, Keys, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI,
-    NOT_IN_SCRIPTS, PADS, PURE, SECRET, UNQUEUED, row,
+    NOT_IN_SCRIPTS, ONLY_CACHES, PADS, PURE, SECRET, UNQUEUED, row,
 };
 pub use forwarded::{ForwardedCommands, encode_forwarded, relay_reply};
 pub(crate) use lookup::Group;

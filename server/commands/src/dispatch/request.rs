@@ -76,6 +76,10 @@ impl<'a> Request<'a> {
                 visit(database, arguments.get(1));
                 (counted_keys(arguments, 2), 1, None)
             }
+            Some(Keys::FirstAndStored(options)) => {
+                visit(database, arguments.get(1));
+                (stored_key(arguments, options), 1, None)
+            }
             Some(Keys::Streams) => (stream_keys(arguments), 1, None),
             Some(Keys::Copy) => {
                 (1..2, 1, Some((copy_options(arguments).ok().and_then(|options| options.0), 2)))
@@ -203,6 +207,22 @@ impl<'a> Request<'a> {
 fn counted_keys(arguments: Arguments<'_>, place: usize) -> Range<usize> {
     let count = parse_integer(&arguments[place]).and_then(|count| usize::try_from(count).ok());
     place + 1..place + 1 + count.filter(|&count| count < arguments.len() - place).unwrap_or(0)
+}
+
+/// It skips the options' operands, since a key may be called STORE.
+fn stored_key(arguments: Arguments<'_>, mut place: usize) -> Range<usize> {
+    let mut key = 0..0;
+    while place + 1 < arguments.len() {
+        place += match &word(&arguments[place])[..] {
+            b"store" | b"storedist" => {
+                key = place + 1..place + 2;
+                2
+            }
+            b"count" => 2,
+            _ => 1,
+        };
+    }
+    key
 }
 
 /// It skips the options' operands, since a group may be called STREAMS.

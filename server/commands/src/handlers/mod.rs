@@ -11,6 +11,8 @@
 //! | `strings` | GET, SET, INCR and the like |
 //! | `bitmaps` | SETBIT, BITCOUNT, BITFIELD and the like |
 //! | `hashes`, `lists`, `sets`, `sorted_sets` | those types' |
+//! | `hyperloglog` | PFADD, PFCOUNT and PFMERGE |
+//! | `geo` | GEOADD, GEOSEARCH and the like |
 //! | `transactions` | MULTI, EXEC and WATCH |
 //! | `scripts` | EVAL and SCRIPT |
 //! | `connection` | AUTH, HELLO, CLIENT and the like |
@@ -19,8 +21,10 @@
 pub(crate) mod bitmaps;
 mod collections;
 pub(crate) mod connection;
+pub(crate) mod geo;
 mod glob;
 pub(crate) mod hashes;
+pub(crate) mod hyperloglog;
 pub(crate) mod keys;
 pub(crate) mod lists;
 pub(crate) mod scripts;

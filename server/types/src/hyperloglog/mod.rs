@@ -31,4 +31,4 @@ mod value;
 pub use error::Error;
 pub use header::cached_count;
 pub use union::Union;
-pub use value::{add, count, count_and_cache, new, validate, would_change};
+pub use value::{MAX_BYTES, add, count, count_and_cache, new, validate, would_change};

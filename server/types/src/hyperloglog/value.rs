@@ -4,9 +4,12 @@
 use super::error::Error;
 use super::estimate::Histogram;
 use super::header::{self, Encoding};
-use super::register::Register;
+use super::register::{REGISTERS, Register};
 use super::sparse::Offer;
 use super::{dense, sparse};
+
+/// No valid value is longer: this one is sparse, with a run of two bytes for each register.
+pub const MAX_BYTES: usize = header::BYTES + 2 * REGISTERS;
 
 /// Redis's default `hll-sparse-max-bytes`. The header counts.
 const MAX_SPARSE_BYTES: usize = 3000;

@@ -5,8 +5,8 @@ use locokv_store::Database;
 
 use super::syntax;
 use crate::dispatch::{
-    Action, Call, Command, Keys, NO_AUTH, NOT_IN_MULTI, NOT_IN_SCRIPTS, Outcome, PURE, Request,
-    Table,
+    Action, Call, Command, Keys, NO_AUTH, NOT_IN_MULTI, NOT_IN_SCRIPTS, ONLY_CACHES, Outcome, PURE,
+    Request, Table,
 };
 use crate::refusal::Refusal;
 
@@ -130,26 +130,37 @@ fn describe(table: &Table, command: &Command, reply: &mut Reply<'_>) {
     let keys = command.keys().or((command.name == "watch").then_some(Keys::Span(1, -1, 1)));
     let is_scriptable = (command.keys().is_some() || command.flags & PURE != 0)
         && command.flags & NOT_IN_SCRIPTS == 0;
+    let only_caches = command.flags & ONLY_CACHES != 0;
     let flags = [
         (
             "write",
-            matches!(command.action, Action::Write(..)) && command.group != "scripting"
+            matches!(command.action, Action::Write(..))
+                && command.group != "scripting"
+                && !only_caches
                 || command.name.starts_with("flush"),
         ),
-        ("readonly", matches!(command.action, Action::Read(..))),
+        ("readonly", matches!(command.action, Action::Read(..)) || only_caches),
         ("noscript", !is_scriptable),
         ("no_auth", command.flags & NO_AUTH != 0),
         ("no_multi", command.flags & NOT_IN_MULTI != 0),
         (
             "movablekeys",
-            matches!(keys, Some(Keys::Counted(_) | Keys::FirstAndCounted | Keys::Streams)),
+            matches!(
+                keys,
+                Some(
+                    Keys::Counted(_)
+                        | Keys::FirstAndCounted
+                        | Keys::FirstAndStored(_)
+                        | Keys::Streams
+                )
+            ),
         ),
     ];
     let span = match keys {
         None | Some(Keys::Counted(_) | Keys::Streams) => [0, 0, 0],
         Some(Keys::Span(first, last, step)) => [first as i64, last as i64, step as i64],
         Some(Keys::Copy) => [1, 2, 1],
-        Some(Keys::Move | Keys::FirstAndCounted) => [1, 1, 1],
+        Some(Keys::Move | Keys::FirstAndCounted | Keys::FirstAndStored(_)) => [1, 1, 1],
     };
     reply.array(10);
     reply.bulk(command.name);

@@ -16,9 +16,11 @@ mod results;
 
 pub(crate) use algebra::{zdiff, zdiffstore, zinter, zintercard, zinterstore, zunion, zunionstore};
 pub(crate) use members::{
-    zadd, zcard, zincrby, zmscore, zrandmember, zrank, zrem, zrevrank, zscan, zscore,
+    AddOptions, add, zadd, zcard, zincrby, zmscore, zrandmember, zrank, zrem, zrevrank, zscan,
+    zscore,
 };
 pub(crate) use ranges::{
     zcount, zlexcount, zmpop, zpopmax, zpopmin, zrange, zrangebylex, zrangebyscore, zrangestore,
     zremrangebylex, zremrangebyrank, zremrangebyscore, zrevrange, zrevrangebylex, zrevrangebyscore,
 };
+pub(crate) use results::store;
