@@ -172,7 +172,7 @@ mod host_only {
     }
 
     #[test]
-    fn an_import_from_redis_copies_its_strings_and_says_what_it_left() {
+    fn an_import_from_redis_copies_its_keys_and_says_what_it_left() {
         let cluster = Cluster::plan().with_settings("[limits]\nvalue = '64KiB'").launch();
         let (_redis, address) =
             cluster.start_redis(&["--databases", "32", "--requirepass", "p@ss"]);
@@ -182,16 +182,14 @@ mod host_only {
         let (code, _, report) =
             cli(&cluster, 1, &["import", "--from", &format!("redis://:p%40ss@{address}")], b"");
         let expected = [
-            "imported 3 keys",
+            "imported 5 keys",
             "skipped 1 key: database 20: ERR DB index is out of range",
             "skipped 1 key: longer than limits.value",
-            "skipped 1 key: of type hash, and LocoKV has only strings",
-            "skipped 1 key: of type list, and LocoKV has only strings",
         ];
         assert_eq!((code, report.lines().collect::<Vec<_>>()), (1, expected.into()));
         assert_eq!(
             cluster.client(2).tell("PEXPIRETIME timed; DBSIZE; SELECT 1; DBSIZE"),
-            ":4102444800123; :2; +OK; :1"
+            ":4102444800123; :4; +OK; :1"
         );
         let (code, _, report) =
             cli(&cluster, 1, &["import", "--from", &format!("redis://:wrong-word@{address}")], b"");

@@ -42,3 +42,4 @@ mod terminal;
 mod text_files;
 mod tools;
 mod transactions;
+mod transfer_types;

@@ -20,9 +20,11 @@ fn for_each_seed<M: Default>(step: impl Fn(&mut SmallRng, &mut Entry<'_>, &mut M
     let (first, mut most_pages) = (locokv_testing::seed(), 0);
     for seed in first..first + locokv_testing::with_effort(40) as u64 {
         println!("seed {seed}");
-        let (mut random, mut entry, mut model) = (SmallRng::seed_from_u64(seed), Entry::default(), M::default());
+        let (mut random, mut entry, mut model) =
+            (SmallRng::seed_from_u64(seed), Entry::default(), M::default());
         for count in 0..STEPS {
-            let grows = random.random_bool(if count % (STEPS / 2) < STEPS / 4 { 0.9 } else { 0.15 });
+            let grows =
+                random.random_bool(if count % (STEPS / 2) < STEPS / 4 { 0.9 } else { 0.15 });
             step(&mut random, &mut entry, &mut model, grows);
             most_pages = most_pages.max(entry.page_count());
         }
@@ -45,7 +47,9 @@ fn text(random: &mut SmallRng) -> Vec<u8> {
 /// A page that a type forgot to remove would be left once all members but a short one have gone.
 fn assert_no_page_is_left(entry: &Entry<'_>, shrink: impl FnOnce(&mut Entry<'_>)) {
     let mut copy = Entry::default();
-    *copy.change_mut() = entry.duplicate().unwrap();
+    if entry.exists() {
+        *copy.change_mut() = entry.duplicate().unwrap();
+    }
     shrink(&mut copy);
     assert_eq!((copy.exists(), copy.page_count()), (true, 0));
 }
@@ -56,7 +60,10 @@ fn a_hash_is_a_map() {
         let (mut hash, mut field) = (Hash::open(&mut *entry, TINY).unwrap(), text(random));
         if grows {
             let value = text(random);
-            assert_eq!(hash.insert(&field, &value), Ok(model.insert(field.clone(), value).is_none()));
+            assert_eq!(
+                hash.insert(&field, &value),
+                Ok(model.insert(field.clone(), value).is_none())
+            );
         } else {
             field = model.keys().chain([&field]).choose(random).unwrap().clone();
             assert_eq!(hash.remove(&field), Ok(model.remove(&field).is_some()));
@@ -65,9 +72,14 @@ fn a_hash_is_a_map() {
         let (hash, mut all) = (Hash::open(&*entry, TINY).unwrap(), BTreeMap::new());
         let found = hash.get(&field, |value| Ok((value.len(), value.bytes()?.to_vec()))).unwrap();
         assert_eq!(found, model.get(&field).map(|value| (value.len(), value.clone())));
-        hash.for_each(|field, value| value.bytes().map(|value| assert!(all.insert(field.to_vec(), value.to_vec()).is_none())))
-            .unwrap();
-        assert_eq!((&all, hash.len(), entry.exists()), (&*model, model.len() as u64, !model.is_empty()));
+        hash.for_each(|field, value| {
+            value.bytes().map(|value| assert!(all.insert(field.to_vec(), value.to_vec()).is_none()))
+        })
+        .unwrap();
+        assert_eq!(
+            (&all, hash.len(), entry.exists()),
+            (&*model, model.len() as u64, !model.is_empty())
+        );
         if random.random_bool(0.02) {
             assert_no_page_is_left(entry, |entry| {
                 let mut hash = Hash::open(entry, TINY).unwrap();
@@ -82,46 +94,59 @@ fn a_hash_is_a_map() {
 /// The model is the set, and of a scan that is under way its cursor and the members that it has yet to show.
 #[test]
 fn a_set_is_a_set_and_a_scan_finds_all_that_stay_in_it() {
-    for_each_seed(|random, entry, (model, cursor, owed): &mut (BTreeSet<Vec<u8>>, u64, BTreeSet<Vec<u8>>), grows| {
-        let (mut set, mut member) = (Set::open(&mut *entry, TINY).unwrap(), text(random));
-        if grows {
-            assert_eq!(set.insert(&member), Ok(model.insert(member.clone())));
-        } else {
-            member = model.iter().chain([&member]).choose(random).unwrap().clone();
-            assert_eq!(set.remove(&member), Ok(model.remove(&member)));
-            owed.remove(&member);
-        }
-        set.save();
-        let set = Set::open(&*entry, TINY).unwrap();
-        assert_eq!((set.contains(&member), set.len()), (Ok(model.contains(&member)), model.len() as u64));
-        assert!(set.is_empty() || set.random(random, |member| model.contains(member)).unwrap());
-        let show = |member: &[u8]| {
-            assert!(model.contains(member));
-            owed.remove(member);
-            Ok(())
-        };
-        *cursor = set.scan(*cursor, 1, show).unwrap();
-        if *cursor == 0 {
-            assert_eq!(std::mem::replace(owed, model.clone()), BTreeSet::new());
-        }
-    });
+    for_each_seed(
+        |random,
+         entry,
+         (model, cursor, owed): &mut (BTreeSet<Vec<u8>>, u64, BTreeSet<Vec<u8>>),
+         grows| {
+            let (mut set, mut member) = (Set::open(&mut *entry, TINY).unwrap(), text(random));
+            if grows {
+                assert_eq!(set.insert(&member), Ok(model.insert(member.clone())));
+            } else {
+                member = model.iter().chain([&member]).choose(random).unwrap().clone();
+                assert_eq!(set.remove(&member), Ok(model.remove(&member)));
+                owed.remove(&member);
+            }
+            set.save();
+            let set = Set::open(&*entry, TINY).unwrap();
+            assert_eq!(
+                (set.contains(&member), set.len()),
+                (Ok(model.contains(&member)), model.len() as u64)
+            );
+            assert!(set.is_empty() || set.random(random, |member| model.contains(member)).unwrap());
+            let show = |member: &[u8]| {
+                assert!(model.contains(member));
+                owed.remove(member);
+                Ok(())
+            };
+            *cursor = set.scan(*cursor, 1, show).unwrap();
+            if *cursor == 0 {
+                assert_eq!(std::mem::replace(owed, model.clone()), BTreeSet::new());
+            }
+        },
+    );
 }
 
 #[test]
 fn all_members_of_a_paged_set_are_drawn_about_equally_often() {
-    let (mut entry, mut random) = (Entry::default(), SmallRng::seed_from_u64(locokv_testing::seed()));
+    let (mut entry, mut random) =
+        (Entry::default(), SmallRng::seed_from_u64(locokv_testing::seed()));
     let (mut set, mut counts) = (Set::open(&mut entry, TINY).unwrap(), BTreeMap::new());
     (0..150).for_each(|number| assert!(set.insert(format!("m{number}").as_bytes()).unwrap()));
     for _ in 0..150_000 {
         *counts.entry(set.random(&mut random, <[u8]>::to_vec).unwrap()).or_insert(0) += 1;
     }
-    assert!(counts.len() == 150 && counts.values().all(|count| (750..1250).contains(count)), "{counts:?}");
+    assert!(
+        counts.len() == 150 && counts.values().all(|count| (750..1250).contains(count)),
+        "{counts:?}"
+    );
 }
 
 #[test]
 fn a_list_is_a_sequence() {
     for_each_seed(|random, entry, model: &mut Vec<Vec<u8>>, grows| {
-        let (mut list, element, len) = (List::open(&mut *entry, TINY).unwrap(), text(random), model.len());
+        let (mut list, element, len) =
+            (List::open(&mut *entry, TINY).unwrap(), text(random), model.len());
         let index = [0, len, random.random_range(0..=len)][random.random_range(0..3)];
         let within = index.min(len.saturating_sub(1));
         match random.random_range(0..40) {
@@ -144,20 +169,27 @@ fn a_list_is_a_sequence() {
         let (list, is_reversed) = (List::open(&*entry, TINY).unwrap(), random.random());
         assert_eq!((list.len(), entry.exists()), (model.len() as u64, !model.is_empty()));
         let start = random.random_range(0..=model.len());
-        let (end, mut seen, mut found) = (random.random_range(start..=model.len()), Vec::new(), Vec::new());
+        let (end, mut seen, mut found) =
+            (random.random_range(start..=model.len()), Vec::new(), Vec::new());
         let keep = |element: &[u8]| {
             seen.insert(if is_reversed { 0 } else { seen.len() }, element.to_vec());
             Ok(())
         };
         list.for_each(start as u64..end as u64, is_reversed, keep).unwrap();
         assert_eq!(seen, model[start..end]);
-        assert_eq!((start < end).then(|| list.get(start as u64, <[u8]>::to_vec).unwrap()).as_ref(), seen.first());
+        assert_eq!(
+            (start < end).then(|| list.get(start as u64, <[u8]>::to_vec).unwrap()).as_ref(),
+            seen.first()
+        );
         let note = |index| {
             found.push(index as usize);
             true
         };
         list.find(&element, 0..list.len(), false, note).unwrap();
-        assert_eq!(found, Vec::from_iter((0..model.len()).filter(|&index| model[index] == element)));
+        assert_eq!(
+            found,
+            Vec::from_iter((0..model.len()).filter(|&index| model[index] == element))
+        );
         if random.random_bool(0.02) {
             assert_no_page_is_left(entry, |entry| {
                 let mut list = List::open(entry, TINY).unwrap();
@@ -172,7 +204,14 @@ fn a_list_is_a_sequence() {
 fn a_sorted_set_is_a_sorted_sequence() {
     for_each_seed(|random, entry, model: &mut Vec<(f64, Vec<u8>)>, grows| {
         let (mut set, mut member) = (SortedSet::open(&mut *entry, TINY).unwrap(), text(random));
-        let scores = [f64::NEG_INFINITY, 0.0, 1.0, random.random_range(-9..9).into(), random.random(), model.len() as f64];
+        let scores = [
+            f64::NEG_INFINITY,
+            0.0,
+            1.0,
+            random.random_range(-9..9).into(),
+            random.random(),
+            model.len() as f64,
+        ];
         let (score, len) = (scores[random.random_range(0..scores.len())], model.len());
         let take = |model: &mut Vec<(f64, Vec<u8>)>, member: &[u8]| {
             model.iter().position(|(_, other)| other == member).map(|place| model.remove(place).0)
@@ -189,7 +228,13 @@ fn a_sorted_set_is_a_sorted_sequence() {
             set.remove_range(start as u64..end as u64).unwrap();
             model.drain(start..end);
         } else {
-            member = model.iter().map(|(_, member)| member).chain([&member]).choose(random).unwrap().clone();
+            member = model
+                .iter()
+                .map(|(_, member)| member)
+                .chain([&member])
+                .choose(random)
+                .unwrap()
+                .clone();
             assert_eq!(set.remove(&member), Ok(take(model, &member).is_some()));
         }
         set.save();
@@ -202,12 +247,19 @@ fn a_sorted_set_is_a_sorted_sequence() {
         assert_eq!((&all, entry.exists()), (&*model, !model.is_empty()));
         let rank = model.iter().position(|(_, other)| *other == member);
         assert_eq!(set.rank(&member), Ok(rank.map(|rank| rank as u64)));
-        assert_eq!(set.rank_after_scores(|other| other <= score), Ok(model.partition_point(|pair| pair.0 <= score) as u64));
+        assert_eq!(
+            set.rank_after_scores(|other| other <= score),
+            Ok(model.partition_point(|pair| pair.0 <= score) as u64)
+        );
         if random.random_bool(0.02) {
-            model.iter().for_each(|(score, member)| assert_eq!(set.score(member), Ok(Some(*score))));
+            model
+                .iter()
+                .for_each(|(score, member)| assert_eq!(set.score(member), Ok(Some(*score))));
             assert_no_page_is_left(entry, |entry| {
                 let mut set = SortedSet::open(entry, TINY).unwrap();
-                set.set(b"last", None, f64::INFINITY).and_then(|()| set.remove_range(0..set.len() - 1)).unwrap();
+                set.set(b"last", None, f64::INFINITY)
+                    .and_then(|()| set.remove_range(0..set.len() - 1))
+                    .unwrap();
                 set.save();
             });
         }
@@ -230,6 +282,9 @@ fn a_string_is_its_bytes() {
         let start = random.random_range(0..=model.len());
         let end = random.random_range(start..=model.len());
         assert_eq!(strings::read(entry, start..end).unwrap(), &model[start..end]);
-        assert_eq!((strings::len(entry), strings::equals(entry, model)), (Ok(model.len()), Ok(true)));
+        assert_eq!(
+            (strings::len(entry), strings::equals(entry, model)),
+            (Ok(model.len()), Ok(true))
+        );
     });
 }

@@ -574,7 +574,8 @@ impl SimCluster {
             if copies.iter().any(|copy| *copy != copies[0])
                 || digests.iter().any(|&digest| digest != digests[0])
             {
-                return Err(format!("the copies or indexes of {partition:?} differ")); }
+                return Err(format!("the copies or indexes of {partition:?} differ"));
+            }
             owned_pages += copies[0].values().map(|(_, pages)| pages).sum::<u64>();
         }
         let pages = stores[0].state().stats().pages;

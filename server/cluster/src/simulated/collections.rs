@@ -62,10 +62,18 @@ impl Model for Collections {
         let (mut state, mut count) = (state.clone(), 0);
         let expected = match *input {
             _ if *output == Output::Refused => Output::Refused,
-            Input::Read(ref keys) => Output::Members(keys.iter().map(|&key| state[key].clone()).collect()),
+            Input::Read(ref keys) => {
+                Output::Members(keys.iter().map(|&key| state[key].clone()).collect())
+            }
             Input::Write(ref keys, ref members, id) => {
-                for (&key, &member) in keys.iter().flat_map(|key| members.iter().map(move |member| (key, member))) {
-                    let old = if id == 0 { state[key].remove(&member) } else { state[key].insert(member, id) };
+                for (&key, &member) in
+                    keys.iter().flat_map(|key| members.iter().map(move |member| (key, member)))
+                {
+                    let old = if id == 0 {
+                        state[key].remove(&member)
+                    } else {
+                        state[key].insert(member, id)
+                    };
                     count += usize::from(old.is_some());
                 }
                 Output::Count(count)
@@ -95,16 +103,26 @@ impl Input {
     /// Runs it on the entries of its keys.
     pub fn run(&self, kind: Kind, entries: &mut Entries<'_, '_>) -> Result<Output> {
         match self {
-            Self::Read(_) => return entries.iter().map(|entry| read(kind, entry)).collect::<Result<_>>().map(Output::Members),
+            Self::Read(_) => {
+                return entries
+                    .iter()
+                    .map(|entry| read(kind, entry))
+                    .collect::<Result<_>>()
+                    .map(Output::Members);
+            }
             Self::Write(_, members, id) => {
                 let mut count = 0;
-                for (index, &member) in (0..entries.len()).flat_map(|index| members.iter().map(move |member| (index, member))) {
+                for (index, &member) in (0..entries.len())
+                    .flat_map(|index| members.iter().map(move |member| (index, member)))
+                {
                     count += usize::from(write(kind, &mut entries[index], member, *id)?);
                 }
                 return Ok(Output::Count(count));
             }
             Self::Delete(_) => {}
-            Self::Rename(..) if entries[0].exists() => *entries[1].change_mut() = entries[0].duplicate()?,
+            Self::Rename(..) if entries[0].exists() => {
+                *entries[1].change_mut() = entries[0].duplicate()?
+            }
             Self::Rename(..) => entries[1].delete(),
         }
         entries[0].delete();
@@ -128,12 +146,14 @@ fn read(kind: Kind, entry: &Entry<'_>) -> Result<Members> {
         Ok(())
     };
     match kind {
-        Kind::Hash => Hash::open(entry, TINY)?.for_each(|field, value| add(field[0], decode(&value.bytes()?)))?,
+        Kind::Hash => Hash::open(entry, TINY)?
+            .for_each(|field, value| add(field[0], decode(&value.bytes()?)))?,
         Kind::SortedSet => {
             let set = SortedSet::open(entry, TINY)?;
             // The tree gives the members, and the table their scores.
             set.for_each(0..set.len(), false, |member, _| {
-                add(member[0], set.score(member)?.map_or(u32::MAX, |score| score as u32)).map(|()| true)
+                add(member[0], set.score(member)?.map_or(u32::MAX, |score| score as u32))
+                    .map(|()| true)
             })?
         }
         Kind::List => {
@@ -142,7 +162,9 @@ fn read(kind: Kind, entry: &Entry<'_>) -> Result<Members> {
         }
         Kind::String => {
             let bytes = strings::read(entry, 0..strings::len(entry)?)?;
-            (0..).zip(bytes.chunks(ID_BYTES)).try_for_each(|(member, id)| add(member, decode(id)))?
+            (0..)
+                .zip(bytes.chunks(ID_BYTES))
+                .try_for_each(|(member, id)| add(member, decode(id)))?
         }
     }
     Ok(members)
@@ -151,7 +173,8 @@ fn read(kind: Kind, entry: &Entry<'_>) -> Result<Members> {
 /// Gives whether the member existed.
 fn write(kind: Kind, entry: &mut Entry<'_>, member: u8, id: u32) -> Result<bool> {
     let name = &[member; 4];
-    let before = if let Kind::List | Kind::String = kind { read(kind, entry)? } else { Members::new() };
+    let before =
+        if let Kind::List | Kind::String = kind { read(kind, entry)? } else { Members::new() };
     let mut existed = before.contains_key(&member);
     match kind {
         Kind::Hash => {
@@ -162,19 +185,26 @@ fn write(kind: Kind, entry: &mut Entry<'_>, member: u8, id: u32) -> Result<bool>
         Kind::SortedSet => {
             let mut set = SortedSet::open(entry, TINY)?;
             let old = set.score(name)?;
-            if id == 0 { set.remove(name).map(drop)? } else { set.set(name, old, id.into())? }
+            if id == 0 {
+                set.remove(name).map(drop)?
+            } else {
+                set.set(name, old, id.into())?
+            }
             set.save();
             existed = old.is_some();
         }
         Kind::List => {
-            let (mut list, index) = (List::open(entry, TINY)?, before.range(..member).count() as u64);
+            let (mut list, index) =
+                (List::open(entry, TINY)?, before.range(..member).count() as u64);
             list.remove_range(index..index + u64::from(existed))?;
             if id != 0 {
                 list.insert(index, &[&[member], &encode(id)[..]].concat())?;
             }
             list.save();
         }
-        Kind::String => strings::write(entry, TINY, usize::from(member) * ID_BYTES, &id.to_le_bytes())?,
+        Kind::String => {
+            strings::write(entry, TINY, usize::from(member) * ID_BYTES, &id.to_le_bytes())?
+        }
     }
     Ok(existed)
 }

@@ -70,7 +70,9 @@ impl Executor for HistoryExecutor {
         if let [ON_COLLECTION, encoded @ ..] = command {
             let (kind, input): (_, collections::Input) = postcard::from_bytes(encoded).unwrap();
             let output = input.run(kind, &mut Entries::one(entry));
-            return output.map(|output| replies.extend(postcard::to_stdvec(&output).unwrap())).is_ok();
+            return output
+                .map(|output| replies.extend(postcard::to_stdvec(&output).unwrap()))
+                .is_ok();
         }
         let input = match command {
             [b'=', value @ ..] => Input::Set(vec![0], Value::from_bytes(value)),

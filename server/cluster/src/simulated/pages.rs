@@ -31,9 +31,14 @@ async fn perform(worker: &Worker, kind: Kind, input: &Input) -> Result<Output, E
     worker.prefetch(&mut keys);
     if let [key] = &keys[..] {
         let target = worker.forwarding_target(key, Load::Value).filter(|_| !is_read);
-        if let Some(target) = target.or_else(|| worker.forwarding_target_for_pages(key, true).filter(|_| is_read)) {
-            let (mut writes, command) = (Forwarded::new(target), postcard::to_stdvec(&(kind, input)).unwrap());
-            writes.push(key, Load::Value, 0, |out| out.extend([ON_COLLECTION].into_iter().chain(command)));
+        if let Some(target) =
+            target.or_else(|| worker.forwarding_target_for_pages(key, true).filter(|_| is_read))
+        {
+            let (mut writes, command) =
+                (Forwarded::new(target), postcard::to_stdvec(&(kind, input)).unwrap());
+            writes.push(key, Load::Value, 0, |out| {
+                out.extend([ON_COLLECTION].into_iter().chain(command))
+            });
             match worker.forward(writes).await.get(0) {
                 Answer::Done(reply) => return Ok(postcard::from_bytes(reply).unwrap()),
                 Answer::InDoubt => return Err(Error::InDoubt),
@@ -44,10 +49,13 @@ async fn perform(worker: &Worker, kind: Kind, input: &Input) -> Result<Output, E
     let mut output = None;
     let mut run = |entries: &mut Entries<'_, '_>| output = input.run(kind, entries).ok();
     let at_hand = match (&keys[..], is_read) {
-        ([key], false) => worker.write(key, Load::Value, |entry| run(&mut Entries::one(entry))).await,
+        ([key], false) => {
+            worker.write(key, Load::Value, |entry| run(&mut Entries::one(entry))).await
+        }
         (keys, false) => worker.write_many(keys, Load::Value, &mut run).await,
         (keys, true) => {
-            let inspect = |entries: &mut Entries<'_, '_>| worker.inspect_at_once(&mut 0, || run(entries));
+            let inspect =
+                |entries: &mut Entries<'_, '_>| worker.inspect_at_once(&mut 0, || run(entries));
             worker.read_many(keys, Load::Value, inspect).await?.then_some(()).ok_or(Error::MustWait)
         }
     };
@@ -64,8 +72,12 @@ impl History {
     /// Both keys start with half of the members.
     fn start(seed: u64, kind: Kind, settings: Settings) -> Self {
         let cluster = SimCluster::with(&NODES, seed, settings);
-        let mut history = Self { cluster, kind, operations: Rc::default(), clock: Rc::default(), last_id: 1 };
-        history.start_client(NODES[0], vec![Input::Write(vec![0, 1], (0..MEMBERS).step_by(2).collect(), 1)]);
+        let mut history =
+            Self { cluster, kind, operations: Rc::default(), clock: Rc::default(), last_id: 1 };
+        history.start_client(
+            NODES[0],
+            vec![Input::Write(vec![0, 1], (0..MEMBERS).step_by(2).collect(), 1)],
+        );
         history.cluster.await_clients();
         assert!(history.cluster.process(NODES[0]).node_state.stats().pages >= 6);
         history
@@ -75,14 +87,22 @@ impl History {
         let (kind, operations, clock) = (self.kind, self.operations.clone(), self.clock.clone());
         self.cluster.start_task(node, async move |worker, _| {
             for input in inputs {
-                let (place, call_time) = (operations.borrow().len(), clock.replace(clock.get() + 1));
+                let (place, call_time) =
+                    (operations.borrow().len(), clock.replace(clock.get() + 1));
                 let op = (input.clone(), Output::Unknown);
-                operations.borrow_mut().push(Operation { client_id: None, call_time, return_time: i64::MAX, op, metadata: None });
+                operations.borrow_mut().push(Operation {
+                    client_id: None,
+                    call_time,
+                    return_time: i64::MAX,
+                    op,
+                    metadata: None,
+                });
                 let result = perform(worker, kind, &input).await;
                 assert!(!matches!(result, Err(Error::Damaged(_) | Error::MustWait)), "{result:?}");
                 if result != Err(Error::InDoubt) {
                     let operation = &mut operations.borrow_mut()[place];
-                    (operation.op.1, operation.return_time) = (result.unwrap_or(Output::Refused), clock.replace(clock.get() + 1));
+                    (operation.op.1, operation.return_time) =
+                        (result.unwrap_or(Output::Refused), clock.replace(clock.get() + 1));
                 }
                 worker.thread().yield_now().await;
             }
@@ -100,7 +120,8 @@ impl History {
     fn draw(&mut self) -> Input {
         let random = &mut self.cluster.random;
         let keys = [vec![0], vec![0], vec![0], vec![1], vec![0, 1]].choose(random).unwrap().clone();
-        let members = (0..random.random_range(1..MEMBERS)).map(|_| random.random_range(0..MEMBERS)).collect();
+        let members =
+            (0..random.random_range(1..MEMBERS)).map(|_| random.random_range(0..MEMBERS)).collect();
         self.last_id += 1;
         match random.random_range(0..20) {
             0..9 => Input::Read(keys),
@@ -142,10 +163,17 @@ fn simulate_steady(seed: u64, kind: Kind, settings: Settings) -> Verdict {
 /// A node crashes or is cut off under load. The others go on and fill new backups, and then it returns.
 fn simulate_failure(seed: u64, kind: Kind, settings: Settings) -> Verdict {
     let mut history = History::start(seed, kind, settings);
-    let (victim, steps) = (NODES[history.cluster.random.random_range(0..3)], history.cluster.random.random_range(0..8000));
+    let (victim, steps) = (
+        NODES[history.cluster.random.random_range(0..3)],
+        history.cluster.random.random_range(0..8000),
+    );
     history.start_random_clients(&NODES);
     history.cluster.run_for(steps);
-    if history.cluster.random.random() { history.cluster.crash(victim) } else { history.cluster.isolate(victim) }
+    if history.cluster.random.random() {
+        history.cluster.crash(victim)
+    } else {
+        history.cluster.isolate(victim)
+    }
     let is_orderly = history.cluster.random.random();
     history.cluster.next_epoch(is_orderly);
     let members = history.cluster.members();
@@ -172,7 +200,9 @@ fn check_seeds(count: u64, simulate: impl Fn(u64, Kind) -> Verdict + std::panic:
 
 #[test]
 fn histories_on_paged_values_are_linearizable() {
-    check_seeds(120, |seed, kind| simulate_steady(seed, kind, settings_for(seed, 1 + seed as usize / 24 % 2, None)));
+    check_seeds(120, |seed, kind| {
+        simulate_steady(seed, kind, settings_for(seed, 1 + seed as usize / 24 % 2, None))
+    });
 }
 
 #[test]
@@ -182,17 +212,27 @@ fn histories_on_paged_values_survive_a_failure_and_leak_nothing() {
 
 #[test]
 fn pages_with_one_hash_survive_a_failure() {
-    check_seeds(24, |seed, kind| simulate_failure(seed, kind, settings_for(seed, 2, Some(Fault::OneHash))));
+    check_seeds(24, |seed, kind| {
+        simulate_failure(seed, kind, settings_for(seed, 2, Some(Fault::OneHash)))
+    });
 }
 
 #[test]
 fn a_reader_that_skips_its_check_of_the_root_is_caught() {
-    assert_caught(|seed| simulate_steady(seed, Kind::Hash, Settings::new(2, Some(Fault::NoRootCheck))));
+    assert_caught(|seed| {
+        simulate_steady(seed, Kind::Hash, Settings::new(2, Some(Fault::NoRootCheck)))
+    });
 }
 
 /// Crashes a node `steps` into one write and the freeing of its pages, while another reads. The writer and
 /// the victim are the first key's primary, its backup or the third node. `None` if all is over by then.
-fn crash_during(seed: u64, (kind, input): (Kind, &Input), roles: (usize, usize), steps: usize, settings: Settings) -> Option<Verdict> {
+fn crash_during(
+    seed: u64,
+    (kind, input): (Kind, &Input),
+    roles: (usize, usize),
+    steps: usize,
+    settings: Settings,
+) -> Option<Verdict> {
     let mut history = History::start(seed, kind, settings);
     let mut nodes = history.cluster.holders(0);
     nodes.extend(NODES.into_iter().find(|node| !nodes.contains(node)));
@@ -214,7 +254,8 @@ fn survives_a_crash_at_every_step(kind: Kind, input: Input) {
     for seed in first..first + (locokv_testing::with_effort(100) as u64 / 100).max(1) {
         let roles = [(2, 2), (2, 0), (2, 1), (0, 0), (1, 1)][seed as usize % 5];
         let settings = settings_for(seed, 2, None);
-        let verdicts = (0..).map_while(|steps| crash_during(seed, (kind, &input), roles, steps, settings));
+        let verdicts =
+            (0..).map_while(|steps| crash_during(seed, (kind, &input), roles, steps, settings));
         let check = |(steps, verdict): &(usize, Verdict)| {
             assert_eq!(*verdict, Verdict::Linearizable, "LOCO_SEED={seed}, {roles:?}, step {steps}")
         };
@@ -248,7 +289,13 @@ fn freeing_pages_survives_a_crash_at_every_step() {
 fn pages_that_a_crash_has_orphaned_and_that_nobody_frees_are_noticed() {
     let (first, settings) = (locokv_testing::seed(), Settings::new(2, Some(Fault::NoOrphanScan)));
     let leaks = |seed: u64| {
-        let verdict = crash_during(seed, (Kind::Hash, &Input::Delete(0)), (2, 0), seed as usize % 40 * 10, settings);
+        let verdict = crash_during(
+            seed,
+            (Kind::Hash, &Input::Delete(0)),
+            (2, 0),
+            seed as usize % 40 * 10,
+            settings,
+        );
         matches!(verdict, Some(Verdict::Other(problem)) if problem.contains("the roots own"))
     };
     assert!((first..first + 1000).any(leaks));

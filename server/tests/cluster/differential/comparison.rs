@@ -1,0 +1,69 @@
+//! When two replies agree: where Redis leaves the order or the choice open, they need not be the same.
+
+use super::generator::Words;
+use crate::client::Reply;
+
+/// Makes the replies to a command comparable. `queued` are those of an EXEC.
+pub fn normalize(command: &[String], queued: &[Words], reply: &mut Reply) {
+    let name = command[0].to_uppercase();
+    match (name.as_str(), reply) {
+        ("EXEC", Reply::Array(parts)) => {
+            queued.iter().zip(parts).for_each(|(command, part)| normalize(command, &[], part))
+        }
+        ("EVAL" | "EVAL_RO", reply) if command[1].ends_with("(unpack(ARGV))") => {
+            normalize(&command[3 + command[2].parse::<usize>().unwrap()..], &[], reply)
+        }
+        ("KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF", reply) => {
+            sort(reply, 1)
+        }
+        ("HGETALL", reply) => sort(reply, 2),
+        ("HSCAN" | "SSCAN" | "ZSCAN", Reply::Array(parts)) => {
+            if command[2] == "0" && command[3..].starts_with(&["COUNT".into(), "99999".into()]) {
+                sort(&mut parts[1], if name == "SSCAN" { 1 } else { 2 });
+            } else {
+                parts.fill(Reply::Nil);
+            }
+        }
+        ("HRANDFIELD" | "SRANDMEMBER" | "ZRANDMEMBER" | "SPOP", reply) => keep_shape(reply),
+        _ => {}
+    }
+}
+
+fn sort(reply: &mut Reply, together: usize) {
+    if let Reply::Array(parts) | Reply::Map(parts) | Reply::Set(parts) = reply {
+        let mut chunks: Vec<_> = parts.chunks(together).collect();
+        chunks.sort();
+        *parts = chunks.concat();
+    }
+}
+
+fn keep_shape(reply: &mut Reply) {
+    match reply {
+        Reply::Array(parts) | Reply::Set(parts) => parts.iter_mut().for_each(keep_shape),
+        Reply::Bulk(bytes) => bytes.clear(),
+        Reply::Line(text) => text.truncate(1),
+        _ => {}
+    }
+}
+
+/// `is_timed` allows for the two servers' having run the commands at different moments.
+pub fn agree(ours: &Reply, theirs: &Reply, is_timed: bool) -> bool {
+    match (ours, theirs) {
+        (Reply::Integer(ours @ 50_000..), Reply::Integer(theirs)) if is_timed => {
+            ours.abs_diff(*theirs) < 30_000
+        }
+        (Reply::Array(ours), Reply::Array(theirs)) => {
+            ours.len() == theirs.len()
+                && ours.iter().zip(theirs).all(|(ours, theirs)| agree(ours, theirs, is_timed))
+        }
+        // Redis changes the encoding even for a SETBIT or a BITFIELD that changes no bit.
+        (Reply::Bulk(ours), Reply::Bulk(theirs)) if theirs == b"raw" => {
+            [&b"raw"[..], b"embstr", b"int"].contains(&&ours[..])
+        }
+        // Ours goes on to name its own setting.
+        (Reply::Error(ours), Reply::Error(theirs)) if ours.ends_with("(limits.value)") => {
+            ours.starts_with(theirs)
+        }
+        _ => ours == theirs,
+    }
+}
