@@ -17,6 +17,7 @@
 //! | [`bitmaps`] | strings as arrays of bits |
 //! | [`hashes`], [`lists`], [`sets`], [`sorted_sets`] | those types |
 //! | [`hyperloglog`], [`geo`] | what is kept in strings and in sorted sets for those commands |
+//! | [`streams`] | streams and their consumer groups |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
@@ -32,6 +33,7 @@ pub mod sets;
 mod sizes;
 pub mod sorted_sets;
 mod storage;
+pub mod streams;
 pub mod strings;
 
 pub use error::{Error, Result};
