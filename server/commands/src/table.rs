@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use locokv_store::Load::{Presence, Value};
 
 use crate::dispatch::Action::{self, Container, Keyless, Read, Waiting, Write};
-use crate::dispatch::Keys::{self, Counted, FirstAndCounted, FirstAndStored, Span};
+use crate::dispatch::Keys::{self, Counted, FirstAndCounted, FirstAndStored, Span, Streams};
 use crate::dispatch::{
     Group, HEAVY, IRREVERSIBLE, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI, NOT_IN_SCRIPTS,
     ONLY_CACHES, PADS, PURE, SECRET, Table, UNQUEUED, row,
@@ -17,7 +17,8 @@ use crate::handlers::connection::{self, clients};
 use crate::handlers::keys::{expiry, generic, keyspace};
 use crate::handlers::server::{self, introspection, saves, slowlog};
 use crate::handlers::{
-    bitmaps, geo, hashes, hyperloglog, lists, scripts, sets, sorted_sets, strings, transactions,
+    bitmaps, geo, hashes, hyperloglog, lists, scripts, sets, sorted_sets, streams, strings,
+    transactions,
 };
 
 pub static COMMANDS: LazyLock<Table> = LazyLock::new(|| Table::new(GROUPS));
@@ -172,6 +173,33 @@ const GROUPS: &[Group] = &[
         row("georadiusbymember_ro", -5, Read(ONE, Value, geo::georadiusbymember_ro), "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Gives the members within a distance of a member."),
         row("geosearch", -7, Read(ONE, Value, geo::geosearch), "key [FROMMEMBER member | FROMLONLAT longitude latitude] [BYRADIUS radius unit | BYBOX width height unit] [COUNT count [ANY]] [ASC | DESC] [WITHCOORD] [WITHDIST] [WITHHASH]", "Gives the members in a circle or a box. It needs one FROM and one BY option."),
         row("geosearchstore", -8, Write(TWO, |_| Value, geo::geosearchstore), "destination source [FROMMEMBER member | FROMLONLAT longitude latitude] [BYRADIUS radius unit | BYBOX width height unit] [COUNT count [ANY]] [ASC | DESC] [STOREDIST]", "Stores what GEOSEARCH gives."),
+    ]),
+    ("stream", &[
+        row("xack", -4, Write(ONE, |_| Value, streams::xack), "key group id ...", "Acknowledges pending entries."),
+        row("xadd", -5, Write(ONE, |_| Value, streams::xadd), "key [NOMKSTREAM] [MAXLEN [~] length | MINID [~] least-id] [LIMIT count] id field value [field value ...]", "Appends an entry. An id of * is chosen from the clock."),
+        row("xautoclaim", -6, Write(ONE, |_| Value, streams::xautoclaim), "key group consumer min-idle-time start [COUNT count] [JUSTID]", "Gives a consumer the next pending entries that have been idle."),
+        row("xclaim", -6, Write(ONE, |_| Value, streams::xclaim), "key group consumer min-idle-time id ... [IDLE milliseconds] [TIME unix-milliseconds] [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID last-id]", "Gives a consumer some pending entries."),
+        row("xdel", -3, Write(ONE, |_| Value, streams::xdel), "key id ...", "Deletes entries."),
+        row("xgroup", -2, Container(None), "", "Manages consumer groups."),
+        row("xgroup|create", -5, Write(SECOND, |_| Value, streams::create_group), "key group id [MKSTREAM] [ENTRIESREAD count]", "Creates a group that has read up to an id, or to $, the last."),
+        row("xgroup|createconsumer", 5, Write(SECOND, |_| Value, streams::create_consumer), "key group consumer", "Creates a consumer."),
+        row("xgroup|delconsumer", 5, Write(SECOND, |_| Value, streams::delete_consumer), "key group consumer", "Deletes a consumer, and counts the pending entries that go with it."),
+        row("xgroup|destroy", 4, Write(SECOND, |_| Value, streams::destroy_group), "key group", "Deletes a group."),
+        row("xgroup|help", 2, HELP, "", "Lists the subcommands."),
+        row("xgroup|setid", -5, Write(SECOND, |_| Value, streams::move_group), "key group id [ENTRIESREAD count]", "Sets how far a group has read."),
+        row("xinfo", -2, Container(None), "", "Tells about a stream."),
+        row("xinfo|consumers", 4, Read(SECOND, Value, streams::describe_consumers), "key group", "Describes a group's consumers."),
+        row("xinfo|groups", 3, Read(SECOND, Value, streams::describe_groups), "key", "Describes a stream's groups."),
+        row("xinfo|help", 2, HELP, "", "Lists the subcommands."),
+        row("xinfo|stream", -3, Read(SECOND, Value, streams::describe_stream), "key [FULL [COUNT count]]", "Describes a stream."),
+        row("xlen", 2, Read(ONE, Value, streams::xlen), "key", "Counts the entries."),
+        row("xpending", -3, Read(ONE, Value, streams::xpending), "key group [[IDLE min-idle-time] start end count [consumer]]", "Sums up or lists a group's pending entries."),
+        row("xrange", -4, Read(ONE, Value, streams::xrange), "key start end [COUNT count]", "Gives the entries between two ids."),
+        row("xread", -4, Read(Streams, Value, streams::xread), "[COUNT count] [BLOCK milliseconds] STREAMS key ... id ...", "Gives the entries after an id, for each of some streams. It never blocks."),
+        row("xreadgroup", -7, Write(Streams, |_| Value, streams::xreadgroup), "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key ... id ...", "Gives a consumer new entries for an id of >, or else its pending ones. It never blocks."),
+        row("xrevrange", -4, Read(ONE, Value, streams::xrevrange), "key end start [COUNT count]", "As XRANGE, from the newest."),
+        row("xsetid", -3, Write(ONE, |_| Value, streams::xsetid), "key last-id [ENTRIESADDED count] [MAXDELETEDID id]", "Sets a stream's last id and its counters."),
+        row("xtrim", -4, Write(ONE, |_| Value, streams::xtrim), "key [MAXLEN [~] length | MINID [~] least-id] [LIMIT count]", "Removes the oldest entries."),
     ]),
     ("generic", &[
         row("copy", -3, Write(Keys::Copy, |_| Value, generic::copy), "source destination [DB database] [REPLACE]", "Copies a value and its expiry."),

@@ -13,6 +13,7 @@
 //! | `hashes`, `lists`, `sets`, `sorted_sets` | those types' |
 //! | `hyperloglog` | PFADD, PFCOUNT and PFMERGE |
 //! | `geo` | GEOADD, GEOSEARCH and the like |
+//! | `streams` | XADD, XREAD, consumer groups and the like |
 //! | `transactions` | MULTI, EXEC and WATCH |
 //! | `scripts` | EVAL and SCRIPT |
 //! | `connection` | AUTH, HELLO, CLIENT and the like |
@@ -31,5 +32,6 @@ pub(crate) mod scripts;
 pub(crate) mod server;
 pub(crate) mod sets;
 pub(crate) mod sorted_sets;
+pub(crate) mod streams;
 pub(crate) mod strings;
 pub(crate) mod transactions;

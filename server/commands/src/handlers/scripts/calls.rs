@@ -5,7 +5,8 @@ use locokv_lua::{Bounds, Commands};
 use locokv_resp::{Allocator, Arguments, Reply, excerpt};
 use locokv_store::{Change, Entries, Entry};
 
-use crate::dispatch::{NOT_IN_SCRIPTS, PURE, Request, Table};
+use crate::dispatch::{Keys, NOT_IN_SCRIPTS, PURE, Request, Table};
+use crate::handlers::streams::check_read_in_script;
 use crate::memory::Reservation;
 use crate::refusal::Refusal;
 use crate::session::Session;
@@ -121,6 +122,8 @@ impl<'c, 'a> Calls<'c, 'a> {
             return Err(Refusal::other("This Redis command is not allowed from script"));
         } else if request.writes && !self.may_write {
             return Err(Refusal::other("Write commands are not allowed from read-only scripts."));
+        } else if command.keys() == Some(Keys::Streams) {
+            check_read_in_script(request.arguments)?;
         }
         let (selected, mut places) = (self.session.database(), Vec::new());
         request.for_each_key(selected, |database, key| {
