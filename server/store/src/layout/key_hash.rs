@@ -74,7 +74,7 @@ impl KeyHash {
     #[inline]
     pub fn of_page(self, number: u64) -> Self {
         let own = (number << KIND_BITS) % (1 << PAGE_BITS);
-        Self(self.0 >> PAGE_BITS << PAGE_BITS | own | PAGE | self.0 % PAGE)
+        Self(self.0 >> PAGE_BITS << PAGE_BITS | own | PAGE | (self.0 % PAGE))
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! When two replies agree: where Redis leaves the order or the choice open, they need not be the same.
 
 use super::generator::Words;
-use crate::client::Reply;
+use crate::client::{Reply, bulk};
 
 /// Makes the replies to a command comparable. `queued` are those of an EXEC.
 pub fn normalize(command: &[String], queued: &[Words], reply: &mut Reply) {
@@ -25,6 +25,10 @@ pub fn normalize(command: &[String], queued: &[Words], reply: &mut Reply) {
             }
         }
         ("HRANDFIELD" | "SRANDMEMBER" | "ZRANDMEMBER" | "SPOP", reply) => keep_shape(reply),
+        ("XINFO", reply) => mask_in_xinfo(reply, false),
+        ("XPENDING", Reply::Array(rows)) if command.len() > 3 => {
+            rows.iter_mut().for_each(|row| mask(row, 2))
+        }
         _ => {}
     }
 }
@@ -34,6 +38,30 @@ fn sort(reply: &mut Reply, together: usize) {
         let mut chunks: Vec<_> = parts.chunks(together).collect();
         chunks.sort();
         *parts = chunks.concat();
+    }
+}
+
+fn mask(row: &mut Reply, place: usize) {
+    if let Reply::Array(parts) = row {
+        parts[place] = Reply::Nil;
+    }
+}
+
+/// Masks the times, and the counts of the nodes that a stream is kept in. In a row of a pending entry, the
+/// time is last but one.
+fn mask_in_xinfo(reply: &mut Reply, is_pending_list: bool) {
+    let (Reply::Array(parts) | Reply::Map(parts)) = reply else { return };
+    for place in 0..parts.len() {
+        let follows = |name: &str| place > 0 && parts[place - 1] == bulk(name);
+        let is_masked =
+            ["idle", "seen-time", "radix-tree-keys", "radix-tree-nodes"].into_iter().any(follows);
+        match (follows("pending"), &mut parts[place]) {
+            (_, Reply::Array(row)) if is_pending_list => {
+                *row.iter_mut().nth_back(1).unwrap() = Reply::Nil
+            }
+            (_, part) if is_masked => *part = Reply::Nil,
+            (is_pending_list, part) => mask_in_xinfo(part, is_pending_list),
+        }
     }
 }
 

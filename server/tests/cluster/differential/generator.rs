@@ -1,5 +1,6 @@
 //! Random commands, valid and not.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use rand::Rng;
@@ -12,6 +13,11 @@ pub type Words = Vec<String>;
 
 /// The first letters of the keys of each type. There are two of each.
 const TYPED: [&str; 7] = ["h", "l", "s", "z", "g", "p", "x"];
+
+thread_local! {
+    /// Of the last id that was drawn for a new entry of a stream.
+    static LAST_MS: Cell<u64> = const { Cell::new(0) };
+}
 
 const REPEATS: [Range<usize>; 8] = [1..2, 1..2, 1..4, 1..4, 1..10, 1..40, 100..200, 400..1500];
 
@@ -84,6 +90,20 @@ fn fill(random: &mut SmallRng, word: &str) -> String {
         "$x" => format!("{:.6}", random.random_range(10.0..15.0)),
         "$y" => format!("{:.6}", random.random_range(35.0..40.0)),
         "$r" => pick(random, &["0", "50", "200.5", "1000", "30000", "-1"]),
+        "$N" => {
+            LAST_MS.set(LAST_MS.get() + random.random_range(0..3));
+            format!("{}{}", LAST_MS.get(), pick(random, &["", "-1", "-*", "-*"]))
+        }
+        "$D" => {
+            let ms = LAST_MS
+                .get()
+                .saturating_sub(random.random_range(0..400) >> random.random_range(0..6));
+            format!("{ms}{}", pick(random, &["", "-0", "-1"]))
+        }
+        "$R" if random.random_bool(0.5) => pick(random, &["-", "+"]),
+        "$R" => pick(random, &["", "("]) + &fill(random, "$D"),
+        "$g" => pick(random, &["g", "g", "STREAMS"]),
+        "$C" => pick(random, &["c", "c1", ""]),
         "$u" => pick(random, &["m", "km", "KM", "mi", "ft"]),
         word => word.into(),
     }
@@ -133,11 +153,27 @@ fn maybe_invalid(random: &mut SmallRng, templates: &[&str]) -> Words {
     // Redis's own arithmetic wraps on such a number, and saturates it upwards.
     let is_far_below = |word: &String| word.parse().is_ok_and(|number: i64| number < -(1 << 62));
     let trips_redis = words.contains(&"sat".into()) && words.iter().any(is_far_below);
-    if (is_timed && words.iter().any(is_soon)) || trips_redis || words == ["COMMAND"] {
+    if (is_timed && words.iter().any(is_soon))
+        || trips_redis
+        || is_open_in_streams(&words)
+        || words == ["COMMAND"]
+    {
         maybe_invalid(random, templates)
     } else {
         words
     }
+}
+
+/// Whether the reply depends on the moment, or on how many entries each server keeps in a node.
+fn is_open_in_streams(words: &[String]) -> bool {
+    let is_brief = |word: &String| word.parse().is_ok_and(|ms: u64| (1..100_000_000).contains(&ms));
+    let follows = |mark: &str, test: &dyn Fn(&String) -> bool| {
+        words.windows(2).any(|pair| pair[0] == mark && test(&pair[1]))
+    };
+    (words[0].ends_with("CLAIM") && words.get(4).is_some_and(is_brief))
+        || (words[0] == "XAUTOCLAIM" && follows("COUNT", &|count| count.len() > 9))
+        || follows("IDLE", &is_brief)
+        || follows("~", &|most| most != "99999")
 }
 
 /// One command on strings, or else mostly on collections.
@@ -163,6 +199,13 @@ fn queueable(random: &mut SmallRng, has_collections: bool) -> Words {
     }
 }
 
+/// Redis's watch misses a change to a stream's groups or its last id, and ours does not.
+fn is_watched_alike(words: &Words) -> bool {
+    !words.iter().any(|word| {
+        ["XREADGROUP", "XGROUP", "XACK", "XCLAIM", "XAUTOCLAIM", "XSETID"].contains(&word.as_str())
+    })
+}
+
 pub fn sequence(random: &mut SmallRng, may_watch: bool, has_collections: bool) -> Vec<Words> {
     let mut commands = Vec::new();
     for _ in 0..random.random_range(1..100) {
@@ -184,7 +227,11 @@ pub fn sequence(random: &mut SmallRng, may_watch: bool, has_collections: bool) -
                     // Redis's watch misses a BITFIELD that fails and yet lengthens the value.
                     let between =
                         (0..random.random_range(0..3)).map(|_| queueable(random, has_collections));
-                    commands.extend(between.filter(|words| !words.contains(&"FAIL".into())));
+                    commands.extend(
+                        between
+                            .filter(|words| !words.contains(&"FAIL".into()))
+                            .filter(is_watched_alike),
+                    );
                 }
                 commands.push(vec!["MULTI".into()]);
                 commands.extend(
