@@ -31,7 +31,8 @@ impl Buffer {
 
     /// `len` bytes that the caller will overwrite.
     #[inline(always)]
-    pub(crate) fn to_fill(len: usize) -> Self {
+    #[doc(hidden)]
+    pub fn to_fill(len: usize) -> Self {
         if len > POOLED_CAPACITY {
             return Self(vec![0; len]);
         }

@@ -41,9 +41,9 @@ impl<'w> Replies<'w> {
         Self { start: output.len(), output, spans: vec![0..0; count], failed: 0, left: 0, bytes: 0 }
     }
 
-    /// `write` gives whether its reply is an error.
+    /// `write` gives whether its reply is an error. This gives the reply's length.
     #[inline]
-    pub fn answer(&mut self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) {
+    pub fn answer(&mut self, index: usize, write: impl FnOnce(&mut Vec<u8>) -> bool) -> usize {
         // A command that runs again must not leave each of its replies behind.
         if self.spans[index].end == self.output.len() {
             self.output.truncate(self.spans[index].start);
@@ -58,6 +58,7 @@ impl<'w> Replies<'w> {
         }
         self.bytes = self.bytes - self.spans[index].len() + self.output.len() - start;
         self.spans[index] = start..self.output.len();
+        self.spans[index].len()
     }
 
     /// Drops a request's reply, if it has one, and notes that it has not run.

@@ -450,7 +450,10 @@ impl<'w, 'o, 'a> SubBatch<'w, 'o, 'a> {
             let entries = entries.part(0..entries.len());
             let write =
                 |output: &mut _| self.grouped.requests[index].execute(session, entries, output);
-            self.replies.borrow_mut().answer(index, write);
+            // A command that could not get a page has no reply, and may have left its value half changed.
+            if self.replies.borrow_mut().answer(index, write) == 0 {
+                return;
+            }
             lacks_memory |= session.lacks_memory();
         }
         if group.writes && (lacks_memory || !self.reserve_for_changes(group, entries.distinct)) {

@@ -7,6 +7,7 @@
 const BATCH: usize = 32;
 /// Two cache lines, after which the hardware takes over.
 pub(crate) const PIECE_BYTES: usize = 128;
+const SLOT_BYTES: usize = 512;
 
 /// Prefetches what it is given, at the latest when it is dropped.
 pub(crate) struct Prefetcher {
@@ -29,6 +30,15 @@ impl Prefetcher {
         self.len += 1;
         if self.len == BATCH {
             self.flush();
+        }
+    }
+
+    /// As [`Prefetcher::add`], for a slot, of which a packed collection needs more than two lines.
+    #[inline(always)]
+    pub fn add_slot(&mut self, address: usize, len: usize) {
+        self.add(address, len);
+        for start in (PIECE_BYTES..len.min(SLOT_BYTES)).step_by(PIECE_BYTES) {
+            self.add(address + start, len - start);
         }
     }
 

@@ -33,6 +33,9 @@ fn a_remote_get_is_one_get_a_miss_is_nothing_and_an_update_is_one_lock() {
     assert_eq!(cost_of(&["GET", &local], bulk("value")), [0; 5]);
     assert_eq!(cost_of(&["GET", "absent"], Reply::Nil), [0; 5]);
     assert_eq!(cost_of(&["SET", &remote, "other"], ok()), [1, 1, 2, 0, 1]);
+    cost_of(&["DEL", &remote], Reply::Integer(1));
+    cost_of(&["HSET", &remote, "a", "1", "b", "2"], Reply::Integer(2));
+    assert_eq!(cost_of(&["HGET", &remote, "b"], bulk("2")), [1, 0, 0, 0, 0]);
 }
 
 #[test]

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::client::{Reply, bulk, ok};
+use crate::client::{Client, Reply, bulk, ok};
 use crate::harness::*;
 use crate::load::*;
+use crate::samples;
 
 pub fn files(directory: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
@@ -48,10 +49,57 @@ mod host_only {
     /// `tests/formats` has the directories of a cluster for each format that has been released.
     #[test]
     fn directories_of_each_format_open_whole() {
-        (1..=2).for_each(open_format);
+        for format in 1..=2 {
+            assert_eq!(
+                open_format(format).client(1).tell(
+                    "DBSIZE; MGET a b c d e f; OBJECT ENCODING f; SELECT 15; GET a; PEXPIRETIME a"
+                ),
+                r#":6; ["1", "2", "3", "4", "", "67"]; "raw"; +OK; "other"; :4000000000000"#
+            );
+        }
     }
 
-    fn open_format(format: u32) {
+    /// That directory has packed values, and values with tiny pages. They must also take further writes.
+    #[test]
+    fn a_directory_with_every_type_opens_whole() {
+        let cluster = open_format(3);
+        let (_redis, address) = cluster.start_redis(&[]);
+        let (mut ours, mut theirs) = (cluster.client(1), Client::connect(&address).unwrap());
+        for (prefix, members) in [("packed:", 10), ("paged:", 30)] {
+            samples::fill(&mut theirs, prefix, members);
+            assert_eq!(
+                samples::contents(&mut ours, prefix),
+                samples::contents(&mut theirs, prefix)
+            );
+            let writes = "HSET @hash a b; LPUSH @list a; SADD @set a; ZADD @zset 9 a; XADD @stream 99-1 a b; APPEND @string a".replace('@', prefix);
+            assert_eq!(ours.tell(&writes), theirs.tell(&writes));
+            assert_eq!(
+                samples::contents(&mut ours, prefix),
+                samples::contents(&mut theirs, prefix)
+            );
+        }
+    }
+
+    #[test]
+    #[ignore]
+    fn make_fixture() {
+        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        samples::fill(&mut cluster.client(1), "packed:", 10);
+        cluster.stop(&[1, 2, 3]);
+        cluster.fault = Some("tiny-pages");
+        cluster.start_all();
+        samples::fill(&mut cluster.client(1), "paged:", 30);
+        cluster.stop(&[1, 2, 3]);
+        for node in 1..=3 {
+            let to = format!("{}/tests/formats/3/node{node}", env!("CARGO_MANIFEST_DIR"));
+            fs::create_dir_all(&to).unwrap();
+            for (path, bytes) in files(&cluster.data_dir(node)) {
+                fs::write(Path::new(&to).join(path.file_name().unwrap()), bytes).unwrap();
+            }
+        }
+    }
+
+    fn open_format(format: u32) -> Cluster {
         let cluster = Cluster::plan().with_data_dirs();
         for node in 1..=3 {
             fs::create_dir(cluster.data_dir(node)).unwrap();
@@ -62,12 +110,7 @@ mod host_only {
                 fs::write(cluster.data_dir(node).join(path.file_name().unwrap()), bytes).unwrap();
             }
         }
-        assert_eq!(
-            cluster.launch().client(1).tell(
-                "DBSIZE; MGET a b c d e f; OBJECT ENCODING f; SELECT 15; GET a; PEXPIRETIME a"
-            ),
-            r#":6; ["1", "2", "3", "4", "", "67"]; "raw"; +OK; "other"; :4000000000000"#
-        );
+        cluster.launch()
     }
 
     #[test]

@@ -33,6 +33,10 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
         Ok(Self { entry, sizes, tree, has_long_elements, is_changed: false })
     }
 
+    pub fn entry(&self) -> &Entry<'v> {
+        &self.entry
+    }
+
     #[inline]
     pub fn len(&self) -> u64 {
         self.tree.len()
@@ -67,12 +71,13 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
         wanted: &[u8],
         indexes: Range<u64>,
         is_reversed: bool,
-        mut visit: impl FnMut(u64) -> bool,
+        mut visit: impl FnMut(u64) -> Result<bool>,
     ) -> Result<()> {
         let mut rest = indexes.clone();
         self.tree.for_each(&self.entry, indexes, is_reversed, |cell| {
             let index = if is_reversed { rest.next_back() } else { rest.next() };
-            Ok(!element::is(&self.entry, cell, wanted)? || visit(index.expect("each cell has one")))
+            Ok(!element::is(&self.entry, cell, wanted)?
+                || visit(index.expect("each cell has one"))?)
         })
     }
 }

@@ -56,6 +56,10 @@ impl<'v, E: Deref<Target = Entry<'v>>> SortedSet<E> {
         })
     }
 
+    pub fn entry(&self) -> &Entry<'v> {
+        &self.entry
+    }
+
     #[inline]
     pub fn len(&self) -> u64 {
         self.tree.len()

@@ -183,7 +183,7 @@ fn a_list_is_a_sequence() {
         );
         let note = |index| {
             found.push(index as usize);
-            true
+            Ok(true)
         };
         list.find(&element, 0..list.len(), false, note).unwrap();
         assert_eq!(

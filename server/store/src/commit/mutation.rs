@@ -3,7 +3,7 @@
 use loco_core::NodeId;
 use loco_core::objects::LockId;
 
-use crate::layout::record::{MAX_IMAGE_BYTES, Places, Redo};
+use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, Places, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
 use crate::layout::{Attributes, KeyHash, Location, Route, Size, Slots, ValueType};
 use crate::operation::{Context, Found, Key, StoredPage};
@@ -165,12 +165,13 @@ impl Mutation {
         })
     }
 
-    /// How many bytes the key gains, if it cannot stay in place. An expiry's word does not count.
+    /// How many bytes the key gains, once the pages that it drops are freed. An expiry's word does not count.
     #[inline]
     pub fn growth(&self) -> isize {
         let held = self.old.map_or(0, |old| old.slots.primary.capacity() + 8);
         let stays = self.image.is_some() && !self.needs_slot();
-        if stays { 0 } else { self.image_bytes() as isize - held as isize }
+        let own = if stays { 0 } else { self.image_bytes() as isize - held as isize };
+        own - self.dropped_page_bytes.unwrap_or(0) as isize
     }
 
     #[inline]
@@ -199,6 +200,12 @@ impl Mutation {
             slots.on(self.route.nodes()).for_each(|place| places.push(place));
         }
         places
+    }
+
+    /// About how long its part of the record is.
+    #[inline]
+    pub fn redo_bytes(&self) -> usize {
+        MAX_HEAD_BYTES + if self.reserved.is_none() { self.image_bytes() } else { 0 }
     }
 
     #[inline]

@@ -156,8 +156,10 @@ impl Commit {
             self.check_wanted()?;
             self.index_new_slots().await?;
         }
-        let record =
-            is_recorded.then(|| encode_commit(self.mutations.iter_mut().map(Mutation::redo)));
+        let record = is_recorded.then(|| {
+            let bytes = self.mutations.iter().map(Mutation::redo_bytes).sum();
+            encode_commit(self.mutations.iter_mut().map(Mutation::redo), bytes)
+        });
         if let Some(record) = &record {
             if self.needs_all_nodes() {
                 self.nodes = self.services.context.node().manager.nodes().into();

@@ -27,6 +27,12 @@ pub(super) const STAGED: u64 = u64::MAX;
 /// How far a ring's tail word may lag. Recovery replays that much in vain.
 const TAIL_LAG: u64 = 4 << 10;
 
+/// A ring with no unfinished frame starts its next lap once it is past this. The rest of it is for long
+/// records, and otherwise takes neither cache nor memory.
+const WARM_BYTES: u64 = 128 << 10;
+/// A longer record is put from where it is, behind its frame's head.
+const COPIED_BYTES: usize = 4 << 10;
+
 pub(crate) type Nodes = SmallVec<[NodeId; 8]>;
 
 /// One worker's end of its rings.
@@ -80,7 +86,7 @@ impl RedoLog {
 
     #[inline]
     pub fn longest_record(&self) -> usize {
-        self.capacity as usize / 4
+        self.capacity as usize / 2
     }
 
     /// For a record that [fits](Self::fits).
@@ -98,15 +104,17 @@ impl RedoLog {
     #[inline(always)]
     pub fn write(&self, thread: &Thread, nodes: &[NodeId], record: &[u8]) -> Logged {
         let (frame, mut logged) = (&mut *self.frame.borrow_mut(), Logged::default());
-        frame.resize(FRAME_HEAD as usize + record.len(), 0);
+        let (copied, rest) =
+            record.split_at(if record.len() <= COPIED_BYTES { record.len() } else { 0 });
+        frame.resize(FRAME_HEAD as usize + copied.len(), 0);
         frame[WORD as usize..FRAME_HEAD as usize]
             .copy_from_slice(&(record.len() as u64).to_ne_bytes());
-        frame[FRAME_HEAD as usize..].copy_from_slice(record);
+        frame[FRAME_HEAD as usize..].copy_from_slice(copied);
         let (checksum, mut rings) = (self.seal.checksum(record), self.rings.borrow_mut());
         for &node in nodes {
             let ring = &mut rings[node.index()];
             let start = self.start_of(ring, record.len());
-            let end = start + frame.len() as u64;
+            let end = start + FRAME_HEAD + record.len() as u64;
             // Ahead of the frame, so that recovery never starts at a position that is overwritten.
             if ring.oldest() - ring.tail >= TAIL_LAG || end - ring.tail > self.capacity {
                 ring.tail = ring.oldest();
@@ -116,7 +124,11 @@ impl RedoLog {
             if start - ring.lap_start >= self.capacity {
                 ring.lap_start += self.capacity;
             }
-            thread.put(self.region.at(node, WORD + start - ring.lap_start), frame);
+            let offset = WORD + start - ring.lap_start;
+            thread.put(self.region.at(node, offset), frame);
+            if !rest.is_empty() {
+                thread.put(self.region.at(node, offset + FRAME_HEAD), rest);
+            }
             ring.frames.push_back((start, false));
             ring.head = end;
             logged.0.push((node, start));
@@ -141,7 +153,12 @@ impl RedoLog {
     #[inline]
     fn start_of(&self, ring: &Ring, len: usize) -> u64 {
         let lap_end = ring.lap_start + self.capacity;
-        if ring.head + FRAME_HEAD + len as u64 > lap_end { lap_end } else { ring.head }
+        let is_past_warm = ring.frames.is_empty() && ring.head - ring.lap_start > WARM_BYTES;
+        if is_past_warm || ring.head + FRAME_HEAD + len as u64 > lap_end {
+            lap_end
+        } else {
+            ring.head
+        }
     }
 }
 

@@ -88,9 +88,12 @@ impl Waiters {
         oldest.zip(load)
     }
 
+    /// The oldest first, since one commit may not take all.
     fn take(&self, key: &Key<'_>) -> Vec<Job> {
         let by_hash = &mut *self.by_hash.borrow_mut();
         let jobs = by_hash.get_mut(&key.hash).expect("the task has an entry");
-        jobs.extract_if(.., |job| job.key_bytes() == key.bytes).collect()
+        let mut taken: Vec<_> = jobs.extract_if(.., |job| job.key_bytes() == key.bytes).collect();
+        taken.sort_by_key(Job::expires_at);
+        taken
     }
 }

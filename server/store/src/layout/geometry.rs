@@ -26,18 +26,18 @@ pub(crate) struct LockTable {
 }
 
 impl Geometry {
-    pub const FULL: Self = Self::new(256, 1 << 20);
+    pub const FULL: Self = Self::new(256, 1 << 20, 4 << 20);
     /// For simulations. The rings wrap and fill within a short history, and each of the many
     /// recoveries has few locks to read.
     #[cfg(any(test, feature = "sim"))]
-    pub const SMALL: Self = Self::new(2, 8 << 10);
+    pub const SMALL: Self = Self::new(2, 8 << 10, 8 << 10);
 
-    const fn new(locks_per_partition: u32, ring_bytes: u64) -> Self {
+    const fn new(locks_per_partition: u32, ring_bytes: u64, log_bytes: u64) -> Self {
         assert!(locks_per_partition.ilog2() <= 32 - PAGE_BITS, "a page has its key's lock");
         Self {
             locks: LockTable { shift: 32 - locks_per_partition.ilog2() as u8 },
             announcement_bytes: ring_bytes,
-            log_bytes: ring_bytes,
+            log_bytes,
             exchange_bytes: ring_bytes / 4,
             link_bytes: ring_bytes / 8,
         }

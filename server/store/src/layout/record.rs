@@ -56,8 +56,12 @@ pub(crate) fn start_commit() -> Buffer {
 }
 
 #[inline]
-pub(crate) fn encode_commit<'a>(changes: impl IntoIterator<Item = Redo<'a>>) -> Buffer {
+pub(crate) fn encode_commit<'a>(
+    changes: impl IntoIterator<Item = Redo<'a>>,
+    likely_bytes: usize,
+) -> Buffer {
     let mut bytes = start_commit();
+    bytes.reserve(likely_bytes);
     for Redo { hash, before, after, old, new, image } in changes {
         push_words(&mut bytes, [head_word(hash, image.len(), old.len(), new.len()), before, after]);
         push_words(&mut bytes, old.iter().copied().map(place_word));
@@ -195,7 +199,7 @@ mod tests {
             };
             vec![change(3, 0, &[9; MAX_IMAGE_BYTES][..]), change(0, 3, &[]), change(1, 2, &[])]
         };
-        assert_eq!(Record::decode(&encode_commit(changes())), Record::Commit(changes()));
+        assert_eq!(Record::decode(&encode_commit(changes(), 0)), Record::Commit(changes()));
         assert_eq!(
             Record::decode(&encode_flush(Epoch(3), 4, None)),
             Record::Flush(Epoch(3), 4, None)

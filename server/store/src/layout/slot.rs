@@ -31,7 +31,7 @@ use super::words::WORD;
 pub(crate) const HEADER_BYTES: usize = 3 * WORD;
 /// The longest short image.
 const SHORT_BYTES: usize = 512;
-const MAX_POOLED_BYTES: usize = 16 << 10;
+
 const DATABASE_SHIFT: u32 = 49;
 const IS_PAGE: u64 = 1 << 53;
 const HAS_EXPIRY: u64 = 1 << 54;
@@ -134,13 +134,13 @@ impl SealWord {
 impl Image {
     #[inline]
     pub fn new(item: Item<'_>, version: u64, seal: Seal) -> Self {
-        let mut bytes = Buffer::new();
-        match item.image_len() {
-            // The allocator has a cheaper way to zeros.
-            len @ MAX_POOLED_BYTES.. => *bytes = vec![0; len],
-            len => bytes.resize(len, 0),
-        }
-        write_image(&mut bytes, item, version, seal);
+        let (mut bytes, len) = (Buffer::new(), item.image_len());
+        bytes.reserve_exact(len);
+        // A long value is not worth zeroing first.
+        bytes.resize(Shape::of(item.form()).value_start, 0);
+        bytes.extend_from_slice(item.value);
+        bytes.resize(len, 0);
+        write_around_value(&mut bytes, item, version, seal);
         Self { checksum: word(&bytes, 0), bytes }
     }
 
@@ -189,6 +189,13 @@ impl Image {
 /// Writes an [unsealed](Image::unsealed) image over so many zeros as it [takes](Item::image_len).
 #[inline(always)]
 pub(crate) fn write_image(image: &mut [u8], item: Item<'_>, version: u64, seal: Seal) {
+    let shape = Shape::of(item.form());
+    image[shape.value_start..shape.end].copy_from_slice(item.value);
+    write_around_value(image, item, version, seal);
+}
+
+#[inline(always)]
+fn write_around_value(image: &mut [u8], item: Item<'_>, version: u64, seal: Seal) {
     let (form, words) = (item.form(), image.as_chunks_mut().0);
     let shape = Shape::of(form);
     words[1..3].copy_from_slice(&[version, form].map(u64::to_ne_bytes));
@@ -206,7 +213,6 @@ pub(crate) fn write_image(image: &mut [u8], item: Item<'_>, version: u64, seal: 
         words[shape.key_start / WORD - 1] = seal.checksum(item.value).to_ne_bytes();
     }
     image[shape.key_start..shape.value_start].copy_from_slice(item.key);
-    image[shape.value_start..shape.end].copy_from_slice(item.value);
     let checksum = seal.checksum(&image[shape.sealed()]);
     image[..WORD].copy_from_slice(&checksum.to_ne_bytes());
 }
@@ -241,10 +247,15 @@ pub(crate) fn attributes(copy: &[u8]) -> Attributes {
     let form = word(copy, 2);
     Attributes {
         expires_at: (form & HAS_EXPIRY != 0).then(|| word(copy, 3)),
-        value_type: ValueType::from_bits(form >> TYPE_SHIFT).unwrap_or_default(),
+        value_type: value_type(copy),
         encoding: Encoding::from_bits(form >> ENCODING_SHIFT),
         room: 0,
     }
+}
+
+#[inline]
+pub(crate) fn value_type(copy: &[u8]) -> ValueType {
+    ValueType::from_bits(word(copy, 2) >> TYPE_SHIFT).unwrap_or_default()
 }
 
 #[inline]

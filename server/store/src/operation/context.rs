@@ -82,7 +82,7 @@ impl Context {
     #[inline(always)]
     pub fn prefetch(&self, address: Address, len: usize, prefetcher: &mut Prefetcher) {
         if let Some(start) = self.thread.cpu_address(address) {
-            prefetcher.add(start, len);
+            prefetcher.add_slot(start, len);
         }
     }
 

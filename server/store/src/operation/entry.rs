@@ -7,7 +7,7 @@ use loco_core::Buffer;
 
 use super::paged::PagedChange;
 use crate::layout::slot::{self, SealWord};
-use crate::layout::{Attributes, Encoding, Location, Part, RootHead};
+use crate::layout::{Attributes, Encoding, Location, Part, RootHead, ValueType};
 
 /// One key as an operation found it, with the changes that the operation has made since.
 #[derive(Debug, Default)]
@@ -144,13 +144,24 @@ impl<'value> Entry<'value> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         match &self.change {
             Change::None => self.found.as_ref().map(Found::attributes).unwrap_or_default(),
             Change::Set(_, attributes) => *attributes,
             Change::Paged(paged) => paged.attributes,
             Change::Delete => Attributes::default(),
+        }
+    }
+
+    /// `None` if the key is absent.
+    #[inline(always)]
+    pub fn value_type(&self) -> Option<ValueType> {
+        match &self.change {
+            Change::None => self.found.as_ref().map(|found| slot::value_type(found.bytes())),
+            Change::Set(_, attributes) => Some(attributes.value_type),
+            Change::Paged(paged) => Some(paged.attributes.value_type),
+            Change::Delete => None,
         }
     }
 

@@ -15,6 +15,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use loco_core::{Address, Buffer, Fiber, NodeId, Work};
@@ -33,6 +34,8 @@ const WINDOW_BYTES: usize = PAGE_CACHE_BYTES / 2;
 pub(super) const TURN_BYTES: usize = 4 << 20;
 /// A page counts this much more than its bytes.
 const PAGE_COST_BYTES: usize = 512;
+
+const QUICK_ROUND_TRIP: Duration = Duration::from_millis(2);
 
 thread_local! {
     /// That of the operation that is running. Entries cannot hold it, since they may change threads.
@@ -248,7 +251,11 @@ impl PageReader {
         let copy = |get: Work<Buffer>| {
             self.wait(get)?.map_err(|lost| self.fail(Failure::Other(Error::Unreachable(lost))))
         };
-        gets.into_iter().map(copy).collect()
+        let (started, copies) = (self.context.thread().now(), gets.into_iter().map(copy).collect());
+        // A command may need a round trip for each of many pages. While those are quick, it is not stuck.
+        let waited = QUICK_ROUND_TRIP.min(self.context.thread().now() - started);
+        self.deadline.iter().for_each(|deadline| deadline.postpone(waited));
+        copies
     }
 
     /// The root was read through the queue or after a fence, so its commit's puts have all landed.
@@ -262,7 +269,7 @@ impl PageReader {
         let (thread, len) = (self.context.thread(), slot::fetch_len(location, &[], load));
         self.count(len)?;
         thread.reach(self.primary(head)).map_err(|lost| self.fail(Failure::Other(lost.into())))?;
-        let mut copy = Buffer::new();
+        let mut copy = Buffer::to_fill(len);
         thread.read_into(self.address(head, location), len, &mut copy);
         Ok(copy)
     }

@@ -44,7 +44,8 @@ impl Deref for Bytes<'_> {
 /// The one cell of a string that is never put in pages, so that equal strings have equal cells.
 #[inline]
 pub(crate) fn inline_cell(text: &[u8]) -> Bytes<'_> {
-    match (text, (3..=20).contains(&text.len()).then(|| parse_integer(text)).flatten()) {
+    let may_be_integer = (3..=20).contains(&text.len()) && text[1..].iter().all(u8::is_ascii_digit);
+    match (text, may_be_integer.then(|| parse_integer(text)).flatten()) {
         (_, Some(number)) => {
             let (zigzag, mut cell) = ((number << 1 ^ number >> 63) as u64, [INTEGER; _]);
             cell[1..9].copy_from_slice(&zigzag.to_le_bytes());

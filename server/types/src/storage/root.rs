@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 
 /// What a root's copy leaves for one command to add.
 const SPARE_BYTES: usize = 64;
+const NEW_ROOM_BYTES: usize = 48;
 const MAX_ROOM_BYTES: usize = 1 << 10;
 
 /// The root of a key that must be of this type. `None` if the key is absent.
@@ -17,7 +18,7 @@ pub(crate) fn open<'e>(entry: &'e Entry<'_>, value_type: ValueType) -> Result<Op
 /// Fails if the key exists and has another type.
 #[inline]
 pub fn check_type(entry: &Entry<'_>, value_type: ValueType) -> Result<()> {
-    if entry.attributes().value_type == value_type || !entry.exists() {
+    if entry.value_type().is_none_or(|own| own == value_type) {
         Ok(())
     } else {
         Err(Error::WrongType)
@@ -41,8 +42,11 @@ pub(crate) fn save(
     root: Vec<u8>,
     cells: usize,
 ) {
-    // Many collections never grow after their first write. One that does will take a few more in place.
-    let room = if entry.version().is_some() { room_for(root.len(), cells) } else { 0 };
+    // Many collections never grow after their first write, so a new one has room for one short member.
+    let room = match entry.version() {
+        Some(_) => room_for(root.len(), cells),
+        None => NEW_ROOM_BYTES.min(root.len() / cells.max(1)),
+    };
     entry.set_root(
         root,
         Attributes { value_type, encoding, room: room as u16, ..entry.attributes() },

@@ -9,6 +9,9 @@ use super::bounds::BATCH_MEMBERS;
 use super::gathered::Gathered;
 use crate::session::Session;
 
+/// One of this length ends its batch, which so stays small.
+const LONG_MEMBER_BYTES: usize = 1 << 10;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Operation {
     Union,
@@ -157,7 +160,11 @@ fn filter(
     let mut batch = Vec::new();
     sources[0].for_each(|member, score| {
         batch.push((member.to_vec(), score));
-        if batch.len() < BATCH_MEMBERS { Ok(true) } else { flush(&mut batch) }
+        if batch.len() < BATCH_MEMBERS && member.len() < LONG_MEMBER_BYTES {
+            Ok(true)
+        } else {
+            flush(&mut batch)
+        }
     })?;
     flush(&mut batch).map(drop)
 }

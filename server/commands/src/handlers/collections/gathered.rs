@@ -4,13 +4,10 @@ use std::hash::BuildHasher;
 use std::ops::Range;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
-use locokv_types::{Error, Result};
+use locokv_types::Result;
 
-use crate::memory::{MAX_LOAD_BYTES, Reservation, SMALL_BYTES};
+use super::memory::Meter;
 use crate::session::Session;
-
-/// Buffers double, and a command that stores the members holds them once more.
-const COPIES: usize = 3;
 
 pub(crate) struct Gathered<'s, V> {
     bytes: Vec<u8>,
@@ -18,9 +15,7 @@ pub(crate) struct Gathered<'s, V> {
     /// The places of those that were [added](Gathered::add_once).
     places: HashTable<usize>,
     hasher: DefaultHashBuilder,
-    held_bytes: usize,
-    memory: Reservation,
-    session: &'s Session,
+    meter: Meter<'s>,
 }
 
 impl<'s, V> Gathered<'s, V> {
@@ -30,9 +25,7 @@ impl<'s, V> Gathered<'s, V> {
             members: Vec::new(),
             places: HashTable::new(),
             hasher: DefaultHashBuilder::default(),
-            held_bytes: 0,
-            memory: session.budget().reservation(),
-            session,
+            meter: Meter::new(session),
         }
     }
 
@@ -72,18 +65,7 @@ impl<'s, V> Gathered<'s, V> {
 
     /// Counts memory that a value holds besides itself.
     pub fn hold(&mut self, bytes: usize) -> Result<()> {
-        self.held_bytes += bytes;
-        let needed = COPIES * self.held_bytes;
-        if self.held_bytes > MAX_LOAD_BYTES {
-            return Err(Error::TooLarge);
-        } else if needed > self.memory.bytes().max(SMALL_BYTES)
-            && !self.memory.try_resize(needed + SMALL_BYTES)
-        {
-            // The client is told of that, whatever the command fails with.
-            drop(self.session.out_of_memory());
-            return Err(Error::TooLarge);
-        }
-        Ok(())
+        self.meter.add(bytes)
     }
 
     /// No more may be added afterwards.

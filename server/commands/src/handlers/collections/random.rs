@@ -15,21 +15,19 @@ use crate::session::Session;
 /// The most members that are drawn with repeats. No value's size bounds that work, so this must.
 const MAX_DRAWS: u64 = 10_000_000;
 
+pub(crate) type Visit<'v, V> = &'v mut dyn FnMut(&[u8], V) -> Result<()>;
+
 /// A collection to draw from. A member's value is read only if it is `wanted`.
 pub(crate) trait Population {
     type Value: Default;
 
     fn size(&self) -> u64;
-    fn each(
-        &self,
-        is_wanted: bool,
-        visit: &mut dyn FnMut(&[u8], Self::Value) -> Result<()>,
-    ) -> Result<()>;
+    fn each(&self, is_wanted: bool, visit: Visit<'_, Self::Value>) -> Result<()>;
     fn any(
         &self,
         random: &mut ThreadRng,
         is_wanted: bool,
-        visit: &mut dyn FnMut(&[u8], Self::Value) -> Result<()>,
+        visit: Visit<'_, Self::Value>,
     ) -> Result<()>;
 
     fn reply_value(_value: &Self::Value, _reply: &mut Reply<'_>) {}

@@ -7,9 +7,9 @@ use locokv_types::hashes::{Hash, Value};
 use rand::rngs::ThreadRng;
 
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::{Population, check_room, in_batches, reply_random, reply_scan};
-
-type Visit<'v> = &'v mut dyn FnMut(&[u8], Vec<u8>) -> Result<()>;
+use crate::handlers::collections::{
+    Population, Visit, check_room, in_batches, reply_random, reply_scan,
+};
 
 pub(crate) fn hget(Call { arguments, entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     Ok(reply_field(&Hash::open(&entries[0], session.sizes())?, &arguments[2], &mut reply)?)
@@ -114,11 +114,16 @@ impl Population for Hash<&Entry<'_>> {
         self.len()
     }
 
-    fn each(&self, is_wanted: bool, visit: Visit<'_>) -> Result<()> {
+    fn each(&self, is_wanted: bool, visit: Visit<'_, Vec<u8>>) -> Result<()> {
         self.for_each(|field, value| visit(field, copy_of(&value, is_wanted)?))
     }
 
-    fn any(&self, random: &mut ThreadRng, is_wanted: bool, visit: Visit<'_>) -> Result<()> {
+    fn any(
+        &self,
+        random: &mut ThreadRng,
+        is_wanted: bool,
+        visit: Visit<'_, Vec<u8>>,
+    ) -> Result<()> {
         self.random(random, |field, value| visit(field, copy_of(&value, is_wanted)?))
     }
 

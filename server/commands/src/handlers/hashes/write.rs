@@ -6,7 +6,7 @@ use locokv_types::{Error, strings};
 
 use crate::arguments::integer;
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::in_batches;
+use crate::handlers::collections::{MEMBER_PAGE_BYTES, in_batches, reserve_edit};
 use crate::refusal::Refusal;
 
 pub(crate) fn hset(mut call: Call<'_, '_>) -> Outcome {
@@ -28,6 +28,7 @@ pub(crate) fn hsetnx(Call { arguments, mut entries, mut reply, session }: Call<'
 }
 
 pub(crate) fn hdel(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
+    let _pages = reserve_edit(&entries[0], 0, arguments.len() * MEMBER_PAGE_BYTES, session)?;
     let (mut hash, mut removed) = (Hash::open(&mut entries[0], session.sizes())?, 0);
     for places in in_batches(2..arguments.len(), 1) {
         hash.prefetch(places.clone().map(|place| arguments.get(place)))?;
@@ -84,7 +85,13 @@ fn set_pairs(
     if !arguments.len().is_multiple_of(2) {
         return Err(Refusal::Arity(command));
     }
-    let _pages = session.reserve_briefly(arguments.wire_len())?;
+    let _pages = reserve_edit(
+        &entries[0],
+        arguments.wire_len(),
+        arguments.len() / 2 * MEMBER_PAGE_BYTES,
+        session,
+    )?;
+
     let (mut hash, mut added) = (Hash::open(&mut entries[0], session.sizes())?, 0);
     for places in in_batches(2..arguments.len(), 2) {
         hash.prefetch(places.clone().map(|place| arguments.get(place)))?;

@@ -6,7 +6,7 @@ use locokv_types::lists::List;
 
 use crate::arguments::{at_least, integer, ranks_between, word};
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::check_room;
+use crate::handlers::collections::{ELEMENT_PAGE_BYTES, Meter, check_room, reserve_edit};
 use crate::refusal::Refusal;
 
 pub(crate) fn llen(Call { entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
@@ -72,7 +72,7 @@ pub(crate) fn linsert(
         _ => return Err(Refusal::Syntax),
     };
     let (mut list, mut pivot) = (List::open(&mut entries[0], session.sizes())?, None);
-    list.find(&arguments[3], 0..list.len(), false, |index| pivot.replace(index).is_some())?;
+    list.find(&arguments[3], 0..list.len(), false, |index| Ok(pivot.replace(index).is_some()))?;
     pivot.map_or(Ok(()), |index| list.insert(index + u64::from(is_after), &arguments[4]))?;
     reply.integer(if pivot.is_some() || list.is_empty() { list.len() as i64 } else { -1 });
     list.save();
@@ -83,15 +83,17 @@ pub(crate) fn lrem(Call { arguments, mut entries, mut reply, session }: Call<'_,
     let (count, mut list) =
         (integer(&arguments[2])?, List::open(&mut entries[0], session.sizes())?);
     let (mut runs, mut found) = (Vec::<Range<u64>>::new(), 0);
+    let mut meter = Meter::new(session);
     list.find(&arguments[3], 0..list.len(), count < 0, |index| {
         match runs.last_mut() {
             Some(run) if run.end == index => run.end += 1,
             Some(run) if run.start == index + 1 => run.start -= 1,
-            _ => runs.push(index..index + 1),
+            _ => meter.add(size_of::<Range<u64>>()).map(|()| runs.push(index..index + 1))?,
         }
         found += 1;
-        found != count.unsigned_abs()
+        Ok(found != count.unsigned_abs())
     })?;
+    let _pages = reserve_edit(list.entry(), 0, runs.len() * ELEMENT_PAGE_BYTES, session)?;
     // From the last, so that the indexes of the others hold.
     runs.sort_unstable_by_key(|run| !run.start);
     runs.into_iter().try_for_each(|run| list.remove_range(run))?;
@@ -117,10 +119,13 @@ pub(crate) fn lpos(Call { arguments, entries, mut reply, session }: Call<'_, '_>
     let list = List::open(&entries[0], session.sizes())?;
     let looked_at = if most == 0 { list.len() } else { most.min(list.len()) };
     let indexes = if rank < 0 { list.len() - looked_at..list.len() } else { 0..looked_at };
-    let (mut skipped, mut found) = (1..rank.unsigned_abs(), Vec::new());
+    let (mut skipped, mut found, mut meter) =
+        (1..rank.unsigned_abs(), Vec::new(), Meter::new(session));
     list.find(&arguments[2], indexes, rank < 0, |index| {
-        found.extend(skipped.next().is_none().then_some(index));
-        found.is_empty() || found.len() as u64 != count.unwrap_or(1)
+        if skipped.next().is_none() {
+            meter.add(size_of_val(&index)).map(|()| found.push(index))?;
+        }
+        Ok(found.is_empty() || found.len() as u64 != count.unwrap_or(1))
     })?;
     match count {
         Some(_) => reply.array(found.len()),

@@ -9,14 +9,12 @@ use rand::rngs::ThreadRng;
 use crate::arguments::pop_count;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{
-    Population, check_room, draw_distinct, in_batches, reply_random, reply_scan,
+    MEMBER_PAGE_BYTES, Population, Visit, check_room, draw_distinct, in_batches, reply_random,
+    reply_scan, reserve_edit,
 };
 use crate::refusal::Refusal;
 
-type Visit<'v> = &'v mut dyn FnMut(&[u8], ()) -> Result<()>;
-
 pub(crate) fn sadd(call: Call<'_, '_>) -> Outcome {
-    let _pages = call.session.reserve_briefly(call.arguments.wire_len())?;
     change_each(call, |set, member| set.insert(member))
 }
 
@@ -79,6 +77,7 @@ pub(crate) fn spop(Call { arguments, mut entries, mut reply, session }: Call<'_,
         None if set.is_empty() => reply.null(),
         None => {}
     }
+    let _pages = reserve_edit(&entries[0], 0, drawn.len() * MEMBER_PAGE_BYTES, session)?;
     let mut set = Set::open(&mut entries[0], session.sizes())?;
     for (member, ()) in drawn.iter() {
         reply.bulk(member);
@@ -108,6 +107,12 @@ fn change_each(
     Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
     change: impl Fn(&mut Set<&mut Entry<'_>>, &[u8]) -> Result<bool>,
 ) -> Outcome {
+    let _pages = reserve_edit(
+        &entries[0],
+        arguments.wire_len(),
+        arguments.len() * MEMBER_PAGE_BYTES,
+        session,
+    )?;
     let (mut set, mut changed) = (Set::open(&mut entries[0], session.sizes())?, 0);
     for places in in_batches(2..arguments.len(), 1) {
         set.prefetch(places.clone().map(|place| arguments.get(place)))?;
@@ -135,11 +140,11 @@ impl Population for Set<&Entry<'_>> {
         self.len()
     }
 
-    fn each(&self, _: bool, visit: Visit<'_>) -> Result<()> {
+    fn each(&self, _: bool, visit: Visit<'_, ()>) -> Result<()> {
         self.for_each(|member| visit(member, ()).map(|()| true))
     }
 
-    fn any(&self, random: &mut ThreadRng, _: bool, visit: Visit<'_>) -> Result<()> {
+    fn any(&self, random: &mut ThreadRng, _: bool, visit: Visit<'_, ()>) -> Result<()> {
         self.random(random, |member| visit(member, ()))?
     }
 }

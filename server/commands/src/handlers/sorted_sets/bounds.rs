@@ -68,32 +68,26 @@ impl<'a> Bounds<'a> {
                 }
             }
             Self::Scores([low, high]) => (
-                set.rank_after_scores(|score| low.is_above(score))?,
-                set.rank_after_scores(|score| high.reaches(score))?,
+                set.rank_after_scores(|score| low.leaves_out(score))?,
+                set.rank_after_scores(|score| high.takes_in(score))?,
             ),
             Self::Names([low, high]) => (
-                set.rank_after_members(|member| low.is_above(Name::Given(member)))?,
-                set.rank_after_members(|member| high.reaches(Name::Given(member)))?,
+                set.rank_after_members(|member| low.leaves_out(Name::Given(member)))?,
+                set.rank_after_members(|member| high.takes_in(Name::Given(member)))?,
             ),
         };
         Ok(start..end.max(start))
     }
 }
 
-impl<T> Bound<T> {
-    /// Whether this lower end leaves `value` out.
-    fn is_above<U>(self, value: U) -> bool
-    where
-        T: PartialOrd<U>,
-    {
+impl<T: PartialOrd> Bound<T> {
+    /// For a lower end.
+    fn leaves_out(self, value: T) -> bool {
         if self.is_included { self.value > value } else { self.value >= value }
     }
 
-    /// Whether this upper end takes `value` in.
-    fn reaches<U>(self, value: U) -> bool
-    where
-        T: PartialOrd<U>,
-    {
+    /// For an upper end.
+    fn takes_in(self, value: T) -> bool {
         if self.is_included { self.value >= value } else { self.value > value }
     }
 }

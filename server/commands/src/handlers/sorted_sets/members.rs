@@ -10,10 +10,10 @@ use smallvec::SmallVec;
 
 use crate::arguments::word;
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::{Population, in_batches, reply_random, reply_scan};
+use crate::handlers::collections::{
+    MEMBER_PAGE_BYTES, Population, Visit, in_batches, reply_random, reply_scan, reserve_edit,
+};
 use crate::refusal::Refusal;
-
-type Visit<'v> = &'v mut dyn FnMut(&[u8], f64) -> Result<()>;
 
 /// The options of ZADD.
 #[derive(Default)]
@@ -78,7 +78,13 @@ pub(crate) fn add(
     members: &[(&[u8], f64)],
     options: &AddOptions,
 ) -> Outcome {
-    let _pages = session.reserve_briefly(2 * arguments.wire_len())?;
+    let _pages = reserve_edit(
+        &entries[0],
+        2 * arguments.wire_len(),
+        members.len() * MEMBER_PAGE_BYTES,
+        session,
+    )?;
+
     let (mut set, mut count, mut last) =
         (SortedSet::open(&mut entries[0], session.sizes())?, 0, None);
     for places in in_batches(0..members.len(), 1) {
@@ -113,6 +119,7 @@ pub(crate) fn add(
 }
 
 pub(crate) fn zrem(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
+    let _pages = reserve_edit(&entries[0], 0, arguments.len() * MEMBER_PAGE_BYTES, session)?;
     let (mut set, mut removed) = (SortedSet::open(&mut entries[0], session.sizes())?, 0);
     for places in in_batches(2..arguments.len(), 1) {
         set.prefetch(places.clone().map(|place| arguments.get(place)))?;
@@ -203,11 +210,11 @@ impl Population for SortedSet<&Entry<'_>> {
         self.len()
     }
 
-    fn each(&self, _: bool, visit: Visit<'_>) -> Result<()> {
+    fn each(&self, _: bool, visit: Visit<'_, f64>) -> Result<()> {
         self.for_each(0..self.len(), false, |member, score| visit(member, score).map(|()| true))
     }
 
-    fn any(&self, random: &mut ThreadRng, _: bool, visit: Visit<'_>) -> Result<()> {
+    fn any(&self, random: &mut ThreadRng, _: bool, visit: Visit<'_, f64>) -> Result<()> {
         self.get(random.random_range(0..self.len()), visit)?
     }
 

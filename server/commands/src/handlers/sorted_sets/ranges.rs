@@ -10,12 +10,9 @@ use super::bounds::{Bounds, By};
 use super::results::{Form, store};
 use crate::arguments::{integer, pop_count, word};
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::{Gathered, MultiPop};
+use crate::handlers::collections::{Gathered, MEMBER_PAGE_BYTES, MultiPop, reserve_edit};
 use crate::refusal::Refusal;
 use crate::session::Session;
-
-/// About how much of the pages that hold scores one removed member changes.
-const CHANGED_BYTES_A_MEMBER: u64 = 1 << 10;
 
 /// What ZRANGE or one of its older forms asks for.
 struct Query<'a> {
@@ -173,11 +170,10 @@ fn count(Call { arguments, entries, mut reply, session }: Call<'_, '_>, by: By) 
 
 fn remove(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>, by: By) -> Outcome {
     let bounds = Bounds::parse(by, [&arguments[2], &arguments[3]])?;
-    let (value_bytes, set) =
-        (entries[0].footprint(0), SortedSet::open(&mut entries[0], session.sizes())?);
+    let set = SortedSet::open(&mut entries[0], session.sizes())?;
     let ranks = bounds.ranks(&set, false)?;
     reply.count((ranks.end - ranks.start) as usize);
-    remove_ranks(set, value_bytes, ranks, session)
+    remove_ranks(set, ranks, session)
 }
 
 fn pop(
@@ -200,22 +196,21 @@ fn pop_from(
     reply: &mut Reply<'_>,
     session: &Session,
 ) -> Outcome {
-    let (value_bytes, set) = (entry.footprint(0), SortedSet::open(entry, session.sizes())?);
+    let set = SortedSet::open(entry, session.sizes())?;
     let count = count.min(set.len());
     let ranks = if is_from_end { set.len() - count..set.len() } else { 0..count };
     reply_range(&set, ranks.clone(), is_from_end, form, reply)?;
-    remove_ranks(set, value_bytes, ranks, session)
+    remove_ranks(set, ranks, session)
 }
 
 fn remove_ranks(
     mut set: SortedSet<&mut Entry<'_>>,
-    value_bytes: usize,
+
     ranks: Range<u64>,
     session: &Session,
 ) -> Outcome {
     let visited = Some(ranks.end - ranks.start).filter(|&count| count < set.len()).unwrap_or(0);
-    let _pages =
-        session.reserve_briefly(value_bytes.min((visited * CHANGED_BYTES_A_MEMBER) as usize))?;
+    let _pages = reserve_edit(set.entry(), 0, visited as usize * MEMBER_PAGE_BYTES, session)?;
     Ok(set.remove_range(ranks).map(|()| set.save())?)
 }
 

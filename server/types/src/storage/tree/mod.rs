@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! a tree:         | height: 1 byte | cells in all: varint, unless the height is 0 | the root's block |
-//! an inner cell:  | child's page number, negated: 5 bytes | cells below it: 5 bytes | separator |
+//! an inner cell:  | child's page number, negated: 6 bytes | cells below it: 5 bytes | separator |
 //! ```
 //!
 //! Each node is a [block](super::block). The root lies in the key's slot, so a tree of height 0 has no

@@ -1,5 +1,7 @@
 //! A tree and its nodes.
 
+use std::ops::Range;
+
 use locokv_store::Entry;
 
 use crate::error::Result;
@@ -7,7 +9,9 @@ use crate::sizes::Sizes;
 use crate::storage::block::{self, Block};
 use crate::storage::{root, varint};
 
-const FIELD_BYTES: usize = 5;
+/// The parts of an inner cell.
+const NUMBER: Range<usize> = 0..6;
+const COUNT: Range<usize> = 6..11;
 /// A sequence with this many pages gives those at its ends all the room that they can come to need.
 const MANY_PAGES: u64 = 8;
 
@@ -154,7 +158,7 @@ impl Node {
     #[inline]
     pub fn child(self, cell: &[u8], index: usize, count: usize) -> Self {
         Self {
-            page: Some(field(cell).wrapping_neg()),
+            page: Some(field(cell, NUMBER).wrapping_neg()),
             height: self.height - 1,
             len: count_of(cell),
             is_first: self.is_first && index == 0,
@@ -174,27 +178,28 @@ impl Node {
 
 pub(super) fn inner_cell(number: u64, count: u64, separator: &[u8]) -> Vec<u8> {
     let [number, count] = [number.wrapping_neg(), count].map(u64::to_le_bytes);
-    [&number[..FIELD_BYTES], &count[..FIELD_BYTES], separator].concat()
+    [&number[..NUMBER.len()], &count[..COUNT.len()], separator].concat()
 }
 
 #[inline]
 pub(super) fn count_of(cell: &[u8]) -> u64 {
-    field(&cell[FIELD_BYTES..])
+    field(cell, COUNT)
 }
 
 #[inline]
 pub(super) fn set_count(node: &mut [u8], index: usize, count: u64) {
-    block::cell_mut(node, index)[FIELD_BYTES..2 * FIELD_BYTES]
-        .copy_from_slice(&count.to_le_bytes()[..FIELD_BYTES]);
+    block::cell_mut(node, index)[COUNT].copy_from_slice(&count.to_le_bytes()[..COUNT.len()]);
 }
 
 #[inline]
 pub(super) fn separator_of(cell: &[u8]) -> &[u8] {
-    &cell[2 * FIELD_BYTES..]
+    &cell[COUNT.end..]
 }
 
-#[inline]
-fn field(bytes: &[u8]) -> u64 {
-    let [a, b, c, d, e]: [u8; FIELD_BYTES] = *bytes.first_chunk().expect("a whole field");
-    u64::from(u32::from_le_bytes([a, b, c, d])) | u64::from(e) << 32
+/// It loads a whole word, of which a cell has at least one.
+#[inline(always)]
+fn field(cell: &[u8], place: Range<usize>) -> u64 {
+    let start = place.end.saturating_sub(8);
+    let word = u64::from_le_bytes(*cell[start..].first_chunk().expect("a whole inner cell"));
+    (word >> (8 * (place.start - start))) % (1 << (8 * place.len()))
 }
