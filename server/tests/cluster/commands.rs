@@ -114,11 +114,11 @@ fn a_field_that_is_set_far_below_its_range_saturates_downwards() {
 }
 
 #[test]
-fn other_types_get_a_clear_error() {
+fn absent_commands_get_a_clear_error() {
     let cluster = Cluster::start();
     assert_eq!(
-        cluster.client(1).tell("hset k f v"),
-        "-ERR unknown command 'hset': LocoKV stores strings only, and has no hashes"
+        cluster.client(1).tell("blpop k 0"),
+        "-ERR unknown command 'blpop': LocoKV has no blocking commands"
     );
 }
 

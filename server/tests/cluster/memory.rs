@@ -131,10 +131,10 @@ fn a_write_that_does_not_fit_changes_nothing() {
 fn a_value_that_shrinks_gives_its_memory_back() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
-    for len in [10, 100_000, 300_000, 10] {
+    for len in [10, 100_000, 10, 300_000, 1000, 10] {
         assert_eq!(client.set("key", &vec![7; len]), ok());
         let expected = 2 * len as u64..2 * (len as u64 * 104 / 100 + 64);
-        eventually("one slot is in use on each of two nodes", || {
+        eventually("the value is on two nodes, and nothing else", || {
             expected.contains(&used(&cluster).iter().sum::<u64>()).then_some(())
         });
     }

@@ -80,25 +80,6 @@ mod host_only {
         }
     }
 
-    #[test]
-    #[ignore]
-    fn make_fixture() {
-        let mut cluster = Cluster::plan().with_data_dirs().launch();
-        samples::fill(&mut cluster.client(1), "packed:", 10);
-        cluster.stop(&[1, 2, 3]);
-        cluster.fault = Some("tiny-pages");
-        cluster.start_all();
-        samples::fill(&mut cluster.client(1), "paged:", 30);
-        cluster.stop(&[1, 2, 3]);
-        for node in 1..=3 {
-            let to = format!("{}/tests/formats/3/node{node}", env!("CARGO_MANIFEST_DIR"));
-            fs::create_dir_all(&to).unwrap();
-            for (path, bytes) in files(&cluster.data_dir(node)) {
-                fs::write(Path::new(&to).join(path.file_name().unwrap()), bytes).unwrap();
-            }
-        }
-    }
-
     fn open_format(format: u32) -> Cluster {
         let cluster = Cluster::plan().with_data_dirs();
         for node in 1..=3 {

@@ -182,8 +182,15 @@ impl Commit {
 
     #[inline]
     fn limit_images(&mut self) {
+        // A full node must still take the removal of many members, and has no room to move their pages.
+        let keeps_pages = self.mutations.iter().any(|mutation| mutation.hash.is_page())
+            && self.mutations.iter().map(Mutation::growth).sum::<isize>() <= 0;
         let mut left = MAX_RECORDED_BYTES;
         for mutation in &mut self.mutations {
+            if keeps_pages && mutation.hash.is_page() {
+                mutation.max_image_bytes = MAX_IMAGE_BYTES;
+                continue;
+            }
             mutation.max_image_bytes = left.clamp(SMALL_IMAGE_BYTES, MAX_IMAGE_BYTES);
             left =
                 left.saturating_sub(if mutation.needs_slot() { 0 } else { mutation.image_bytes() });

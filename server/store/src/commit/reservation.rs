@@ -1,6 +1,7 @@
 //! Getting the new slots that a commit needs.
 
 use loco_core::NodeId;
+use smallvec::SmallVec;
 
 use super::allocator::{Allocator, Reservation};
 use super::mutation::Mutation;
@@ -28,17 +29,20 @@ pub(super) async fn reserve(
     if context.node().options.evicts {
         check_could_fit(context, mutations, nodes, priority)?;
     }
+    // Those that must move come first, since the others could take the last room.
+    let mut moving: SmallVec<[_; 2]> = mutations
+        .iter_mut()
+        .filter_map(|mutation| Some((mutation.wants_slot()?, mutation)))
+        .collect();
+    moving.sort_by_key(|(_, mutation)| !mutation.needs_slot());
     // All are asked for before any is awaited, so that they share their round trips.
-    let mut reservations = Vec::with_capacity(2 * mutations.len());
-    for mutation in &*mutations {
-        if let Some(size) = mutation.wants_slot() {
-            let nodes = mutation.route.nodes().iter();
-            reservations.extend(nodes.map(|&node| allocator.reserve(node, size, priority)));
-        }
+    let mut reservations = Vec::with_capacity(2 * moving.len());
+    for (size, mutation) in &moving {
+        let nodes = mutation.route.nodes().iter();
+        reservations.extend(nodes.map(|&node| allocator.reserve(node, *size, priority)));
     }
     let mut reservations = reservations.into_iter();
-    for mutation in &mut *mutations {
-        let Some(size) = mutation.wants_slot() else { continue };
+    for (size, mutation) in moving {
         let (mut columns, nodes) = ([None; 1 + MAX_BACKUPS], mutation.route.nodes());
         for ((&node, column), reservation) in nodes.iter().zip(&mut columns).zip(&mut reservations)
         {

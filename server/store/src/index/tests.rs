@@ -72,7 +72,11 @@ fn a_partition_holds_what_a_map_would_as_it_grows_and_shrinks() {
                         .all(|&(hash, slots)| index.slots(hash, slots.primary) == Some(slots))
                 );
                 assert_eq!(
-                    [listed.len() as u64, index.size_of(first_partition()).0],
+                    [
+                        listed.len() as u64,
+                        index.size_of(first_partition()).0
+                            + index.pages_in(first_partition(), None)
+                    ],
                     [present.len() as u64; 2]
                 );
             }
