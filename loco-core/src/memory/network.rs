@@ -40,6 +40,9 @@ pub(crate) fn sleep_flag(thread: ThreadId) -> u64 {
     (u64::from(thread.0) + 1) * CACHE_LINE
 }
 
+/// How far ahead of a long read its cache lines are asked for.
+const READ_AHEAD_BYTES: usize = 2 << 10;
+
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline]
 pub fn prefetch(address: usize) {
@@ -214,9 +217,32 @@ impl Memory {
         self.word(offset).load(Acquire)
     }
 
-    // The compiler does not unroll loops of atomics by itself.
     #[inline(always)]
     pub fn read(&self, offset: u64, into: &mut [u8]) {
+        if into.len() > READ_AHEAD_BYTES {
+            self.read_long(offset, into)
+        } else {
+            self.read_words(offset, into)
+        }
+    }
+
+    /// The hardware's own prefetching stops at the end of each page.
+    #[inline(never)]
+    fn read_long(&self, offset: u64, into: &mut [u8]) {
+        const STEP: usize = 256;
+        let end = offset + into.len() as u64;
+        for (start, part) in (offset..).step_by(STEP).zip(into.chunks_mut(STEP)) {
+            let ahead = start + READ_AHEAD_BYTES as u64;
+            if ahead < end {
+                (0..STEP as u64).step_by(64).for_each(|line| self.prefetch(ahead + line));
+            }
+            self.read_words(start, part);
+        }
+    }
+
+    // The compiler does not unroll loops of atomics by itself.
+    #[inline(always)]
+    fn read_words(&self, offset: u64, into: &mut [u8]) {
         let (fours, rest) = self.words(offset, into.len()).as_chunks::<4>();
         let (into_fours, into_rest) = into.as_chunks_mut().0.as_chunks_mut::<4>();
         let load = |word: &AtomicU64| word.load(Relaxed).to_ne_bytes();

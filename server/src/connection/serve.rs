@@ -33,7 +33,7 @@ use crate::state::{Client, Registration, Shared};
 /// The most input that one turn takes, so that other clients get theirs.
 const TURN_BYTES: u64 = 1 << 20;
 /// A buffer that has grown past this is freed when it empties, and a smaller one if memory is scarce.
-const KEPT_BYTES: usize = 1 << 20;
+const KEPT_BYTES: usize = 256 << 10;
 /// A connection's task and labels, and what TLS adds.
 const CONNECTION_BYTES: usize = 8 << 10;
 const TLS_BYTES: usize = 32 << 10;

@@ -14,6 +14,8 @@ use super::sub_batch;
 
 /// Once a batch has taken this long, its replies so far are sent and other clients get a turn.
 const SLOW: Duration = Duration::from_millis(10);
+/// Replies are sent once they come to this much, while they are still in the CPU's cache.
+const SEND_BYTES: usize = 64 << 10;
 /// A request with more arguments than this reserves memory for them, and shares no sub-batch.
 const FEW_ARGUMENTS: usize = 256;
 
@@ -40,6 +42,7 @@ pub(crate) async fn run<'a>(
 ) -> (usize, bool) {
     let table = &*COMMANDS;
     let mut requests: Vec<_> = batch.map(|arguments| Request::new(table, arguments)).collect();
+    let output_limit = output_limit.min(output.len() + SEND_BYTES);
     let mut pipeline = Pipeline {
         session,
         output,

@@ -166,7 +166,8 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> Stream<E> {
         self.remove(rank..rank + 1).map(|()| true)
     }
 
-    /// Gives how many entries it has removed. An approximate trim removes whole hundreds, or all.
+    /// Gives how many entries it has removed. An approximate trim removes all, or stops where one of
+    /// Redis's nodes would end.
     pub fn trim(&mut self, Trim { threshold, limit }: Trim) -> Result<u64> {
         let excess = match threshold {
             Threshold::MaxLen(len) => self.len().saturating_sub(len),
@@ -174,7 +175,8 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> Stream<E> {
         };
         let mut count = excess.min(limit.unwrap_or(u64::MAX));
         if limit.is_some() && count < self.len() {
-            count -= count % NODE_ENTRIES;
+            let gone = (self.history().entries_added as u64).wrapping_sub(self.len());
+            count = count.saturating_sub(gone.wrapping_add(count) % NODE_ENTRIES);
         }
         self.remove(0..count).map(|()| count)
     }

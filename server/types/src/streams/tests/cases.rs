@@ -51,6 +51,15 @@ fn an_approximate_trim_removes_whole_hundreds_or_all() {
 }
 
 #[test]
+fn an_approximate_trim_finishes_the_hundred_that_an_exact_one_began() {
+    let mut entry = Entry::default();
+    let mut stream = filled(&mut entry, 1000);
+    for (len, limit, removed) in [(555, None, 445), (444, Some(999), 55), (400, Some(999), 100)] {
+        assert_eq!(stream.trim(Trim { threshold: Threshold::MaxLen(len), limit }), Ok(removed));
+    }
+}
+
+#[test]
 fn a_lag_is_unknown_while_a_deleted_entry_is_ahead() {
     let mut entry = Entry::default();
     let mut stream = filled(&mut entry, 5);

@@ -45,8 +45,10 @@ impl Model {
     }
 
     pub fn trim(&mut self, trim: Trim) -> u64 {
-        let (mut removed, step) = (0, if trim.limit.is_some() { 100 } else { 1 });
+        let mut removed = 0;
         loop {
+            let gone = self.history.entries_added as usize - self.entries.len();
+            let step = if trim.limit.is_some() { 100 - gone % 100 } else { 1 };
             let node: Vec<_> = self.entries.keys().copied().take(step).collect();
             let Some(&last) = node.last() else { return removed };
             let is_excess = match trim.threshold {
