@@ -42,6 +42,7 @@ pub(crate) fn sleep_flag(thread: ThreadId) -> u64 {
 
 /// How far ahead of a long read its cache lines are asked for.
 const READ_AHEAD_BYTES: usize = 2 << 10;
+const STEP_BYTES: usize = 256;
 
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline]
@@ -226,18 +227,45 @@ impl Memory {
         }
     }
 
-    /// The hardware's own prefetching stops at the end of each page.
+    /// As [`Memory::read`], but it does not clear a long vector's memory first.
+    #[inline(always)]
+    pub fn read_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
+        if len > READ_AHEAD_BYTES {
+            return self.read_long_to_vec(offset, len, into);
+        }
+        if into.len() != len {
+            into.resize(len, 0);
+        }
+        self.read_words(offset, into);
+    }
+
     #[inline(never)]
     fn read_long(&self, offset: u64, into: &mut [u8]) {
-        const STEP: usize = 256;
-        let end = offset + into.len() as u64;
-        for (start, part) in (offset..).step_by(STEP).zip(into.chunks_mut(STEP)) {
-            let ahead = start + READ_AHEAD_BYTES as u64;
-            if ahead < end {
-                (0..STEP as u64).step_by(64).for_each(|line| self.prefetch(ahead + line));
-            }
+        for ((start, _), part) in self.steps(offset, into.len()).zip(into.chunks_mut(STEP_BYTES)) {
             self.read_words(start, part);
         }
+    }
+
+    #[inline(never)]
+    fn read_long_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
+        let mut part = [0; STEP_BYTES];
+        into.clear();
+        into.reserve_exact(len);
+        for (start, len) in self.steps(offset, len) {
+            self.read_words(start, &mut part[..len]);
+            into.extend_from_slice(&part[..len]);
+        }
+    }
+
+    /// The offset and the length of each step of a long read. It prefetches as it goes, since the hardware
+    /// stops doing so at the end of each page.
+    #[inline(always)]
+    fn steps(&self, offset: u64, len: usize) -> impl Iterator<Item = (u64, usize)> {
+        (0..len).step_by(STEP_BYTES).map(move |done| {
+            let ahead = done + READ_AHEAD_BYTES..len.min(done + READ_AHEAD_BYTES + STEP_BYTES);
+            ahead.step_by(CACHE_LINE as usize).for_each(|line| self.prefetch(offset + line as u64));
+            (offset + done as u64, STEP_BYTES.min(len - done))
+        })
     }
 
     // The compiler does not unroll loops of atomics by itself.

@@ -1,5 +1,6 @@
 //! Values longer than a word, whose readers tell a torn copy by its checksum.
 
+use twox_hash::XxHash3_64;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::buffer::Buffer;
@@ -8,6 +9,14 @@ use crate::ids::{Address, NodeId, Participant};
 use crate::manager::{Channel, Region};
 use crate::memory::WORD;
 use crate::thread::{Thread, WorkId};
+
+const LONG_BYTES: usize = 2 << 10;
+
+/// The same hash by another crate, which finds the CPU's widest vectors at run time.
+#[inline(never)]
+fn long_hash(bytes: &[u8], seed: u64) -> u64 {
+    XxHash3_64::oneshot_with_seed(seed, bytes)
+}
 
 /// Computes the word that validates some bytes at one place in network memory.
 ///
@@ -42,7 +51,12 @@ impl Seal {
     #[inline]
     #[doc(hidden)]
     pub fn checksum(self, bytes: &[u8]) -> u64 {
-        xxh3_64_with_seed(bytes, self.seed) & !Self::TAG_MASK
+        let hash = if bytes.len() > LONG_BYTES {
+            long_hash(bytes, self.seed)
+        } else {
+            xxh3_64_with_seed(bytes, self.seed)
+        };
+        hash & !Self::TAG_MASK
     }
 
     /// Turns a [checksum](Seal::checksum) into the seal word for `place`, and that word back into the

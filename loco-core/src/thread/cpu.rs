@@ -54,10 +54,7 @@ impl Thread {
         self.0.counters.gets.add((address.node != self.node()).into());
         // The CPU would let these loads pass an earlier put.
         self.memory_fence();
-        if bytes.len() != len {
-            bytes.resize(len, 0);
-        }
-        memory.read(address.offset, bytes);
+        memory.read_to_vec(address.offset, len, bytes);
         // Keeps later accesses from being satisfied before these loads.
         fence(Acquire);
     }
