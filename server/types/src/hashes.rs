@@ -1,4 +1,4 @@
-//! Hashes. The root is a [table](crate::storage::table) of fields and their values.
+//! Hashes. The root is a table of fields and their values.
 
 use std::ops::{Deref, DerefMut};
 

@@ -1,4 +1,4 @@
-//! Lists: a [tree](crate::storage::tree) of [elements](crate::storage::element), by their places.
+//! Lists: a tree of elements, by their places.
 //!
 //! ```text
 //! the root:  | whether any element has ever had pages: 1 byte | tree |

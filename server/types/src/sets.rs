@@ -1,4 +1,4 @@
-//! Sets. The root is a [table](crate::storage::table) of members.
+//! Sets. The root is a table of members.
 
 use std::ops::{Deref, DerefMut};
 

@@ -1,5 +1,5 @@
-//! Sorted sets: a [tree](crate::storage::tree) of the members in order, and a
-//! [table](crate::storage::table) of their scores. While the tree has no page, the table is empty, and a
+//! Sorted sets: a tree of the members in order, and a
+//! table of their scores. While the tree has no page, the table is empty, and a
 //! member is found by going through the tree.
 //!
 //! ```text

@@ -1,4 +1,4 @@
-//! Streams and their consumer groups. A stream is two [trees](crate::storage::tree): one of its entries,
+//! Streams and their consumer groups. A stream is two trees: one of its entries,
 //! and one of all that its groups keep.
 //!
 //! Each module may import only those listed before it.

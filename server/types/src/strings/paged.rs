@@ -128,7 +128,7 @@ pub fn write(entry: &mut Entry<'_>, sizes: &Sizes, offset: usize, mut bytes: &[u
     Ok(())
 }
 
-/// About how much memory [`write`] takes until it is committed.
+/// About how much memory [`write()`] takes until it is committed.
 pub fn write_cost(entry: &Entry<'_>, offset: usize, bytes: usize) -> usize {
     offset + bytes - offset.min(entry.string_len())
         + if entry.is_paged() { 0 } else { 2 * entry.len() }
