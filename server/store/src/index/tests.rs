@@ -48,7 +48,8 @@ fn a_partition_holds_what_a_map_would_as_it_grows_and_shrinks() {
             let hash = KeyHash::new(first_partition(), random.random::<u32>() & mask);
             let hash =
                 if present.is_empty() || random.random_bool(if step < 3000 { 0.8 } else { 0.2 }) {
-                    let new = slots((1 << 36) + step, backups);
+                    let mut new = slots((1 << 36) + step, backups);
+                    new.is_volatile &= !hash.is_page();
                     index.add(hash, new);
                     model.entry(hash).or_default().push(new);
                     *present.push_mut(hash)
