@@ -58,7 +58,6 @@ mod tracker;
 mod worker;
 mod write;
 
-pub use commit::MAX_RECORDED_BYTES;
 pub use error::{Error, ErrorKind};
 #[cfg(feature = "faults")]
 pub use fault::Fault;

@@ -139,9 +139,7 @@ mod host_only {
         let script = |body: &str| format!("EVAL redis.call('incr','x');{body} 3 x a new");
         for request in [
             "MGET a a a a a a".into(),
-            "BITOP OR x a b c d e f".into(),
             "SETRANGE x 20000000 v".into(),
-            "SETRANGE x 9000000 v".into(),
             "SETBIT x 160000000 1".into(),
             "BITFIELD x SET u8 160000000 1".into(),
             "LCS left right".into(),
@@ -151,9 +149,9 @@ mod host_only {
             assert_refused(client.run(&request));
         }
         for commands in [
-            "COPY a new; COPY a n2; COPY a n3; COPY a n4",
+            "COPY a new; COPY a n2; COPY a n3; COPY a n4; COPY a n5; COPY a n6",
             "GET a; GET a; GET a; GET a; GET a; GET a",
-            "APPEND a v; APPEND b v; APPEND c v",
+            "BITOP OR a a b; BITOP OR b b c; BITOP OR c c d; BITOP OR d d e; BITOP OR e e f",
         ] {
             client.tell(&format!("MULTI; INCR x; {commands}"));
             assert_refused(client.run("EXEC"));

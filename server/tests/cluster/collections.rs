@@ -158,6 +158,17 @@ fn a_pipeline_goes_on_after_it_has_had_to_wait_for_pages() {
     }
 }
 
+#[test]
+fn a_large_stored_union_keeps_the_sign_of_every_zero() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client(1);
+    client.pipeline((0..200).map(|number| ["SADD".into(), "s".into(), format!("m{number:03}")]));
+    assert_eq!(
+        client.tell("ZUNIONSTORE z 1 s WEIGHTS -0; ZMSCORE z m000 m199"),
+        r#":200; ["-0", "-0"]"#
+    );
+}
+
 mod host_only {
     use super::*;
 

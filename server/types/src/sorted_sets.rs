@@ -149,6 +149,13 @@ impl<'v, E: Deref<Target = Entry<'v>>> SortedSet<E> {
 }
 
 impl<'v, E: DerefMut<Target = Entry<'v>>> SortedSet<E> {
+    /// Says that a new set is about to get so many members, all of which then keep the sign of a zero.
+    pub fn expect_members(&mut self, count: u64) {
+        if count > COMPACT_MEMBERS {
+            self.encoding = Encoding::Raw;
+        }
+    }
+
     /// Gives a member a score. `old` must be the [one that it has](SortedSet::score).
     pub fn set(&mut self, member: &[u8], old: Option<f64>, score: f64) -> Result<()> {
         if member.len() > COMPACT_BYTES || self.len() + u64::from(old.is_none()) > COMPACT_MEMBERS {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use loco_core::FabricKind;
-use locokv_store::{Change, Entry, Key, Load, MAX_IMAGE_BYTES, MAX_RECORDED_BYTES};
+use locokv_store::{Change, Entry, Key, Load, MAX_IMAGE_BYTES};
 
 /// The most that the values of one command may come to, counting a key as often as it is named.
 pub const MAX_LOAD_BYTES: usize = 1 << 30;
@@ -62,8 +62,8 @@ impl CommitCost {
             Change::Set(value, _) => value,
             Change::Paged(paged) => {
                 let (pages, bytes) = paged.size();
-                let recorded = bytes.min(MAX_RECORDED_BYTES) * self.recorded;
-                return pages * WRITE_PAGE_BYTES + bytes * (1 + self.written) + recorded;
+                let recorded = paged.overwriting_bytes() * self.recorded;
+                return pages * WRITE_PAGE_BYTES + bytes * self.written + recorded;
             }
             Change::None | Change::Delete => return 0,
         };

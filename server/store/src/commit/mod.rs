@@ -29,7 +29,6 @@ pub(crate) use committer::Committer;
 pub(crate) use mutation::{Mutation, Slack, stays_in_place};
 pub(crate) use overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 pub(crate) use phases::Atomicity;
-pub use phases::MAX_RECORDED_BYTES;
 pub(crate) use recorder::Recorder;
 pub(crate) use redo_log::Logged;
 pub(crate) use shortage::Shortage;

@@ -39,7 +39,7 @@ use crate::operation::{Context, GateGuard, Progress, Stage};
 
 /// Once the images in a record come to this much, further values move instead. Every node keeps a
 /// long record outside its arena, so that must be small beside the request.
-pub const MAX_RECORDED_BYTES: usize = 1 << 20;
+const MAX_RECORDED_BYTES: usize = 1 << 20;
 /// But for those that are hardly longer than the record of a move.
 const SMALL_IMAGE_BYTES: usize = 128;
 

@@ -1,6 +1,6 @@
 //! Where the tables lie.
 //!
-//! There is a mapping for each power of two, with that many bytes for each partition. A table lies
+//! There is a level for each power of two, with that many bytes for each partition. A table lies
 //! in the smallest that it fits, and uses only as many pages as it needs. A mapping is made when it
 //! is first needed, and stays. So a reader may look at a table that has since moved, and the memory of
 //! that goes back to the kernel at once all the same.
@@ -19,10 +19,14 @@ use crate::layout::{PARTITIONS, Partition};
 const SMALL_WORDS: usize = 64;
 const PAGE_WORDS: usize = 1024;
 const LEVELS: usize = 24;
+/// Each of the first levels is one mapping. The others have one for each partition, since a large
+/// value makes one table far larger than the rest, and limits such as `ulimit -d` count what is mapped.
+const SHARED_LEVELS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Storage {
-    levels: [OnceLock<Words>; LEVELS],
+    shared: [OnceLock<Words>; SHARED_LEVELS],
+    separate: [OnceLock<Box<[OnceLock<Words>]>>; LEVELS - SHARED_LEVELS],
 }
 
 /// The size of a table: `| places: 48 bits | level: 8 | backups: 8 |`.
@@ -68,9 +72,8 @@ impl Shape {
 impl Storage {
     #[inline(always)]
     pub fn table(&self, partition: Partition, shape: Shape) -> Table<'_> {
-        let level = self.levels[shape.level()].get();
         let words =
-            level.map_or(&[][..], |words| &words[partition.index() * room(shape.level())..]);
+            self.place(partition, shape.level()).map_or(&[][..], |(words, start)| &words[start..]);
         Table::new(words, shape.places(), shape.backups())
     }
 
@@ -87,7 +90,7 @@ impl Storage {
         loop {
             self.clear(partition, used, if used.level() == new.level() { new.words() } else { 0 });
             if new.places() > 0 {
-                self.levels[new.level()].get_or_init(|| map(PARTITIONS * room(new.level())));
+                self.make_place(partition, new.level());
             }
             if self.table(partition, new).fill(entries).is_ok() {
                 return new;
@@ -96,10 +99,29 @@ impl Storage {
         }
     }
 
+    /// The mapping that has a partition's part of a level, if it has been made, and where that part starts.
+    #[inline(always)]
+    fn place(&self, partition: Partition, level: usize) -> Option<(&Words, usize)> {
+        Some(match level.checked_sub(SHARED_LEVELS) {
+            None => (self.shared[level].get()?, partition.index() * room(level)),
+            Some(rank) => (self.separate[rank].get()?[partition.index()].get()?, 0),
+        })
+    }
+
+    fn make_place(&self, partition: Partition, level: usize) {
+        match level.checked_sub(SHARED_LEVELS) {
+            None => self.shared[level].get_or_init(|| map(PARTITIONS * room(level))),
+            Some(rank) => {
+                let all = self.separate[rank]
+                    .get_or_init(|| Partition::all().map(|_| OnceLock::new()).collect());
+                all[partition.index()].get_or_init(|| map(room(level)))
+            }
+        };
+    }
+
     /// Empties a table. The pages of its first `kept_words` stay, since they are about to be used.
     fn clear(&self, partition: Partition, shape: Shape, kept_words: usize) {
-        let Some(words) = self.levels[shape.level()].get() else { return };
-        let start = partition.index() * room(shape.level());
+        let Some((words, start)) = self.place(partition, shape.level()) else { return };
         let middle = start + kept_words.min(shape.words());
         words[start..middle].iter().for_each(|word| word.store(0, Relaxed));
         words.clear(middle..start + shape.words());

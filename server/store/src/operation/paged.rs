@@ -82,4 +82,10 @@ impl PagedChange {
     pub fn size(&self) -> (usize, usize) {
         (self.pages.len(), self.root.len() + self.changed_bytes)
     }
+
+    /// The most of those bytes that can overwrite stored pages.
+    #[inline]
+    pub fn overwriting_bytes(&self) -> usize {
+        self.root.len() + self.changed_bytes.min(self.head.bytes as usize)
+    }
 }

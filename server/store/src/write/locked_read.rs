@@ -30,7 +30,7 @@ pub(crate) async fn read_locked(
         writer.confirm()?;
         let mut plan = Plan::<Several>::with_capacity(keys.len());
         if !context.has(Fault::NoReaping) {
-            plan_all(context, &mut keys, &entries, &mut plan.mutations, &mut plan.pages)?;
+            plan_all(context, &mut keys, &mut entries, &mut plan.mutations, &mut plan.pages)?;
         }
         plan.keep_locks(&mut keys, Atomicity::AllKeys);
         let progress = Progress::default();

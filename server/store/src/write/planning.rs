@@ -16,12 +16,12 @@ const PAGE_STRIDE: u64 = 0xc2_b2ae_3d27;
 /// Only a few of the longest members could make a collection's slot so long.
 const MAX_COLLECTION_SLOT_BYTES: usize = 2 << 30;
 
-/// Plans all keys of a write. The mutations of their pages go to `pages`.
+/// Plans all keys of a write. The mutations of their pages go to `pages`, and the entries lose those pages.
 #[inline(always)]
 pub(super) fn plan_all(
     context: &Context,
     keys: &mut [LockedKey<'_>],
-    entries: &[Entry<'_>],
+    entries: &mut [Entry<'_>],
     mutations: &mut impl List<Mutation>,
     pages: &mut Vec<Mutation>,
 ) -> Result<(), Error> {
@@ -67,12 +67,12 @@ pub(super) fn plan_overwrite(
 fn plan(
     context: &Context,
     key: &Key<'_>,
-    entry: &Entry<'_>,
+    entry: &mut Entry<'_>,
     sequence: u64,
     pages: &mut Vec<Mutation>,
 ) -> Result<Mutation, Error> {
     let (node, version) = (context.node(), context.node().version(sequence));
-    let new = match &entry.change {
+    let new = match &mut entry.change {
         Change::None | Change::Delete => None,
         // Only the loader sets a page as if it were a key, and no reader has an older root then.
         Change::Set(value, attributes) if key.hash.is_page() => {
@@ -112,7 +112,7 @@ fn plan(
 fn plan_pages(
     context: &Context,
     key: &Key<'_>,
-    paged: &PagedChange,
+    paged: &mut PagedChange,
     sequence: u64,
     mutations: &mut Vec<Mutation>,
 ) -> Result<RootHead, Error> {
@@ -124,14 +124,15 @@ fn plan_pages(
     let (attributes, part) = (Attributes::default(), Part::Page { stamp: head.stamp });
     let footprint = |len| slot::footprint(NAME_BYTES, len, attributes, part) as u64;
     // In order, so that a long value's new slots follow each other and a simulation replays.
-    let mut pages: Vec<_> = paged.pages.iter().collect();
-    pages.sort_unstable_by_key(|&(&number, _)| number);
+    let mut pages: Vec<_> = paged.pages.drain().collect();
+    pages.sort_unstable_by_key(|&(number, _)| number);
     mutations.reserve(pages.len() + 1);
-    for (&number, PageChange { bytes, room, stored }) in pages {
+    // Each page is freed once it has its image, so that a long value is not held twice.
+    for (number, PageChange { bytes, room, stored }) in pages {
         let name = PageName { value: head.value, number };
         let (hash, rank) = (node.page_hash(name), mutations.len() as u64 + 1);
         let version = node.version(sequence.wrapping_add(rank.wrapping_mul(PAGE_STRIDE)));
-        let old = match *stored {
+        let old = match stored {
             Stored::Nowhere => None,
             Stored::Unknown => unreachable!("removed pages are located before they are planned"),
             Stored::At(page) => {
@@ -140,14 +141,14 @@ fn plan_pages(
             }
         };
         let mut image = None;
-        if let Some(value) = bytes {
+        if let Some(value) = &bytes {
             if value.len() > MAX_COLLECTION_SLOT_BYTES {
                 return Err(Error::ValueTooLong);
             }
             head.bytes += footprint(value.len());
             let item =
                 Item { database: key.database(), key: &name.to_bytes(), value, attributes, part };
-            image = Some((Image::new(item, version, node.objects.seal), Slack::Room(*room)));
+            image = Some((Image::new(item, version, node.objects.seal), Slack::Room(room)));
         }
         mutations.push(Mutation::of_page(key, hash, old, image, version));
     }

@@ -59,6 +59,7 @@ pub(crate) fn store(
     sort(&mut members);
     entry.delete();
     let mut set = SortedSet::open(entry, sizes)?;
+    set.expect_members(members.len() as u64);
     members
         .iter()
         .try_for_each(|(member, &score)| set.set(member, None, score))
