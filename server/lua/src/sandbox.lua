@@ -138,6 +138,7 @@ getmetatable("").__metatable = false
 local dispatch
 
 local function call(...) return dispatch(...) end
+local function call_with_list(list, count) return dispatch(unpack(list, 1, count)) end
 
 local function single(field)
   return function(text, ...)
@@ -149,7 +150,7 @@ local function single(field)
 end
 
 local redis = {
-  call = host.raising(call),
+  call = host.raising(call, call_with_list),
   pcall = call,
   error_reply = single("err"),
   status_reply = single("ok"),

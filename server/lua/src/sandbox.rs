@@ -74,9 +74,13 @@ fn host(lua: &Lua, bounds: &Rc<Bounds>) -> mlua::Result<Table> {
         Ok(())
     };
     // A tail call of a function in Lua would take the script's line off the stack.
-    let raising = |lua: &Lua, call: Function| {
-        lua.create_function(move |_, arguments: MultiValue| {
-            let reply: Value = call.call(arguments)?;
+    let raising = |lua: &Lua, (call, call_with_list): (Function, Function)| {
+        lua.create_function(move |lua, arguments: MultiValue| {
+            // A C function's stack has 8,000 places, and passing the arguments on takes two for each.
+            let reply: Value = match arguments.len() {
+                ..1000 => call.call(arguments)?,
+                count => call_with_list.call((lua.create_sequence_from(arguments)?, count))?,
+            };
             let error = reply.as_table().and_then(|table| table.raw_get::<LuaString>("err").ok());
             error.map_or(Ok(reply), |text| {
                 Err(mlua::Error::external(Raised(text.to_string_lossy())))

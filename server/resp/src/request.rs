@@ -182,12 +182,13 @@ impl Parser {
         }
     }
 
-    /// Where the request that is being received ends, if its other arguments are like those so far.
+    /// Where the request that is being received ends, if its other arguments are like those so far, or
+    /// a little longer. A guess that falls just short would cost a whole further growth of the buffer.
     pub fn likely_end(&self) -> Option<usize> {
         let (later, seen) =
             (self.missing.checked_sub(1)?, self.arguments.len() - self.batch_arguments());
         let end = self.awaited_end.max(self.cursor);
-        Some(end + (end - self.start) / (seen + 1) * later)
+        Some(end + (end - self.start) / (seen + 1) * later * 9 / 8)
     }
 
     #[inline]

@@ -13,6 +13,17 @@ fn a_script_that_is_loaded_on_one_node_runs_on_all_until_it_is_flushed() {
 }
 
 #[test]
+fn a_call_takes_thousands_of_arguments() {
+    let cluster = Cluster::start();
+    for name in ["call", "pcall"] {
+        let script = format!(
+            "local t = {{}} for i = 1, 7500 do t[i] = 'm' .. i end return redis.{name}('SADD', KEYS[1], unpack(t))"
+        );
+        assert_eq!(cluster.client(1).call(&["EVAL", &script, "1", name]), Reply::Integer(7500));
+    }
+}
+
+#[test]
 fn a_script_reaches_only_its_declared_keys_and_leaves_no_trace() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);

@@ -74,6 +74,13 @@ fn keep_shape(reply: &mut Reply) {
     }
 }
 
+pub fn finds_damage(reply: &Reply) -> bool {
+    match reply {
+        Reply::Array(parts) => parts.iter().any(finds_damage),
+        reply => reply.code() == Some("INVALIDOBJ"),
+    }
+}
+
 /// `is_timed` allows for the two servers' having run the commands at different moments.
 pub fn agree(ours: &Reply, theirs: &Reply, is_timed: bool) -> bool {
     match (ours, theirs) {

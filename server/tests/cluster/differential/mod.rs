@@ -4,9 +4,9 @@ mod comparison;
 mod generator;
 mod templates;
 
-use crate::client::{Client, Reply};
+use crate::client::{Client, Reply, ok};
 use crate::harness::*;
-use comparison::{agree, normalize};
+use comparison::{agree, finds_damage, normalize};
 use generator::{Words, sequence};
 
 fn agree_with_redis(cluster: &Cluster, rounds: usize, has_collections: bool) {
@@ -59,6 +59,13 @@ fn agree_with_redis(cluster: &Cluster, rounds: usize, has_collections: bool) {
                     String::from_iter(text.chars().skip(same.saturating_sub(200)).take(500))
                 });
                 panic!("in round {round}\n  ours: {ours}\ntheirs: {theirs}");
+            }
+            // Redis keeps what it has added to a damaged HyperLogLog, and we do not. So the values differ now.
+            if finds_damage(&theirs) {
+                pairs[round % 6]
+                    .iter_mut()
+                    .for_each(|client| assert_eq!(client.run("FLUSHALL"), ok()));
+                break;
             }
         }
     }
