@@ -57,8 +57,10 @@ fn fill(random: &mut SmallRng, word: &str) -> String {
         "$t" => format!("{}00000000", random.random_range(1..1_000_000)),
         "$a" => random.random_range(4_000_000_000..5_000_000_000u64).to_string(),
         "$A" => random.random_range(4_000_000_000_000..5_000_000_000_000u64).to_string(),
-        "$K" => format!("{}{}", pick(random, &TYPED), random.random_range(0..2)),
+        // A geo key gets its members only from GEOADD. Others would tie in distance, and the order of ties is open.
+        "$K" => format!("{}{}", pick(random, &TYPED).replace('g', "z"), random.random_range(0..2)),
         "$H" | "$L" | "$S" | "$Z" | "$G" | "$P" | "$X" => match random.random_range(0..60) {
+            0 if word == "$G" => "h0".into(),
             0 => fill(random, "$k"),
             number => format!("{}{}", word[1..].to_lowercase(), number % 2),
         },
