@@ -169,8 +169,81 @@ fn a_large_stored_union_keeps_the_sign_of_every_zero() {
     );
 }
 
+#[test]
+fn a_long_string_comes_back_whole_wherever_it_starts_and_ends_in_a_word() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client(1);
+    for (key_len, extra) in
+        (1..=8).chain([9000]).flat_map(|len| (0..8).map(move |extra| (len, extra)))
+    {
+        let key = vec![b'a' + extra as u8; key_len];
+        let value = Vec::from_iter((0..9000 - key_len + extra).map(|place| (place % 251) as u8));
+        let expiry: &[&[u8]] = if extra % 3 == 0 { &[b"EX", b"1000"] } else { &[] };
+        assert_eq!(client.call(&[&[b"SET", &key[..], &value[..]], expiry].concat()), ok());
+        assert!(client.call(&[b"GET", &key[..]]) == bulk(value));
+    }
+    assert_eq!(client.info("keyspace_hits"), 72);
+    let key = cluster.key_on(1, "hash");
+    assert_eq!(
+        client.tell(&format!("DEL {key}; HSET {key} {} v", "f".repeat(9000))).rsplit(' ').next(),
+        Some(":1")
+    );
+    assert_eq!(client.run(&format!("GET {key}")).code(), Some("WRONGTYPE"));
+}
+
 mod host_only {
     use super::*;
+
+    #[test]
+    fn sets_and_lists_of_integers_answer_as_in_redis_while_they_widen_grow_and_take_text() {
+        let cluster = Cluster::start();
+        let (_redis, address) = cluster.start_redis(&[]);
+        let (mut ours, mut theirs) = (cluster.client(1), Client::connect(&address).unwrap());
+        for bits in [0, 8, 23, 54] {
+            let mut lines = vec!["DEL set list".to_owned()];
+            for count in 0..515i64 {
+                let number = (count << (bits * count / 512)) * (1 - count % 2 * 2);
+                lines.extend([
+                    format!("SADD set {number} {number}"),
+                    format!("LPUSH list {number} {number}"),
+                ]);
+                lines.extend((count < 512).then(|| "SMEMBERS set".into()));
+                lines.extend([
+                    format!("SMISMEMBER set {number} 0{number} 2"),
+                    "OBJECT ENCODING set".into(),
+                ]);
+            }
+            let last = "RPUSH list text 007 -0 9223372036854775808; LSET list 3 \0; LREM list 1 0; LPOS list -1; \
+            LRANGE list 0 -1; DEL set; SADD set 1 -300 text; SMISMEMBER set 1 -300 text 2; OBJECT ENCODING set";
+            lines.extend(last.split("; ").map(String::from));
+            let commands = Vec::from_iter(lines.iter().map(|line| Vec::from_iter(line.split(' '))));
+            let replies = ours.pipeline(&commands).into_iter().zip(theirs.pipeline(&commands));
+            replies
+                .zip(&lines)
+                .for_each(|((ours, theirs), line)| assert_eq!(ours, theirs, "{line}"));
+        }
+    }
+
+    #[test]
+    fn an_element_of_a_long_list_takes_little_more_than_a_byte_beyond_its_own() {
+        let cluster = Cluster::plan().with_copies(1).launch();
+        let mut client = cluster.client(1);
+        let used = || {
+            cluster.clients().map(|mut client| client.info("arena_used_bytes")).iter().sum::<u64>()
+        };
+        for (prefix, bytes) in [("member:", 16), ("", 4)] {
+            let push = |batch: u64| {
+                let elements = (0..1000)
+                    .map(|number| format!("{prefix}{}", 100_000_000 + 1000 * batch + number));
+                Vec::from_iter(["RPUSH".into(), "list".into()].into_iter().chain(elements))
+            };
+            assert_eq!(client.pipeline((0..400).map(push)).last(), Some(&Reply::Integer(400_000)));
+            eventually("spares are given back", || {
+                (used() < 400_000 * (bytes + 1) * 102 / 100).then_some(())
+            });
+            assert_eq!(client.run("FLUSHALL"), ok());
+        }
+    }
 
     #[test]
     fn a_write_that_cannot_fit_changes_nothing_and_a_delete_makes_room_at_once() {

@@ -1,4 +1,4 @@
-//! A value of each type, and reading them back. `tests/formats/3` holds these, so they must not change.
+//! A value of each type, and reading them back. `tests/formats` holds these, so they must not change.
 
 use crate::client::{Client, Reply};
 
@@ -57,4 +57,9 @@ pub fn contents(client: &mut Client, prefix: &str) -> Vec<Reply> {
     }
     assert_eq!(replies.iter().find(|reply| reply.code().is_some()), None);
     replies
+}
+
+/// They rise, and are enough for a list to have pages.
+pub fn integers() -> Vec<String> {
+    (-400..1200i64).map(|number| number.pow(3).to_string()).collect()
 }

@@ -59,10 +59,14 @@ mod host_only {
         }
     }
 
-    /// That directory has packed values, and values with tiny pages. They must also take further writes.
+    /// These have packed values, and values with tiny pages. They must also take further writes.
     #[test]
-    fn a_directory_with_every_type_opens_whole() {
-        let cluster = open_format(3);
+    fn directories_with_every_type_open_whole() {
+        (3..=4).for_each(check_every_type);
+    }
+
+    fn check_every_type(format: u32) {
+        let cluster = open_format(format);
         let (_redis, address) = cluster.start_redis(&[]);
         let (mut ours, mut theirs) = (cluster.client(1), Client::connect(&address).unwrap());
         for (prefix, members) in [("packed:", 10), ("paged:", 30)] {
@@ -78,6 +82,21 @@ mod host_only {
                 samples::contents(&mut theirs, prefix)
             );
         }
+    }
+
+    #[test]
+    fn a_directory_with_sets_and_lists_of_integers_opens_whole() {
+        let cluster = open_format(4);
+        let (mut client, numbers) = (cluster.client(1), samples::integers());
+        let elements = numbers.iter().map(String::as_str).chain(["text"]);
+        assert_eq!(
+            client.run("LRANGE integers:list 0 -1").parts(),
+            Vec::from_iter(elements.map(bulk))
+        );
+        assert_eq!(
+            client.run("SMEMBERS integers:set").parts(),
+            Vec::from_iter(numbers[..500].iter().map(bulk))
+        );
     }
 
     fn open_format(format: u32) -> Cluster {

@@ -1,8 +1,11 @@
 //! Lists: a tree of elements, by their places.
 //!
 //! ```text
-//! the root:  | whether any element has ever had pages: 1 byte | tree |
+//! the root:  | zero: 6 bits | has bare integers: 1 | any element has ever had pages: 1 | tree |
 //! ```
+//!
+//! A list's first element chooses its [`Coding`] for life, since a change would rewrite every page. A
+//! wrong choice costs a byte for each element.
 
 use std::ops::{Deref, DerefMut, Range};
 
@@ -11,14 +14,19 @@ use locokv_store::{Encoding, Entry, ValueType};
 use crate::error::Result;
 use crate::sizes::Sizes;
 use crate::storage::block::{self, Block};
+use crate::storage::element::Coding;
 use crate::storage::tree::{Order, Seek, Tree};
 use crate::storage::{element, root};
+
+const HAS_LONG_ELEMENTS: u8 = 1;
+const HAS_BARE_INTEGERS: u8 = 2;
 
 /// A key's list, which is empty if the key is absent. Changes must be [saved](List::save).
 pub struct List<E> {
     entry: E,
     sizes: &'static Sizes,
     tree: Tree,
+    coding: Coding,
     /// If not, a range can be removed without being read.
     has_long_elements: bool,
     is_changed: bool,
@@ -29,8 +37,11 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
     pub fn open(entry: E, sizes: &'static Sizes) -> Result<Self> {
         let root = root::open(&entry, ValueType::List)?;
         let tree = Tree::open(root.map(|root| &root[1..]), Order::Unsorted, sizes);
-        let has_long_elements = root.is_some_and(|root| root[0] == 1);
-        Ok(Self { entry, sizes, tree, has_long_elements, is_changed: false })
+        let flags = root.map_or(0, |root| root[0]);
+        let has_long_elements = flags & HAS_LONG_ELEMENTS != 0;
+        let coding =
+            if flags & HAS_BARE_INTEGERS == 0 { Coding::Plain } else { Coding::BareIntegers };
+        Ok(Self { entry, sizes, tree, coding, has_long_elements, is_changed: false })
     }
 
     pub fn entry(&self) -> &Entry<'v> {
@@ -50,7 +61,9 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
     /// Shows `read` the element at an index that the list has.
     #[inline]
     pub fn get<T>(&self, index: u64, read: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        self.tree.get(&self.entry, index, |cell| Ok(read(&element::text(&self.entry, cell)?)))?
+        self.tree.get(&self.entry, index, |cell| {
+            Ok(read(&element::text(&self.entry, &self.coding.decode(cell))?))
+        })?
     }
 
     pub fn for_each(
@@ -61,7 +74,7 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
     ) -> Result<()> {
         self.tree.expect(&self.entry, indexes.end.saturating_sub(indexes.start))?;
         self.tree.for_each(&self.entry, indexes, is_reversed, |cell| {
-            visit(&element::text(&self.entry, cell)?).map(|()| true)
+            visit(&element::text(&self.entry, &self.coding.decode(cell))?).map(|()| true)
         })
     }
 
@@ -76,7 +89,7 @@ impl<'v, E: Deref<Target = Entry<'v>>> List<E> {
         let mut rest = indexes.clone();
         self.tree.for_each(&self.entry, indexes, is_reversed, |cell| {
             let index = if is_reversed { rest.next_back() } else { rest.next() };
-            Ok(!element::is(&self.entry, cell, wanted)?
+            Ok(!element::is(&self.entry, &self.coding.decode(cell), wanted)?
                 || visit(index.expect("each cell has one"))?)
         })
     }
@@ -110,7 +123,8 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> List<E> {
         self.is_changed |= !indexes.is_empty();
         if self.has_long_elements {
             self.tree.for_each(&self.entry, indexes.clone(), false, |cell| {
-                long.extend(element::has_pages(cell).then(|| cell.to_vec()));
+                let cell = self.coding.decode(cell);
+                long.extend(element::has_pages(&cell).then(|| cell.to_vec()));
                 Ok(true)
             })?;
         }
@@ -129,7 +143,11 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> List<E> {
         if self.is_changed && self.is_empty() {
             self.entry.delete();
         } else if self.is_changed {
-            let mut root = vec![u8::from(self.has_long_elements)];
+            let flag = |is_set, flag| if is_set { flag } else { 0 };
+            let mut root = vec![
+                flag(self.has_long_elements, HAS_LONG_ELEMENTS)
+                    | flag(self.coding == Coding::BareIntegers, HAS_BARE_INTEGERS),
+            ];
             self.tree.write_to(&mut root);
             root::save(
                 &mut self.entry,
@@ -143,10 +161,13 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> List<E> {
 
     #[inline]
     fn cell<'t>(&mut self, text: &'t [u8]) -> element::Bytes<'t> {
+        if self.is_empty() {
+            self.coding = Coding::suiting(text);
+        }
         let cell = element::cell(&mut self.entry, self.sizes, text);
         self.has_long_elements |= element::has_pages(&cell);
         self.is_changed = true;
-        cell
+        self.coding.encode(text, cell)
     }
 
     /// Gives the old cell.
@@ -155,7 +176,7 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> List<E> {
         let mut old = smallvec::SmallVec::new();
         self.is_changed = true;
         self.tree.edit_leaf(&mut self.entry, Seek::Rank(index), &mut |bytes, index| {
-            old.extend_from_slice(Block::new(bytes).get(index));
+            old.extend_from_slice(&self.coding.decode(Block::new(bytes).get(index)));
             block::splice(bytes, index..index + 1, new);
         })?;
         Ok(old)

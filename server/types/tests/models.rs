@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use locokv_store::Entry;
+use locokv_store::{Attributes, Entry, ValueType};
 use locokv_types::hashes::Hash;
 use locokv_types::lists::List;
 use locokv_types::sets::Set;
@@ -124,6 +124,63 @@ fn a_set_is_a_set_and_a_scan_finds_all_that_stay_in_it() {
                 assert_eq!(std::mem::replace(owed, model.clone()), BTreeSet::new());
             }
         },
+    );
+}
+
+#[test]
+fn a_set_of_integers_of_any_width_is_in_order() {
+    for_each_seed(|random, entry, model: &mut BTreeSet<i64>, grows| {
+        // Each is at an edge of its width, and the wider ones come as the set grows.
+        let edge = i64::MIN >> (56 - 8 * random.random_range(0..=model.len().min(14) / 2));
+        let mut number = edge.wrapping_add(random.random_range(-9..9)) ^ -random.random_range(0..2);
+        let mut set = Set::open(&mut *entry, TINY).unwrap();
+        if grows && model.len() < 80 {
+            assert_eq!(set.insert(number.to_string().as_bytes()), Ok(model.insert(number)));
+        } else {
+            number = *model.iter().chain([&number]).choose(random).unwrap();
+            assert_eq!(set.remove(number.to_string().as_bytes()), Ok(model.remove(&number)));
+        }
+        assert_eq!(set.remove(format!("+{number}").as_bytes()), Ok(false));
+        set.save();
+        let (set, texts) = (Set::open(&*entry, TINY).unwrap(), model.iter().map(i64::to_string));
+        let texts = Vec::from_iter(texts.map(String::into_bytes));
+        assert_eq!((members(&set), set.len()), (texts.clone(), texts.len() as u64));
+        assert_eq!(set.contains(number.to_string().as_bytes()), Ok(model.contains(&number)));
+        assert!(set.is_empty() || texts.contains(&set.random(random, <[u8]>::to_vec).unwrap()));
+    });
+}
+
+fn members(set: &Set<&Entry<'_>>) -> Vec<Vec<u8>> {
+    let mut all = Vec::new();
+    set.for_each(|member| {
+        all.push(member.to_vec());
+        Ok(true)
+    })
+    .unwrap();
+    all
+}
+
+#[test]
+fn integers_that_format_2_has_stored_are_read_and_added_to() {
+    let stored = |value_type, root: &'static [u8]| {
+        let mut entry = Entry::default();
+        entry.set_with(root, Attributes { value_type, ..Attributes::default() });
+        entry
+    };
+    let mut entry = stored(ValueType::Set, b"\0\x02\0\x03\x01\xf9\xd0\x077");
+    let mut set = Set::open(&mut entry, TINY).unwrap();
+    assert_eq!([&b"1000"[..], b"8"].map(|member| set.insert(member)), [Ok(false), Ok(true)]);
+    set.save();
+    assert_eq!(members(&Set::open(&entry, TINY).unwrap()), [&b"7"[..], b"8", b"1000"]);
+
+    let mut entry = stored(ValueType::List, b"\0\0\x02\0\x03\x01\xf9\xd0\x077");
+    let mut list = List::open(&mut entry, TINY).unwrap();
+    list.insert(0, b"8").unwrap();
+    list.save();
+    let list = List::open(&entry, TINY).unwrap();
+    assert_eq!(
+        [0, 1, 2].map(|index| list.get(index, <[u8]>::to_vec).unwrap()),
+        [&b"8"[..], b"1000", b"7"]
     );
 }
 

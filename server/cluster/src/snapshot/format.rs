@@ -15,14 +15,15 @@
 //!
 //! An item is a slot: a whole value, a root or a page, whose key is its name. An item with no kind is a whole
 //! string, and format 1 has only those. A partition's pages come before its keys. The store gives the
-//! layout of a head and a name, and `locokv-types` those of roots and pages.
+//! layout of a head and a name, and `locokv-types` those of roots and pages. Format 2 is
+//! format 3 without the compact forms that sets and lists of integers have there.
 
 use loco_core::NodeId;
 
 use crate::state::{ClusterId, SaveId};
 
 pub(super) const MAGIC: [u8; 8] = *b"LOCOKVSN";
-pub(super) const FORMAT: u32 = 2;
+pub(super) const FORMAT: u32 = 3;
 pub(super) const HEADER: u16 = 0xfffe;
 pub(super) const END: u16 = 0xffff;
 pub(super) const BLOCK_HEAD_BYTES: usize = 6;

@@ -46,4 +46,4 @@ pub use placement::{Condition, Epoch, Placement, Replica};
 pub(crate) use route::{PartitionMap, Route};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 5;
+pub(crate) const LAYOUT_VERSION: u32 = 6;

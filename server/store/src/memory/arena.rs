@@ -69,8 +69,9 @@ impl Arena {
         let offsets = wanted.iter().map(take).collect();
         // Spares shrink with the free memory, so that they never cause a refusal worth the name.
         let most = MAX_SPARE_BYTES.min(self.available(Priority::Growth) / 256) & !7;
-        let least = wanted.last().map_or(u64::MAX, |(len, _)| len * 8);
-        let spare = if least <= most { self.take(least, most) } else { None };
+        // Whole slots of the last size, since a rest would become a hole that only smaller slots could fill.
+        let spare = wanted.last().map(|&(len, _)| len).filter(|len| len * 8 <= most);
+        let spare = spare.and_then(|len| self.take(len * 8, most - most % len));
         Grant { offsets, spare: spare.unwrap_or_default(), free_bytes: self.free_bytes }
     }
 
@@ -249,6 +250,14 @@ mod tests {
             }
             assert_eq!((arena.largest_hole().len, arena.free_bytes()), (free_bytes, free_bytes));
         });
+    }
+
+    #[test]
+    fn a_spare_is_used_up_by_slots_of_the_size_that_was_asked_for() {
+        for len in [56, 1056, 7424] {
+            let spare = Arena::new(1 << 30).grant(&[(len, Priority::Growth)]).spare;
+            assert_eq!(spare.len, MAX_SPARE_BYTES / len * len);
+        }
     }
 
     #[test]

@@ -8,6 +8,13 @@
 //! ```
 //!
 //! A long element has pages to itself, so that changing its neighbours does not copy it.
+//!
+//! Where most elements are integers, a [`Coding`] moves the extra byte from those to the others:
+//!
+//! ```text
+//! an integer:  | zigzag, little-endian, with no zeros at the end |
+//! any other:   | its cell, as above | 0 |
+//! ```
 
 use std::borrow::Cow;
 use std::ops::{Deref, Range};
@@ -41,16 +48,52 @@ impl Deref for Bytes<'_> {
     }
 }
 
+/// How a collection stores its cells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Coding {
+    Plain,
+    BareIntegers,
+}
+
+impl Coding {
+    /// The better one for elements that are like `text`.
+    #[inline]
+    pub fn suiting(text: &[u8]) -> Self {
+        if parse_integer(text).is_some() { Self::BareIntegers } else { Self::Plain }
+    }
+
+    /// What is stored for `text`, whose cell this is.
+    #[inline]
+    pub fn encode<'a>(self, text: &[u8], cell: Bytes<'a>) -> Bytes<'a> {
+        if self == Self::Plain {
+            return cell;
+        }
+        match parse_integer(text).filter(|_| !has_pages(&cell)) {
+            Some(number) => zigzag_behind(&[], number),
+            None => Bytes::Any([&cell[..], &[0]].concat().into()),
+        }
+    }
+
+    /// A cell with the string that `stored` was [encoded](Self::encode) from.
+    #[inline]
+    pub fn decode(self, stored: &[u8]) -> Bytes<'_> {
+        match (self, stored) {
+            (Self::Plain, cell) | (Self::BareIntegers, [cell @ .., 0]) => Bytes::Any(cell.into()),
+            (Self::BareIntegers, digits) => {
+                let mut cell = [INTEGER; _];
+                cell[1..=digits.len()].copy_from_slice(digits);
+                Bytes::Short(cell, 1 + digits.len() as u8)
+            }
+        }
+    }
+}
+
 /// The one cell of a string that is never put in pages, so that equal strings have equal cells.
 #[inline]
 pub(crate) fn inline_cell(text: &[u8]) -> Bytes<'_> {
     let may_be_integer = (3..=20).contains(&text.len()) && text[1..].iter().all(u8::is_ascii_digit);
     match (text, may_be_integer.then(|| parse_integer(text)).flatten()) {
-        (_, Some(number)) => {
-            let (zigzag, mut cell) = ((number << 1 ^ number >> 63) as u64, [INTEGER; _]);
-            cell[1..9].copy_from_slice(&zigzag.to_le_bytes());
-            Bytes::Short(cell, 9 - zigzag.leading_zeros() as u8 / 8)
-        }
+        (_, Some(number)) => zigzag_behind(&[INTEGER], number),
         ([ESCAPED..=u8::MAX, ..], _) => Bytes::Any([&[ESCAPED], text].concat().into()),
         _ => Bytes::Any(text.into()),
     }
@@ -125,6 +168,14 @@ pub(crate) fn release(entry: &mut Entry<'_>, cell: &[u8]) {
     if let Some((first, indexes, _)) = pages_of(cell) {
         indexes.for_each(|index| entry.remove_page(first + index));
     }
+}
+
+#[inline]
+fn zigzag_behind(prefix: &[u8], number: i64) -> Bytes<'static> {
+    let (zigzag, mut bytes) = ((number << 1 ^ number >> 63) as u64, [0; _]);
+    bytes[..prefix.len()].copy_from_slice(prefix);
+    bytes[prefix.len()..][..8].copy_from_slice(&zigzag.to_le_bytes());
+    Bytes::Short(bytes, prefix.len() as u8 + 8 - zigzag.leading_zeros() as u8 / 8)
 }
 
 /// The number of its first page, the indexes of all, and its length.

@@ -9,11 +9,13 @@
 //! | `block` | a sequence of byte strings, called cells, in one root or page |
 //! | `element` | a client's string as a cell: as it is, as a number, or in pages of its own |
 //! | `root` | opening and saving a collection's root |
+//! | `integers` | a small set of integers |
 //! | `table` | a hash table, for hashes, sets and the scores of sorted sets |
 //! | `tree` | a B+tree with counts, for lists, streams and the order of sorted sets |
 
 pub(crate) mod block;
 pub(crate) mod element;
+pub(crate) mod integers;
 pub(crate) mod root;
 pub(crate) mod table;
 pub(crate) mod tree;

@@ -149,7 +149,8 @@ impl Tree {
         let most = self.page_bytes(node.height);
         let is_busy = most == self.sizes.node_bytes
             || (pages >= MANY_PAGES && (node.is_first || node.is_last));
-        most.saturating_sub(len).min(if is_busy { most } else { len / 8 + 64 })
+        // A slot is whole words, and one more byte than `most` would take the next size of slot.
+        most.saturating_sub(len.next_multiple_of(8)).min(if is_busy { most } else { len / 8 + 64 })
     }
 }
 
