@@ -40,8 +40,8 @@ pub(crate) fn sleep_flag(thread: ThreadId) -> u64 {
     (u64::from(thread.0) + 1) * CACHE_LINE
 }
 
-/// How far ahead of a long read its cache lines are asked for.
-const READ_AHEAD_BYTES: usize = 2 << 10;
+/// A longer read asks for its cache lines ahead of time, by this far.
+const READ_AHEAD_BYTES: usize = 4 << 10;
 const STEP_BYTES: usize = 256;
 
 /// Starts loading the cache line at `address`, which need not be valid.
@@ -231,12 +231,25 @@ impl Memory {
     #[inline(always)]
     pub fn read_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
         if len > READ_AHEAD_BYTES {
-            return self.read_long_to_vec(offset, len, into);
+            into.clear();
+            into.reserve_exact(len);
+            return self.append_long_to_vec(offset, len, into);
         }
         if into.len() != len {
             into.resize(len, 0);
         }
         self.read_words(offset, into);
+    }
+
+    /// As [`Memory::read_to_vec`], behind what the vector has.
+    #[inline(always)]
+    pub fn append_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
+        if len > READ_AHEAD_BYTES {
+            return self.append_long_to_vec(offset, len, into);
+        }
+        let start = into.len();
+        into.resize(start + len, 0);
+        self.read_words(offset, &mut into[start..]);
     }
 
     #[inline(never)]
@@ -247,13 +260,11 @@ impl Memory {
     }
 
     #[inline(never)]
-    fn read_long_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
-        let mut part = [0; STEP_BYTES];
-        into.clear();
-        into.reserve_exact(len);
+    fn append_long_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
+        into.reserve(len);
         for (start, len) in self.steps(offset, len) {
-            self.read_words(start, &mut part[..len]);
-            into.extend_from_slice(&part[..len]);
+            let words = self.words(start, len).iter();
+            into.extend(words.flat_map(|word| word.load(Relaxed).to_ne_bytes()));
         }
     }
 

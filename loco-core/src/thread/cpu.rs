@@ -52,9 +52,24 @@ impl Thread {
             return *bytes = self.read(address, len);
         };
         self.0.counters.gets.add((address.node != self.node()).into());
+        self.fenced_read(|| memory.read_to_vec(address.offset, len, bytes));
+    }
+
+    /// Goes on with a [read](Thread::read_into), and appends the copy to `bytes`.
+    #[inline]
+    #[doc(hidden)]
+    pub fn read_rest(&self, address: Address, len: usize, bytes: &mut Vec<u8>) {
+        match self.mapped(address.node) {
+            Some(memory) => self.fenced_read(|| memory.append_to_vec(address.offset, len, bytes)),
+            None => bytes.extend_from_slice(&self.read(address, len)),
+        }
+    }
+
+    #[inline(always)]
+    fn fenced_read(&self, read: impl FnOnce()) {
         // The CPU would let these loads pass an earlier put.
         self.memory_fence();
-        memory.read_to_vec(address.offset, len, bytes);
+        read();
         // Keeps later accesses from being satisfied before these loads.
         fence(Acquire);
     }

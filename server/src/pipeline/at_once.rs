@@ -1,12 +1,15 @@
 //! The fast path: single-key commands that the store can answer without waiting.
 
 use locokv_commands::{Request, Session};
-use locokv_store::{Change, Entries, Entry, Error, Key, Worker};
+use locokv_store::{Change, Entries, Entry, Error, Key, Load, Worker};
 
 /// The clock is read after commands whose values come to this much.
 const UNTIMED_BYTES: usize = 8 << 20;
 /// A longer value takes a sub-batch, which reserves memory for its copies.
 const MAX_AT_ONCE_BYTES: usize = 256 << 10;
+
+/// GET copies a value of this length straight from its slot into the reply.
+const DIRECT_BYTES: usize = 8 << 10;
 
 /// Runs requests until one would have to wait. Gives their number, and a bit for each that failed.
 pub(super) fn run_at_once<'a>(
@@ -29,6 +32,13 @@ pub(super) fn run_at_once<'a>(
             break;
         }
         bytes += key.size_hint();
+        if key.size_hint() >= DIRECT_BYTES
+            && request.is_get()
+            && get_directly(session, worker, key, &mut entry, output)
+        {
+            ran += 1;
+            continue;
+        }
         let mut answer = |entry: &mut Entry<'a>| {
             is_error = request.execute(session, Entries::one(entry), output);
             if session.lacks_memory() {
@@ -73,4 +83,19 @@ pub(super) fn run_at_once<'a>(
         ran = confirmed.0;
     }
     (ran, failed)
+}
+
+/// Gives false, with nothing written, if the command must run as usual.
+#[inline(never)]
+fn get_directly(
+    session: &Session,
+    worker: &Worker,
+    key: &Key<'_>,
+    entry: &mut Entry<'_>,
+    output: &mut Vec<u8>,
+) -> bool {
+    worker.read_at_once(key, Load::Presence, entry)
+        && Request::answer_get(session, entry, output, |output| {
+            worker.append_long_value(key, entry, output)
+        })
 }

@@ -196,6 +196,12 @@ impl Worker {
         read::read_at_once(&self.parts.reader, key, load, entry)
     }
 
+    /// Appends the long value of an entry that was [read at once](Worker::read_at_once) with
+    /// [`Load::Presence`]. If it gives false, what it has appended means nothing.
+    pub fn append_long_value(&self, key: &Key<'_>, entry: &Entry<'_>, into: &mut Vec<u8>) -> bool {
+        read::append_long_value(&self.parts.reader, key, entry, into)
+    }
+
     /// Reads prefetched keys side by side, each by itself. Those that it does not show to `inspect`
     /// need [`Worker::read`], or after a timeout have timed out.
     pub fn read_each<'value>(

@@ -98,9 +98,7 @@ impl Responder<'_> {
                 if (offset, len) != (FENCE_WORD, WORD) {
                     check(offset, len)?;
                 }
-                let start = output.len();
-                output.resize(start + len, 0);
-                memory.read(offset, &mut output[start..]);
+                memory.append_to_vec(offset, len, output);
                 // Keeps later operations behind the get, which is why a remote fence sends nothing.
                 fence(Acquire);
             }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use locokv_resp::{Arguments, Reply, parse_integer};
-use locokv_store::{Database, Entries, Entry, Load};
+use locokv_store::{Database, Entries, Entry, Load, ValueType};
 
 use super::call::{Call, Outcome};
 use super::command::{Action, Command, Flags, HEAVY, Keys, NO_AUTH, PADS, Run};
@@ -147,6 +147,35 @@ impl<'a> Request<'a> {
         }
         session.counts().record_lookups(hits, keys - hits);
         finish_reply(outcome, session, output, start)
+    }
+
+    /// Whether its reply is its key's whole string.
+    #[inline]
+    pub fn is_get(&self) -> bool {
+        self.is("get")
+    }
+
+    /// Answers a [GET](Request::is_get) of a string with no pages, which `append` copies into the output.
+    /// If this gives false, nothing is written, and the command must [run](Request::execute) as usual.
+    pub fn answer_get(
+        session: &Session,
+        entry: &Entry<'_>,
+        output: &mut Vec<u8>,
+        append: impl FnOnce(&mut Vec<u8>) -> bool,
+    ) -> bool {
+        if entry.value_type() != Some(ValueType::String) || entry.is_paged() {
+            return false;
+        }
+        session.clear_lack_of_memory();
+        let start = output.len();
+        let mut reply = session.reply(output);
+        if !(reply.start_bulk(entry.len()) && append(reply.output)) {
+            output.truncate(start);
+            return false;
+        }
+        reply.end_bulk();
+        session.counts().record_lookups(1, 0);
+        true
     }
 
     /// Runs any command that has no keys, or refuses any that `Request::check` does.

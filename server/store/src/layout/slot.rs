@@ -275,6 +275,13 @@ pub(crate) fn part(copy: &[u8]) -> Part {
     }
 }
 
+/// The checksum of the value, if the image is long.
+#[inline]
+pub(crate) fn value_checksum(copy: &[u8]) -> Option<u64> {
+    let shape = Shape::of(word(copy, 2));
+    shape.is_long.then(|| word(copy, shape.key_start / WORD - 1))
+}
+
 /// Where the key ends in the slot that starts with `header`. Nothing is validated.
 pub(crate) fn key_end(header: &[u8]) -> usize {
     Shape::of(word(header, 2)).value_start

@@ -28,6 +28,12 @@ impl Arenas {
         self.region.at(node, location.offset())
     }
 
+    /// The word at `offset` in a slot.
+    #[inline]
+    pub fn address_in(&self, node: NodeId, location: Location, offset: usize) -> Address {
+        self.region.at(node, location.offset() + offset as u64)
+    }
+
     pub fn own_address(&self, offset: u64) -> Address {
         self.region.at(self.me, offset)
     }
