@@ -14,27 +14,59 @@ pub(crate) fn from_reply(lua: &Lua, bytes: &mut &[u8]) -> mlua::Result<Value> {
     let (text, number) = (&line[1..end], parse_integer(&line[1..end]).unwrap_or(0));
     let wrapped =
         |field: &str, value: Value| lua.create_table_from([(field, value)]).map(Value::Table);
+    let string = |text: &[u8]| lua.create_string(text).map(Value::String);
     match (line[0], number) {
-        (b'+', _) => wrapped("ok", Value::String(lua.create_string(text)?)),
-        (b'-', _) => wrapped("err", Value::String(lua.create_string(text)?)),
+        (b'+', _) => wrapped("ok", string(text)?),
+        (b'-', _) => wrapped("err", string(text)?),
+        (b'(', _) => wrapped("big_number", string(text)?),
         (b':', _) => Ok(Value::Number(number as f64)),
-        (b'_', _) => Ok(Value::Nil),
-        (_, -1) => Ok(Value::Boolean(false)),
-        (b'$', len) => lua
-            .create_string(
-                &bytes.split_off(..len as usize + 2).expect("it is whole")[..len as usize],
-            )
-            .map(Value::String),
-        (kind, len) => {
-            let table = lua.create_table()?;
-            for index in 1..=len {
-                let key =
-                    if kind == b'%' { from_reply(lua, bytes)? } else { Value::Integer(index) };
-                table.raw_set(key, from_reply(lua, bytes)?)?;
-            }
-            if kind == b'%' { wrapped("map", Value::Table(table)) } else { Ok(Value::Table(table)) }
+        (b',', _) => {
+            let double = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+            wrapped("double", Value::Number(double.unwrap_or(f64::NAN)))
         }
+        (b'#', _) => Ok(Value::Boolean(text == b"t")),
+        (b'_', _) => Ok(Value::Nil),
+        (b'$' | b'*', -1) => Ok(Value::Boolean(false)),
+        (b'$', len) => string(take_string(bytes, len as usize)),
+        (b'=', len) => {
+            let (format, text) = take_string(bytes, len as usize).split_at("txt:".len());
+            let fields = [("format", string(&format[..3])?), ("string", string(text)?)];
+            wrapped("verbatim_string", Value::Table(lua.create_table_from(fields)?))
+        }
+        (b'*', len) => {
+            table_of(lua, len, |index| Ok((Value::Integer(index), from_reply(lua, bytes)?)))
+        }
+        (b'%', len) => wrapped(
+            "map",
+            table_of(lua, len, |_| Ok((from_reply(lua, bytes)?, from_reply(lua, bytes)?)))?,
+        ),
+        (b'~', len) => wrapped(
+            "set",
+            table_of(lua, len, |_| Ok((from_reply(lua, bytes)?, Value::Boolean(true))))?,
+        ),
+        (kind, _) => Err(mlua::Error::runtime(format!(
+            "a reply has the unknown type {:?}",
+            char::from(kind)
+        ))),
     }
+}
+
+fn take_string<'a>(bytes: &mut &'a [u8], len: usize) -> &'a [u8] {
+    &bytes.split_off(..len + 2).expect("the string is whole")[..len]
+}
+
+/// `entry` gets the numbers from 1 to `len`, and gives a key and its value.
+fn table_of(
+    lua: &Lua,
+    len: i64,
+    mut entry: impl FnMut(i64) -> mlua::Result<(Value, Value)>,
+) -> mlua::Result<Value> {
+    let table = lua.create_table()?;
+    for index in 1..=len {
+        let (key, value) = entry(index)?;
+        table.raw_set(key, value)?;
+    }
+    Ok(Value::Table(table))
 }
 
 /// A table can hold another many times over, so the reply is under the script's bounds too.
@@ -109,4 +141,31 @@ impl Writer<'_, '_> {
 
 pub(crate) fn number(value: &Value) -> Option<f64> {
     value.as_number().or(value.as_integer().map(|number| number as f64))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_type_of_resp3_becomes_the_value_that_redis_gives_a_script() {
+        let lua = Lua::new();
+        for (reply, check) in [
+            (",1.5\r\n", "v.double == 1.5"),
+            (",3\r\n", "v.double == 3"),
+            (",-1\r\n", "v.double == -1"),
+            (",-inf\r\n", "v.double == -1/0"),
+            ("(-1\r\n", "v.big_number == '-1'"),
+            ("#t\r\n", "v == true"),
+            ("#f\r\n", "v == false"),
+            ("_\r\n", "v == nil"),
+            ("=6\r\ntxt:ab\r\n", "v.verbatim_string.format .. v.verbatim_string.string == 'txtab'"),
+            ("~2\r\n$1\r\na\r\n$1\r\nb\r\n", "v.set.a == true and v.set.b == true and #v == 0"),
+            ("%1\r\n$1\r\na\r\n*2\r\n,2\r\n:7\r\n", "v.map.a[1].double == 2 and v.map.a[2] == 7"),
+        ] {
+            let mut bytes = reply.as_bytes();
+            lua.globals().set("v", from_reply(&lua, &mut bytes).unwrap()).unwrap();
+            assert!(bytes.is_empty() && lua.load(check).eval::<bool>().unwrap(), "{reply:?}");
+        }
+    }
 }

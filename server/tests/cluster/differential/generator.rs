@@ -189,11 +189,14 @@ fn queueable(random: &mut SmallRng, has_collections: bool) -> Words {
         [vec![name.into(), code, keys.len().to_string()], keys, arguments].concat()
     };
     match random.random_range(0..20) {
-        0 => script(
-            &pick(random, &["EVAL", "EVAL", "EVAL_RO"]),
-            "return redis.call(unpack(ARGV))".into(),
-            valid(random, templates),
-        ),
+        0 => {
+            let command = valid(random, templates);
+            // In RESP3 these give maps, whose order a Lua table loses.
+            let has_maps = command[0] == "XINFO" || command[0].starts_with("XREAD");
+            let protocol = if has_maps { 2 } else { random.random_range(2..=3) };
+            let code = format!("redis.setresp({protocol}) return redis.call(unpack(ARGV))");
+            script(&pick(random, &["EVAL", "EVAL", "EVAL_RO"]), code, command)
+        }
         1 => script("EVAL", pick(random, SCRIPTS), vec![fill(random, "$v")]),
         2 | 3 => maybe_invalid(random, QUEUEABLE),
         4 if has_collections => valid(random, ON_NAMES),
