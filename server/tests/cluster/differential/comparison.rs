@@ -20,6 +20,9 @@ pub fn normalize(command: &[String], queued: &[Words], reply: &mut Reply) {
         ("HSCAN" | "SSCAN" | "ZSCAN", Reply::Array(parts)) => {
             if command[2] == "0" && command[3..].starts_with(&["COUNT".into(), "99999".into()]) {
                 sort(&mut parts[1], if name == "SSCAN" { 1 } else { 2 });
+                if let ("ZSCAN", Reply::Array(pairs)) = (name.as_str(), &mut parts[1]) {
+                    pairs.iter_mut().skip(1).step_by(2).for_each(shorten_huge_score);
+                }
             } else {
                 parts.fill(Reply::Nil);
             }
@@ -38,6 +41,15 @@ fn sort(reply: &mut Reply, together: usize) {
         let mut chunks: Vec<_> = parts.chunks(together).collect();
         chunks.sort();
         *parts = chunks.concat();
+    }
+}
+
+/// Redis's `ZSCAN` writes a whole score of 1e17 or more in one of two ways, by the set's encoding.
+fn shorten_huge_score(score: &mut Reply) {
+    if let Ok(number) = score.text().parse::<f64>()
+        && number.abs() >= 1e17
+    {
+        *score = bulk(&format!("{number:e}"));
     }
 }
 
