@@ -115,7 +115,7 @@ pub enum Action {
     Top,
     /// Write keys and their expiry times to a file. All databases, unless -n names one
     Export(Export),
-    /// Set the keys of such a file, or of a running Redis. -n puts them all in one database
+    /// Load keys from an export file, or from a running Redis. -n puts them all in one database
     Import(Import),
     /// Describe one of the server's commands, or list them
     Help {
@@ -147,7 +147,7 @@ pub struct Import {
     /// The authorities to trust for a rediss:// source [default: the system's]
     #[arg(long, value_name = "FILE", requires = "from", conflicts_with = "file")]
     pub from_cacert: Option<PathBuf>,
-    /// Only the server's keys that match this glob
+    /// Only the source's keys that match this glob
     #[arg(long, requires = "from", conflicts_with = "file")]
     pub pattern: Option<String>,
     /// Overwrite keys that exist

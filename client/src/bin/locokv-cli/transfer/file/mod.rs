@@ -16,7 +16,7 @@ mod sequence;
 
 use std::io::{self, BufRead, Read, Write};
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::record::{BATCH_BYTES, Record};
@@ -175,7 +175,11 @@ impl<'a> Reader<'a> {
     fn parse<T: DeserializeOwned>(&self) -> Result<T, String> {
         let (line, number) = (self.line.trim_ascii(), self.line_number);
         serde_json::from_slice(line).map_err(|cause| {
-            if str::from_utf8(line).is_err_and(|error| error.error_len().is_some()) {
+            let is_open =
+                serde_json::from_slice::<IgnoredAny>(line).is_err_and(|cause| cause.is_eof());
+            if is_open && !self.line.ends_with(b"\n") && number > 1 {
+                return format!("the file is cut short, within line {number}");
+            } else if str::from_utf8(line).is_err_and(|error| error.error_len().is_some()) {
                 return format!("line {number} is not Unicode text. Save the file as UTF-8");
             } else if line.contains(&b'\r') {
                 return format!("line {number} ends in CR alone. Save the file with LF or CRLF");
@@ -233,7 +237,12 @@ mod tests {
 
     #[test]
     fn a_file_that_is_cut_or_has_lost_or_doubled_a_line_is_refused() {
-        assert!((0..TYPES.len() - 1).all(|len| rewritten(&TYPES[..len]).is_err()));
+        let head = TYPES.find('\n').unwrap();
+        assert!((0..head).all(|len| rewritten(&TYPES[..len]).is_err()));
+        for len in head..TYPES.len() - 1 {
+            let problem = rewritten(&TYPES[..len]).unwrap_err();
+            assert!(problem.starts_with("the file is cut short"), "{len}: {problem}");
+        }
         for line in TYPES.split_inclusive('\n') {
             assert!(rewritten(&TYPES.replace(line, "")).is_err(), "{line}");
             assert!(rewritten(&TYPES.replace(line, &line.repeat(2))).is_err(), "{line}");
