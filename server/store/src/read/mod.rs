@@ -5,7 +5,7 @@
 //! | `reader` | getting a key's slots and validating them, which writers do too |
 //! | `lock_free` | the read protocol, and why it is linearizable |
 //! | `prefetched` | its fast paths, for the keys of a pipeline |
-//! | `long_value` | the fast path for a long value, which copies it only once |
+//! | `long_value` | the fast path for a long value, which reads it into the reply |
 //! | `page_reader` | getting a value's pages, and why they are consistent with its root |
 //! | `paging` | running a caller's function, at once or on a fiber, so that it can get pages |
 //! | `entry_pages` | an entry's pages, as that function sees them |
