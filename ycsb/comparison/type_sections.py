@@ -30,7 +30,11 @@ from .stalls import REMOVALS, longest_wait_ms
 # One node may get the whole of each large value.
 ROOMY = Setup(keys=1, members=MILLION, spare_bytes=1 << 30)
 STRING_BYTES = 16 << 20
-MEMORY_MEMBERS = 5 * MILLION
+# A cluster also grows by a few MB that no member owns, so the types with the smallest members get more of them.
+MEMORY_MEMBERS = {
+    **dict.fromkeys(COLLECTIONS, 5 * MILLION),
+    **dict.fromkeys((LIST, INTEGER_SET, INTEGER_LIST), 20 * MILLION),
+}
 
 # A type's rows share its keys and run in this order, so those that leave a mark come last.
 OPERATIONS = {
@@ -136,11 +140,11 @@ def stalls(choice: Choice) -> str:
 
 def member_memory(choice: Choice) -> str:
     cases = {
-        f"{data_type.name}, {members:,} members a key": Keys(data_type, MEMORY_MEMBERS // members, members)
-        for data_type in (*COLLECTIONS, INTEGER_SET, INTEGER_LIST)
+        f"{data_type.name}, {members:,} members a key": Keys(data_type, total // members, members)
+        for data_type, total in MEMORY_MEMBERS.items()
         for members in (10, MILLION)
     }
-    base = replace(ROOMY, members=MEMORY_MEMBERS, is_pinned=False)
+    base = replace(ROOMY, members=max(MEMORY_MEMBERS.values()), is_pinned=False)
     setups, rows = replace(choice, copies=1).setups(base), []
     for name in choice.rows(cases):
         with redis(base) as cluster:
