@@ -40,8 +40,8 @@ pub(crate) fn sleep_flag(thread: ThreadId) -> u64 {
     (u64::from(thread.0) + 1) * CACHE_LINE
 }
 
-/// A longer read asks for its cache lines ahead of time, by this far.
-const READ_AHEAD_BYTES: usize = 4 << 10;
+/// A longer read or write asks for its cache lines ahead of time, by this far.
+const AHEAD_BYTES: usize = 4 << 10;
 const STEP_BYTES: usize = 256;
 
 /// Starts loading the cache line at `address`, which need not be valid.
@@ -220,7 +220,7 @@ impl Memory {
 
     #[inline(always)]
     pub fn read(&self, offset: u64, into: &mut [u8]) {
-        if into.len() > READ_AHEAD_BYTES {
+        if into.len() > AHEAD_BYTES {
             self.read_long(offset, into)
         } else {
             self.read_words(offset, into)
@@ -230,7 +230,7 @@ impl Memory {
     /// As [`Memory::read`], but it does not clear a long vector's memory first.
     #[inline(always)]
     pub fn read_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
-        if len > READ_AHEAD_BYTES {
+        if len > AHEAD_BYTES {
             into.clear();
             into.reserve_exact(len);
             return self.append_long_to_vec(offset, len, into);
@@ -244,7 +244,7 @@ impl Memory {
     /// As [`Memory::read_to_vec`], behind what the vector has.
     #[inline(always)]
     pub fn append_to_vec(&self, offset: u64, len: usize, into: &mut Vec<u8>) {
-        if len > READ_AHEAD_BYTES {
+        if len > AHEAD_BYTES {
             return self.append_long_to_vec(offset, len, into);
         }
         let start = into.len();
@@ -268,12 +268,12 @@ impl Memory {
         }
     }
 
-    /// The offset and the length of each step of a long read. It prefetches as it goes, since the hardware
+    /// The offset and the length of each step of a long copy. It prefetches as it goes, since the hardware
     /// stops doing so at the end of each page.
     #[inline(always)]
     fn steps(&self, offset: u64, len: usize) -> impl Iterator<Item = (u64, usize)> {
         (0..len).step_by(STEP_BYTES).map(move |done| {
-            let ahead = done + READ_AHEAD_BYTES..len.min(done + READ_AHEAD_BYTES + STEP_BYTES);
+            let ahead = done + AHEAD_BYTES..len.min(done + AHEAD_BYTES + STEP_BYTES);
             ahead.step_by(CACHE_LINE as usize).for_each(|line| self.prefetch(offset + line as u64));
             (offset + done as u64, STEP_BYTES.min(len - done))
         })
@@ -293,6 +293,22 @@ impl Memory {
 
     #[inline(always)]
     pub fn write(&self, offset: u64, bytes: &[u8]) {
+        if bytes.len() > AHEAD_BYTES {
+            self.write_long(offset, bytes)
+        } else {
+            self.write_words(offset, bytes)
+        }
+    }
+
+    #[inline(never)]
+    fn write_long(&self, offset: u64, bytes: &[u8]) {
+        for ((start, _), part) in self.steps(offset, bytes.len()).zip(bytes.chunks(STEP_BYTES)) {
+            self.write_words(start, part);
+        }
+    }
+
+    #[inline(always)]
+    fn write_words(&self, offset: u64, bytes: &[u8]) {
         let (fours, rest) = self.words(offset, bytes.len()).as_chunks::<4>();
         let (from_fours, from_rest) = bytes.as_chunks().0.as_chunks::<4>();
         let store =

@@ -52,7 +52,10 @@ impl Thread {
             return *bytes = self.read(address, len);
         };
         self.0.counters.gets.add((address.node != self.node()).into());
-        self.fenced_read(|| memory.read_to_vec(address.offset, len, bytes));
+        self.fenced_read(
+            #[inline(always)]
+            || memory.read_to_vec(address.offset, len, bytes),
+        );
     }
 
     /// Goes on with a [read](Thread::read_into), and appends the copy to `bytes`.

@@ -37,6 +37,13 @@ impl Prefetcher {
     #[inline(always)]
     pub fn add_slot(&mut self, address: usize, len: usize) {
         self.add(address, len);
+        if len > PIECE_BYTES {
+            self.add_rest(address, len);
+        }
+    }
+
+    #[inline(never)]
+    fn add_rest(&mut self, address: usize, len: usize) {
         for start in (PIECE_BYTES..len.min(SLOT_BYTES)).step_by(PIECE_BYTES) {
             self.add(address + start, len - start);
         }

@@ -233,7 +233,7 @@ impl Worker {
 
     /// Writes a prefetched key with no wait, or gives `None` if it needs [`Worker::write`]. Nothing
     /// has changed then, though `decide` may have run. It reuses the memory of `entry`.
-    #[inline]
+    #[inline(always)]
     pub fn write_at_once<'value>(
         &self,
         key: &Key<'_>,

@@ -220,7 +220,7 @@ impl Session {
     }
 
     /// As [`Session::reserve`], for memory that is gone before the command waits or ends.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reserve_briefly(&self, bytes: usize) -> Result<Option<Reservation>, Refusal> {
         (bytes > SMALL_BYTES).then(|| self.reserve(bytes)).transpose()
     }

@@ -31,6 +31,8 @@ use super::words::WORD;
 pub(crate) const HEADER_BYTES: usize = 3 * WORD;
 /// The longest short image.
 const SHORT_BYTES: usize = 512;
+/// glibc copies more than about 2 KiB with `rep movsb`, which takes four times as long on AMD's Zen 3.
+const COPY_STEP_BYTES: usize = 2 << 10;
 
 const DATABASE_SHIFT: u32 = 49;
 const IS_PAGE: u64 = 1 << 53;
@@ -138,7 +140,7 @@ impl Image {
         bytes.reserve_exact(len);
         // A long value is not worth zeroing first.
         bytes.resize(Shape::of(item.form()).value_start, 0);
-        bytes.extend_from_slice(item.value);
+        item.value.chunks(COPY_STEP_BYTES).for_each(|step| bytes.extend_from_slice(step));
         bytes.resize(len, 0);
         write_around_value(&mut bytes, item, version, seal);
         Self { checksum: word(&bytes, 0), bytes }
@@ -335,13 +337,13 @@ impl<'a> Item<'a> {
         Name { database: self.database, is_page: self.part.is_page(), key: self.key }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn image_len(&self) -> usize {
         Shape::of(self.form()).end.next_multiple_of(WORD)
     }
 
     /// The third word of its image.
-    #[inline]
+    #[inline(always)]
     fn form(&self) -> u64 {
         self.name().bits() | value_form(self.value.len(), self.attributes, self.part)
     }
@@ -357,7 +359,7 @@ impl Name<'_> {
 }
 
 /// The bits of the third word that describe the value.
-#[inline]
+#[inline(always)]
 fn value_form(len: usize, attributes: Attributes, part: Part) -> u64 {
     let part = match part {
         Part::Whole => 0,
@@ -372,7 +374,7 @@ fn value_form(len: usize, attributes: Attributes, part: Part) -> u64 {
 }
 
 /// Where a root's head or a page's stamp is.
-#[inline]
+#[inline(always)]
 fn part_start(form: u64) -> usize {
     HEADER_BYTES + if form & HAS_EXPIRY == 0 { 0 } else { WORD }
 }
@@ -418,7 +420,7 @@ fn is_intact(bytes: Option<&[u8]>, checksum: u64, seal: Option<Seal>) -> bool {
 }
 
 impl Shape {
-    #[inline]
+    #[inline(always)]
     fn of(form: u64) -> Self {
         let (key_len, value_len) =
             (((form % (1 << DATABASE_SHIFT)) >> 32) as usize, form as u32 as usize);

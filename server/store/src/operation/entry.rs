@@ -127,8 +127,12 @@ impl<'value> Entry<'value> {
 
 #[doc(hidden)]
 impl<'value> Entry<'value> {
-    #[inline]
+    #[inline(always)]
     pub fn set_with(&mut self, value: impl Into<Cow<'value, [u8]>>, attributes: Attributes) {
+        // With nothing left to drop, the new change is built in place and not copied from the stack.
+        if !matches!(self.change, Change::None) {
+            self.change = Change::None;
+        }
         self.change = Change::Set(value.into(), attributes);
     }
 
@@ -201,7 +205,7 @@ impl<'value> Entry<'value> {
     }
 
     /// Whether the value has pages. [`Entry::value`] is then only its root.
-    #[inline]
+    #[inline(always)]
     pub fn is_paged(&self) -> bool {
         match &self.change {
             Change::None => self.found.as_ref().is_some_and(Found::is_root),
@@ -227,7 +231,7 @@ impl<'value> Entry<'value> {
     }
 
     /// The length of a string, with or without pages. It is known without loading anything.
-    #[inline]
+    #[inline(always)]
     pub fn string_len(&self) -> usize {
         if self.is_paged() {
             self.root_head().map_or(0, |head| head.len as usize)

@@ -45,7 +45,7 @@ pub(crate) enum Offered {
     Unusual,
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn write_at_once<'value>(
     writer: &Writer,
     key: &Key<'_>,

@@ -16,7 +16,7 @@ pub(crate) fn open<'e>(entry: &'e Entry<'_>, value_type: ValueType) -> Result<Op
 }
 
 /// Fails if the key exists and has another type.
-#[inline]
+#[inline(always)]
 pub fn check_type(entry: &Entry<'_>, value_type: ValueType) -> Result<()> {
     if entry.value_type().is_none_or(|own| own == value_type) {
         Ok(())

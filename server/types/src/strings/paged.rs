@@ -19,7 +19,7 @@ use crate::storage::root::check_type;
 use crate::storage::varint;
 
 /// Its length, with nothing loaded. Zero if the key is absent.
-#[inline]
+#[inline(always)]
 pub fn len(entry: &Entry<'_>) -> Result<usize> {
     check_type(entry, ValueType::String).map(|()| entry.string_len())
 }
@@ -45,18 +45,22 @@ pub fn for_each_part(
 }
 
 /// A range that the string has. It is copied only if the string has pages.
-#[inline]
+#[inline(always)]
 pub fn read<'e>(entry: &'e Entry<'_>, range: Range<usize>) -> Result<Cow<'e, [u8]>> {
     if !entry.is_paged() {
         return Ok(entry.value().unwrap_or_default()[range].into());
     }
+    read_pages(entry, range).map(Cow::Owned)
+}
+
+fn read_pages(entry: &Entry<'_>, range: Range<usize>) -> Result<Vec<u8>> {
     entry.expect_pages(range.len())?;
     let mut bytes = Vec::with_capacity(range.len());
     for_each_part(entry, range, |part| {
         bytes.extend_from_slice(part);
         true
     })?;
-    Ok(bytes.into())
+    Ok(bytes)
 }
 
 /// Whether the key holds this string.
@@ -71,7 +75,7 @@ pub fn equals(entry: &Entry<'_>, mut wanted: &[u8]) -> Result<bool> {
 }
 
 /// Replaces whatever the key holds.
-#[inline]
+#[inline(always)]
 pub fn replace<'v>(
     entry: &mut Entry<'v>,
     sizes: &Sizes,

@@ -8,8 +8,9 @@ use crate::dispatch::{Call, Outcome};
 use crate::memory::MAX_LOAD_BYTES;
 use crate::refusal::Refusal;
 
-pub(crate) fn get(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    reply_value(&entries[0], &mut reply)
+// It uses the call in place: a copy would wait for the narrow stores that have just built it.
+pub(crate) fn get(mut call: Call<'_, '_>) -> Outcome {
+    reply_value(&call.entries[0], &mut call.reply)
 }
 
 pub(crate) fn getdel(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {

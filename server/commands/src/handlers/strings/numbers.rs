@@ -25,10 +25,10 @@ pub(crate) fn decrby(call: Call<'_, '_>) -> Outcome {
     add(amount.ok_or_else(|| Refusal::other("decrement would overflow"))?, call)
 }
 
-fn add(amount: i64, Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
-    let new = strings::increment(as_number(&entries[0])?.as_deref(), amount)?;
-    replace(&mut entries[0], strings::format_integer(new), Encoding::Natural);
-    reply.integer(new);
+fn add(amount: i64, mut call: Call<'_, '_>) -> Outcome {
+    let new = strings::increment(as_number(&call.entries[0])?.as_deref(), amount)?;
+    replace(&mut call.entries[0], strings::format_integer(new), Encoding::Natural);
+    call.reply.integer(new);
     Ok(())
 }
 

@@ -33,12 +33,18 @@ enum Expiry<'a> {
     Until(Time, &'a [u8]),
 }
 
-pub(crate) fn set(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
-    let entry = &mut entries[0];
-    if arguments.len() == 3 {
-        reply.ok();
-        return store(entry, arguments.get(2), None, session);
+// It uses the call in place, as `get` does.
+pub(crate) fn set(mut call: Call<'_, '_>) -> Outcome {
+    if call.arguments.len() > 3 {
+        return set_with_options(call);
     }
+    call.reply.ok();
+    store(&mut call.entries[0], call.arguments.get(2), None, call.session)
+}
+
+#[inline(never)]
+fn set_with_options(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
+    let entry = &mut entries[0];
     let options = Options::parse(arguments, true)?;
     let expires_at = options.expires_at(entry, "set")?;
     let applies = match options.condition {
@@ -146,7 +152,7 @@ fn set_pairs(call: &mut Call<'_, '_>, command: &'static str, applies: bool) -> O
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn store<'a>(
     entry: &mut Entry<'a>,
     value: &'a [u8],

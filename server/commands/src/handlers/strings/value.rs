@@ -12,7 +12,7 @@ use crate::refusal::Refusal;
 use crate::session::Session;
 
 /// Replies with the string, or with nil.
-#[inline]
+#[inline(always)]
 pub(super) fn reply_value(entry: &Entry<'_>, reply: &mut Reply<'_>) -> Outcome {
     let len = strings::len(entry)?;
     if entry.is_paged() {
@@ -22,6 +22,7 @@ pub(super) fn reply_value(entry: &Entry<'_>, reply: &mut Reply<'_>) -> Outcome {
     Ok(())
 }
 
+#[inline(never)]
 pub(super) fn reply_range(
     entry: &Entry<'_>,
     range: Range<usize>,
@@ -39,14 +40,14 @@ pub(super) fn reply_range(
 }
 
 /// The string, cut off where it is too long to be a number. `None` if the key is absent.
-#[inline]
+#[inline(always)]
 pub(super) fn as_number<'e>(entry: &'e Entry<'_>) -> Result<Option<Cow<'e, [u8]>>, Refusal> {
     let len = strings::len(entry)?.min(strings::MAX_NUMBER_BYTES);
     Ok(entry.exists().then(|| strings::read(entry, 0..len)).transpose()?)
 }
 
 /// Replaces whatever the key holds.
-#[inline]
+#[inline(always)]
 pub(crate) fn replace<'a>(
     entry: &mut Entry<'a>,
     value: impl Into<Cow<'a, [u8]>>,
