@@ -4,7 +4,8 @@
 //! follow within a few hundred instructions overlap with it. So addresses are worked out first, and
 //! prefetched in a loop that does nothing else.
 
-const BATCH: usize = 32;
+/// A longer burst is partly lost: with 32 pieces, reads are a fifth slower on AMD's Zen 3.
+const BATCH: usize = 12;
 /// Two cache lines, after which the hardware takes over.
 pub(crate) const PIECE_BYTES: usize = 128;
 const SLOT_BYTES: usize = 512;
@@ -25,7 +26,7 @@ impl Prefetcher {
     /// Adds the first two cache lines of some bytes.
     #[inline(always)]
     pub fn add(&mut self, address: usize, len: usize) {
-        self.pieces[self.len % BATCH] =
+        self.pieces[self.len.min(BATCH - 1)] =
             [address, address.wrapping_add(len.clamp(1, PIECE_BYTES / 2 + 1) - 1)];
         self.len += 1;
         if self.len == BATCH {
