@@ -49,7 +49,7 @@ fn shorten_huge_score(score: &mut Reply) {
     if let Ok(number) = score.text().parse::<f64>()
         && number.abs() >= 1e17
     {
-        *score = bulk(&format!("{number:e}"));
+        *score = bulk(format!("{number:e}"));
     }
 }
 
