@@ -4,7 +4,7 @@
 //! the root:  | zero: 6 bits | has bare integers: 1 | any element has ever had pages: 1 | tree |
 //! ```
 //!
-//! A list's first element chooses its [`Coding`] for life, since a change would rewrite every page. A
+//! A list's first element chooses its `Coding` for life, since a change would rewrite every page. A
 //! wrong choice costs a byte for each element.
 
 use std::ops::{Deref, DerefMut, Range};
