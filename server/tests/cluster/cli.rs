@@ -164,9 +164,9 @@ mod host_only {
         let file = std::fs::read(path).unwrap();
         let (code, _, report) =
             cli(&cluster, 3, &["import", "--replace"], &file[..file.len() - 30]);
-        assert!(
-            code == 1 && report.starts_with("imported 2,500 keys\nlocokv-cli: line 2502"),
-            "{report}"
+        assert_eq!(
+            (code, &*report),
+            (1, "imported 2,500 keys\nlocokv-cli: the file is cut short, within line 2502\n")
         );
         assert_eq!(cluster.client(1).run("GET key7"), bulk("7"));
     }
