@@ -12,6 +12,7 @@
 //!
 //! Numbers are little-endian. A key block's kind is its partition. A checksum is the XXH3 of the
 //! block so far, seeded with the checksum before it, so no block can be lost, moved or replaced.
+//! The first is seeded with the format, or with zero in formats 1 and 2.
 //!
 //! An item is a slot: a whole value, a root or a page, whose key is its name. An item with no kind is a whole
 //! string, and format 1 has only those. A partition's pages come before its keys. The store gives the
@@ -31,6 +32,11 @@ pub(super) const HAS_EXPIRY: u8 = 1 << 6;
 pub(super) const HAS_KIND: u8 = 1 << 7;
 pub(super) const IS_ROOT: u8 = 1 << 3;
 pub(super) const IS_PAGE: u8 = 1 << 4;
+
+/// The seed of a file's first checksum, so that a damaged format cannot pass for an older one.
+pub(super) fn first_seed(format: u32) -> u64 {
+    if format < 3 { 0 } else { format.into() }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {

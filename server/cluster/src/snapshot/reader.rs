@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::format::{
     BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HAS_KIND, HEADER, Header, IS_PAGE, IS_ROOT, MAGIC,
+    first_seed,
 };
 use crate::state::{ClusterId, SaveId};
 
@@ -42,6 +43,7 @@ impl<R: Read> Reader<R> {
                 "its format is {format}, and this release reads 1 to {FORMAT}"
             )));
         }
+        blocks.checksum = first_seed(format);
         let (HEADER, mut bytes) = blocks.next()? else { return Err(corrupt()) };
         let mut word = || take(&mut bytes).map(u64::from_le_bytes);
         let (cluster, save) = (ClusterId(word()?), SaveId { number: word()?, nonce: word()? });

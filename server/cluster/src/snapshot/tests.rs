@@ -5,7 +5,7 @@ use locokv_store::{Attributes, Database, Encoding, Item, Part, Partition, RootHe
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::format::Header;
+use super::format::{FORMAT, Header, MAGIC};
 use super::reader::Reader;
 use super::writer::Writer;
 use crate::state::{ClusterId, SaveId};
@@ -79,6 +79,15 @@ fn any_truncation_any_flipped_bit_and_anything_appended_is_noticed() {
         bytes[place] ^= 1 << bit;
         assert!(read(&bytes).is_err());
     });
+}
+
+#[test]
+fn a_file_cannot_pass_for_one_of_another_format() {
+    for format in 0..FORMAT {
+        let mut bytes = write(&Keys::new());
+        bytes[MAGIC.len()..][..4].copy_from_slice(&format.to_le_bytes());
+        assert!(read(&bytes).is_err(), "{format}");
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::format::{
     BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HAS_KIND, HEADER, Header, IS_PAGE, IS_ROOT, MAGIC,
+    first_seed,
 };
 
 /// A block ends with the key that takes it past this.
@@ -26,7 +27,7 @@ impl<W: Write> Writer<W> {
         let mut block = vec![0; BLOCK_HEAD_BYTES];
         block.extend([cluster.0, save.number, save.nonce].map(u64::to_le_bytes).as_flattened());
         block.push(node.0);
-        Ok(Self { out, kind: HEADER, block, checksum: 0 })
+        Ok(Self { out, kind: HEADER, block, checksum: first_seed(FORMAT) })
     }
 
     pub fn add(
