@@ -1,9 +1,12 @@
 //! Arguments that several commands parse alike.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use locokv_resp::{Arguments, parse_integer};
 use locokv_store::Database;
+use locokv_store::clock::unix_ms;
+use locokv_types::scores;
 
 use crate::refusal::Refusal;
 
@@ -84,4 +87,39 @@ pub(crate) fn parse_database(text: &[u8]) -> Result<Database, Refusal> {
 pub(crate) fn is_flush_mode(arguments: Arguments<'_>, place: usize) -> bool {
     arguments.len() <= place + 1
         && arguments.from(place).all(|mode| matches!(&word(mode)[..], b"sync" | b"async"))
+}
+
+/// How long a pop may block, from a number of seconds. Zero is for ever.
+pub(crate) fn timeout_seconds(text: &[u8]) -> Result<Duration, Refusal> {
+    let seconds = scores::parse(text);
+    let seconds =
+        seconds.ok_or_else(|| Refusal::other("timeout is not a float or out of range"))?;
+    // Redis converts it as C does, which makes a number that is too large negative.
+    timeout_ms(if seconds * 1e3 < i64::MAX as f64 { (seconds * 1e3).ceil() as i64 } else { -1 })
+}
+
+pub(crate) fn timeout_ms(milliseconds: i64) -> Result<Duration, Refusal> {
+    if milliseconds < 0 {
+        return Err(Refusal::other("timeout is negative"));
+    } else if milliseconds > i64::MAX - unix_ms() as i64 {
+        return Err(Refusal::other("timeout is out of range"));
+    }
+    Ok(Duration::from_millis(milliseconds as u64))
+}
+
+/// The place of the key that SORT stores to, if any. It skips the options' operands, which may be called STORE.
+pub(crate) fn sort_destination(arguments: Arguments<'_>) -> Range<usize> {
+    let (mut key, mut place) = (0..0, 2);
+    while place + 1 < arguments.len() {
+        place += match &word(&arguments[place])[..] {
+            b"store" => {
+                key = place + 1..place + 2;
+                2
+            }
+            b"by" | b"get" => 2,
+            b"limit" => 3,
+            _ => 1,
+        };
+    }
+    key
 }

@@ -11,10 +11,14 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `absent` | the commands of Redis that LocoKV does not have |
 //! | `refusal` | error replies |
 //! | `arguments` | arguments that several commands parse alike |
+//! | `glob` | the patterns of KEYS, SCAN, PSUBSCRIBE and CONFIG GET |
+//! | `config` | the settings that commands obey, and changing some of them |
 //! | `memory` | the limit on all clients' memory, and what a command counts against it |
 //! | `stats` | counts of calls, and the slow log |
+//! | `messages` | what workers tell each other, and their subscribers |
 //! | `session` | what a command can reach of its connection, its worker and its node |
 //! | `dispatch` | what a row means: finding a request's command and keys, and running it |
 //! | `handlers` | what each command does |
@@ -22,18 +26,26 @@
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
+mod absent;
 mod arguments;
+mod config;
 mod dispatch;
+mod glob;
 mod handlers;
 mod memory;
+mod messages;
 mod refusal;
 mod session;
 mod stats;
 mod table;
 
+pub use config::{Events, LiveSettings, Setting, Settings};
 pub use dispatch::{
-    ForwardedCommands, Request, Table, encode_forwarded, enqueue, record, relay_reply,
+    ForwardedCommands, Request, Table, await_wakeups, encode_forwarded, enqueue,
+    execute_atomically, found_nothing, record, relay_reply, show_to_monitors,
 };
+pub use handlers::blocking::{Blocked, Event};
+pub use handlers::pubsub::publish_all;
 pub use locokv_types::Sizes;
 pub use memory::{
     ARGUMENT_BYTES, Budget, CommitCost, MAX_LOAD_BYTES, Reservation, SLACK_BYTES, load_bytes,
@@ -41,7 +53,7 @@ pub use memory::{
 pub use refusal::Refusal;
 pub use session::{
     Activity, Connection, CurrentEpoch, EpochGuard, Labels, Node, NodeContext, REDIS_VERSION,
-    Session, Settings, Shutdown, WorkerContext,
+    Session, Shutdown, Unblocker, WorkerContext,
 };
 pub use stats::{CommandCounts, LATENCY_BOUNDS_US};
 pub use table::COMMANDS;

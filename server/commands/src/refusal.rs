@@ -7,14 +7,7 @@ use locokv_resp::{Arguments, excerpt};
 use locokv_store as store;
 use locokv_types::hyperloglog;
 
-/// The commands of Redis's features that are absent, so that they get a better answer than a typo.
-#[rustfmt::skip]
-const UNSUPPORTED: [(&str, &str); 4] = [
-    ("blocking commands", "blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin"),
-    ("SORT", "sort sort_ro"),
-    ("pub/sub", "psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe"),
-    ("expiry of single fields", "hexpire hexpireat hexpiretime hpersist hpexpire hpexpireat hpexpiretime hpttl httl"),
-];
+use crate::absent;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Refusal {
@@ -55,10 +48,8 @@ impl Refusal {
 
     pub(crate) fn unknown_command(arguments: Arguments<'_>) -> Self {
         let name = excerpt(&arguments[0], 128);
-        let is_named =
-            |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(&name));
-        if let Some((feature, _)) = UNSUPPORTED.iter().find(|(_, names)| is_named(names)) {
-            return Self::other(format_args!("unknown command '{name}': LocoKV has no {feature}"));
+        if let Some(reason) = absent::reason(&name) {
+            return Self::other(format_args!("unknown command '{name}': {reason}"));
         }
         let mut shown = String::new();
         for argument in arguments.from(1) {
@@ -69,7 +60,11 @@ impl Refusal {
     }
 
     pub(crate) fn unknown_subcommand(arguments: Arguments<'_>) -> Self {
-        Self::about_subcommand("unknown subcommand", arguments)
+        let [container, name] = [0, 1].map(|place| excerpt(&arguments[place], 128));
+        match absent::reason(&format!("{container}|{name}")) {
+            Some(reason) => Self::other(format_args!("unknown subcommand '{name}': {reason}")),
+            None => Self::about_subcommand("unknown subcommand", arguments),
+        }
     }
 
     pub(crate) fn misused_subcommand(arguments: Arguments<'_>) -> Self {

@@ -81,6 +81,14 @@ impl OwnedArguments {
     }
 }
 
+impl<'a> FromIterator<&'a [u8]> for OwnedArguments {
+    fn from_iter<Words: IntoIterator<Item = &'a [u8]>>(words: Words) -> Self {
+        let mut owned = Self::default();
+        words.into_iter().for_each(|word| owned.push(word));
+        owned
+    }
+}
+
 impl Index<usize> for Arguments<'_> {
     type Output = [u8];
 

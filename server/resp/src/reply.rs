@@ -187,6 +187,16 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Starts an array that answers no request.
+    pub fn push(&mut self, len: usize) {
+        self.header(if self.protocol == Protocol::Resp2 { b'*' } else { b'>' }, len);
+    }
+
+    /// Counts what follows as a reply of its own, for a command that has several.
+    pub fn begin_next(&mut self) {
+        self.start = self.output.len();
+    }
+
     pub fn set(&mut self, len: usize) {
         self.header(if self.protocol == Protocol::Resp2 { b'*' } else { b'~' }, len);
     }

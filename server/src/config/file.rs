@@ -36,6 +36,7 @@ pub(super) struct Node {
     pub password: Option<SecretText>,
     pub password_file: Option<PathBuf>,
     pub eviction: Option<String>,
+    pub keyspace_events: Option<String>,
     pub forwarding: Option<String>,
 }
 
@@ -84,6 +85,7 @@ pub(super) struct Limits {
     pub client_memory: Option<Size>,
     pub script_ms: Option<u64>,
     pub script_memory: Option<Size>,
+    pub subscriber_output: Option<Size>,
     pub slowlog_us: Option<u64>,
     pub keepalive_seconds: Option<u64>,
     pub idle_seconds: Option<u64>,

@@ -4,14 +4,16 @@ use super::file::File;
 
 pub(super) const TABLES: [&str; 6] = ["node", "cluster", "verbs", "snapshots", "tls", "limits"];
 /// Redis's names for what is here too.
-const SYNONYMS: [(&str, &str); 10] = [
+const SYNONYMS: [(&str, &str); 12] = [
     ("bind", "resp"),
     ("port", "resp"),
+    ("client-output-buffer-limit", "subscriber_output"),
     ("dir", "data_dir"),
     ("maxclients", "connections"),
     ("maxmemory", "memory"),
     ("maxmemory-clients", "client_memory"),
     ("maxmemory-policy", "eviction"),
+    ("notify-keyspace-events", "keyspace_events"),
     ("requirepass", "password"),
     ("save", "every_seconds"),
     ("tcp-keepalive", "keepalive_seconds"),

@@ -23,6 +23,8 @@ pub(crate) struct Limits {
     pub connections: usize,
     /// No further command starts while a connection has this much output.
     pub output_bytes: usize,
+    /// A subscriber that has this much unsent is disconnected.
+    pub subscriber_bytes: usize,
     /// For all that the node holds on behalf of all its clients.
     pub client_bytes: usize,
     pub script_time: Duration,
@@ -45,6 +47,7 @@ impl Limits {
             transaction_bytes: size("transaction", given.transaction, 256 << 20, LARGE)?,
             connections: number("connections", given.connections, 1 << 16, 1..=1 << 24)? as usize,
             output_bytes: size("output", given.output, 8 << 20, LARGE)?,
+            subscriber_bytes: size("subscriber_output", given.subscriber_output, 32 << 20, LARGE)?,
             client_bytes: size(
                 "client_memory",
                 given.client_memory,
@@ -116,6 +119,7 @@ impl fmt::Display for Limits {
             ("request", self.request_bytes),
             ("transaction", self.transaction_bytes),
             ("output", self.output_bytes),
+            ("subscriber_output", self.subscriber_bytes),
             ("client_memory", self.client_bytes),
             ("script_memory", self.script_bytes),
         ] {

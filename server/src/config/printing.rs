@@ -29,6 +29,7 @@ impl fmt::Display for Config {
         )?;
         writeln!(out, "protected_mode = {}", self.protected_mode)?;
         writeln!(out, "eviction = \"{}\"", self.eviction())?;
+        writeln!(out, "keyspace_events = \"{}\"", self.keyspace_events)?;
         writeln!(out, "forwarding = \"{}\"", self.forwarding())?;
         if self.password.is_some() {
             writeln!(out, "# The password is not shown.")?;

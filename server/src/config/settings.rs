@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use loco_core::{FabricKind, NodeId, Peer, Secret};
-use locokv_commands::{Settings, Sizes};
-use locokv_store::{Forwarding, MAX_WORKERS, Options};
+use locokv_commands::{Events, Setting, Settings, Sizes};
+use locokv_store::{Eviction, EvictionPolicy, Forwarding, MAX_WORKERS, Options};
 
 use super::diagnostic::Diagnostic;
 use super::file::{Cluster, File};
@@ -35,6 +35,7 @@ pub(crate) struct Config {
     pub protected_mode: bool,
     pub password: Option<Password>,
     pub tls: Option<Tls>,
+    pub keyspace_events: Events,
     pub limits: Limits,
     pub cluster_name: String,
     pub cluster: loco_core::Config,
@@ -88,10 +89,24 @@ impl Config {
             transaction_bytes: limits.transaction_bytes,
             output_bytes: limits.output_bytes,
             client_bytes: limits.client_bytes,
-            script_time: limits.script_time,
             script_bytes: limits.script_bytes,
-            slow: limits.slow,
             sizes: if store.has_tiny_pages() { &Sizes::TINY } else { &Sizes::FULL },
+        }
+    }
+
+    /// What a setting is until CONFIG SET changes it.
+    pub fn initial(&self, setting: Setting) -> i64 {
+        const SLOW_LOG_LEN: i64 = 128;
+        let limits = &self.limits;
+        match setting {
+            Setting::KeyspaceEvents => self.keyspace_events.bits(),
+            Setting::EvictionPolicy => self.store.eviction.get() as i64,
+            Setting::SlowUs => limits.slow.as_micros() as i64,
+            Setting::SlowLogLen => SLOW_LOG_LEN,
+            Setting::IdleSeconds => limits.idle.as_secs() as i64,
+            Setting::KeepaliveSeconds => limits.keepalive.as_secs() as i64,
+            Setting::ScriptMs => limits.script_time.as_millis() as i64,
+            Setting::SubscriberBytes => limits.subscriber_bytes as i64,
         }
     }
 
@@ -155,16 +170,13 @@ impl Config {
         store.max_value_bytes = limits.value.map_or(store.max_value_bytes, |size| size.0 as usize);
         store.timeout =
             limits.timeout_ms.map_or(store.timeout, |ms| Duration::from_millis(ms.into()));
-        store.evicts = match node.eviction.map(|name| name.trim().to_lowercase()).as_deref() {
-            None | Some("noeviction") => false,
-            Some("allkeys-lru") => true,
-            Some(other) => {
-                return Err(format!(
-                    "`eviction` is \"noeviction\" or \"allkeys-lru\", not {other:?}"
-                )
-                .into());
-            }
-        };
+        store.eviction = Eviction::new(eviction_policy(node.eviction.as_deref())?);
+        let keyspace_events = node.keyspace_events.as_deref().unwrap_or_default().trim();
+        let keyspace_events = keyspace_events.parse().map_err(|_| {
+            format!(
+                "`keyspace_events` has letters from \"Ag$lshzxeKEtmdn\", not {keyspace_events:?}"
+            )
+        })?;
         store.forwarding = forwarding(node.forwarding, &cluster)?;
         let password = secrets::password(node.password, node.password_file, &mut diagnostics)?;
         #[cfg(feature = "faults")]
@@ -178,6 +190,7 @@ impl Config {
             protected_mode: node.protected_mode.unwrap_or(true),
             password,
             tls: tls.map(|files| Tls::load(files, &mut diagnostics)).transpose()?,
+            keyspace_events,
             limits: Limits::new(&limits, memory_limits.client_bytes(store.arena_bytes))?,
             cluster_name,
             cluster,
@@ -192,7 +205,7 @@ impl Config {
     }
 
     pub fn eviction(&self) -> &'static str {
-        if self.store.evicts { "allkeys-lru" } else { "noeviction" }
+        self.store.eviction.get().name()
     }
 
     pub fn forwarding(&self) -> &'static str {
@@ -265,6 +278,14 @@ pub(crate) fn default_copies(nodes: usize) -> usize {
 }
 
 /// On `tcp` each round trip costs CPU on both nodes, so by default even a cold key's write is forwarded.
+fn eviction_policy(given: Option<&str>) -> Result<EvictionPolicy, String> {
+    let Some(name) = given else { return Ok(EvictionPolicy::NoEviction) };
+    EvictionPolicy::named(name.trim()).ok_or_else(|| {
+        let names = EvictionPolicy::ALL.map(|policy| format!("{:?}", policy.name()));
+        format!("`eviction` is {} or {}, not {name:?}", names[..3].join(", "), names[3])
+    })
+}
+
 fn forwarding(name: Option<String>, cluster: &loco_core::Config) -> Result<Forwarding, Fatal> {
     let Some(name) = name.map(|name| name.trim().to_lowercase()) else {
         let is_over_tcp = cluster.fabric == FabricKind::Tcp && cluster.nodes().len() > 1;

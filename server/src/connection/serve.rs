@@ -16,17 +16,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
 
 use loco_core::Window;
-use locokv_commands::{Refusal, Session};
+use locokv_commands::{Blocked, COMMANDS, Event, Refusal, Session, Setting};
 use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::task::coop::consume_budget;
+use tokio::task::coop::{consume_budget, has_budget_remaining};
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
 use crate::allocator::Releaser;
-use crate::pipeline::{self, HeldReplies};
+use crate::pipeline::{self, HeldReplies, Outcome};
 use crate::sockets::{Stream, acceptor, handshake, linger};
 use crate::state::{Client, Registration, Shared};
 
@@ -34,6 +34,8 @@ use crate::state::{Client, Registration, Shared};
 const TURN_BYTES: u64 = 1 << 20;
 /// A buffer that has grown past this is freed when it empties, and a smaller one if memory is scarce.
 const KEPT_BYTES: usize = 256 << 10;
+/// Messages are moved to the output while it has less than this.
+const MESSAGE_BYTES: usize = 64 << 10;
 /// A connection's task and labels, and what TLS adds.
 const CONNECTION_BYTES: usize = 8 << 10;
 const TLS_BYTES: usize = 32 << 10;
@@ -55,6 +57,8 @@ struct Connection {
     input_ended: bool,
     output: Vec<u8>,
     held: HeldReplies,
+    /// While the last request that has run waits for a key.
+    blocked: Option<Box<Blocked>>,
     sent: usize,
     is_busy: bool,
 }
@@ -64,6 +68,7 @@ struct Connection {
 enum PauseReason {
     NeedsInput,
     OutputFull,
+    Blocked,
     Closing,
 }
 
@@ -102,6 +107,7 @@ pub(crate) async fn serve(
             input_ended: false,
             output: Vec::new(),
             held: HeldReplies::default(),
+            blocked: None,
             sent: 0,
             is_busy: false,
         };
@@ -122,6 +128,12 @@ impl Connection {
             self.releaser.note_work();
             let reason = self.run_commands().await;
             self.client.publish(self.session.activity(), self.input.bytes.len(), self.output.len());
+            if reason == PauseReason::Blocked {
+                match Box::pin(self.wait_while_blocked()).await? {
+                    true => continue,
+                    false => break,
+                }
+            }
             if reason == PauseReason::Closing
                 || (reason == PauseReason::NeedsInput && self.input_ended)
             {
@@ -137,6 +149,7 @@ impl Connection {
             }
         }
         self.input.discard();
+        self.session.stop_listening();
         self.unless_idle(Self::poll_last_output).await?;
         self.set_busy(false);
         linger(&mut self.stream).await;
@@ -166,16 +179,82 @@ impl Connection {
                 };
             }
             let requests = self.input.batch().skip(self.ran);
-            let (ran, was_slow) =
+            let Outcome { ran, was_slow, is_blocked } =
                 pipeline::run(&self.session, requests, &mut self.output, &mut self.held, most)
                     .await;
             self.ran += ran;
+            if is_blocked && Box::pin(self.block()).await {
+                return PauseReason::Blocked;
+            }
             if self.ran < self.input.batch().len() || was_slow {
                 // A failure to send shows at the next try.
                 let _ = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
             }
             // A long pipeline of commands that never wait must still let other clients in.
             if was_slow { yield_now().await } else { consume_budget().await }
+        }
+    }
+
+    /// Starts the wait of the last request. Gives false if that is refused.
+    async fn block(&mut self) -> bool {
+        let request = self.input.batch().nth(self.ran - 1).expect("it has run");
+        let start = self.output.len();
+        self.blocked =
+            Blocked::new(&COMMANDS, request, &self.session, &mut self.output).await.map(Box::new);
+        if self.blocked.is_none() {
+            self.end_reply(start);
+        }
+        self.blocked.is_some()
+    }
+
+    /// Gives false if the client has left, or the node is stopping.
+    async fn wait_while_blocked(&mut self) -> io::Result<bool> {
+        while let Some(mut blocked) = self.blocked.take() {
+            let event = poll_fn(|context| self.poll_while_blocked(context, &mut blocked)).await?;
+            let Some(event) = event.filter(|_| !self.shared.stopping.load(Relaxed)) else {
+                return Ok(false);
+            };
+            self.set_busy(true);
+            let start = self.output.len();
+            self.blocked = blocked.handle(event, &self.session, &mut self.output).await;
+            if self.blocked.is_none() {
+                self.end_reply(start);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The socket comes first, so that nothing is taken for a client that has left. Gives `None` if it has.
+    fn poll_while_blocked(
+        &mut self,
+        context: &mut task::Context<'_>,
+        blocked: &mut Blocked,
+    ) -> Poll<io::Result<Option<Event>>> {
+        if self.poll_send_with_messages(context)?.is_ready() {
+            self.set_busy(false);
+        }
+        let most = self.limits().request_bytes;
+        while !self.input_ended
+            && self.input.bytes.len() < most
+            && self.input.make_room()
+            && self.poll_receive(context)?.is_ready()
+        {}
+        if self.input_ended {
+            return Poll::Ready(Ok(None));
+        }
+        // A task that has used up its turn is not told of the socket's state.
+        if !has_budget_remaining() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        blocked.poll_event(context).map(|event| Ok(Some(event)))
+    }
+
+    /// Drops a blocked request's reply, which starts here, if CLIENT REPLY has asked for that.
+    fn end_reply(&mut self, start: usize) {
+        if self.session.is_muted() {
+            self.output.truncate(start);
+            self.session.note_muted();
         }
     }
 
@@ -255,8 +334,9 @@ impl Connection {
         &mut self,
         poll: impl Fn(&mut Self, &mut task::Context<'_>) -> Poll<io::Result<()>>,
     ) -> io::Result<()> {
-        let limit = self.shared.config.limits.idle;
-        let mut timer = pin!((!limit.is_zero()).then(|| sleep(limit)));
+        let limit = self.session.live().seconds(Setting::IdleSeconds);
+        let mut timer =
+            pin!((!limit.is_zero() && !self.session.is_listening()).then(|| sleep(limit)));
         poll_fn(|context| {
             let sent = self.sent;
             let outcome = poll(self, context);
@@ -279,13 +359,29 @@ impl Connection {
         context: &mut task::Context<'_>,
         reason: PauseReason,
     ) -> Poll<io::Result<()>> {
-        if self.poll_send(context)?.is_ready() {
+        if self.poll_send_with_messages(context)?.is_ready() {
             if reason == PauseReason::OutputFull {
                 return Poll::Ready(Ok(()));
             }
             self.set_busy(false);
         }
         if self.input_ended { Poll::Pending } else { self.poll_receive(context) }
+    }
+
+    /// As [`Connection::poll_send`], with whatever messages have come. It is woken by the next.
+    #[inline]
+    fn poll_send_with_messages(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        if !self.session.has_mailbox() {
+            return self.poll_send(context);
+        }
+        loop {
+            self.session.take_messages(&mut self.output, MESSAGE_BYTES);
+            let sending = self.poll_send(context)?;
+            match self.session.poll_messages(context, sending.is_ready()) {
+                Poll::Ready(outcome) => outcome.map_err(io::Error::other)?,
+                Poll::Pending => return sending.map(Ok),
+            }
+        }
     }
 
     /// Sends the rest, and discards input meanwhile: a client that is stuck writing would never read.

@@ -1,5 +1,6 @@
 //! The text of INFO.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +14,7 @@ use super::series::CLUSTER_SERIES;
 use crate::state::Shared;
 
 /// A name, whether it is shown unasked, and what fills it.
-type Section = (&'static str, bool, fn(&mut Fields, &Shared, &Health));
+type Section = (&'static str, bool, fn(&mut Fields<'_>, &Shared, &Health));
 
 const SECTIONS: [Section; 13] = [
     ("Server", true, server),
@@ -31,22 +32,37 @@ const SECTIONS: [Section; 13] = [
     ("Keyspace", true, keyspace),
 ];
 
-#[derive(Default)]
-struct Fields(String);
+struct Fields<'f> {
+    text: String,
+    /// What each count was at the last CONFIG RESETSTAT.
+    reset_counts: &'f mut BTreeMap<String, u64>,
+    is_resetting: bool,
+}
 
 /// `is_shown` is given each section's name, and whether it is shown unasked.
 pub(crate) fn info(shared: &Shared, is_shown: &dyn Fn(&str, bool) -> bool) -> String {
+    render(shared, is_shown, false)
+}
+
+/// Has INFO count from now. What Prometheus is shown goes on rising.
+pub(crate) fn reset_statistics(shared: &Shared) {
+    render(shared, &|_, _| true, true);
+}
+
+fn render(shared: &Shared, is_shown: &dyn Fn(&str, bool) -> bool, is_resetting: bool) -> String {
+    // First, so that no count is read before a reset and shown after it.
+    let reset_counts = &mut *shared.reset_counts.lock();
     let health = shared.membership.health();
     let render = |&(name, _, fill): &Section| {
-        let mut fields = Fields::default();
+        let mut fields = Fields { text: String::new(), reset_counts, is_resetting };
         fill(&mut fields, shared, &health);
-        format!("# {name}\r\n{}", fields.0)
+        format!("# {name}\r\n{}", fields.text)
     };
     let shown = SECTIONS.iter().filter(|&&(name, is_usual, _)| is_shown(name, is_usual));
     shown.map(render).collect::<Vec<_>>().join("\r\n")
 }
 
-fn server(fields: &mut Fields, shared: &Shared, _: &Health) {
+fn server(fields: &mut Fields<'_>, shared: &Shared, _: &Health) {
     let uptime = shared.started.elapsed().as_secs();
     fields.add("redis_version", REDIS_VERSION);
     fields.add("locokv_version", env!("CARGO_PKG_VERSION"));
@@ -61,13 +77,15 @@ fn server(fields: &mut Fields, shared: &Shared, _: &Health) {
     fields.add("uptime_in_days", uptime / 86_400);
 }
 
-fn clients(fields: &mut Fields, shared: &Shared, _: &Health) {
+fn clients(fields: &mut Fields<'_>, shared: &Shared, _: &Health) {
     fields.add("connected_clients", shared.clients.count());
     fields.add("maxclients", shared.clients.most);
-    fields.add("blocked_clients", 0);
+    let counts = &shared.commands.counts;
+    fields.add("blocked_clients", counts.gauge(|worker| &worker.blocked_clients));
+    fields.add("pubsub_clients", counts.gauge(|worker| &worker.subscribed_clients));
 }
 
-fn memory(fields: &mut Fields, shared: &Shared, health: &Health) {
+fn memory(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
     let (store, resident) = (&health.store, Resident::now());
     let used_bytes = store.arena_used_bytes + store.index_bytes;
     fields.add_size("used_memory", used_bytes);
@@ -88,7 +106,7 @@ fn memory(fields: &mut Fields, shared: &Shared, health: &Health) {
     fields.add("maxmemory_policy", shared.config.eviction());
 }
 
-fn persistence(fields: &mut Fields, shared: &Shared, health: &Health) {
+fn persistence(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
     fields.add("loading", u8::from(health.loading > 0));
     fields.add("rdb_changes_since_last_save", health.unsaved_changes);
     fields.add("rdb_bgsave_in_progress", u8::from(health.is_saving));
@@ -98,36 +116,52 @@ fn persistence(fields: &mut Fields, shared: &Shared, health: &Health) {
     fields.add("aof_enabled", 0);
 }
 
-fn stats(fields: &mut Fields, shared: &Shared, health: &Health) {
+fn stats(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
     let counts = &shared.commands.counts;
-    fields.add("total_connections_received", shared.clients.accepted.load(Relaxed));
-    fields.add("total_commands_processed", counts.calls());
+    fields.add_count("total_connections_received", shared.clients.accepted.load(Relaxed));
+    fields.add_count("total_commands_processed", counts.calls());
     fields.add("instantaneous_ops_per_sec", counts.rate());
-    fields.add("total_net_input_bytes", counts.sum(|worker| &worker.input_bytes));
-    fields.add("total_net_output_bytes", counts.sum(|worker| &worker.output_bytes));
-    fields.add("rejected_connections", shared.clients.rejected.load(Relaxed));
-    fields.add("expired_keys", health.store.expired_keys);
-    fields.add("evicted_keys", health.store.evicted_keys);
-    fields.add("keyspace_hits", counts.sum(|worker| &worker.hits));
-    fields.add("keyspace_misses", counts.sum(|worker| &worker.misses));
-    fields.add("total_error_replies", counts.errors().values().sum::<u64>());
+    fields.add_count("total_net_input_bytes", counts.sum(|worker| &worker.input_bytes));
+    fields.add_count("total_net_output_bytes", counts.sum(|worker| &worker.output_bytes));
+    fields.add_count("rejected_connections", shared.clients.rejected.load(Relaxed));
+    fields.add_count("expired_keys", health.store.expired_keys);
+    fields.add_count("evicted_keys", health.store.evicted_keys);
+    fields.add_count("keyspace_hits", counts.sum(|worker| &worker.hits));
+    fields.add_count("keyspace_misses", counts.sum(|worker| &worker.misses));
+    fields.add_count("total_error_replies", counts.errors().values().sum::<u64>());
+    let disconnected = counts.sum(|worker| &worker.disconnected_subscribers);
+    fields.add_count("client_output_buffer_limit_disconnections", disconnected);
+    for (kind, name) in
+        ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().enumerate()
+    {
+        fields.add(name, counts.gauge(|worker| &worker.subscribed_names[kind]));
+    }
 }
 
 /// Every node takes writes, and none follows another as a Redis replica does.
-fn replication(fields: &mut Fields, _: &Shared, _: &Health) {
+fn replication(fields: &mut Fields<'_>, _: &Shared, _: &Health) {
     fields.add("role", "master");
     fields.add("connected_slaves", 0);
 }
 
-fn cpu(fields: &mut Fields, _: &Shared, _: &Health) {
+fn cpu(fields: &mut Fields<'_>, _: &Shared, _: &Health) {
     let [user, system] = cpu_seconds();
     fields.add("used_cpu_sys", format_args!("{system:.6}"));
     fields.add("used_cpu_user", format_args!("{user:.6}"));
 }
 
-fn commands(fields: &mut Fields, shared: &Shared, _: &Health) {
+fn commands(fields: &mut Fields<'_>, shared: &Shared, _: &Health) {
     for totals in shared.commands.counts.totals().filter(|totals| totals.calls > 0) {
-        let (calls, micros, failed) = (totals.calls, totals.elapsed_ns / 1000, totals.errors);
+        let counts = [
+            ("calls", totals.calls),
+            ("usec", totals.elapsed_ns / 1000),
+            ("failed", totals.errors),
+        ];
+        let [calls @ (1..), micros, failed] = counts
+            .map(|(name, count)| fields.since_reset(&format!("{} {name}", totals.name), count))
+        else {
+            continue;
+        };
         let mean = micros as f64 / calls as f64;
         let figures = format_args!(
             "calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls=0,failed_calls={failed}"
@@ -136,13 +170,16 @@ fn commands(fields: &mut Fields, shared: &Shared, _: &Health) {
     }
 }
 
-fn errors(fields: &mut Fields, shared: &Shared, _: &Health) {
-    shared.commands.counts.errors().iter().for_each(|(code, count)| {
-        fields.add(&format!("errorstat_{code}"), format_args!("count={count}"))
-    });
+fn errors(fields: &mut Fields<'_>, shared: &Shared, _: &Health) {
+    for (code, count) in shared.commands.counts.errors() {
+        let name = format!("errorstat_{code}");
+        if let count @ 1.. = fields.since_reset(&name, count) {
+            fields.add(&name, format_args!("count={count}"));
+        }
+    }
 }
 
-fn locokv(fields: &mut Fields, shared: &Shared, health: &Health) {
+fn locokv(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
     let config = &shared.config;
     fields.add("cluster_name", config.cluster_name.escape_debug());
     fields.add("node_id", config.cluster.node);
@@ -166,7 +203,7 @@ fn locokv(fields: &mut Fields, shared: &Shared, health: &Health) {
 }
 
 fn node_line(
-    fields: &mut Fields,
+    fields: &mut Fields<'_>,
     shared: &Shared,
     &NodeHealth { id, state, primaries, backups, load }: &NodeHealth,
 ) {
@@ -183,7 +220,7 @@ fn node_line(
     );
 }
 
-fn keyspace(fields: &mut Fields, shared: &Shared, _: &Health) {
+fn keyspace(fields: &mut Fields<'_>, shared: &Shared, _: &Health) {
     for database in Database::all() {
         if let (keys @ 1.., expires, ttl) = shared.membership.keyspace_size(database) {
             fields.add(
@@ -194,9 +231,21 @@ fn keyspace(fields: &mut Fields, shared: &Shared, _: &Health) {
     }
 }
 
-impl Fields {
+impl Fields<'_> {
     fn add(&mut self, name: &str, value: impl Display) {
-        write!(self.0, "{name}:{value}\r\n").expect("a string takes any text");
+        write!(self.text, "{name}:{value}\r\n").expect("a string takes any text");
+    }
+
+    fn add_count(&mut self, name: &str, count: u64) {
+        let count = self.since_reset(name, count);
+        self.add(name, count);
+    }
+
+    fn since_reset(&mut self, name: &str, count: u64) -> u64 {
+        if self.is_resetting {
+            self.reset_counts.insert(name.into(), count);
+        }
+        count.saturating_sub(self.reset_counts.get(name).copied().unwrap_or(0))
     }
 
     fn add_size(&mut self, name: &str, bytes: u64) {

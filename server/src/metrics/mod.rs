@@ -20,4 +20,4 @@ mod prometheus;
 mod series;
 
 pub(crate) use http::serve;
-pub(crate) use info::info;
+pub(crate) use info::{info, reset_statistics};

@@ -33,7 +33,7 @@ pub(super) async fn follow(
                 tasks.push(spawn_local(drive(driver, file, releaser.clone())));
                 worker
                     .start_forwarding(Box::new(ForwardedCommands::new(&COMMANDS, context.clone())));
-                epoch.begin(worker);
+                context.begin_epoch(worker);
             }
             EpochEvent::Finish => {
                 let worker = epoch.worker().expect("an epoch has begun");

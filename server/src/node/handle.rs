@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use locokv_cluster::Membership;
-use locokv_commands::{Connection, Node, NodeContext, Shutdown};
+use locokv_commands::{Connection, Node, Shutdown};
 use locokv_store::Database;
 
 use crate::metrics;
@@ -32,25 +32,22 @@ impl Node for NodeHandle {
             ("client-query-buffer-limit", limits.request_bytes.to_string()),
             ("cluster-enabled", "no".into()),
             ("databases", Database::COUNT.to_string()),
-            ("lua-time-limit", limits.script_time.as_millis().to_string()),
             ("maxclients", self.0.clients.most.to_string()),
             ("maxmemory", config.store.arena_bytes.to_string()),
             ("maxmemory-clients", limits.client_bytes.to_string()),
-            ("maxmemory-policy", config.eviction().into()),
-            ("notify-keyspace-events", String::new()),
             ("port", if config.tls.is_none() { port } else { 0 }.to_string()),
             ("proto-max-bulk-len", config.store.max_value_bytes.to_string()),
             ("save", if every == 0 { String::new() } else { format!("{every} 1") }),
-            ("slowlog-log-slower-than", limits.slow.as_micros().to_string()),
-            ("slowlog-max-len", NodeContext::SLOW_LOG_LEN.to_string()),
-            ("tcp-keepalive", limits.keepalive.as_secs().to_string()),
-            ("timeout", limits.idle.as_secs().to_string()),
             ("tls-port", if config.tls.is_some() { port } else { 0 }.to_string()),
         ]
     }
 
     fn info(&self, is_shown: &dyn Fn(&str, bool) -> bool) -> String {
         metrics::info(&self.0, is_shown)
+    }
+
+    fn reset_statistics(&self) {
+        metrics::reset_statistics(&self.0);
     }
 
     fn last_save_unix_seconds(&self) -> u64 {

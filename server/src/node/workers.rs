@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use locokv_cluster::{Ack, EpochEvent, EpochEventSender};
-use locokv_commands::{Session, WorkerContext};
+use locokv_commands::{Session, Setting, WorkerContext};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::{LocalSet, spawn_local};
@@ -53,7 +53,8 @@ impl Workers {
 
     pub fn assign(&mut self, stream: TcpStream, registration: Registration) {
         self.assigned += 1;
-        let kept = keep_alive(&stream, self.shared.config.limits.keepalive);
+        let kept =
+            keep_alive(&stream, self.shared.commands.live.seconds(Setting::KeepaliveSeconds));
         match kept.and(stream.set_nodelay(true)).and_then(|()| stream.into_std()) {
             // A worker that has failed is ending the process.
             Ok(stream) => drop(
@@ -82,12 +83,21 @@ fn run(
     is_serving: UnboundedSender<()>,
 ) -> Result<(), Fatal> {
     let node = Box::new(NodeHandle(shared.clone()));
-    let context = Rc::new(WorkerContext::new(shared.commands.clone(), node, index));
+    let context = Rc::new(WorkerContext::new(
+        shared.commands.clone(),
+        node,
+        shared.membership.node_state(),
+        index,
+    ));
     let releaser = Rc::new(Releaser::default());
     LocalSet::new().block_on(&runtime()?, async {
         spawn_local({
             let releaser = releaser.clone();
             async move { releaser.run().await }
+        });
+        spawn_local({
+            let context = context.clone();
+            async move { context.watch_for_outages().await }
         });
         let serving = serve_clients(shared, context.clone(), releaser.clone(), streams);
         spawn_local(async {

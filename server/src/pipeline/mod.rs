@@ -1,6 +1,7 @@
 //! Running a batch of one client's requests, with the replies in order.
 //!
-//! A keyless command runs alone, and so does any that comes before AUTH or after MULTI. Commands with
+//! A keyless command runs alone, and so does any that comes before AUTH or after MULTI, may block, is a
+//! script or has keyspace events. Commands with
 //! keys run one after another for as long as none has to wait. From there on they run in
 //! sub-batches, whose commands wait at the same time.
 //!
@@ -24,5 +25,5 @@ mod replies;
 mod sub_batch;
 mod write_paths;
 
-pub(crate) use batch::run;
+pub(crate) use batch::{Outcome, run};
 pub(crate) use held::HeldReplies;

@@ -9,9 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use locokv_commands::{Activity, Connection, Labels};
-use locokv_resp::Protocol;
-use locokv_store::Database;
+use locokv_commands::{Activity, Connection, Labels, Unblocker};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpStream;
@@ -32,6 +30,7 @@ pub(crate) struct Client {
     local_address: String,
     labels: Mutex<Labels>,
     killed: Notify,
+    unblocker: Unblocker,
     status: Mutex<Status>,
     file: RawFd,
     connected: Instant,
@@ -86,19 +85,14 @@ impl Clients {
         }
         let [address, local_address] = [stream.peer_addr(), stream.local_addr()]
             .map(|address| address.map(|address| address.to_string()).unwrap_or_default());
-        let activity = Activity {
-            at: now,
-            command: None,
-            database: Database::default(),
-            protocol: Protocol::Resp2,
-            queued: None,
-        };
+        let activity = Activity::new(now);
         let client = Arc::new(Client {
             id: self.accepted.fetch_add(1, Relaxed) + 1,
             address,
             local_address,
             labels: Mutex::default(),
             killed: Notify::new(),
+            unblocker: Unblocker::default(),
             status: Mutex::new(Status { activity, input_bytes: 0, output_bytes: 0 }),
             file: stream.as_raw_fd(),
             connected: now,
@@ -151,6 +145,14 @@ impl Connection for Client {
         &self.labels
     }
 
+    fn unblocker(&self) -> &Unblocker {
+        &self.unblocker
+    }
+
+    fn activity(&self) -> Activity {
+        self.status.lock().activity
+    }
+
     fn set_activity(&self, activity: Activity) {
         self.status.lock().activity = activity;
     }
@@ -165,10 +167,20 @@ impl fmt::Display for Client {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { id, address, local_address, file, .. } = self;
         let Status { activity, input_bytes, output_bytes } = *self.status.lock();
-        let Activity { at, command, database, protocol, queued } = activity;
+        let Activity { at, command, database, protocol, queued, subscriptions, .. } = activity;
         let Labels { name, library, library_version } = &*self.labels.lock();
         let (age, idle) = (self.connected.elapsed().as_secs(), at.elapsed().as_secs());
-        let (flags, multi) = queued.map_or(('N', -1), |queued| ('x', queued as i64));
+        let (multi, [sub, psub, ssub]) = (queued.map_or(-1, |queued| queued as i64), subscriptions);
+        let flags = [
+            ('O', activity.is_monitor),
+            ('P', activity.is_subscribed()),
+            ('x', queued.is_some()),
+            ('b', self.unblocker.is_blocked()),
+            ('e', activity.is_protected),
+        ];
+        let flags: String =
+            flags.iter().filter(|(_, holds)| *holds).map(|(flag, _)| flag).collect();
+        let flags = if flags.is_empty() { "N" } else { &flags };
         let (command, total) = (command.unwrap_or("NULL"), input_bytes + output_bytes);
         write!(
             out,
@@ -176,7 +188,7 @@ impl fmt::Display for Client {
         )?;
         write!(
             out,
-            "db={} sub=0 psub=0 ssub=0 multi={multi} qbuf={input_bytes} qbuf-free=0 argv-mem=0 ",
+            "db={} sub={sub} psub={psub} ssub={ssub} multi={multi} qbuf={input_bytes} qbuf-free=0 argv-mem=0 ",
             database.index()
         )?;
         write!(out, "obl=0 oll=0 omem={output_bytes} tot-mem={total} cmd={command} user=default ")?;

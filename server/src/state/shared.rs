@@ -1,13 +1,15 @@
 //! What all of a node's threads know about it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use locokv_cluster::{Health, Membership, Unready};
-use locokv_commands::{COMMANDS, CommitCost, NodeContext, Shutdown};
+use locokv_commands::{COMMANDS, CommitCost, LiveSettings, NodeContext, Shutdown};
 use locokv_store::clock::unix_seconds;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::clients::Clients;
@@ -25,14 +27,23 @@ pub(crate) struct Shared {
     pub clients: Arc<Clients>,
 
     pub protocol_errors: AtomicU64,
+    /// What each count of INFO was at the last CONFIG RESETSTAT.
+    pub reset_counts: Mutex<BTreeMap<String, u64>>,
     pub commands: Arc<NodeContext>,
 }
 
 impl Shared {
     pub fn new(config: Config, port: u16, membership: Arc<Membership>, clients: Clients) -> Self {
         let commit_cost = CommitCost::new(&config.cluster, config.copies);
+        let (store, eviction) = (membership.node_state().clone(), config.store.eviction.clone());
+        let live = LiveSettings::new(store, eviction, |setting| config.initial(setting));
         Self {
-            commands: Arc::new(NodeContext::new(config.commands(), commit_cost, COMMANDS.names())),
+            commands: Arc::new(NodeContext::new(
+                config.commands(),
+                live,
+                commit_cost,
+                COMMANDS.names(),
+            )),
             config,
             port,
             started: Instant::now(),
@@ -42,6 +53,7 @@ impl Shared {
             stop: watch::Sender::new(None),
             run_id: format!("{:032x}{:08x}", rand::random::<u128>(), rand::random::<u32>()),
             clients: Arc::new(clients),
+            reset_counts: Mutex::default(),
             protocol_errors: AtomicU64::new(0),
         }
     }

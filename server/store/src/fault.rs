@@ -49,6 +49,16 @@ pub enum Fault {
     NoRootCheck,
     /// A new epoch does not look for pages that no root owns.
     NoOrphanScan,
+    /// A waiter takes its last look without waiting until every node knows of its interest.
+    LooksBeforeAnnouncing,
+    /// Waiters do not look again when an epoch begins.
+    NoLookAfterEpoch,
+    /// A write wakes only the first of the workers that wait for its key.
+    WakesOneWorker,
+    /// A transaction waits for the lock of a key that it has not declared.
+    WaitsOutOfOrder,
+    /// It starts again as often as it meets a lock that is not free.
+    RestartsForEver,
     /// Not a bug: pages hold only a few members, so that small values split and merge.
     TinyPages,
     /// Not a bug, but the worst luck: all keys have one hash.

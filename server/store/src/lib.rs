@@ -10,18 +10,20 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `limits`, `error`, `fault`, [`clock`], `prefetch` | what all others use |
+//! | `limits`, `error`, `fault`, [`clock`], `prefetch`, `stream` | what all others use |
 //! | `layout/` | where a key lives, and the bytes of slots, records and messages |
-//! | `options` | the settings |
+//! | `eviction_policy`, `options` | the settings |
 //! | `index/` | from a key's hash to its slots |
 //! | `memory/` | the arenas, and their free space |
 //! | `node/` | what the threads of one node share |
 //! | `operation/` | keys, entries, deadlines: what every operation is made of |
 //! | `read/` | the read protocol, and getting a value's pages |
 //! | `commit/` | making changes take effect on all copies |
+//! | `messaging/` | interests, messages between workers, and waiting for keys |
 //! | `write/` | the write protocol |
 //! | `keyspace/` | scans, flushes and dumps |
 //! | `maintenance/` | expiry, eviction, freeing pages, compaction, and filling new backups |
+//! | `transaction/` | atomic operations whose keys are not all known beforehand |
 //! | `forward/` | running a write on its key's primary |
 //! | `recovery/` | starting an epoch from what the last has left |
 //! | `tracker` | the thread that follows the other nodes' announcements |
@@ -36,6 +38,7 @@
 pub mod clock;
 mod commit;
 mod error;
+mod eviction_policy;
 mod fault;
 mod forward;
 mod index;
@@ -44,6 +47,7 @@ mod layout;
 mod limits;
 mod maintenance;
 mod memory;
+mod messaging;
 mod node;
 mod operation;
 mod options;
@@ -54,11 +58,14 @@ mod recovery;
 #[cfg(feature = "sim")]
 mod simulation;
 mod store;
+mod stream;
 mod tracker;
+mod transaction;
 mod worker;
 mod write;
 
 pub use error::{Error, ErrorKind};
+pub use eviction_policy::{Eviction, EvictionPolicy};
 #[cfg(feature = "faults")]
 pub use fault::Fault;
 pub use forward::{Answer, Answers, Executor, Forwarded, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
@@ -66,12 +73,14 @@ pub use layout::record::MAX_IMAGE_BYTES;
 pub use layout::slot::{Load, PAGE_OVERHEAD_BYTES};
 pub use layout::{
     Attributes, Condition, Database, Encoding, Epoch, Geometry, Item, PARTITIONS, PageName, Part,
-    Partition, Placement, Priority, Replica, RootHead, ValueId, ValueType,
+    Partition, Placement, Priority, Replica, RootHead, Topic, ValueId, ValueType,
 };
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
-pub use node::{EpochConfig, Lease, NodeState, Stats, lease_clock};
+pub use messaging::{Interest, Listener, Receiver, Removal, Served, Waiter, Wakeups};
+pub use node::{EpochConfig, Lease, Listeners, Look, NodeState, Stats, Want, lease_clock};
 pub use operation::{Change, Entries, Entry, Key, PagedChange, Use, Watch};
 pub use options::{Forwarding, Options};
 pub use read::{PAGE_CACHE_BYTES, Page, PageUnavailable};
 pub use store::{FreezeGuard, Store};
+pub use transaction::{Declared, Name, Places, Savepoint, Transaction, Verdict};
 pub use worker::Worker;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use loco_core::{NodeId, Thread};
 
+use crate::eviction_policy::Eviction;
 use crate::fault::Fault;
 use crate::layout::{Geometry, MAX_ARENA_BYTES};
 use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WORKERS};
@@ -20,9 +21,8 @@ pub struct Options {
     pub max_value_bytes: usize,
     /// How long an operation may wait for other nodes. 2.5 s by default.
     pub timeout: Duration,
-    /// Whether keys are deleted to make room.
     #[doc(hidden)]
-    pub evicts: bool,
+    pub eviction: Eviction,
     #[doc(hidden)]
     pub forwarding: Forwarding,
     #[doc(hidden)]
@@ -52,7 +52,7 @@ impl Options {
             workers: 1,
             max_value_bytes: 64 << 20,
             timeout: Duration::from_millis(2500),
-            evicts: false,
+            eviction: Eviction::default(),
             forwarding: Forwarding::Contended,
             geometry: Geometry::FULL,
             wall_clock: |_| crate::clock::unix_ms(),

@@ -7,13 +7,15 @@ use loco_core::Thread;
 
 use crate::commit::{Allocator, Announcer, Committer, Recorder};
 use crate::forward::{Combiner, Forwarder};
-use crate::keyspace::{Flusher, Lister, Scanner};
+use crate::keyspace::{Flusher, Lister, Pauser, Scanner};
 use crate::layout::RingKind;
 use crate::maintenance::{Collector, Compactor, Evictor, Filler, Relocator, Sweeper};
+use crate::messaging::Messenger;
 use crate::node::Node;
 use crate::operation::{Context, Protocols};
 use crate::read::{Paging, Reader};
 use crate::tracker::Tracker;
+use crate::transaction::Transactor;
 use crate::write::{Locks, Writer};
 
 pub(crate) struct Parts {
@@ -21,11 +23,12 @@ pub(crate) struct Parts {
     pub protocols: Rc<Protocols>,
     pub reader: Reader,
     pub paging: Rc<Paging>,
-    announcer: Rc<Announcer>,
+    pub announcer: Rc<Announcer>,
     pub allocator: Rc<Allocator>,
     pub recorder: Rc<Recorder>,
     pub writer: Rc<Writer>,
-    pub scanner: Scanner,
+    pub transactor: Transactor,
+    pub scanner: Rc<Scanner>,
     pub flusher: Rc<Flusher>,
     pub sweeper: Sweeper,
     pub evictor: Rc<Evictor>,
@@ -78,6 +81,7 @@ impl Parts {
             locks.clone(),
             committer,
             protocols.clone(),
+            Messenger::start(context.clone()),
         ));
         let lister = Rc::new(Lister::new(context.clone(), locks.clone()));
         let relocator =
@@ -96,14 +100,27 @@ impl Parts {
             allocator.clone(),
             evictor.clone(),
         ));
+        let scanner = Rc::new(Scanner::new(context.clone(), lister.clone(), writer.clone()));
+        let pauser = Rc::new(Pauser::new(context.clone(), announcer.clone()));
+        let flusher = Rc::new(Flusher::new(
+            context.clone(),
+            announcer.clone(),
+            recorder.clone(),
+            protocols.clone(),
+            pauser.clone(),
+        ));
         Self {
-            scanner: Scanner::new(context.clone(), lister.clone(), writer.clone()),
-            flusher: Rc::new(Flusher::new(
-                context.clone(),
-                announcer.clone(),
-                recorder.clone(),
-                protocols.clone(),
-            )),
+            transactor: Transactor {
+                context: context.clone(),
+                reader: reader.clone(),
+                writer: writer.clone(),
+                scanner: scanner.clone(),
+                pauser,
+                flusher: flusher.clone(),
+                evictor: evictor.clone(),
+            },
+            scanner,
+            flusher,
             collector: Collector::new(
                 context.clone(),
                 announcer.clone(),

@@ -9,13 +9,16 @@ use loco_core::{Participant, Thread};
 
 use crate::error::Error;
 use crate::forward::{Answers, Executor, Forwarded};
+use crate::layout::envelope::{Head, Subject};
 use crate::layout::slot::Load;
-use crate::layout::{Database, Item, Partition, ValueType};
-use crate::node::Node;
+use crate::layout::{Database, Item, Partition, Topic, ValueType};
+use crate::messaging::{Listener, Receiver, Wakeups};
+use crate::node::{Listeners, Node};
 use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Use, Watch};
 use crate::parts::Parts;
 use crate::read::{self, LockFree};
 use crate::tracker::Tracker;
+use crate::transaction::{Declared, Transaction, Verdict};
 use crate::{keyspace, maintenance, write};
 
 /// Reads and writes keys on one thread. Clones are cheap, and stay on the thread.
@@ -49,7 +52,7 @@ impl Worker {
                 self.parts.writer.prefetch(key, prefetcher);
             }
         });
-        if self.parts.context.node().options.evicts {
+        if self.parts.context.node().options.eviction.notes_use() {
             self.parts.evictor.report_use(keys);
         }
     }
@@ -175,7 +178,8 @@ impl Worker {
         key.planned_use = match planned_use {
             // A cache looks each key up, to note its use.
             Use::BlindWrite
-                if options.evicts || !options.forwards_any(key.nodes(), self.thread().node()) =>
+                if options.eviction.notes_use()
+                    || !options.forwards_any(key.nodes(), self.thread().node()) =>
             {
                 Use::Write
             }
@@ -259,6 +263,16 @@ impl Worker {
         write::write_each(&self.parts.writer, &self.deadline, keys, done, decide)
     }
 
+    /// Runs `body` atomically, on whichever keys it turns out to need. It may run several times, and only its last
+    /// run counts.
+    pub fn transact<'value>(
+        &self,
+        declared: &Declared<'_>,
+        body: impl FnMut(&mut dyn Transaction<'value>) -> Verdict,
+    ) -> impl Future<Output = Result<Wakeups, Error>> {
+        self.parts.transactor.run(declared, &self.deadline, body)
+    }
+
     /// How many overwrites of so many bytes each [`Worker::write_each`] can record with no staging.
     pub fn max_batch_writes(&self, slot_bytes: usize) -> usize {
         self.parts.writer.committer().overwrites_a_record(slot_bytes)
@@ -332,6 +346,62 @@ impl Worker {
     }
 }
 
+/// For messages between workers.
+#[doc(hidden)]
+impl Worker {
+    /// Has this worker announce the interests of `listener`, and give `receiver` what it is sent.
+    pub fn start_listening(&self, listener: Rc<Listener>, receiver: Rc<dyn Receiver>) {
+        self.parts.writer.messenger().start_receiving(receiver);
+        let parts = self.parts.clone();
+        self.thread().spawn(async move { listener.run(&parts.context, &parts.announcer).await });
+    }
+
+    /// The workers of all nodes that serve clients.
+    pub fn all_listeners(&self) -> Listeners {
+        self.parts.context.node().objects.linked_workers[..].into()
+    }
+
+    pub fn listeners_of(&self, topic: Topic) -> Listeners {
+        self.parts.context.node().interests.of(topic)
+    }
+
+    /// Those that listen to a channel, or to a prefix of its name.
+    pub fn listeners_of_channel(&self, name: &[u8]) -> Listeners {
+        self.parts.context.node().interests.of_channel(name)
+    }
+
+    /// Whether any listens to [`Topic::COMMANDS`].
+    #[inline]
+    pub fn is_monitored(&self) -> bool {
+        self.parts.context.node().interests.has_commands()
+    }
+
+    pub fn send(&self, target: Participant, message: &[u8]) {
+        let head = Head::new(Subject::Message, Database::default());
+        self.parts.writer.messenger().send(target, head, message);
+    }
+
+    /// Sends at once, and gives the target's answer. There is none if the target is lost or far behind.
+    pub fn call(
+        &self,
+        target: Participant,
+        message: &[u8],
+    ) -> impl Future<Output = Option<Vec<u8>>> + Unpin + use<> {
+        let head = Head::new(Subject::Message, Database::default());
+        self.parts.writer.messenger().call(target, head, message)
+    }
+
+    /// Whether any of this worker's writes is still waking the clients that wait for its key.
+    #[inline]
+    pub fn is_waking(&self) -> bool {
+        self.parts.writer.waker().is_waking()
+    }
+
+    pub fn collect_wakeups(&self, key: &Key<'_>, wakeups: &mut Wakeups) {
+        self.parts.writer.waker().collect(key, wakeups);
+    }
+}
+
 /// For the cluster's own work.
 #[doc(hidden)]
 impl Worker {
@@ -375,11 +445,13 @@ impl Worker {
         self.parts.evictor.evict_unloaded(keys)
     }
 
-    /// Refuses further commits, and waits for those under way and for the writes that it has forwarded.
+    /// Refuses further commits, and waits for those under way, for the writes that it has forwarded and for
+    /// the answers to its messages.
     pub async fn finish(&self) {
         self.parts.context.refuse_commits();
         self.parts.recorder.wake_waiters();
         self.parts.forwarder.drain().await;
         self.parts.protocols.drain().await;
+        self.parts.writer.messenger().drain().await;
     }
 }

@@ -29,6 +29,14 @@ pub fn parse_bound(text: &[u8]) -> Option<f64> {
     }
 }
 
+/// A weight of SORT, which is read as a bound but must be in range.
+pub fn parse_weight(text: &[u8]) -> Option<f64> {
+    match text.split(|&byte| byte == 0).next() {
+        None | Some([]) => Some(0.0),
+        Some(text) => parse(text.trim_ascii_start()),
+    }
+}
+
 #[inline]
 fn parse_rounded(text: &[u8]) -> Option<f64> {
     let text = str::from_utf8(text).ok()?;

@@ -231,7 +231,7 @@ impl Leader {
         Some(PlanInput {
             nodes,
             copies: self.config.copies,
-            evicts: self.config.store.evicts,
+            evicts: self.config.store.eviction.takes_any_key(),
             is_state_latest: local
                 .group
                 .as_ref()

@@ -194,6 +194,10 @@ impl Membership {
         self.gauges.set_traffic(gauge);
     }
 
+    pub fn node_state(&self) -> &NodeState {
+        &self.node_state
+    }
+
     pub fn health(&self) -> Health {
         self.health.health()
     }

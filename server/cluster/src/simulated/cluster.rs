@@ -11,8 +11,8 @@ use std::time::Duration;
 use loco_core::sim::{self, Simulation};
 use loco_core::{Manager, NodeId};
 use locokv_store::{
-    Condition, Epoch, EpochConfig, Fault, Forwarding, Geometry, Lease, NodeState, Options,
-    Partition, Store, Worker,
+    Condition, Epoch, EpochConfig, EvictionPolicy, Fault, Forwarding, Geometry, Lease, NodeState,
+    Options, Partition, Store, Worker,
 };
 use locokv_testing::history::{self, Input, Output};
 use rand::rngs::SmallRng;
@@ -111,7 +111,11 @@ impl Settings {
         options.timeout = self.timeout;
         options.forwarding = self.forwarding[(node.index() - 1) % self.forwarding.len()];
         options.fault = self.fault;
-        options.evicts = self.evicts;
+        options.eviction.set(if self.evicts {
+            EvictionPolicy::AllKeysLru
+        } else {
+            EvictionPolicy::NoEviction
+        });
         options.geometry = Geometry::SMALL;
         options
     }

@@ -6,27 +6,39 @@
 //! | `command` | what a row of the command table says |
 //! | `lookup` | finding a row by its name |
 //! | `request` | finding a request's keys, checking it and running it |
+//! | `monitor` | the lines that MONITOR shows |
+//! | `effects` | the messages that a transaction will send if it commits |
+//! | `scope` | one run of a transaction, as the commands in it see it |
+//! | `atomic` | running requests as one transaction |
 //! | `forwarded` | running a request on its key's primary |
 //! | `queue` | queueing a request after MULTI |
 //! | `record` | counting the requests that have run |
 
+mod atomic;
 mod call;
 mod command;
+mod effects;
 mod forwarded;
 mod lookup;
+mod monitor;
 mod queue;
 mod record;
 mod request;
+mod scope;
 
-pub(crate) use call::{Call, Outcome};
+pub(crate) use atomic::{Atomic, Precondition};
+pub use atomic::{await_wakeups, execute_atomically};
+pub(crate) use call::{Call, Outcome, Scope, ask_inside, wait_inside};
 pub(crate) use command::{
-    Action, Command, HEAVY, IRREVERSIBLE, Keys, NO_AUTH, NO_WAIT_IN_MULTI, NOT_IN_MULTI,
-    NOT_IN_SCRIPTS, ONLY_CACHES, PADS, PURE, SECRET, UNQUEUED, row,
+    ADMIN, ALL_KEYS, Action, BLOCKS, Command, FLUSHES, Flags, HEAVY, IN_SCRIPTS, IRREVERSIBLE,
+    Keys, NO_AUTH, NO_TOUCH, NO_WAIT_IN_MULTI, NOT_IN_MULTI, NOT_IN_SCRIPTS, ONLY_CACHES,
+    ONLY_TAKES, PADS, PUBLISHES, PUSHES, SECRET, UNQUEUED, WHILE_SUBSCRIBED, row,
 };
 pub use forwarded::{ForwardedCommands, encode_forwarded, relay_reply};
 pub(crate) use lookup::Group;
 pub use lookup::Table;
+pub use monitor::show_to_monitors;
 pub use queue::enqueue;
 pub use record::record;
-pub use request::Request;
-pub(crate) use request::check_key_length;
+pub use request::{Request, found_nothing};
+pub(crate) use request::{check_channel_length, check_key_length};

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::command::SECRET;
 use super::request::Request;
+use crate::config::Setting;
 use crate::session::Session;
 
 /// Counts requests that have run together since `since`, which becomes now. `failed` has a bit
@@ -25,9 +26,10 @@ pub fn record(
     }
     counts.record_calls(requests.len(), now);
     session.note_command(requests.last().and_then(Request::name), now);
-    if elapsed >= session.settings().slow && session.is_authenticated() {
+    let slow = session.live().slow();
+    if elapsed >= slow && session.is_authenticated() {
         // The first stands for a group that is slow only in sum.
-        let is_each_slow = elapsed / requests.len() as u32 >= session.settings().slow;
+        let is_each_slow = elapsed / requests.len() as u32 >= slow;
         let logged = if is_each_slow { requests } else { &requests[..1] };
         let known = logged.iter().filter(|request| request.command.is_some());
         known.for_each(|request| log_slow(session, request, elapsed));
@@ -37,7 +39,8 @@ pub fn record(
 
 #[cold]
 fn log_slow(session: &Session, request: &Request<'_>, elapsed: Duration) {
-    let connection = session.connection();
+    let (connection, kept) =
+        (session.connection(), session.live().get(Setting::SlowLogLen) as usize);
     let client = [connection.address().into(), connection.labels().lock().name.clone()];
-    session.shared().slow_log.add(request.arguments, request.has(SECRET), elapsed, client);
+    session.shared().slow_log.add(request.arguments, request.has(SECRET), elapsed, client, kept);
 }

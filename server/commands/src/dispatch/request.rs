@@ -2,13 +2,18 @@
 
 use std::ops::Range;
 
+use futures_util::FutureExt;
 use locokv_resp::{Arguments, Reply, parse_integer};
-use locokv_store::{Database, Entries, Entry, Load, ValueType};
+use locokv_store::{Database, Entries, Entry, Load, Topic, ValueType};
 
 use super::call::{Call, Outcome};
-use super::command::{Action, Command, Flags, HEAVY, Keys, NO_AUTH, PADS, Run};
+use super::command::{
+    Action, BLOCKS, Command, FLUSHES, Flags, HEAVY, Inside, Keys, NO_AUTH, NO_TOUCH, ONLY_TAKES,
+    PADS, PUBLISHES, PUSHES, Run, WHILE_SUBSCRIBED,
+};
 use super::lookup::Table;
-use crate::arguments::{copy_options, word};
+use crate::arguments::{copy_options, sort_destination, word};
+use crate::config::Events;
 use crate::refusal::Refusal;
 use crate::session::Session;
 
@@ -25,6 +30,10 @@ pub struct Request<'a> {
     pub writes: bool,
     /// Whether it may take far more time or memory than its arguments and its values suggest.
     pub is_heavy: bool,
+    /// Whether it waits in place of answering nil, unless it is in a transaction.
+    pub blocks: bool,
+    /// Whether it counts as a use of its keys.
+    pub touches: bool,
 }
 
 impl<'a> Request<'a> {
@@ -32,15 +41,21 @@ impl<'a> Request<'a> {
     pub fn new(table: &Table, arguments: Arguments<'a>) -> Self {
         let command = table.find(arguments);
         let accepted = command.filter(|command| command.accepts(arguments));
+        let flags = accepted.map_or(0, |command| command.flags);
         let (positions, load, writes) = match accepted.map(|command| &command.action) {
             Some(&Action::Read(positions, load, _)) => (Some(positions), load, false),
             Some(&Action::Write(positions, load, _)) => (Some(positions), load(arguments), true),
-            _ => (None, Load::Presence, false),
+            Some(&Action::Atomic(positions, writes)) => {
+                (Some(positions), Load::Value, writes(arguments))
+            }
+            _ => (None, Load::Presence, flags & FLUSHES != 0),
         };
-        let flags = accepted.map_or(0, |command| command.flags);
         let is_far = |text: &[u8]| text.len() >= 6 && text[1..].iter().all(u8::is_ascii_digit);
         let is_heavy = flags & HEAVY != 0 || (flags & PADS != 0 && arguments.from(2).any(is_far));
-        Self { arguments, command, positions, keys: 0..0, load, writes, is_heavy }
+        let blocks = flags & BLOCKS != 0
+            && (positions != Some(Keys::Streams) || has_block_option(arguments));
+        let touches = flags & NO_TOUCH == 0;
+        Self { arguments, command, positions, keys: 0..0, load, writes, is_heavy, blocks, touches }
     }
 
     /// Its command's name in the table. `None` if there is no such command.
@@ -69,7 +84,8 @@ impl<'a> Request<'a> {
         let (places, step, other) = match self.positions {
             None => return,
             Some(Keys::Span(first, last, step)) => {
-                (first..usize::try_from(last).map_or(arguments.len(), |last| last + 1), step, None)
+                let len = if last < 0 { arguments.len() } else { 0 };
+                (first..len.wrapping_add_signed(last) + 1, step, None)
             }
             Some(Keys::Counted(place)) => (counted_keys(arguments, place), 1, None),
             Some(Keys::FirstAndCounted) => {
@@ -79,6 +95,11 @@ impl<'a> Request<'a> {
             Some(Keys::FirstAndStored(options)) => {
                 visit(database, arguments.get(1));
                 (stored_key(arguments, options), 1, None)
+            }
+            Some(Keys::At(place)) => (place..place + 1, 1, None),
+            Some(Keys::Sort) => {
+                visit(database, arguments.get(1));
+                (sort_destination(arguments), 1, None)
             }
             Some(Keys::Streams) => (stream_keys(arguments), 1, None),
             Some(Keys::Copy) => {
@@ -94,12 +115,64 @@ impl<'a> Request<'a> {
             .for_each(|(other, place)| visit(other.unwrap_or(database), arguments.get(place)));
     }
 
-    /// Whether it has keys, and none that is longer than `key_bytes`.
+    /// Whether it is a plain function on its keys, and has none that is longer than `key_bytes`.
     #[inline(always)]
     pub fn is_for_the_store(&self, key_bytes: usize) -> bool {
         let is_plainly_so = matches!(self.positions, Some(Keys::Span(..)))
             && self.arguments.wire_len() <= key_bytes;
-        is_plainly_so || self.longest_key().is_some_and(|longest| longest <= key_bytes)
+        is_plainly_so
+            || (!self.is_atomic() && self.longest_key().is_some_and(|longest| longest <= key_bytes))
+    }
+
+    /// Whether it is to run as a transaction of its own: it may reach for any key, or somebody listens for its events.
+    /// It must also pass its checks.
+    pub fn needs_transaction(&self, session: &Session) -> bool {
+        (self.is_atomic() || self.has_listeners(session)) && self.check(session).is_ok()
+    }
+
+    /// Whether it may have keyspace events that somebody listens for.
+    #[inline]
+    pub fn has_listeners(&self, session: &Session) -> bool {
+        session.live().events().concerns_commands() && self.has_wanted_events(session)
+    }
+
+    #[inline(never)]
+    fn has_wanted_events(&self, session: &Session) -> bool {
+        let Some(command) = self.command.filter(|_| self.positions.is_some()) else { return false };
+        let classes = if self.writes { Events::of_group(command.group) } else { Events::MISS };
+        // Between epochs nobody knows who listens.
+        let worker = session.epoch().worker();
+        session.live().events().sends(classes)
+            && worker.is_none_or(|worker| !worker.listeners_of(Topic::KEYSPACE).is_empty())
+    }
+
+    /// Whether it is a PUBLISH or an SPUBLISH that passes its checks.
+    pub fn publishes(&self, session: &Session) -> bool {
+        self.has(PUBLISHES) && self.check(session).is_ok()
+    }
+
+    /// Whether a blocked client may be served by what it writes.
+    #[inline]
+    pub fn may_serve_waiters(&self) -> bool {
+        self.writes && !self.has(ONLY_TAKES)
+    }
+
+    /// Whether CLIENT REPLY leaves its replies on.
+    pub fn is_always_answered(&self) -> bool {
+        self.has(PUSHES)
+    }
+
+    fn is_atomic(&self) -> bool {
+        self.command.is_some_and(|command| matches!(command.action, Action::Atomic(..)))
+    }
+
+    pub(crate) fn inside(&self) -> Option<Inside> {
+        self.command?.inside
+    }
+
+    /// Whether it needs its transaction's keys, or sends messages.
+    pub(crate) fn runs_in_scope(&self) -> bool {
+        self.positions.is_some() || self.inside().is_some()
     }
 
     pub(crate) fn waits(&self) -> bool {
@@ -122,6 +195,12 @@ impl<'a> Request<'a> {
             _ if !command.accepts(self.arguments) => Err(Refusal::Arity(command.name)),
             _ if !session.is_authenticated() && !self.has(NO_AUTH) => {
                 Err(Refusal::coded("NOAUTH Authentication required."))
+            }
+            _ if session.is_restricted() && !self.has(WHILE_SUBSCRIBED) => {
+                Err(Refusal::other(format_args!(
+                    "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+                    command.name
+                )))
             }
             _ => check_key_length(self.longest_key().unwrap_or(0), session).map(|()| command),
         }
@@ -193,6 +272,15 @@ impl<'a> Request<'a> {
         finish_reply(outcome, session, output, start)
     }
 
+    /// Runs a checked command that has no keys, and does not wait in a transaction.
+    pub(crate) fn run_without_waiting(&self, session: &Session, output: &mut Vec<u8>) -> Outcome {
+        let Some(Action::Waiting(run)) = self.command.map(|command| &command.action) else {
+            return self.run(session, Entries::none(), session.reply(output));
+        };
+        let running = run(self.call(session, Entries::none(), session.reply(output)));
+        running.now_or_never().expect("it does not wait in a transaction")
+    }
+
     #[inline(always)]
     pub(crate) fn run(
         &self,
@@ -210,7 +298,7 @@ impl<'a> Request<'a> {
                 | Action::Keyless(run)
                 | Action::Container(Some(run)),
             ) => run(self.call(session, entries, reply)),
-            Some(Action::Waiting(_) | Action::Container(None)) | None => {
+            Some(Action::Waiting(_) | Action::Atomic(..) | Action::Container(None)) | None => {
                 unreachable!("the request was checked")
             }
         }
@@ -222,7 +310,7 @@ impl<'a> Request<'a> {
     }
 
     #[inline]
-    fn call<'c>(
+    pub(super) fn call<'c>(
         &self,
         session: &'c Session,
         entries: Entries<'c, 'a>,
@@ -268,6 +356,35 @@ fn stream_keys(arguments: Arguments<'_>) -> Range<usize> {
     0..0
 }
 
+#[inline(never)]
+fn has_block_option(arguments: Arguments<'_>) -> bool {
+    let (mut place, end) = (1, stream_keys(arguments).start);
+    while place < end {
+        place += match &word(&arguments[place])[..] {
+            b"block" => return true,
+            b"group" => 3,
+            b"count" => 2,
+            _ => 1,
+        };
+    }
+    false
+}
+
+/// Whether this is the reply of a blocking command that has to wait.
+pub fn found_nothing(reply: &[u8]) -> bool {
+    matches!(reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n")
+}
+
+pub(crate) fn check_channel_length(name: &[u8], session: &Session) -> Outcome {
+    let limit = session.settings().key_bytes;
+    if name.len() > limit {
+        return Err(Refusal::other(format_args!(
+            "channel is longer than {limit} bytes (limits.key)"
+        )));
+    }
+    Ok(())
+}
+
 pub(crate) fn check_key_length(len: usize, session: &Session) -> Outcome {
     let limit = session.settings().key_bytes;
     if len > limit {
@@ -286,7 +403,12 @@ fn run_with_room_for_a_copy(run: Run, call: Call<'_, '_>) -> Outcome {
 
 /// Replaces the reply with an error if the command was refused. Gives whether it is an error.
 #[inline(always)]
-fn finish_reply(outcome: Outcome, session: &Session, output: &mut Vec<u8>, start: usize) -> bool {
+pub(super) fn finish_reply(
+    outcome: Outcome,
+    session: &Session,
+    output: &mut Vec<u8>,
+    start: usize,
+) -> bool {
     if outcome.is_err() || session.lacks_memory() {
         replace_reply(outcome, session, output, start);
     }

@@ -9,6 +9,7 @@ use locokv_types::hyperloglog::{self, Error, MAX_BYTES, Union};
 use locokv_types::strings;
 
 use super::strings::replace;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 use crate::session::Session;
@@ -24,6 +25,7 @@ pub(crate) fn pfadd(Call { arguments, mut entries, mut reply, session }: Call<'_
     };
     hyperloglog::add(&mut value, arguments.from(2))?;
     save(&mut entries[0], value, session)?;
+    session.emit(Events::STRING, "pfadd", 0);
     reply.count(1);
     Ok(())
 }
@@ -42,6 +44,7 @@ pub(crate) fn pfmerge(Call { mut entries, mut reply, session, .. }: Call<'_, '_>
     union.merge_into(&mut value)?;
     // As in Redis, a WATCH notices a merge even if it adds nothing.
     save(&mut entries[0], value, session)?;
+    session.emit(Events::STRING, "pfadd", 0);
     reply.ok();
     Ok(())
 }

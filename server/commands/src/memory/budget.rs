@@ -94,6 +94,11 @@ impl Budget {
         self.node.used() <= self.node.limit / 4
     }
 
+    /// Whether clients would hold over half of their memory with so much more.
+    pub(crate) fn is_scarce_with(&self, bytes: usize) -> bool {
+        self.node.used() + bytes > self.node.limit / 2
+    }
+
     #[inline]
     fn try_add(&self, bytes: usize, is_small: bool) -> bool {
         let reserved = self.reserved.get() + bytes;

@@ -90,8 +90,13 @@ impl CurrentEpoch {
         }
     }
 
-    /// Lets commands run on a new epoch's store.
-    pub fn begin(&self, worker: Worker) {
+    /// Whether a client of any node has called MONITOR.
+    #[inline]
+    pub(crate) fn is_monitored(&self) -> bool {
+        self.worker.borrow().as_ref().is_some_and(Worker::is_monitored)
+    }
+
+    pub(super) fn begin(&self, worker: Worker) {
         self.worker.replace(Some(worker));
         self.changed.notify_waiters();
     }

@@ -18,11 +18,14 @@ pub trait Node {
     /// Any password is accepted if none is configured.
     fn accepts_password(&self, password: &[u8]) -> bool;
 
-    /// The settings that CONFIG GET shows, under Redis's names.
+    /// The fixed settings that CONFIG GET shows, under Redis's names.
     fn redis_config(&self) -> Vec<(&'static str, String)>;
 
     /// The text of INFO. `is_shown` is given each section's name, and whether it is a default one.
     fn info(&self, is_shown: &dyn Fn(&str, bool) -> bool) -> String;
+
+    /// Has INFO count from now.
+    fn reset_statistics(&self);
 
     /// Before the first save, this is the time at which the node started, as in Redis.
     fn last_save_unix_seconds(&self) -> u64;

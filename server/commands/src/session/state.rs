@@ -3,21 +3,24 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use locokv_resp::{Allocator, Protocol, Reply};
-use locokv_store::Database;
+use locokv_store::{Database, Listener};
 use locokv_types::Sizes;
 
 use super::connection::{Activity, Connection};
-use super::context::{EngineGuard, NodeContext, WorkerContext};
+use super::context::{EngineGuard, NodeContext, WaitingClient, WorkerContext};
+use super::emitted::{Emitted, Emitter};
 use super::epoch::CurrentEpoch;
 use super::node::Node;
-use super::settings::Settings;
+use super::subscriber::Subscriber;
 use super::transaction::Transaction;
+use crate::config::{Events, LiveSettings, Settings};
 use crate::memory::{Budget, CommitCost, Reservation, SMALL_BYTES};
 use crate::refusal::Refusal;
-use crate::stats::WorkerCounts;
+use crate::stats::{LastUse, WorkerCounts};
 
 const MIN_OUTPUT_LIMIT_BYTES: usize = 16 << 10;
 /// An output buffer grows by at least this much.
@@ -37,6 +40,19 @@ pub struct Session {
     is_closing: Cell<bool>,
     /// When the last command began or ended, and its name.
     last: Cell<(Instant, Option<&'static str>)>,
+    reply_mode: Cell<ReplyMode>,
+    emitter: Emitter,
+    /// `None` until it is first needed.
+    subscriber: RefCell<Option<Box<Subscriber>>>,
+}
+
+/// What CLIENT REPLY has asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReplyMode {
+    On,
+    Off,
+    /// So many commands have no reply, counting the one that is running.
+    Skip(u8),
 }
 
 impl Session {
@@ -55,6 +71,9 @@ impl Session {
             is_authenticated: Cell::new(!context.shared.settings.has_password),
             is_closing: Cell::new(false),
             last: Cell::new((Instant::now(), None)),
+            reply_mode: Cell::new(ReplyMode::On),
+            emitter: Emitter::default(),
+            subscriber: RefCell::default(),
             context,
             connection: None,
         }
@@ -62,6 +81,8 @@ impl Session {
 
     pub(crate) fn reset(&self) {
         self.transaction.take();
+        self.subscriber.take();
+        self.reply_mode.set(ReplyMode::On);
         self.select(Database::default());
         self.set_protocol(Protocol::Resp2);
         self.is_authenticated.set(!self.settings().has_password);
@@ -71,6 +92,16 @@ impl Session {
     #[inline]
     pub fn settings(&self) -> &Settings {
         &self.context.shared.settings
+    }
+
+    #[inline]
+    pub fn live(&self) -> &LiveSettings {
+        &self.context.shared.live
+    }
+
+    #[inline]
+    pub fn last_use(&self) -> &LastUse {
+        &self.context.last_use
     }
 
     #[inline]
@@ -104,6 +135,10 @@ impl Session {
 
     pub(crate) fn connection(&self) -> &dyn Connection {
         self.connection.as_deref().expect("a command with no keys has a client")
+    }
+
+    pub(crate) fn shared_connection(&self) -> Arc<dyn Connection> {
+        self.connection.clone().expect("a command that waits has a client")
     }
 
     /// One of this worker's Lua interpreters, which start when they are first needed.
@@ -273,13 +308,128 @@ impl Session {
     #[inline]
     pub fn activity(&self) -> Activity {
         let ((at, command), queued) = (self.last.get(), self.transaction.borrow().queued());
+        let subscriber = self.subscriber.borrow();
+        let [channels, patterns, shard_channels, monitors] =
+            subscriber.as_ref().map_or([0; _], |subscriber| subscriber.counts());
         Activity {
             at,
             command,
             database: self.database.get(),
             protocol: self.protocol.get(),
             queued,
+            subscriptions: [channels, patterns, shard_channels],
+            is_monitor: monitors > 0,
+            is_protected: subscriber.as_ref().is_some_and(|own| own.mailbox.is_protected.get()),
         }
+    }
+
+    pub(crate) fn reply_mode(&self) -> &Cell<ReplyMode> {
+        &self.reply_mode
+    }
+
+    /// Whether the next command, or the one that has just run, has no reply.
+    #[inline]
+    pub fn is_muted(&self) -> bool {
+        self.reply_mode.get() != ReplyMode::On
+    }
+
+    /// Notes that a muted command has ended.
+    pub fn note_muted(&self) {
+        self.reply_mode.update(|mode| match mode {
+            ReplyMode::Skip(1) => ReplyMode::On,
+            ReplyMode::Skip(count) => ReplyMode::Skip(count - 1),
+            other => other,
+        });
+    }
+}
+
+/// Waiting, messages and keyspace events.
+impl Session {
+    pub(crate) fn listener(&self) -> &Rc<Listener> {
+        &self.context.listener
+    }
+
+    pub(crate) fn begin_waiting(&self) -> WaitingClient {
+        WaitingClient::new(&self.context)
+    }
+
+    pub(crate) fn with_subscriber<T>(&self, body: impl FnOnce(&mut Subscriber) -> T) -> T {
+        let new = || Box::new(Subscriber::new(self.context.clone(), self.connection().id()));
+        body(self.subscriber.borrow_mut().get_or_insert_with(new))
+    }
+
+    /// Ends its subscriptions, and drops their messages.
+    pub fn stop_listening(&self) {
+        self.subscriber.take();
+    }
+
+    /// Whether it may have subscriptions, or messages to be sent.
+    #[inline]
+    pub fn has_mailbox(&self) -> bool {
+        self.subscriber.borrow().is_some()
+    }
+
+    /// Whether it waits for messages, and so is never idle.
+    #[inline]
+    pub fn is_listening(&self) -> bool {
+        self.subscriber.borrow().as_ref().is_some_and(|own| own.counts() != [0; _])
+    }
+
+    /// Whether only the commands of pub/sub may run, since RESP2 could not tell others' replies from messages.
+    #[inline]
+    pub fn is_restricted(&self) -> bool {
+        self.has_mailbox() && self.protocol() == Protocol::Resp2 && self.activity().is_subscribed()
+    }
+
+    /// Ready once there is a message, if those are wanted. Fails once the client is too far behind.
+    pub fn poll_messages(
+        &self,
+        task: &Context<'_>,
+        wants_messages: bool,
+    ) -> Poll<Result<(), &'static str>> {
+        let subscriber = self.subscriber.borrow();
+        let Some(mailbox) = subscriber.as_ref().map(|own| &own.mailbox) else {
+            return Poll::Pending;
+        };
+        let outcome =
+            if mailbox.is_closed() { Err("the subscriber has lost messages") } else { Ok(()) };
+        mailbox.poll(task, wants_messages).map(|()| outcome)
+    }
+
+    /// Moves messages to `output` until that has `most` bytes.
+    pub fn take_messages(&self, output: &mut Vec<u8>, most: usize) {
+        let subscriber = self.subscriber.borrow();
+        let Some(mailbox) = subscriber.as_ref().map(|own| &own.mailbox) else { return };
+        while output.len() < most
+            && mailbox.take(self.protocol(), |first, rest| {
+                self.write_regardless(&[first], output);
+                self.write_regardless(rest, output);
+            })
+        {}
+    }
+
+    pub(crate) fn emitter(&self) -> &Emitter {
+        &self.emitter
+    }
+
+    /// Notes a keyspace event about one of the running command's keys. If a collection is left empty, `del` follows.
+    #[inline(always)]
+    pub(crate) fn emit(&self, class: Events, event: &'static str, key: usize) {
+        self.emitter.emit(Emitted { class, event, key, is_replacement: false });
+    }
+
+    /// The same for the command's first key, if it `has_changed`.
+    #[inline(always)]
+    pub(crate) fn emit_if(&self, has_changed: bool, class: Events, event: &'static str) {
+        if has_changed {
+            self.emit(class, event, 0);
+        }
+    }
+
+    /// The same for a key whose value is replaced. If the result is empty, there is only `del`, or nothing.
+    #[inline(always)]
+    pub(crate) fn emit_stored(&self, class: Events, event: &'static str, key: usize) {
+        self.emitter.emit(Emitted { class, event, key, is_replacement: true });
     }
 }
 

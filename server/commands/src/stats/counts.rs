@@ -29,6 +29,11 @@ pub struct WorkerCounts {
     pub misses: Counter,
     pub input_bytes: Counter,
     pub output_bytes: Counter,
+    pub disconnected_subscribers: Counter,
+    pub blocked_clients: AtomicU64,
+    pub subscribed_clients: AtomicU64,
+    /// How many channels, patterns and shard channels have a subscriber here.
+    pub subscribed_names: [AtomicU64; 3],
     started: Instant,
     /// The last second in which there was a call, its calls, and those of the second before it.
     recent: [AtomicU64; 3],
@@ -74,6 +79,10 @@ impl CommandCounts {
             misses: Counter::default(),
             input_bytes: Counter::default(),
             output_bytes: Counter::default(),
+            disconnected_subscribers: Counter::default(),
+            blocked_clients: AtomicU64::new(0),
+            subscribed_clients: AtomicU64::new(0),
+            subscribed_names: Default::default(),
             started: Instant::now(),
             recent: Default::default(),
             errors: Mutex::default(),
@@ -84,6 +93,10 @@ impl CommandCounts {
 
     pub fn sum(&self, pick: impl Fn(&WorkerCounts) -> &Counter) -> u64 {
         self.workers.iter().map(|worker| pick(worker).get()).sum()
+    }
+
+    pub fn gauge(&self, pick: impl Fn(&WorkerCounts) -> &AtomicU64) -> u64 {
+        self.workers.iter().map(|worker| pick(worker).load(Relaxed)).sum()
     }
 
     pub fn calls(&self) -> u64 {

@@ -29,8 +29,6 @@ pub(crate) struct Record {
 }
 
 impl SlowLog {
-    pub const KEPT: usize = 128;
-
     /// If the request `is_secret`, only its command's name is kept.
     #[cold]
     pub fn add(
@@ -39,6 +37,7 @@ impl SlowLog {
         is_secret: bool,
         elapsed: Duration,
         client: [String; 2],
+        kept: usize,
     ) {
         let shorten = |(place, argument): (usize, &[u8])| match (place, arguments.len() - place) {
             (1.., _) if is_secret => b"(redacted)".to_vec(),
@@ -54,7 +53,6 @@ impl SlowLog {
         };
         let arguments = arguments.from(0).take(MAX_ARGUMENTS).enumerate().map(shorten).collect();
         let Records { next_number, newest_first } = &mut *self.0.lock();
-        newest_first.truncate(Self::KEPT - 1);
         newest_first.push_front(Record {
             number: *next_number,
             unix_seconds: unix_seconds(),
@@ -62,6 +60,7 @@ impl SlowLog {
             arguments,
             client,
         });
+        newest_first.truncate(kept);
         *next_number += 1;
     }
 

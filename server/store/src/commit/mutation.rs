@@ -12,7 +12,7 @@ use crate::operation::{Context, Found, Key, StoredPage};
 const SHRINK_BYTES: usize = 128;
 
 pub(crate) struct Mutation {
-    pub(super) hash: KeyHash,
+    pub hash: KeyHash,
     pub(super) route: Route,
     /// The key's live slots. `None` for an insert.
     old: Option<Old>,

@@ -26,7 +26,7 @@ pub(super) async fn reserve(
     let priority = priority(mutations);
     // Before any is refused, since the garbage may be gone by the time that we hear of it.
     let mut shortage = Shortage::expecting_garbage(context, nodes);
-    if context.node().options.evicts {
+    if context.node().options.eviction.takes_any_key() {
         check_could_fit(context, mutations, nodes, priority)?;
     }
     // Those that must move come first, since the others could take the last room.

@@ -8,6 +8,7 @@ use loco_core::{Participant, ThreadId};
 use super::combiner::Combiner;
 use super::job::{Executor, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
 use super::link::Link;
+use crate::layout::Topic;
 use crate::layout::forwarded::{Frame, Kind, Status};
 use crate::layout::slot::Load;
 use crate::node::GATE_POLL;
@@ -135,7 +136,17 @@ impl Forwarder {
         let links = self.links.get()?.get(key.primary().index())?;
         let worker = key.lock().index.checked_rem(links.len() as u32)?;
         let target = Participant { node: key.primary(), thread: ThreadId(worker as u8) };
-        (key.check().is_ok() && links[worker as usize].is_open()).then_some(target)
+        (key.check().is_ok() && links[worker as usize].is_open() && !self.has_consumers(key))
+            .then_some(target)
+    }
+
+    /// A write that wakes waiters stays with its origin, which can then wait until they are served.
+    #[inline]
+    fn has_consumers(&self, key: &Key<'_>) -> bool {
+        let interests = &self.context.node().interests;
+        interests.has_keys()
+            && key.size_hint() == 0
+            && !interests.of(Topic::consumers(key.database(), key.bytes)).is_empty()
     }
 
     pub async fn forward(&self, forwarded: Forwarded, deadline: &Deadline) -> Answers {

@@ -27,12 +27,12 @@ use tokio::sync::Notify;
 
 use super::combiner::Combiner;
 use super::job::Responder;
-use super::stream::{Inbox, Outbox};
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::forwarded::{Frame, Kind};
 use crate::node::LinkObjects;
 use crate::operation::{Context, Deadline};
+use crate::stream::{Inbox, Outbox};
 
 const CANCELLED: u64 = 1;
 const ACCEPTED: u64 = 2;
@@ -78,7 +78,7 @@ impl Link {
         });
         if !link.is_to_itself() {
             let (sender, receiver) = (link.clone(), link.clone());
-            link.outbox.send(&Frame::new(Kind::Open, 0));
+            link.outbox.send(Frame::new(Kind::Open, 0).bytes());
             thread.spawn(async move {
                 sender.outbox.run(&sender.outbound().ring, sender.context.thread()).await
             });
@@ -170,7 +170,7 @@ impl Link {
         self.context.counters().forwarded_requests.add(1);
         match self.is_to_itself() {
             true => self.combiner.accept(request, number, now, Rc::<Self>::downgrade(self)),
-            false => self.outbox.send(&request),
+            false => self.outbox.send(request.bytes()),
         }
         (number, answered)
     }
@@ -196,7 +196,7 @@ impl Link {
         let Ok(word) = setting.await else { return };
         (word / ACCEPTED..self.sent.get()).for_each(|number| self.answer(number, None));
         self.accepted.set(self.sent.get());
-        self.outbox.send(&Frame::new(Kind::Cancelled, 0));
+        self.outbox.send(Frame::new(Kind::Cancelled, 0).bytes());
     }
 
     /// Deals with the peer's frames until it is lost.
@@ -204,7 +204,7 @@ impl Link {
         let (thread, inbound) = (self.context.thread(), self.objects(self.peer, self.me()));
         let (mut inbox, mut frames) = (Inbox::new(&inbound.ring, thread), Vec::new());
         loop {
-            inbox.receive(&mut frames).await?;
+            inbox.receive(&mut frames, Frame::take).await?;
             let mut requests = Vec::new();
             for frame in frames.drain(..) {
                 match frame.kind() {
@@ -214,7 +214,7 @@ impl Link {
                     Kind::Cancelled => {
                         self.accept(inbound, std::mem::take(&mut requests)).await?;
                         inbound.accepted.fetch_add(thread, CANCELLED.wrapping_neg()).await?;
-                        self.outbox.send(&Frame::new(Kind::Open, 0));
+                        self.outbox.send(Frame::new(Kind::Open, 0).bytes());
                     }
                 }
             }
@@ -265,7 +265,7 @@ impl Responder for Link {
     fn respond(&self, response: Frame) {
         match self.is_to_itself() {
             true => self.answer(response.argument(), Some(response)),
-            false => self.outbox.send(&response),
+            false => self.outbox.send(response.bytes()),
         }
     }
 }

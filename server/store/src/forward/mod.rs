@@ -10,7 +10,6 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `stream` | frames over a pair of rings |
 //! | `job` | a write that a primary has accepted, and running its command |
 //! | `turn` | the jobs that run together, grouped by key |
 //! | `waiters` | the jobs whose locks were not free |
@@ -24,7 +23,6 @@ mod forwarder;
 mod job;
 mod link;
 mod overdue;
-mod stream;
 mod turn;
 mod waiters;
 

@@ -34,6 +34,7 @@ use std::sync::atomic::{AtomicI64, AtomicU8};
 
 use smallvec::SmallVec;
 
+use crate::eviction_policy::Eviction;
 use crate::layout::{KeyHash, Location, Partition, Slots};
 use crate::prefetch::{PIECE_BYTES, Prefetcher};
 use entry::key_of;
@@ -50,8 +51,9 @@ pub(crate) struct Index(Arc<Shared>);
 
 struct Shared {
     shards: Shards,
-    /// `None` unless keys are evicted.
-    clock: Option<Clock>,
+    /// The clock stands still unless this notes use.
+    eviction: Eviction,
+    clock: Clock,
 }
 
 #[derive(Default)]
@@ -61,8 +63,8 @@ struct Clock {
 }
 
 impl Index {
-    pub fn new(notes_use: bool) -> Self {
-        Self(Arc::new(Shared { shards: Shards::new(), clock: notes_use.then(Clock::default) }))
+    pub fn new(eviction: Eviction) -> Self {
+        Self(Arc::new(Shared { shards: Shards::new(), eviction, clock: Clock::default() }))
     }
 
     /// Starts loading what [`Index::prefetch`] needs to know.
@@ -135,7 +137,8 @@ impl Index {
 
     pub fn add(&self, hash: KeyHash, slots: Slots) {
         self.shard(hash.partition()).lock().insert(hash.tag(), slots, self.now());
-        if let Some(clock) = &self.0.clock
+        let clock = &self.0.clock;
+        if self.0.eviction.notes_use()
             && !hash.is_page()
             && clock.inserts_left.fetch_sub(1, Relaxed) == 0
         {
@@ -191,7 +194,7 @@ impl Index {
 
     #[inline]
     fn now(&self) -> u8 {
-        self.0.clock.as_ref().map_or(0, |clock| clock.now.load(Relaxed))
+        self.0.clock.now.load(Relaxed)
     }
 
     fn age_of(&self, stamp: u8) -> u8 {

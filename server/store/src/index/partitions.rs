@@ -165,11 +165,16 @@ impl Index {
     }
 
     /// A random key, and how many ticks ago it was last used.
-    pub fn sample(&self, partition: Partition) -> Option<(KeyHash, Slots, u8)> {
+    pub fn sample(
+        &self,
+        partition: Partition,
+        only_volatile: bool,
+    ) -> Option<(KeyHash, Slots, u8)> {
         let (shard, locked) = (self.shard(partition), self.shard(partition).lock());
         let first = (rand::random::<u32>() as usize).checked_rem(shard.shape().places())?;
         let mut entries = locked.table().entries_from(first).chain(locked.table().entries_from(0));
-        let entry = entries.find(|entry| !entry.is_page())?;
+        let entry = entries
+            .find(|entry| !entry.is_page() && (!only_volatile || entry.slots().is_volatile))?;
         Some((KeyHash::new(partition, entry.tag()), entry.slots(), self.age_of(entry.stamp())))
     }
 }

@@ -20,7 +20,7 @@ fn first_partition() -> Partition {
 
 #[test]
 fn slots_of_one_hash_come_and_go_singly_and_outdate_look_ups() {
-    let (index, hash) = (Index::new(false), KeyHash::from_bits(76));
+    let (index, hash) = (Index::new(Default::default()), KeyHash::from_bits(76));
     let [first, second] = [1 << 38, (1 << 48) - 1].map(Location::from_bits);
     let mut summary = Summary::default();
     assert!(!index.is_current(hash, summary.generation));
@@ -40,7 +40,7 @@ fn slots_of_one_hash_come_and_go_singly_and_outdate_look_ups() {
 fn a_partition_holds_what_a_map_would_as_it_grows_and_shrinks() {
     let mut random = SmallRng::seed_from_u64(locokv_testing::seed());
     for round in 0..locokv_testing::with_effort(12) {
-        let (index, backups) = (Index::new(false), round % (MAX_BACKUPS + 1));
+        let (index, backups) = (Index::new(Default::default()), round % (MAX_BACKUPS + 1));
         index.rewrite(first_partition(), backups, |_, _| None);
         let (mut model, mut present) = (BTreeMap::<KeyHash, Vec<Slots>>::new(), Vec::new());
         let mask = if round % 4 == 3 { 0x8000_0066 } else { !1 };
@@ -95,7 +95,7 @@ fn index_entry(
 
 #[test]
 fn a_reader_finds_a_key_whatever_its_table_goes_through_meanwhile() {
-    let (index, is_over) = (Index::new(false), AtomicBool::new(false));
+    let (index, is_over) = (Index::new(Default::default()), AtomicBool::new(false));
     let hash = |key: u64| {
         KeyHash::new(
             first_partition(),
@@ -121,7 +121,8 @@ fn a_reader_finds_a_key_whatever_its_table_goes_through_meanwhile() {
 
 #[test]
 fn an_entry_takes_little_memory_at_any_size_and_gives_it_back() {
-    let (index, mut random) = (Index::new(false), SmallRng::seed_from_u64(locokv_testing::seed()));
+    let (index, mut random) =
+        (Index::new(Default::default()), SmallRng::seed_from_u64(locokv_testing::seed()));
     let (empty, mut added) = (index.bytes(), Vec::new());
     for count in 1..100_000 {
         let hash = *added.push_mut(KeyHash::new(first_partition(), random.random::<u32>() & !1));
@@ -137,7 +138,8 @@ fn an_entry_takes_little_memory_at_any_size_and_gives_it_back() {
 /// As when a snapshot is loaded, and when the keys that SCAN finds are copied.
 #[test]
 fn keys_that_come_in_the_order_of_a_listing_do_not_crowd_a_table() {
-    let (index, mut random) = (Index::new(false), SmallRng::seed_from_u64(locokv_testing::seed()));
+    let (index, mut random) =
+        (Index::new(Default::default()), SmallRng::seed_from_u64(locokv_testing::seed()));
     for _ in 0..20_000 {
         index.add(KeyHash::new(first_partition(), random.random::<u32>() & !1), slots(0, 0));
     }
@@ -146,7 +148,7 @@ fn keys_that_come_in_the_order_of_a_listing_do_not_crowd_a_table() {
     let mut sorted = listed.clone();
     sorted.sort_unstable();
     for order in [listed, sorted] {
-        let copy = Index::new(false);
+        let copy = Index::new(Default::default());
         order[..5000].iter().for_each(|&hash| copy.add(hash, slots(0, 0)));
         let locked = copy.shard(first_partition()).lock();
         let low = locked.table().entries_from(0).filter(|entry| entry.key() < 1 << 31).count();

@@ -16,13 +16,12 @@ use std::rc::Rc;
 
 use futures_util::future::{Either, select};
 use loco_core::Unreachable;
-use loco_core::objects::{LockGuard, LockId, Locker};
 
+use super::pause::{Pause, Pauser};
 use crate::commit::{Announcer, Recorder};
 use crate::error::Error;
 use crate::layout::record::encode_flush;
 use crate::layout::{Database, Message};
-use crate::node::GATE_POLL;
 use crate::operation::{Context, Deadline, Progress, Protocols, Stage};
 
 pub(crate) struct Flusher {
@@ -30,7 +29,7 @@ pub(crate) struct Flusher {
     announcer: Rc<Announcer>,
     recorder: Rc<Recorder>,
     protocols: Rc<Protocols>,
-    gate_locker: Locker,
+    pauser: Rc<Pauser>,
 }
 
 impl Flusher {
@@ -39,9 +38,9 @@ impl Flusher {
         announcer: Rc<Announcer>,
         recorder: Rc<Recorder>,
         protocols: Rc<Protocols>,
+        pauser: Rc<Pauser>,
     ) -> Self {
-        let gate_locker = context.node().objects.gate_lock.locker(context.thread());
-        Self { context, announcer, recorder, protocols, gate_locker }
+        Self { context, announcer, recorder, protocols, pauser }
     }
 
     /// Drops the keys of one database, or of all.
@@ -54,49 +53,45 @@ impl Flusher {
         let flushing = pin!(async {
             self.context.thread().reach_all()?;
             self.context.node().check_all_partitions()?;
-            let lock = LockId { node: self.context.node().manager.nodes()[0], index: 0 };
-            let guard = self.gate_locker.lock(lock).await?;
-            self.context.may_commit()?;
-            while !self.context.node().gate.try_start_flush() {
-                self.context.wait_at_gate().await?;
-                self.context.may_commit()?;
-            }
-            let (flusher, stage) = (self.clone(), progress.share());
-            self.protocols
-                .run(async move {
-                    let outcome = flusher.run(guard, database, stage).await;
-                    flusher.context.node().gate.end_flush();
-                    outcome
-                })
-                .await
+            self.flush_paused(self.pauser.pause().await?, database, &progress).await
         });
         deadline.limit_write(flushing, &progress).await
     }
 
+    /// Steps 2 to 5. They go on even if this is dropped.
+    pub async fn flush_paused(
+        self: &Rc<Self>,
+        pause: Pause,
+        database: Option<Database>,
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        let (flusher, stage) = (self.clone(), progress.share());
+        self.protocols.run(async move { flusher.run(pause, database, stage).await }).await
+    }
+
     async fn run(
         &self,
-        guard: LockGuard,
+        pause: Pause,
         database: Option<Database>,
         stage: Rc<Cell<Stage>>,
     ) -> Result<(), Error> {
-        let round = guard.sequence() + 1;
-        let mut outcome = self.shut_gates(round, &stage).await;
-        if outcome.is_ok() {
-            stage.set(Stage::Committing);
-            match self.clear(round, database).await {
-                Ok(()) => stage.set(Stage::Committed),
-                // Nobody may write a key that recovery would then clear.
-                Err(lost) if self.context.node().is_recoverable() => {
-                    guard.abandon(lost);
-                    return Err(Error::InDoubt);
-                }
-                // A node that missed it misses the opening too, and so answers nothing.
-                Err(_) => outcome = Err(Error::InDoubt),
-            }
+        let (node, thread) = (self.context.node(), self.context.thread());
+        let closed = self.announcer.applied(self.announcer.announce(&Message::Close).await);
+        // The gates must not stay shut for a caller that has left, so this has a limit of its own.
+        match select(closed, thread.sleep(node.options.timeout)).await {
+            Either::Left((closed, _)) if stage.get() != Stage::Abandoned => closed?,
+            _ => return Err(Error::TimedOut),
         }
-        // The next flush uses another ring, and must not be overtaken by this.
-        let _ = self.announcer.applied(self.announcer.announce(&Message::Open).await).await;
-        outcome
+        pause.check()?;
+        stage.set(Stage::Committing);
+        match self.clear(pause.round, database).await {
+            Ok(()) => stage.set(Stage::Committed),
+            // Nobody may write a key that recovery would then clear.
+            Err(lost) if node.is_recoverable() => pause.abandon(lost),
+            // A node that missed it misses the opening too, and so answers nothing.
+            Err(_) => {}
+        }
+        if stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
     }
 
     async fn clear(&self, round: u64, database: Option<Database>) -> Result<(), Unreachable> {
@@ -118,33 +113,5 @@ impl Flusher {
         logged.into_iter().for_each(|logged| self.recorder.log().finish(logged));
         self.context.counters().changes.add(1);
         Ok(())
-    }
-
-    async fn shut_gates(&self, round: u64, stage: &Cell<Stage>) -> Result<(), Error> {
-        let (node, thread) = (self.context.node(), self.context.thread());
-        // The gates must not stay shut for a caller that has left, so this has a limit of its own.
-        let give_up_at = thread.now() + node.options.timeout;
-        let check = || {
-            thread.reach_all()?;
-            self.context.may_commit()?;
-            self.context.confirm_reads()?;
-            if stage.get() == Stage::Abandoned || thread.now() >= give_up_at {
-                Err(Error::TimedOut)
-            } else {
-                Ok(())
-            }
-        };
-        self.announcer.announce(&Message::Pause { round }).await;
-        let others =
-            || node.objects.emptied.rows().iter().filter(|row| row.owner().node != thread.node());
-        while !(node.gate.is_empty() && others().all(|row| row.load(thread) >= round)) {
-            check()?;
-            thread.sleep(GATE_POLL).await;
-        }
-        let closed = self.announcer.applied(self.announcer.announce(&Message::Close).await);
-        match select(closed, thread.sleep_until(give_up_at)).await {
-            Either::Left((closed, _)) => closed.map_err(Error::from).and_then(|()| check()),
-            Either::Right(_) => Err(Error::TimedOut),
-        }
     }
 }

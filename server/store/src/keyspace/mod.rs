@@ -6,16 +6,19 @@
 //! | `scan` | going through the keys, drawing one, and counting them |
 //! | `dump` | reading this node's copy of a partition, for a snapshot |
 //! | `restore` | writing the items of a snapshot |
+//! | `pause` | holding back all writes |
 //! | `flush` | dropping all keys |
 
 mod dump;
 mod flush;
 mod listing;
+mod pause;
 mod restore;
 mod scan;
 
 pub(crate) use dump::for_each_item;
 pub(crate) use flush::Flusher;
 pub(crate) use listing::{Listed, Lister};
+pub(crate) use pause::Pauser;
 pub(crate) use restore::restore;
 pub(crate) use scan::Scanner;

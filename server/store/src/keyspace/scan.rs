@@ -38,6 +38,22 @@ impl Scanner {
         only: Option<ValueType>,
         deadline: &Deadline,
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
+        let (next, listed) = self.list(database, cursor, count, deadline).await?;
+        let wanted = listed
+            .into_iter()
+            .filter(|listed| !self.context.is_past(listed.attributes.expires_at))
+            .filter(|listed| only.is_none_or(|only| only == listed.attributes.value_type));
+        Ok((next, wanted.map(|listed| listed.key).collect()))
+    }
+
+    /// As [`Scanner::scan`], with the keys of every type, expired or not.
+    pub async fn list(
+        &self,
+        database: Database,
+        cursor: u64,
+        count: usize,
+        deadline: &Deadline,
+    ) -> Result<(u64, Vec<Listed>), Error> {
         let (index, end) = (&self.context.index(), (PARTITIONS as u64) << 32);
         let (mut hashes, mut cursor) = (Vec::new(), cursor.min(end));
         while cursor < end && hashes.len() < count {
@@ -63,14 +79,7 @@ impl Scanner {
         }
         hashes.sort_unstable();
         hashes.dedup();
-        let unexpired = self
-            .lister
-            .list(&hashes, deadline)
-            .await?
-            .into_iter()
-            .filter(|listed| !self.context.is_past(listed.attributes.expires_at))
-            .filter(|listed| only.is_none_or(|only| only == listed.attributes.value_type));
-        Ok((cursor % end, unexpired.map(|listed| listed.key).collect()))
+        Ok((cursor % end, self.lister.list(&hashes, deadline).await?))
     }
 
     pub async fn random_key(

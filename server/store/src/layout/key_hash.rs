@@ -14,7 +14,7 @@ const PAGE: u64 = 1 << 5;
 pub(super) const PAGE_BITS: u32 = 24;
 
 /// One of the sixteen keyspaces that SELECT chooses from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Database(u8);
 
 /// What the store knows a key by. Keys that share it share a lock.

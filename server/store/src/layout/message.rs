@@ -1,11 +1,12 @@
 //! What writers tell trackers, and what a tracker answers. Both are sequences of words.
 
-use loco_core::{Buffer, NodeId};
+use loco_core::{Buffer, NodeId, Participant, ThreadId};
 
 use super::extent::{Extent, Grant, Priority};
 use super::key_hash::{Database, KeyHash};
 use super::location::{Location, Slots};
 use super::record::scope_word;
+use super::topic::Topic;
 use super::words::encode_words as encode;
 
 /// The most slots that one message asks for.
@@ -54,6 +55,16 @@ pub(crate) enum Message {
     /// That record's commit is finished.
     Unstage {
         record: u64,
+    },
+    /// This worker wants to hear of a topic, or does no longer.
+    Interest {
+        worker: Participant,
+        topic: Topic,
+        is_on: bool,
+    },
+    /// It has announced all interests that it had when the epoch began.
+    AllInterests {
+        worker: Participant,
     },
     /// Pause the gate, and report this round once no writer is inside.
     Pause {
@@ -134,6 +145,10 @@ impl Message {
                 bytes
             }
             Self::Unstage { record } => encode([12, record]),
+            Self::Interest { worker, topic, is_on } => {
+                encode([worker_word(worker) | 16, topic.bits(), is_on.into()])
+            }
+            Self::AllInterests { worker } => encode([worker_word(worker) | 17]),
             Self::Pause { round } => encode([3, round]),
             Self::Close => encode([4]),
             Self::Clear { round, database } => encode([5, round, scope_word(database)]),
@@ -185,6 +200,12 @@ impl Message {
             15 => Self::Collected(KeyHash::from_bits(first >> 8), next()),
             11 => Self::Stage { record: next(), piece: bytes[16..].to_vec() },
             12 => Self::Unstage { record: next() },
+            16 => Self::Interest {
+                worker: worker_in(first),
+                topic: Topic::from_bits(next()),
+                is_on: next() == 1,
+            },
+            17 => Self::AllInterests { worker: worker_in(first) },
             3 => Self::Pause { round: next() },
             4 => Self::Close,
             5 => Self::Clear { round: next(), database: Database::new(next() as i64) },
@@ -193,6 +214,14 @@ impl Message {
             kind => panic!("a tracker message is of the unknown kind {kind}"),
         }
     }
+}
+
+fn worker_word(Participant { node, thread }: Participant) -> u64 {
+    u64::from(node.0) << 16 | u64::from(thread.0) << 8
+}
+
+fn worker_in(word: u64) -> Participant {
+    Participant { node: NodeId((word >> 16) as u8), thread: ThreadId((word >> 8) as u8) }
 }
 
 #[inline]
@@ -231,6 +260,7 @@ mod tests {
             clears: 3,
             sizes: vec![(24, Priority::Load), (32, Priority::Growth), (40, Priority::Move)],
         };
+        let worker = Participant { node: NodeId(255), thread: ThreadId(3) };
         let flush = [
             Message::Pause { round: 9 },
             Message::Close,
@@ -247,6 +277,8 @@ mod tests {
             Message::Compact { owner: NodeId(255), bytes: 1 << 40 },
             Message::Stage { record: u64::MAX, piece: vec![7; 24] },
             Message::Unstage { record: u64::MAX },
+            Message::Interest { worker, topic: Topic::prefix(b"news"), is_on: true },
+            Message::AllInterests { worker },
             allocate,
         ]
         .into_iter()

@@ -14,9 +14,12 @@
 //! | `item` | what a slot holds |
 //! | `slot` | the bytes of a key and its value |
 //! | `record` | redo records |
+//! | `topic` | what a worker may ask to hear of |
 //! | `message` | what writers tell trackers |
 //! | `forwarded` | what workers tell each other about forwarded writes |
+//! | `envelope` | whatever else they tell each other |
 
+pub(crate) mod envelope;
 mod extent;
 pub(crate) mod forwarded;
 mod geometry;
@@ -29,6 +32,7 @@ mod placement;
 pub(crate) mod record;
 mod route;
 pub(crate) mod slot;
+mod topic;
 pub(crate) mod words;
 
 pub use extent::Priority;
@@ -44,6 +48,8 @@ pub use pages::{PageName, RootHead, ValueId};
 pub(crate) use placement::MAX_BACKUPS;
 pub use placement::{Condition, Epoch, Placement, Replica};
 pub(crate) use route::{PartitionMap, Route};
+pub use topic::Topic;
+pub(crate) use topic::{MAX_PREFIX_BYTES, TopicKind};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 6;
+pub(crate) const LAYOUT_VERSION: u32 = 7;

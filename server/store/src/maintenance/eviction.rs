@@ -1,4 +1,4 @@
-//! Making room by deleting the keys that were used least recently.
+//! Making room by deleting keys: those that were used least recently, or those that will expire soonest.
 //!
 //! A read writes nothing, so use is noted in the index. Each entry has a stamp from a clock that ticks
 //! as keys are inserted. A node that uses a key whose stamp is old renews it, and tells the other
@@ -12,16 +12,19 @@ use std::pin::pin;
 use std::rc::Rc;
 
 use futures_util::FutureExt;
+use hashbrown::HashMap;
 use loco_core::NodeId;
 use rand::seq::IndexedRandom;
 use tokio::sync::Mutex;
 
 use crate::commit::{Allocator, Announcer};
 use crate::error::Error;
+use crate::eviction_policy::EvictionPolicy;
 use crate::keyspace::{Listed, Lister};
 use crate::layout::slot::Load;
 use crate::layout::{KeyHash, Location, MAX_SIZES, Message, Partition};
-use crate::operation::{Context, Deadline, Entries, Key};
+use crate::messaging::Removal;
+use crate::operation::{Context, Deadline, Entries, Entry, Key};
 use crate::write::{Writer, write_many};
 
 /// How many keys are looked at for each that is deleted.
@@ -73,7 +76,7 @@ impl Evictor {
         let (lacking, mut freed) = (self.allocator.take_lacking(node), 0);
         let enough = lacking.max(self.context.node().arenas.bytes(node) / SHARE);
         while freed == 0 || freed < lacking {
-            let victims = self.oldest_on(node);
+            let victims = self.victims_on(node, deadline).await?;
             if victims.is_empty() {
                 break;
             }
@@ -86,7 +89,7 @@ impl Evictor {
 
     /// Counts keys that there is no room to load as evicted. Gives false if this is no cache.
     pub fn evict_unloaded(&self, keys: usize) -> bool {
-        let evicts = self.context.node().options.evicts;
+        let evicts = self.context.node().options.eviction.takes_any_key();
         self.context.counters().evicted_keys.add(if evicts { keys as u64 } else { 0 });
         evicts
     }
@@ -98,7 +101,7 @@ impl Evictor {
         enough: u64,
         deadline: &Deadline,
     ) -> Result<u64, Error> {
-        let mut freed = 0;
+        let (mut freed, takes_any_key) = (0, self.context.node().options.eviction.takes_any_key());
         for batch in victims.chunks(self.writer.batch_keys()) {
             if freed >= enough {
                 break;
@@ -119,11 +122,22 @@ impl Evictor {
             listed.truncate(count);
             let keys = self.lister.keys_of(&listed);
             let delete = |entries: &mut Entries<'_, '_>| {
-                let existing = entries.distinct.iter_mut().filter(|entry| entry.exists());
-                existing.map(|entry| entry.delete()).count() as u64
+                // A key may have lost its expiry since it was drawn.
+                let may_go = |entry: &Entry<'_>| {
+                    entry.exists() && (takes_any_key || entry.attributes().expires_at.is_some())
+                };
+                let places = (0..keys.len()).filter(|&place| {
+                    may_go(&entries[place]).then(|| entries[place].delete()).is_some()
+                });
+                places.collect::<Vec<_>>()
             };
             let deleted = write_many(&self.writer, deadline, &keys, Load::Presence, delete).await;
-            self.context.counters().evicted_keys.add(deleted.map_err(Error::of_own_write)?);
+            let deleted = deleted.map_err(Error::of_own_write)?;
+            self.context.counters().evicted_keys.add(deleted.len() as u64);
+            for &place in deleted.iter().filter(|_| self.context.node().state.reports_removals()) {
+                let key = &keys[place];
+                self.writer.messenger().report(Removal::Evicted, key.database(), key.bytes());
+            }
         }
         Ok(freed)
     }
@@ -138,22 +152,38 @@ impl Evictor {
         })
     }
 
-    /// The oldest of a sample, oldest first, with their slots on `node`.
-    fn oldest_on(&self, node: NodeId) -> Vec<(KeyHash, Location)> {
-        let index = &self.context.index();
-        let sized = self
-            .partitions_on(node)
-            .map(|(partition, rank)| (partition, rank, index.size_of(partition).0));
+    /// Those of a sample that should go first, in that order, with their slots on `node`.
+    async fn victims_on(
+        &self,
+        node: NodeId,
+        deadline: &Deadline,
+    ) -> Result<Vec<(KeyHash, Location)>, Error> {
+        let (index, policy) = (self.context.index(), self.context.node().options.eviction.get());
+        let only_volatile = policy != EvictionPolicy::AllKeysLru;
+        let sized = self.partitions_on(node).map(|(partition, rank)| {
+            let (keys, volatile) = index.size_of(partition);
+            (partition, rank, if only_volatile { volatile } else { keys })
+        });
         let partitions: Vec<_> = sized.filter(|&(.., keys)| keys > 0).collect();
         let count = (partitions.iter().map(|&(.., keys)| keys).sum::<u64>() / SHARE)
             .clamp(1, MAX_VICTIMS as u64) as usize;
         let draw = |_| {
             let &(partition, rank, _) = partitions.choose(&mut rand::rng())?;
-            let (hash, slots, age) = index.sample(partition)?;
+            let (hash, slots, age) = index.sample(partition, only_volatile)?;
             Some((Reverse(age), hash, slots.column(rank)?))
         };
         let mut sample: Vec<_> = (0..count * SAMPLES).filter_map(draw).collect();
-        sample.sort_by_key(|&(age, ..)| age);
-        sample.into_iter().take(count).map(|(_, hash, location)| (hash, location)).collect()
+        if policy == EvictionPolicy::VolatileTtl {
+            let hashes: Vec<_> = sample.iter().map(|&(_, hash, _)| hash).collect();
+            let listed = self.lister.list(&hashes, deadline).await?.into_iter();
+            let expiries: HashMap<_, _> =
+                listed.map(|listed| (listed.hash, listed.attributes.expires_at)).collect();
+            sample.sort_by_key(|(_, hash, _)| {
+                expiries.get(hash).copied().flatten().unwrap_or(u64::MAX)
+            });
+        } else {
+            sample.sort_by_key(|&(age, ..)| age);
+        }
+        Ok(sample.into_iter().take(count).map(|(_, hash, location)| (hash, location)).collect())
     }
 }

@@ -42,7 +42,7 @@ pub(crate) async fn retry_with_room<T>(
         let must_wait = match outcome {
             Err(Error::Compacting(_)) if !is_late => true,
             Err(Error::Full(node))
-                if context.node().options.evicts && fruitless < EMPTY_ATTEMPTS =>
+                if context.node().options.eviction.is_on() && fruitless < EMPTY_ATTEMPTS =>
             {
                 if is_late {
                     return Err(Error::TimedOut);

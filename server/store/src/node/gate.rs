@@ -65,6 +65,11 @@ impl Gate {
         entered
     }
 
+    /// For the operation that has paused the gate.
+    pub fn enter_regardless(&self, worker: ThreadId) {
+        self.writers[worker.index()].0.fetch_add(1, SeqCst);
+    }
+
     #[inline]
     pub fn leave(&self, worker: ThreadId) {
         let writers = &self.writers[worker.index()].0;

@@ -8,6 +8,8 @@
 //! | `staged` | long redo records that other nodes have sent |
 //! | `garbage` | the pages of dropped values, until they are freed |
 //! | `backlog` | what recovery has yet to do |
+//! | `interests` | which workers want to hear of which topics |
+//! | `wait_queues` | this node's clients that wait for keys |
 //! | `state` | all that outlasts an epoch |
 //! | `objects` | the locks, rings and tables that the nodes build together |
 //! | `shared` | [`Node`], which has all these, and applies announcements to them |
@@ -16,16 +18,19 @@ mod backlog;
 mod epoch_config;
 mod garbage;
 mod gate;
+mod interests;
 mod lease;
 mod objects;
 mod shared;
 mod staged;
 mod state;
 mod stats;
+mod wait_queues;
 
 pub(crate) use backlog::{Backlog, PreviousEpoch};
 pub use epoch_config::EpochConfig;
 pub(crate) use gate::{GATE_POLL, Setting};
+pub use interests::Listeners;
 pub use lease::{Lease, lease_clock};
 pub(crate) use objects::{LinkObjects, configure};
 pub(crate) use shared::Node;
@@ -33,3 +38,5 @@ pub(crate) use staged::StagedRecords;
 pub use state::NodeState;
 pub(crate) use stats::Counters;
 pub use stats::Stats;
+pub(crate) use wait_queues::{KeyName, WaitQueues, Wakeup};
+pub use wait_queues::{Look, Want};

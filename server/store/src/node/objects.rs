@@ -37,6 +37,8 @@ pub(crate) struct Objects {
     pub linked_workers: Vec<Participant>,
     /// From each of those to each other, if one of the two is on this node.
     pub links: BTreeMap<(Participant, Participant), LinkObjects>,
+    /// For messages: the same, and from each node's maintenance worker too.
+    pub message_rings: BTreeMap<(Participant, Participant), RingBuffer>,
 }
 
 /// What one worker needs in order to forward writes to another, and to answer that one's.
@@ -57,16 +59,13 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
         + log_bytes
         + exchange_bytes
         + rings * (GRANT_BYTES + 1024)
-        + 2 * linked_workers * (link_bytes + MAX_WORKERS as u64 * LINK_WORDS_BYTES);
+        + (6 * linked_workers + 1) * (link_bytes + MAX_WORKERS as u64 * LINK_WORDS_BYTES);
     config.threads = options.workers + usize::from(has_maintenance) + 1;
     config.region_bytes = options.arena_bytes
         + u64::from(locks.len()) * 8
         + config.nodes().len() as u64 * for_each_node;
     config.settings.insert("store layout version".into(), LAYOUT_VERSION.to_string());
-    config.settings.insert(
-        "node.eviction".into(),
-        if options.evicts { "allkeys-lru" } else { "noeviction" }.into(),
-    );
+    config.settings.insert("node.eviction".into(), options.eviction.get().name().into());
     config.settings.insert("limits.value".into(), options.max_value_bytes.to_string());
 }
 
@@ -118,6 +117,8 @@ impl Objects {
             false => Vec::new(),
         };
         let links = links(&channel.sub("links"), &linked_workers, options.geometry.link_bytes)?;
+        let message_rings =
+            message_rings(&channel.sub("messages"), &linked_workers, options.geometry.link_bytes)?;
         channel.join()?;
         let objects = Self {
             seal,
@@ -132,6 +133,7 @@ impl Objects {
             exchanges,
             linked_workers,
             links,
+            message_rings,
         };
         Ok((objects, slots))
     }
@@ -175,16 +177,38 @@ fn links(
     link_bytes: u64,
 ) -> Result<BTreeMap<(Participant, Participant), LinkObjects>, loco_core::Error> {
     let (manager, mut links) = (channel.manager(), BTreeMap::new());
-    let count = |worker: Participant| client_workers(manager, worker.node).count();
     for &from in workers {
         let is_here = |to: &&Participant| [from.node, to.node].contains(&manager.node());
         for &to in workers.iter().filter(|&&to| to != from).filter(is_here) {
             let channel = channel.sub_among(&format!("{from}-{to}"), &[from.node, to.node]);
-            let capacity = link_bytes / count(from).max(count(to)).next_power_of_two() as u64;
+            let capacity = link_capacity(manager, [from, to], link_bytes);
             let ring = RingBuffer::new(&channel, from, &[to], capacity)?;
             let accepted = AtomicVariable::new(&channel.sub("accepted"), to.node)?;
             links.insert((from, to), LinkObjects { ring, accepted });
         }
     }
     Ok(links)
+}
+
+fn message_rings(
+    channel: &Channel<'_>,
+    workers: &[Participant],
+    link_bytes: u64,
+) -> Result<BTreeMap<(Participant, Participant), RingBuffer>, loco_core::Error> {
+    let (manager, mut rings) = (channel.manager(), BTreeMap::new());
+    let all = manager.nodes().iter().flat_map(|&node| manager.threads(node));
+    for from in all.filter(|&thread| thread != tracker_of(manager, thread.node)) {
+        let is_here = |to: &&Participant| [from.node, to.node].contains(&manager.node());
+        for &to in workers.iter().filter(|&&to| to != from).filter(is_here) {
+            let channel = channel.sub_among(&format!("{from}-{to}"), &[from.node, to.node]);
+            let capacity = link_capacity(manager, [from, to], link_bytes);
+            rings.insert((from, to), RingBuffer::new(&channel, from, &[to], capacity)?);
+        }
+    }
+    Ok(rings)
+}
+
+fn link_capacity(manager: &Manager, ends: [Participant; 2], link_bytes: u64) -> u64 {
+    let [from, to] = ends.map(|worker| client_workers(manager, worker.node).count());
+    link_bytes / from.max(to).next_power_of_two() as u64
 }

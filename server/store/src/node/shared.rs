@@ -6,6 +6,7 @@ use super::backlog::PreviousEpoch;
 use super::epoch_config::EpochConfig;
 use super::garbage::Garbage;
 use super::gate::{Gate, Setting};
+use super::interests::Interests;
 use super::objects::{Objects, tracker_of};
 use super::staged::StagedRecords;
 use super::state::NodeState;
@@ -34,6 +35,7 @@ pub(crate) struct Node {
     pub gate: Gate,
     pub arenas: Arenas,
     pub garbage: Garbage,
+    pub interests: Interests,
     pub objects: Objects,
     staged: StagedRecords,
     hash_seed: u64,
@@ -69,6 +71,7 @@ impl Node {
         Ok(Self {
             gate: Gate::new(options.workers + 1),
             garbage: Garbage::new(manager.nodes()),
+            interests: Interests::new(&objects.linked_workers),
             epoch_bits: epoch.0 << SEQUENCE_BITS,
             manager,
             options,
@@ -214,6 +217,8 @@ impl Node {
             }
             Message::Stage { record, ref piece } => self.staged.extend(record, piece),
             Message::Unstage { record } => drop(self.staged.take(record)),
+            Message::Interest { worker, topic, is_on } => self.interests.set(worker, topic, is_on),
+            Message::AllInterests { worker } => self.interests.note_announced(worker),
             Message::Pause { .. } => self.gate.set(Setting::Paused),
             Message::Close => self.gate.set(Setting::Closed),
             Message::Clear { round, database } => {
@@ -225,6 +230,8 @@ impl Node {
                     database,
                 );
                 self.free_unindexed();
+                // Those that wait in a stream's group must learn that it is gone.
+                self.state.wait_queues.wake_all();
             }
             Message::Open => self.gate.set(Setting::Open),
         }

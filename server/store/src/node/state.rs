@@ -1,14 +1,15 @@
 //! What a node carries from one epoch to the next, besides the bytes of its arena.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use loco_core::Counter;
 use parking_lot::Mutex;
 
 use super::backlog::Backlog;
 use super::stats::{Counters, Stats};
+use super::wait_queues::WaitQueues;
 use crate::index::{Index, Watches};
 use crate::layout::{Database, Partition};
 use crate::memory::Arena;
@@ -22,6 +23,8 @@ pub struct NodeState {
     /// By worker.
     pub(crate) counters: Arc<[Counters]>,
     pub(crate) watches: Arc<Watches>,
+    pub(crate) wait_queues: Arc<WaitQueues>,
+    reports_removals: Arc<AtomicBool>,
     /// By database, in milliseconds: a moving average over the keys that this node has swept.
     average_ttls: Arc<[AtomicU64; Database::COUNT]>,
     arena_bytes: u64,
@@ -33,8 +36,10 @@ pub struct NodeState {
 impl NodeState {
     pub fn new(options: &Options) -> Self {
         Self {
-            index: Index::new(options.evicts),
+            index: Index::new(options.eviction.clone()),
             watches: Arc::default(),
+            wait_queues: Arc::default(),
+            reports_removals: Arc::default(),
             average_ttls: Arc::default(),
             arena: Arc::new(Mutex::new(Arena::new(options.arena_bytes & !7))),
             // One more for the maintenance worker.
@@ -98,6 +103,16 @@ impl NodeState {
             volatile,
             if volatile == 0 { 0 } else { self.average_ttls[database.index()].load(Relaxed) },
         )
+    }
+
+    /// Has this node tell those that listen to the keyspace of the keys that it expires and evicts, or stop.
+    pub fn report_removals(&self, is_on: bool) {
+        self.reports_removals.store(is_on, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn reports_removals(&self) -> bool {
+        self.reports_removals.load(Relaxed)
     }
 
     /// A count that rises with every write through this node.

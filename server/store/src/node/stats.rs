@@ -61,5 +61,9 @@ counters!(
     copied_keys,
     compacted_bytes,
     page_reads,
-    collected_pages
+    collected_pages,
+    transaction_restarts,
+    exclusive_transactions,
+    wakeups,
+    dropped_messages
 );

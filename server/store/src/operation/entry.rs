@@ -273,6 +273,12 @@ impl<'value> Entry<'value> {
         paged
     }
 
+    /// For an entry that has just been read: whether its key is stored, and past its expiry.
+    #[inline]
+    pub(crate) fn has_expired(&self) -> bool {
+        matches!(self.change, Change::Delete)
+    }
+
     /// Whether looking at it may need pages that are stored.
     #[inline]
     pub fn has_stored_pages(&self) -> bool {

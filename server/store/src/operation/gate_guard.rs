@@ -26,6 +26,12 @@ impl GateGuard {
         let is_inside = context.node().gate.try_enter(context.thread().id().thread);
         is_inside.then(|| Self { context: context.clone() })
     }
+
+    /// For the operation that has paused all gates.
+    pub fn despite_pause(context: &Rc<Context>) -> Self {
+        context.node().gate.enter_regardless(context.thread().id().thread);
+        Self { context: context.clone() }
+    }
 }
 
 impl Drop for GateGuard {

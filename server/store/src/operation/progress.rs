@@ -26,6 +26,10 @@ impl Progress {
         self.0.get_or_init(Rc::default).clone()
     }
 
+    pub fn is_committed(&self) -> bool {
+        self.0.get().is_some_and(|stage| stage.get() == Stage::Committed)
+    }
+
     /// What a caller that stops waiting is told.
     #[cold]
     pub fn give_up(&self) -> Result<(), Error> {

@@ -21,7 +21,7 @@ mod reader;
 pub use entry_pages::Page;
 pub(crate) use lock_free::{LockFree, read_one, read_set};
 pub(crate) use long_value::append_long_value;
-pub(crate) use page_reader::Failure;
+pub(crate) use page_reader::{Failure, suspend};
 pub use page_reader::{PAGE_CACHE_BYTES, PageUnavailable};
 pub(crate) use paging::Paging;
 pub(crate) use prefetched::{prefetch, read_at_once, read_each};

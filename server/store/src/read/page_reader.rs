@@ -14,6 +14,8 @@
 //! and all that it has done is dropped.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -34,6 +36,8 @@ const WINDOW_BYTES: usize = PAGE_CACHE_BYTES / 2;
 pub(super) const TURN_BYTES: usize = 4 << 20;
 /// A page counts this much more than its bytes.
 const PAGE_COST_BYTES: usize = 512;
+/// Locking and reading a key counts this much.
+const KEY_COST_BYTES: usize = 4 << 10;
 
 const QUICK_ROUND_TRIP: Duration = Duration::from_millis(2);
 
@@ -64,6 +68,34 @@ pub(crate) struct PageReader {
     /// The work since the operation began, or last let the thread go.
     turn_bytes: Cell<usize>,
     failure: Cell<Option<Failure>>,
+}
+
+/// Suspends the operation that is running on a fiber until `future` is ready, which works on so many keys.
+/// A short wait does not count against the deadline, as that for a page does not.
+pub(crate) fn suspend<T>(
+    keys: usize,
+    future: impl Future<Output = T>,
+) -> Result<T, PageUnavailable> {
+    let reader = PageReader::current().expect("an operation is running");
+    let (thread, deadline) =
+        (reader.context.thread(), reader.deadline.as_ref().expect("it is on a fiber"));
+    reader.failure.get().map_or(Ok(()), |_| Err(PageUnavailable))?;
+    deadline.allow_for(keys, 0);
+    reader.turn_bytes.update(|bytes| bytes + keys * KEY_COST_BYTES);
+    if reader.turn_bytes.get() > TURN_BYTES {
+        reader.turn_bytes.set(0);
+        reader.wait(reader.context.yield_to_clients())?;
+    }
+    let mut future = pin!(future);
+    let mut waiting_since = None;
+    reader.wait(poll_fn(|task| {
+        if let Some(since) = waiting_since {
+            deadline.postpone(QUICK_ROUND_TRIP.min(thread.now() - since));
+        }
+        let poll = future.as_mut().poll(task);
+        waiting_since = poll.is_pending().then(|| thread.now());
+        poll
+    }))
 }
 
 impl PageReader {

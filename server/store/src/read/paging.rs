@@ -9,7 +9,7 @@ use super::page_reader::{Failure, PageReader};
 use crate::error::Error;
 use crate::operation::{Context, Deadline};
 
-/// Each has a stack, and may have a Lua state. A fiber waits only for gets, never for a lock, so
+/// Each has a stack, and may have a Lua state. A fiber never queues behind another for a lock, so
 /// those that wait for their turn cannot deadlock.
 const MAX_FIBERS: usize = 64;
 

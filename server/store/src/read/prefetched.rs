@@ -39,8 +39,9 @@ pub(crate) fn prefetch(
         index.prefetch(key.hash, &mut prefetcher);
     }
     prefetcher.flush();
+    let notes_use = node.options.eviction.notes_use();
     for key in keys.iter_mut().filter(|key| key.needs_lookup()) {
-        index.summarize(key.hash, node.options.evicts, &mut key.lookup);
+        index.summarize(key.hash, notes_use, &mut key.lookup);
         if let Some(location) = key.lookup.location() {
             let address = node.arenas.address(key.primary(), location);
             context.prefetch(address, location.capacity(), &mut prefetcher);

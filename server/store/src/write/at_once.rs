@@ -106,6 +106,7 @@ impl Overwrites {
         if writer.reader().read_under_lock_at_once(key, load, entry) {
             decide(entry);
             if plan_overwrite(writer.context(), key, entry, sequence, &mut self.record) {
+                writer.waker().note_write(key, entry);
                 self.count += 1;
                 return Offered::Decided;
             }

@@ -3,7 +3,6 @@
 //! It follows the [write protocol](super::protocol), but stops after reading unless there is an
 //! expired key to delete.
 
-use super::planning::plan_all;
 use super::protocol::{Plan, Writer};
 use crate::commit::Atomicity;
 use crate::error::Error;
@@ -30,7 +29,9 @@ pub(crate) async fn read_locked(
         writer.confirm()?;
         let mut plan = Plan::<Several>::with_capacity(keys.len());
         if !context.has(Fault::NoReaping) {
-            plan_all(context, &mut keys, &mut entries, &mut plan.mutations, &mut plan.pages)?;
+            let expired = keys.iter().zip(&entries).filter(|(_, entry)| entry.has_expired());
+            expired.for_each(|(locked, _)| writer.note_expired(locked.key, &mut plan));
+            writer.plan(&mut keys, &mut entries, &mut plan)?;
         }
         plan.keep_locks(&mut keys, Atomicity::AllKeys);
         let progress = Progress::default();

@@ -65,6 +65,11 @@ impl<'key> LockedKey<'key> {
             is_changed: false,
         }
     }
+
+    /// Another key of the same lock, of which this is the last so far.
+    pub fn shared_with(&self, key: &'key Key<'key>, load: Load) -> Self {
+        Self::new(key, load, self.sequence.wrapping_add(SHARER_STRIDE))
+    }
 }
 
 impl Locks {
@@ -152,6 +157,19 @@ impl Locks {
         let guard = self.acquired(lock.if_free().await?);
         let unguarded = LockedKey::new(key, load, guard.sequence());
         Some(LockedKey { guard: Some(guard), early, ..unguarded })
+    }
+
+    /// The key, once its request has been granted. It is not [handed](super::handover) a value.
+    pub(super) async fn lock<'key>(
+        &self,
+        key: &'key Key<'key>,
+        load: Load,
+        Request { lock, early }: Request,
+    ) -> Result<LockedKey<'key>, Unreachable> {
+        let guard = self.acquired(lock.await?);
+        let (unguarded, early) =
+            (LockedKey::new(key, load, guard.sequence()), early.filter(|_| guard.was_free()));
+        Ok(LockedKey { guard: Some(guard), early, ..unguarded })
     }
 
     /// Takes a lock that is free and that this CPU reaches itself, and gives its sequence.

@@ -11,11 +11,13 @@
 //! | `one`, `many`, `batch` | the three kinds of write that run it |
 //! | `at_once` | its steps for overwrites whose primary this CPU reaches |
 //! | `locked_read` | its steps for a reader that needs the lock |
+//! | `growing` | its steps for a write that learns of more keys as it decides |
 //! | `paged_read` | a read that may wait for pages, and takes the locks if it must |
 
 mod at_once;
 mod batch;
 mod contention;
+mod growing;
 mod handover;
 mod in_place;
 mod locked_read;
@@ -28,6 +30,7 @@ mod protocol;
 
 pub(crate) use at_once::{Offered, Overwrites, write_at_once};
 pub(crate) use batch::write_each;
+pub(crate) use growing::GrowingWrite;
 pub(crate) use locked_read::read_locked;
 pub(crate) use locks::Locks;
 pub(crate) use many::{delete_expired, write_many};

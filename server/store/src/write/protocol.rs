@@ -5,7 +5,8 @@
 //! 2. **Lock** the keys, on their primaries.
 //! 3. **Read** them.
 //! 4. **Decide**: confirm that what was read is current, and let the caller change the entries.
-//! 5. **Plan** a [`Mutation`] for each entry that has changed, and for each of its pages that has.
+//! 5. **Plan** a [`Mutation`] for each entry that has changed, and for each of its pages that has. Wake
+//!    the clients that wait for it.
 //! 6. **Commit** those: record them, publish them on every copy, and unlock.
 //!
 //! A lock is held until every index has followed what its holder did. So whoever holds it next
@@ -14,13 +15,15 @@
 //! The kinds of write differ only in their [`Scope`]: how they lock, and whether their keys change
 //! together. Keys that do not may go through steps 2 to 5 one by one, and share only the commit.
 //!
-//! Two paths cannot use `run`, and call its steps themselves. [`locked_read`](super::locked_read)
+//! Three paths cannot use `run`, and call its steps themselves. [`locked_read`](super::locked_read)
 //! usually stops after step 3. [`at_once`](super::at_once) only overwrites and may not wait for a lock,
-//! so it calls the forms of the steps that give up instead.
+//! so it calls the forms of the steps that give up instead. [`growing`](super::growing) goes back to
+//! step 2 in the middle of step 4.
 
 use std::mem::take;
 use std::rc::Rc;
 
+use hashbrown::HashSet;
 use loco_core::objects::LockGuard;
 
 use super::in_place;
@@ -29,6 +32,8 @@ use super::planning::plan_all;
 use crate::commit::{Atomicity, Committer, Mutation};
 use crate::error::Error;
 use crate::fault::Fault;
+use crate::layout::KeyHash;
+use crate::messaging::{Messenger, Removal, Waker};
 use crate::operation::{
     Change, Context, Count, Deadline, Entry, Found, GateGuard, Key, List, Progress, Protocols,
 };
@@ -79,6 +84,8 @@ pub(super) struct Plan<C: Count> {
     pub mutations: C::List<Mutation>,
     /// Those of the keys' pages.
     pub pages: Vec<Mutation>,
+    /// The keys that had expired, if that is to be reported.
+    expired: Vec<(KeyHash, Vec<u8>)>,
 }
 
 impl<C: Count> Plan<C> {
@@ -88,6 +95,7 @@ impl<C: Count> Plan<C> {
             guards: List::with_capacity(keys),
             mutations: List::with_capacity(keys),
             pages: Vec::new(),
+            expired: Vec::new(),
         }
     }
 
@@ -113,6 +121,8 @@ pub(crate) struct Writer {
     locks: Rc<Locks>,
     committer: Committer,
     protocols: Rc<Protocols>,
+    messenger: Rc<Messenger>,
+    waker: Rc<Waker>,
 }
 
 impl Writer {
@@ -123,8 +133,10 @@ impl Writer {
         locks: Rc<Locks>,
         committer: Committer,
         protocols: Rc<Protocols>,
+        messenger: Rc<Messenger>,
     ) -> Self {
-        Self { context, reader, paging, locks, committer, protocols }
+        let waker = Rc::new(Waker::new(context.clone(), messenger.clone()));
+        Self { context, reader, paging, locks, committer, protocols, messenger, waker }
     }
 
     pub(super) async fn run<'key, 'value, S: Scope<'key, 'value>>(
@@ -143,7 +155,11 @@ impl Writer {
             let keys = locked.as_mut_slice();
             let mut entries = <S::Decided as Count>::List::with_capacity(keys.len());
             for key in &mut *keys {
-                entries.push(self.entry_of(self.read(key).await?));
+                let entry = self.entry_of(self.read(key).await?);
+                if entry.has_expired() {
+                    self.note_expired(key.key, &mut plan);
+                }
+                entries.push(entry);
             }
             if !S::CONFIRMS_LAST {
                 self.confirm()?;
@@ -160,8 +176,7 @@ impl Writer {
             } else {
                 scope.decide(entries_now);
             }
-            let planned =
-                plan_all(&self.context, keys, entries_now, &mut plan.mutations, &mut plan.pages);
+            let planned = self.plan(keys, entries_now, &mut plan);
             drop(entries);
             if self.needs_handover_fence(keys) {
                 self.context.thread().fence(keys[0].key.primary()).await?;
@@ -172,10 +187,9 @@ impl Writer {
         if S::CONFIRMS_LAST {
             self.confirm()?;
         }
-        if !plan.pages.is_empty() {
-            return Box::pin(self.commit_with_pages(gate, plan, deadline, progress)).await;
+        if plan.pages.is_empty() {
+            scope.defer(&mut plan);
         }
-        scope.defer(&mut plan);
         self.commit(gate, &mut plan, S::ATOMICITY, deadline, progress).await
     }
 
@@ -197,6 +211,13 @@ impl Writer {
             entry.change = Change::Delete;
         }
         entry
+    }
+
+    #[cold]
+    pub(super) fn note_expired(&self, key: &Key<'_>, plan: &mut Plan<impl Count>) {
+        if self.context.node().state.reports_removals() {
+            plan.expired.push((key.hash, key.bytes.to_vec()));
+        }
     }
 
     /// Step 4, ahead of the caller's part.
@@ -222,6 +243,19 @@ impl Writer {
             Some(deadline) => self.paging.run_waiting(deadline, decide).await,
             None => self.paging.run_at_once(turn_bytes, decide),
         };
+        self.check_pages(outcome)
+    }
+
+    /// Step 4, for a caller that may wait for anything.
+    pub async fn decide_on_fiber(
+        &self,
+        deadline: &Deadline,
+        decide: impl FnOnce(),
+    ) -> Result<(), Error> {
+        self.check_pages(self.paging.run_waiting(deadline, decide).await)
+    }
+
+    fn check_pages(&self, outcome: Result<(), Failure>) -> Result<(), Error> {
         match outcome {
             Ok(()) => Ok(()),
             Err(Failure::Other(error)) => Err(error),
@@ -231,6 +265,20 @@ impl Writer {
                 self.confirm().and(Err(Error::Damaged(node)))
             }
         }
+    }
+
+    /// Step 5.
+    #[inline(always)]
+    pub(super) fn plan(
+        &self,
+        keys: &mut [LockedKey<'_>],
+        entries: &mut [Entry<'_>],
+        plan: &mut Plan<impl Count>,
+    ) -> Result<(), Error> {
+        keys.iter()
+            .zip(&*entries)
+            .for_each(|(locked, entry)| self.waker.note_write(locked.key, entry));
+        plan_all(&self.context, keys, entries, &mut plan.mutations, &mut plan.pages)
     }
 
     /// A write that was [handed](super::handover) its value, and changes nothing, waits until that
@@ -247,12 +295,15 @@ impl Writer {
     pub(super) async fn commit(
         &self,
         gate: GateGuard,
-        Plan { guards, mutations, .. }: &mut Plan<impl Count>,
+        plan: &mut Plan<impl Count>,
         atomicity: Atomicity,
         deadline: &Deadline,
         progress: &Progress,
     ) -> Result<(), Error> {
-        let context = &self.context;
+        if !(plan.pages.is_empty() && plan.expired.is_empty()) {
+            return Box::pin(self.commit_unusual(gate, plan, deadline, progress)).await;
+        }
+        let (context, Plan { guards, mutations, .. }) = (&self.context, plan);
         if atomicity == Atomicity::AllKeys
             || !mutations.as_mut_slice().iter().all(Mutation::is_sole_overwrite)
         {
@@ -278,19 +329,28 @@ impl Writer {
         in_place::await_landing(context, &self.protocols, landed, gate, progress).await
     }
 
-    /// Step 6, if any page changes. Readers rely on its being marked pending together with its root.
-    async fn commit_with_pages(
+    /// Step 6, if any page changes or an expiry is to be reported. Readers rely on a page's being marked
+    /// pending together with its root.
+    async fn commit_unusual(
         &self,
         gate: GateGuard,
-        Plan { mut guards, mutations, mut pages }: Plan<impl Count>,
+        Plan { guards, mutations, pages, expired }: &mut Plan<impl Count>,
         deadline: &Deadline,
         progress: &Progress,
     ) -> Result<(), Error> {
         deadline.allow_for(pages.len(), 0);
-        pages.extend(mutations);
-        self.committer
-            .run(gate, &mut guards, &mut pages, Atomicity::AllKeys, deadline, progress)
-            .await
+        if !expired.is_empty() {
+            // A batch may have left some of its keys out.
+            let hashes: HashSet<_> =
+                mutations.as_mut_slice().iter().map(|each| each.hash).collect();
+            expired.retain(|(hash, _)| hashes.contains(hash));
+        }
+        pages.extend(take(mutations));
+        self.committer.run(gate, guards, pages, Atomicity::AllKeys, deadline, progress).await?;
+        for (hash, key) in expired {
+            self.messenger.report(Removal::Expired, hash.database(), key);
+        }
+        Ok(())
     }
 
     /// Starts loading what a write of a prefetched key touches and a read does not.
@@ -321,6 +381,16 @@ impl Writer {
     #[inline]
     pub(super) fn protocols(&self) -> &Rc<Protocols> {
         &self.protocols
+    }
+
+    #[inline]
+    pub fn messenger(&self) -> &Rc<Messenger> {
+        &self.messenger
+    }
+
+    #[inline]
+    pub fn waker(&self) -> &Rc<Waker> {
+        &self.waker
     }
 
     #[inline]

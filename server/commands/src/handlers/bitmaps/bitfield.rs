@@ -5,6 +5,7 @@ use locokv_types::bitmaps::{Field, Overflow, Update};
 
 use super::bits::{bit_offset, pad};
 use crate::arguments::{integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 
 use crate::refusal::Refusal;
@@ -31,7 +32,7 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
     let changing = operations.iter().filter(|operation| operation.update.is_some());
     let len = changing.map(|operation| operation.field.end_bytes()).max().unwrap_or(0);
     call.check_length(len)?;
-    pad(&mut call.entries[0], len as usize, call.session)?;
+    let mut has_changed = pad(&mut call.entries[0], len as usize, call.session)?;
     let (entry, reply) = (&mut call.entries[0], &mut call.reply);
     reply.array(operations.len());
     for Operation { field, update, overflow } in operations {
@@ -43,9 +44,11 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
         };
         if new != old {
             field.write(entry, call.session.sizes(), new)?;
+            has_changed = true;
         }
         reply.integer(if matches!(update, Some(Update::Set(_))) { old } else { new } as i64);
     }
+    call.session.emit_if(has_changed, Events::STRING, "setbit");
     Ok(())
 }
 

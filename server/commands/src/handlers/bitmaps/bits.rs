@@ -6,6 +6,7 @@ use locokv_types::bitmaps::{self, Field, Operator, Unit};
 use locokv_types::strings;
 
 use crate::arguments::{integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::strings::{replace, write};
 use crate::memory::MAX_LOAD_BYTES;
@@ -25,7 +26,8 @@ pub(crate) fn setbit(mut call: Call<'_, '_>) -> Outcome {
     };
     let (field, entry) = (Field::bit(offset), &mut call.entries[0]);
     let old = field.read(entry)?;
-    pad(entry, field.end_bytes() as usize, call.session)?;
+    let has_grown = pad(entry, field.end_bytes() as usize, call.session)?;
+    call.session.emit_if(has_grown || old != wanted.into(), Events::STRING, "setbit");
     // Otherwise it is no write, and does not disturb a WATCH.
     if old != wanted.into() {
         field.write(entry, call.session.sizes(), wanted.into())?;
@@ -34,9 +36,13 @@ pub(crate) fn setbit(mut call: Call<'_, '_>) -> Outcome {
     Ok(())
 }
 
-/// Adds zeros until the string has at least `len` bytes.
-pub(super) fn pad(entry: &mut Entry<'_>, len: usize, session: &Session) -> Outcome {
-    if strings::len(entry)? < len { write(entry, len, &[], session) } else { Ok(()) }
+/// Adds zeros until the string has at least `len` bytes. Gives whether it was shorter.
+pub(super) fn pad(entry: &mut Entry<'_>, len: usize, session: &Session) -> Result<bool, Refusal> {
+    if strings::len(entry)? < len {
+        write(entry, len, &[], session).map(|()| true)
+    } else {
+        Ok(false)
+    }
 }
 
 pub(crate) fn bitcount(Call { arguments, entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
@@ -103,6 +109,7 @@ pub(crate) fn bitop(Call { arguments, mut entries, mut reply, session }: Call<'_
             session,
         )?,
     }
+    session.emit_stored(Events::STRING, "set", 0);
     reply.count(len);
     Ok(())
 }

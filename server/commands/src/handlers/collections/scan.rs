@@ -6,7 +6,7 @@ use locokv_types::Result;
 use super::gathered::Gathered;
 use crate::arguments::{integer, parse_cursor, word};
 use crate::dispatch::Outcome;
-use crate::handlers::glob;
+use crate::glob;
 use crate::refusal::Refusal;
 use crate::session::Session;
 

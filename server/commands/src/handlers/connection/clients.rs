@@ -1,17 +1,20 @@
 //! CLIENT. It sees the connections of this node only.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use locokv_resp::{excerpt, parse_integer};
 
-use crate::arguments::word;
+use crate::arguments::{integer, word};
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
-use crate::session::{Connection, Labels};
+use crate::session::{Connection, Labels, ReplyMode, Unblock};
 
 const MAX_LABEL_BYTES: usize = 1024;
 /// A line of CLIENT LIST, without its labels.
 const LINE_BYTES: usize = 320;
+/// How soon CLIENT UNBLOCK tries again for a client that is looking at a key.
+const UNBLOCK_POLL: Duration = Duration::from_millis(1);
 
 pub(crate) fn id(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     reply.integer(session.connection().id() as i64);
@@ -73,7 +76,8 @@ pub(crate) fn list(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
     match (arguments.from(2).next().map(word).as_deref(), arguments.len()) {
         (None, _) => {}
         (Some(b"type"), 4) => {
-            clients.truncate(if is_normal(&arguments[3])? { usize::MAX } else { 0 })
+            let is_of_type = type_filter(&arguments[3])?;
+            clients.retain(is_of_type)
         }
         (Some(b"id"), 4..) => {
             let ids: Option<Vec<_>> = arguments.from(3).map(parse_integer).collect();
@@ -109,7 +113,7 @@ pub(crate) fn kill(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
                     .ok_or_else(|| Refusal::other("client-id should be greater than 0"))?;
                 keep(&|client| client.id() == id as u64);
             }
-            (b"type", _) => is_normal(value).map(|is_normal| keep(&|_| is_normal))?,
+            (b"type", _) => keep(&type_filter(value)?),
             (b"addr", _) => keep(&|client| client.address().as_bytes() == value),
             (b"laddr", _) => keep(&|client| client.local_address().as_bytes() == value),
             (b"user", _) if value == b"default" => {}
@@ -133,11 +137,59 @@ pub(crate) fn kill(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
     Ok(())
 }
 
-/// Every client is of the normal type.
-fn is_normal(kind: &[u8]) -> Result<bool, Refusal> {
-    match &word(kind)[..] {
-        b"normal" => Ok(true),
-        b"master" | b"replica" | b"slave" | b"pubsub" => Ok(false),
-        _ => Err(Refusal::other(format_args!("Unknown client type '{}'", excerpt(kind, 128)))),
+pub(crate) async fn unblock(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let manner = match (arguments.len(), arguments.from(3).next().map(word).as_deref()) {
+        (3, _) | (4, Some(b"timeout")) => Unblock::AsTimeout,
+        (4, Some(b"error")) => Unblock::WithError,
+        (4, _) => return Err(Refusal::other("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(Refusal::misused_subcommand(arguments)),
+    };
+    let id = integer(&arguments[2])?;
+    let client = session.node().connections().into_iter().find(|client| client.id() as i64 == id);
+    loop {
+        match client.as_ref().map_or(Some(false), |client| client.unblocker().try_unblock(manner)) {
+            Some(was_blocked) => return Ok(reply.flag(was_blocked)),
+            None => tokio::time::sleep(UNBLOCK_POLL).await,
+        }
     }
+}
+
+pub(crate) fn set_reply_mode(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let mode = session.reply_mode();
+    mode.set(match &word(&arguments[2])[..] {
+        b"on" => ReplyMode::On,
+        b"skip" if mode.get() != ReplyMode::Off => ReplyMode::Skip(2),
+        b"off" | b"skip" => ReplyMode::Off,
+        _ => return Err(Refusal::Syntax),
+    });
+    reply.ok();
+    Ok(())
+}
+
+/// Only subscribers are ever disconnected for their memory.
+pub(crate) fn no_evict(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    let is_on = match &word(&arguments[2])[..] {
+        b"on" => true,
+        b"off" => false,
+        _ => return Err(Refusal::Syntax),
+    };
+    session.with_subscriber(|own| own.mailbox.is_protected.set(is_on));
+    reply.ok();
+    Ok(())
+}
+
+/// No client is a master or a replica.
+fn type_filter(kind: &[u8]) -> Result<impl Fn(&Arc<dyn Connection>) -> bool + use<>, Refusal> {
+    let is_subscribed = match &word(kind)[..] {
+        b"normal" => Some(false),
+        b"pubsub" => Some(true),
+        b"master" | b"replica" | b"slave" => None,
+        _ => {
+            return Err(Refusal::other(format_args!(
+                "Unknown client type '{}'",
+                excerpt(kind, 128)
+            )));
+        }
+    };
+    Ok(move |client: &Arc<dyn Connection>| Some(client.activity().is_subscribed()) == is_subscribed)
 }

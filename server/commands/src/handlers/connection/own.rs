@@ -8,8 +8,13 @@ use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 use crate::session::{REDIS_VERSION, Session};
 
-pub(crate) fn ping(Call { arguments, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn ping(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     match arguments.len() {
+        1 | 2 if session.is_restricted() => {
+            reply.array(2);
+            reply.bulk("pong");
+            reply.bulk(arguments.from(1).next().unwrap_or_default());
+        }
         1 => reply.status("PONG"),
         2 => reply.bulk(&arguments[1]),
         _ => return Err(Refusal::Arity("ping")),

@@ -7,6 +7,7 @@ use locokv_types::sorted_sets::SortedSet;
 
 use super::query::{Order, Query, Variant};
 use super::results::Match;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::Gathered;
 use crate::handlers::sorted_sets::store;
@@ -55,6 +56,8 @@ fn search(
     let Some(stored) = query.stored else { return query.details.write(wanted, unit, &mut reply) };
     let members = stored.members(wanted, unit, session)?;
     drop(matches);
+    let event = if variant == Variant::SearchStore { "geosearchstore" } else { "georadiusstore" };
+    session.emit_stored(Events::SORTED_SET, event, destination);
     reply.count(members.len());
     Ok(store(&mut entries[destination], members, session.sizes())?)
 }

@@ -5,6 +5,7 @@ use locokv_types::hashes::Hash;
 use locokv_types::{Error, strings};
 
 use crate::arguments::integer;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{MEMBER_PAGE_BYTES, in_batches, reserve_edit};
 use crate::refusal::Refusal;
@@ -19,10 +20,9 @@ pub(crate) fn hmset(mut call: Call<'_, '_>) -> Outcome {
 
 pub(crate) fn hsetnx(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let mut hash = Hash::open(&mut entries[0], session.sizes())?;
-    reply.flag(
-        hash.get(&arguments[2], |_| Ok(()))?.is_none()
-            && hash.insert(&arguments[2], &arguments[3])?,
-    );
+    let is_new = hash.get(&arguments[2], |_| Ok(()))?.is_none();
+    reply.flag(is_new && hash.insert(&arguments[2], &arguments[3])?);
+    session.emit_if(is_new, Events::HASH, "hset");
     hash.save();
     Ok(())
 }
@@ -37,6 +37,7 @@ pub(crate) fn hdel(Call { arguments, mut entries, mut reply, session }: Call<'_,
         }
     }
     hash.save();
+    session.emit_if(removed > 0, Events::HASH, "hdel");
     reply.count(removed);
     Ok(())
 }
@@ -52,6 +53,7 @@ pub(crate) fn hincrby(
     };
     hash.insert(&arguments[2], &strings::format_integer(sum))?;
     hash.save();
+    session.emit(Events::HASH, "hincrby", 0);
     reply.integer(sum);
     Ok(())
 }
@@ -72,6 +74,7 @@ pub(crate) fn hincrbyfloat(
     };
     hash.insert(&arguments[2], sum.as_bytes())?;
     hash.save();
+    session.emit(Events::HASH, "hincrbyfloat", 0);
     reply.bulk(sum);
     Ok(())
 }
@@ -100,6 +103,7 @@ fn set_pairs(
         }
     }
     hash.save();
+    session.emit(Events::HASH, "hset", 0);
     Ok(added)
 }
 

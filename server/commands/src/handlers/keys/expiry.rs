@@ -5,8 +5,10 @@ use locokv_store::clock::unix_ms;
 use locokv_store::{Attributes, Entry};
 
 use crate::arguments::{integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
+use crate::session::Session;
 
 /// How a command gives or wants a time.
 #[derive(Clone, Copy)]
@@ -42,7 +44,12 @@ impl Time {
 }
 
 /// Gives an existing key another expiry, or none. An expiry that is not in the future deletes it.
-pub(crate) fn set_expires_at(entry: &mut Entry<'_>, expires_at: Option<u64>) {
+pub(crate) fn set_expires_at(entry: &mut Entry<'_>, expires_at: Option<u64>, session: &Session) {
+    session.emit_stored(
+        Events::GENERIC,
+        if expires_at.is_some() { "expire" } else { "persist" },
+        0,
+    );
     if expires_at.is_some_and(|expires_at| expires_at <= unix_ms()) {
         return entry.delete();
     }
@@ -66,7 +73,7 @@ pub(crate) fn pexpireat(call: Call<'_, '_>) -> Outcome {
 }
 
 fn set_expiry(
-    Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>,
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
     time: Time,
     command: &str,
 ) -> Outcome {
@@ -99,16 +106,16 @@ fn set_expiry(
     };
     let applies = entry.exists() && !is_excluded;
     if applies {
-        set_expires_at(entry, Some(new.max(0) as u64));
+        set_expires_at(entry, Some(new.max(0) as u64), session);
     }
     reply.flag(applies);
     Ok(())
 }
 
-pub(crate) fn persist(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn persist(Call { mut entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     let has_expiry = entries[0].attributes().expires_at.is_some();
     if has_expiry {
-        set_expires_at(&mut entries[0], None);
+        set_expires_at(&mut entries[0], None, session);
     }
     reply.flag(has_expiry);
     Ok(())

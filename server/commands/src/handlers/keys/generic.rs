@@ -4,14 +4,21 @@ use locokv_store::Entries;
 use locokv_types::{encoding_name, type_name};
 
 use crate::arguments::{copy_options, integer, parse_database};
-use crate::dispatch::{Call, Outcome};
+use crate::config::Events;
+use crate::dispatch::{Call, Outcome, Scope, ask_inside};
+use crate::messages::{Message, decode};
 use crate::refusal::Refusal;
 use crate::session::Session;
 
-pub(crate) fn del(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+const RENAME_EVENTS: [&str; 2] = ["rename_from", "rename_to"];
+
+pub(crate) fn del(Call { mut entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     let mut deleted = 0;
     for index in 0..entries.len() {
-        deleted += usize::from(entries[index].exists());
+        if entries[index].exists() {
+            deleted += 1;
+            session.emit(Events::GENERIC, "del", index);
+        }
         entries[index].delete();
     }
     reply.count(deleted);
@@ -34,14 +41,14 @@ pub(crate) fn type_of(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome 
 
 pub(crate) fn rename(Call { mut entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     check_source(&entries)?;
-    transfer(&mut entries, true, session)?;
+    transfer(&mut entries, true, RENAME_EVENTS, session)?;
     reply.ok();
     Ok(())
 }
 
 pub(crate) fn renamenx(Call { mut entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     check_source(&entries)?;
-    reply.flag(transfer(&mut entries, false, session)?);
+    reply.flag(transfer(&mut entries, false, RENAME_EVENTS, session)?);
     Ok(())
 }
 
@@ -50,19 +57,42 @@ pub(crate) fn move_key(
 ) -> Outcome {
     parse_database(&arguments[2])?;
     check_distinct(&entries)?;
-    reply.flag(transfer(&mut entries, false, session)?);
+    reply.flag(transfer(&mut entries, false, ["move_from", "move_to"], session)?);
     Ok(())
 }
 
 pub(crate) fn copy(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let (_, replaces) = copy_options(arguments)?;
     check_distinct(&entries)?;
-    reply.flag(duplicate(&mut entries, replaces, session)?);
+    let is_copied = duplicate(&mut entries, replaces, session)?;
+    if is_copied {
+        session.emit(Events::GENERIC, "copy_to", 1);
+    }
+    reply.flag(is_copied);
     Ok(())
 }
 
 pub(crate) fn encoding(Call { entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
     reply.value(encoding_name(&entries[0]).map(str::as_bytes));
+    Ok(())
+}
+
+/// The least that any worker of the cluster knows of.
+pub(crate) fn idle_time(
+    Call { arguments, mut reply, session, .. }: Call<'_, '_>,
+    scope: &mut dyn Scope,
+) -> Outcome {
+    let (database, key, mut exists) = (session.database(), &arguments[2], false);
+    scope.read(&[(database, key)], &mut |entries| {
+        exists = entries[0].exists();
+        Ok(())
+    })?;
+    let question = Message::IdleTime(scope.worker().key_in(database, key).hash());
+    let answers = if exists { ask_inside(scope, session, &question)? } else { Vec::new() };
+    match answers.iter().map(|answer| decode::<u64>(answer)).min() {
+        Some(seconds) => reply.count(seconds as usize),
+        None => reply.null(),
+    }
     Ok(())
 }
 
@@ -102,11 +132,14 @@ fn is_one_key(entries: &Entries<'_, '_>) -> bool {
 fn transfer(
     entries: &mut Entries<'_, '_>,
     replaces: bool,
+    [from, to]: [&'static str; 2],
     session: &Session,
 ) -> Result<bool, Refusal> {
     let applies = !is_one_key(entries) && duplicate(entries, replaces, session)?;
     if applies {
         entries[0].delete();
+        session.emit(Events::GENERIC, from, 0);
+        session.emit(Events::GENERIC, to, 1);
     }
     Ok(applies)
 }

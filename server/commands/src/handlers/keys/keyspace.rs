@@ -1,26 +1,17 @@
-//! Commands on a whole database.
+//! Commands on a whole database. Each has a second form, for transactions and scripts.
 
 use locokv_resp::Reply;
-use locokv_store::{Database, MAX_KEY_BYTES, ValueType};
-use locokv_types::type_name;
+use locokv_store::{Database, PARTITIONS};
+use rand::seq::IndexedRandom;
 
-use crate::arguments::{is_flush_mode, parse_cursor};
-use crate::dispatch::{Call, Outcome};
-use crate::handlers::collections::ScanOptions;
-use crate::handlers::glob;
-use crate::memory::{MAX_LOAD_BYTES, Reservation};
+use super::listing::Listing;
+use crate::arguments::is_flush_mode;
+use crate::dispatch::{Call, Outcome, Scope};
 use crate::refusal::Refusal;
 
-const MAX_SCAN_KEYS: usize = 16 << 10;
-/// The most keys of one step, so that each ends well within the timeout.
-const MAX_STEP_KEYS: usize = 1 << 10;
-
-struct Listing {
-    keys: Vec<Vec<u8>>,
-    /// Where to go on, or zero at the end.
-    cursor: u64,
-    memory: Reservation,
-}
+/// Every cursor is below this.
+const SCAN_END: u64 = (PARTITIONS as u64) << 32;
+const RANDOM_STEP_KEYS: usize = 16;
 
 pub(crate) async fn dbsize(Call { mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     reply.count(
@@ -63,86 +54,64 @@ async fn flush(
 }
 
 pub(crate) async fn keys(mut call: Call<'_, '_>) -> Outcome {
-    let pattern = glob::checked(call.arguments.get(1))?;
-    let listing = list(&call, 0, usize::MAX, pattern, None).await?;
+    let listing = Listing::of_all(&call)?.run(call.session).await?;
     reply_keys(&mut call.reply, listing.keys);
     Ok(())
 }
 
 pub(crate) async fn scan(mut call: Call<'_, '_>) -> Outcome {
-    let cursor = parse_cursor(&call.arguments[1])?;
-    let ScanOptions { pattern, count, type_name: name } = ScanOptions::parse(call.arguments, 2)?;
-    let named = |name: &[u8]| {
-        ValueType::ALL
-            .into_iter()
-            .find(|&each| name.eq_ignore_ascii_case(type_name(each).as_bytes()))
-    };
-    let listing = match name.map(named) {
-        Some(None) => list(&call, 0, 0, pattern, None).await?,
-        only => {
-            list(&call, cursor, (count as usize).min(MAX_SCAN_KEYS), pattern, only.flatten())
-                .await?
-        }
-    };
-    call.reply.array(2);
-    call.reply.bulk(listing.cursor.to_string());
+    let listing = Listing::of_scan(&call)?.run(call.session).await?;
+    reply_scan(&mut call.reply, listing);
+    Ok(())
+}
+
+pub(crate) fn keys_inside(mut call: Call<'_, '_>, scope: &mut dyn Scope) -> Outcome {
+    let listing = Listing::of_all(&call)?.run_inside(call.session, scope)?;
     reply_keys(&mut call.reply, listing.keys);
     Ok(())
 }
 
-/// Looks at about `count` keys from `cursor` on, and gives those that match.
-async fn list(
-    call: &Call<'_, '_>,
-    cursor: u64,
-    mut count: usize,
-    pattern: &[u8],
-    only: Option<ValueType>,
-) -> Result<Listing, Refusal> {
-    let budget = call.session.budget();
-    let mut listing = Listing { keys: Vec::new(), cursor, memory: budget.reservation() };
-    while count > 0 {
-        // A key's length is not known until it has been fetched, so steps shrink as memory does.
-        let affordable = (budget.available() / 16 / MAX_KEY_BYTES).clamp(1, MAX_STEP_KEYS);
-        let fetched = call.session.reserve(count.min(affordable) * MAX_KEY_BYTES)?;
-        let (next, keys) = step(call, listing.cursor, count.min(affordable), pattern, only).await?;
-        drop(fetched);
-        let bytes = keys.iter().map(|key| key.len() + 2 * size_of_val(key)).sum::<usize>();
-        if listing.memory.bytes() + bytes > MAX_LOAD_BYTES {
-            return Err(Refusal::other("the keys come to more than 1 GiB. Use SCAN"));
-        } else if !listing.memory.try_add(bytes) {
-            return Err(call.session.out_of_memory());
-        }
-        listing.keys.extend(keys);
-        (listing.cursor, count) =
-            (next, if next == 0 { 0 } else { count.saturating_sub(affordable) });
-    }
-    Ok(listing)
+pub(crate) fn scan_inside(mut call: Call<'_, '_>, scope: &mut dyn Scope) -> Outcome {
+    let listing = Listing::of_scan(&call)?.run_inside(call.session, scope)?;
+    reply_scan(&mut call.reply, listing);
+    Ok(())
 }
 
-async fn step(
-    call: &Call<'_, '_>,
-    cursor: u64,
-    count: usize,
-    pattern: &[u8],
-    only: Option<ValueType>,
-) -> Result<(u64, Vec<Vec<u8>>), Refusal> {
-    let database = call.session.database();
-    let (next, keys) = call
-        .session
-        .epoch()
-        .run(async |worker| worker.scan(database, cursor, count, only).await)
-        .await?;
-    let (mut matching, mut work) = (Vec::with_capacity(keys.len()), 0);
-    for key in keys {
-        work += (key.len() + 1) * pattern.len();
-        matching.extend(glob::matches(pattern, &key).then_some(key));
-        if work > 1 << 16 {
-            work = 0;
-            tokio::task::yield_now().await;
+pub(crate) fn dbsize_inside(mut call: Call<'_, '_>, scope: &mut dyn Scope) -> Outcome {
+    call.reply.count(scope.count_keys()? as usize);
+    Ok(())
+}
+
+/// Any of the keys that follow a random cursor, or else of the first.
+pub(crate) fn randomkey_inside(mut call: Call<'_, '_>, scope: &mut dyn Scope) -> Outcome {
+    for mut cursor in [rand::random_range(0..SCAN_END), 0] {
+        loop {
+            let (next, keys) = scope.scan(cursor, RANDOM_STEP_KEYS, None)?;
+            if let Some(key) = keys.choose(&mut rand::rng()) {
+                call.reply.bulk(key);
+                return Ok(());
+            } else if next == 0 {
+                break;
+            }
+            cursor = next;
         }
     }
-    tokio::task::yield_now().await;
-    Ok((next, matching))
+    call.reply.null();
+    Ok(())
+}
+
+pub(crate) fn flush_inside(mut call: Call<'_, '_>, scope: &mut dyn Scope) -> Outcome {
+    if !is_flush_mode(call.arguments, 1) {
+        return Err(Refusal::Syntax);
+    }
+    let is_all = call.arguments[0].eq_ignore_ascii_case(b"flushall");
+    scope.flush((!is_all).then(|| call.session.database())).map(|()| call.reply.ok())
+}
+
+fn reply_scan(reply: &mut Reply<'_>, listing: Listing<'_>) {
+    reply.array(2);
+    reply.bulk(listing.cursor.to_string());
+    reply_keys(reply, listing.keys);
 }
 
 fn reply_keys(reply: &mut Reply<'_>, keys: Vec<Vec<u8>>) {

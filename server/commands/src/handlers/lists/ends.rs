@@ -5,7 +5,8 @@ use locokv_store::{Entry, ValueType};
 use locokv_types::check_type;
 use locokv_types::lists::List;
 
-use crate::arguments::{pop_count, word};
+use crate::arguments::{pop_count, timeout_seconds, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{MultiPop, check_room};
 use crate::refusal::Refusal;
@@ -25,6 +26,14 @@ impl End {
             b"right" => Ok(Self::Right),
             _ => Err(Refusal::Syntax),
         }
+    }
+
+    fn push_event(self) -> &'static str {
+        if self == Self::Left { "lpush" } else { "rpush" }
+    }
+
+    fn pop_event(self) -> &'static str {
+        if self == Self::Left { "lpop" } else { "rpop" }
     }
 
     /// Where the `count` elements at this end of a list start.
@@ -51,11 +60,11 @@ pub(crate) fn rpushx(call: Call<'_, '_>) -> Outcome {
 }
 
 pub(crate) fn lpop(call: Call<'_, '_>) -> Outcome {
-    pop(call, End::Left, "lpop")
+    pop(call, End::Left)
 }
 
 pub(crate) fn rpop(call: Call<'_, '_>) -> Outcome {
-    pop(call, End::Right, "rpop")
+    pop(call, End::Right)
 }
 
 pub(crate) fn lmpop(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
@@ -67,7 +76,34 @@ pub(crate) fn lmpop(Call { arguments, mut entries, mut reply, session }: Call<'_
     let list = List::open(&mut entries[first], session.sizes())?;
     reply.array(2);
     reply.bulk(&arguments[2 + first]);
-    pop_many(list, if is_from_end { End::Right } else { End::Left }, count, &mut reply)
+    let end = if is_from_end { End::Right } else { End::Left };
+    session.emit(Events::LIST, end.pop_event(), first);
+    pop_many(list, end, count, &mut reply)
+}
+
+pub(crate) fn blpop(call: Call<'_, '_>) -> Outcome {
+    pop_first(call, End::Left)
+}
+
+pub(crate) fn brpop(call: Call<'_, '_>) -> Outcome {
+    pop_first(call, End::Right)
+}
+
+pub(crate) fn blmpop(call: Call<'_, '_>) -> Outcome {
+    MultiPop::parse(call.arguments.skip(1), ["left", "right"])?;
+    timeout_seconds(&call.arguments[1])?;
+    lmpop(Call { arguments: call.arguments.skip(1), ..call })
+}
+
+pub(crate) fn blmove(call: Call<'_, '_>) -> Outcome {
+    let (from, to) = (End::parse(&call.arguments[3])?, End::parse(&call.arguments[4])?);
+    timeout_seconds(&call.arguments[5])?;
+    transfer(call, from, to)
+}
+
+pub(crate) fn brpoplpush(call: Call<'_, '_>) -> Outcome {
+    timeout_seconds(&call.arguments[3])?;
+    rpoplpush(call)
 }
 
 pub(crate) fn lmove(call: Call<'_, '_>) -> Outcome {
@@ -89,6 +125,7 @@ fn push(
     let mut list = List::open(&mut entries[0], session.sizes())?;
     if creates || !list.is_empty() {
         arguments.from(2).try_for_each(|element| list.insert(end.start_in(&list, 0), element))?;
+        session.emit(Events::LIST, end.push_event(), 0);
     }
     reply.count(list.len() as usize);
     list.save();
@@ -96,15 +133,12 @@ fn push(
 }
 
 #[inline]
-fn pop(
-    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
-    end: End,
-    command: &'static str,
-) -> Outcome {
+fn pop(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>, end: End) -> Outcome {
     if arguments.len() > 3 {
-        return Err(Refusal::Arity(command));
+        return Err(Refusal::Arity(end.pop_event()));
     }
     let (count, mut list) = (pop_count(arguments)?, List::open(&mut entries[0], session.sizes())?);
+    session.emit_if(!list.is_empty() && count != Some(0), Events::LIST, end.pop_event());
     match (count, list.is_empty()) {
         (None, true) => reply.null(),
         (Some(_), true) => reply.null_array(),
@@ -114,6 +148,25 @@ fn pop(
         }
         (Some(count), false) => pop_many(list, end, count, &mut reply)?,
     }
+    Ok(())
+}
+
+/// From the first key that exists.
+fn pop_first(
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+    end: End,
+) -> Outcome {
+    timeout_seconds(&arguments[arguments.len() - 1])?;
+    let Some(first) = entries.iter().position(Entry::exists) else {
+        reply.null_array();
+        return Ok(());
+    };
+    let mut list = List::open(&mut entries[first], session.sizes())?;
+    reply.array(2);
+    reply.bulk(&arguments[1 + first]);
+    list.take(end.start_in(&list, 1), |element| reply.bulk(element))?;
+    list.save();
+    session.emit(Events::LIST, end.pop_event(), first);
     Ok(())
 }
 
@@ -150,6 +203,8 @@ fn transfer(
     }
     list.insert(to.start_in(&list, 0), &element)?;
     list.save();
+    session.emit(Events::LIST, to.push_event(), 1);
+    session.emit(Events::LIST, from.pop_event(), 0);
     reply.bulk(element);
     Ok(())
 }

@@ -3,5 +3,8 @@
 mod ends;
 mod within;
 
-pub(crate) use ends::{lmove, lmpop, lpop, lpush, lpushx, rpop, rpoplpush, rpush, rpushx};
+pub(crate) use ends::{
+    blmove, blmpop, blpop, brpop, brpoplpush, lmove, lmpop, lpop, lpush, lpushx, rpop, rpoplpush,
+    rpush, rpushx,
+};
 pub(crate) use within::{lindex, linsert, llen, lpos, lrange, lrem, lset, ltrim};

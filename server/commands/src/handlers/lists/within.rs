@@ -5,6 +5,7 @@ use std::ops::Range;
 use locokv_types::lists::List;
 
 use crate::arguments::{at_least, integer, ranks_between, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{ELEMENT_PAGE_BYTES, Meter, check_room, reserve_edit};
 use crate::refusal::Refusal;
@@ -32,6 +33,7 @@ pub(crate) fn lset(Call { arguments, mut entries, mut reply, session }: Call<'_,
         index_in(list.len(), &arguments[2])?.ok_or_else(|| Refusal::other("index out of range"))?;
     list.set(index, &arguments[3])?;
     list.save();
+    session.emit(Events::LIST, "lset", 0);
     reply.ok();
     Ok(())
 }
@@ -52,6 +54,7 @@ pub(crate) fn ltrim(Call { arguments, mut entries, mut reply, session }: Call<'_
     let mut list = List::open(&mut entries[0], session.sizes())?;
     let kept = ranks_between(start, end, list.len());
     reply.ok();
+    session.emit_if(!list.is_empty(), Events::LIST, "ltrim");
     if kept.is_empty() {
         entries[0].delete();
         return Ok(());
@@ -74,6 +77,7 @@ pub(crate) fn linsert(
     let (mut list, mut pivot) = (List::open(&mut entries[0], session.sizes())?, None);
     list.find(&arguments[3], 0..list.len(), false, |index| Ok(pivot.replace(index).is_some()))?;
     pivot.map_or(Ok(()), |index| list.insert(index + u64::from(is_after), &arguments[4]))?;
+    session.emit_if(pivot.is_some(), Events::LIST, "linsert");
     reply.integer(if pivot.is_some() || list.is_empty() { list.len() as i64 } else { -1 });
     list.save();
     Ok(())
@@ -98,6 +102,7 @@ pub(crate) fn lrem(Call { arguments, mut entries, mut reply, session }: Call<'_,
     runs.sort_unstable_by_key(|run| !run.start);
     runs.into_iter().try_for_each(|run| list.remove_range(run))?;
     list.save();
+    session.emit_if(found > 0, Events::LIST, "lrem");
     reply.count(found as usize);
     Ok(())
 }

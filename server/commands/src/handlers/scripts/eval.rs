@@ -9,7 +9,7 @@ use locokv_store::PageUnavailable;
 use super::calls::Calls;
 use super::manage::compile;
 use crate::arguments::integer;
-use crate::dispatch::{Call, Outcome, Table};
+use crate::dispatch::{Call, Outcome, Scope, Table};
 use crate::refusal::Refusal;
 use crate::session::Session;
 
@@ -19,36 +19,42 @@ const FIRST_RUN_BYTES: usize = 4 << 20;
 /// Lua's memory, a call's arguments and what a script adds to its keys each have the bound.
 const BOUNDED_PARTS: usize = 3;
 
-pub(crate) fn eval(call: Call<'_, '_>, table: &Table) -> Outcome {
-    run(call, table, true, compile)
+pub(crate) fn eval(call: Call<'_, '_>, scope: &mut dyn Scope, table: &Table) -> Outcome {
+    run(call, scope, table, true, compile)
 }
 
-pub(crate) fn eval_ro(call: Call<'_, '_>, table: &Table) -> Outcome {
-    run(call, table, false, compile)
+pub(crate) fn eval_ro(call: Call<'_, '_>, scope: &mut dyn Scope, table: &Table) -> Outcome {
+    run(call, scope, table, false, compile)
 }
 
-pub(crate) fn evalsha(call: Call<'_, '_>, table: &Table) -> Outcome {
-    run_loaded(call, table, true)
+pub(crate) fn evalsha(call: Call<'_, '_>, scope: &mut dyn Scope, table: &Table) -> Outcome {
+    run_loaded(call, scope, table, true)
 }
 
-pub(crate) fn evalsha_ro(call: Call<'_, '_>, table: &Table) -> Outcome {
-    run_loaded(call, table, false)
+pub(crate) fn evalsha_ro(call: Call<'_, '_>, scope: &mut dyn Scope, table: &Table) -> Outcome {
+    run_loaded(call, scope, table, false)
 }
 
-fn run_loaded(call: Call<'_, '_>, table: &Table, may_write: bool) -> Outcome {
+fn run_loaded(
+    call: Call<'_, '_>,
+    scope: &mut dyn Scope,
+    table: &Table,
+    may_write: bool,
+) -> Outcome {
     fn missing() -> Refusal {
         Refusal::coded("NOSCRIPT No matching script. Please use EVAL.")
     }
     if call.arguments[1].len() != size_of::<Digest>() {
         return Err(missing());
     }
-    run(call, table, may_write, |session, digest| {
+    run(call, scope, table, may_write, |session, digest| {
         session.shared().scripts.find(digest).ok_or_else(missing)
     })
 }
 
 fn run(
     call: Call<'_, '_>,
+    scope: &mut dyn Scope,
     table: &Table,
     may_write: bool,
     obtain: fn(&Session, &[u8]) -> Result<Arc<Script>, Refusal>,
@@ -64,28 +70,31 @@ fn run(
     if script.declares_writes == Some(true) && !may_write {
         return Err(Refusal::other("Can not execute a script with write flag using *_ro command."));
     }
-    execute(call, table, &script, may_write && script.declares_writes != Some(false))
+    execute(call, scope, table, &script, may_write && script.declares_writes != Some(false))
 }
 
 /// Runs a script, and again with more memory if it needs that.
 fn execute(
-    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+    Call { arguments, mut reply, session, .. }: Call<'_, '_>,
+    scope: &mut dyn Scope,
     table: &Table,
     script: &Script,
     may_write: bool,
 ) -> Outcome {
     let engine = session.engine()?;
     let (compiled, start) = (engine.compile(script)?, reply.output.len());
-    let (arguments, key_count) = (arguments.skip(3), entries.len());
-    // After a failure, the entries are as they were.
+    let (arguments, key_count) = (arguments.skip(3), integer(&arguments[2])? as usize);
+    let database = session.database();
+    // After a failure, the keys are as they were.
     let mut run_within = |memory_bytes, compiled, reply: &mut Reply<'_>| {
-        let keys = arguments.from(0).take(key_count);
-        let mut calls = Calls::new(session, table, keys, entries.part(0..key_count), may_write);
+        scope.begin_script();
+        let mut calls = Calls::new(session, table, scope, may_write);
         let run = Run { script, compiled, arguments, key_count, memory_bytes };
-        match engine.run(run, &mut calls, reply) {
-            Ok(()) => Ok(Ok(())),
-            Err(failure) => (!calls.undo()).then_some(Err(failure)).ok_or(PageUnavailable),
-        }
+        let (outcome, is_void) = (engine.run(run, &mut calls, reply), calls.is_void);
+        drop(calls);
+        scope.end_script(outcome.is_err());
+        session.select(database);
+        if is_void { Err(PageUnavailable) } else { Ok(outcome) }
     };
     let limit = session.settings().script_bytes;
     let needs_more = |failure: &Failure, bytes| {

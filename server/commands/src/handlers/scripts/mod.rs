@@ -1,10 +1,10 @@
-//! Lua scripts. A script is a command like any other, on the entries of the keys that it declares.
+//! Lua scripts. A script runs inside a transaction of the store, and so may reach any key.
 //!
 //! Each module may import only those listed before it.
 //!
 //! | module | job |
 //! |---|---|
-//! | `calls` | the commands that a script runs, and undoing them |
+//! | `calls` | the commands that a script runs |
 //! | `manage` | SCRIPT and FUNCTION |
 //! | `eval` | EVAL and its variants |
 

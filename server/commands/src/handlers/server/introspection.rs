@@ -4,10 +4,11 @@ use locokv_resp::{Arguments, Reply};
 use locokv_store::Database;
 
 use super::syntax;
+use crate::arguments::word;
 use crate::dispatch::{
-    Action, Call, Command, Keys, NO_AUTH, NOT_IN_MULTI, NOT_IN_SCRIPTS, ONLY_CACHES, Outcome, PURE,
-    Request, Table,
+    ADMIN, ALL_KEYS, BLOCKS, Call, Command, Keys, NO_AUTH, NOT_IN_MULTI, Outcome, Request, Table,
 };
+use crate::glob;
 use crate::refusal::Refusal;
 
 /// No real client asks about more names than this, and each name costs a long reply.
@@ -41,10 +42,46 @@ pub(crate) fn count(Call { mut reply, .. }: Call<'_, '_>, table: &Table) -> Outc
     Ok(())
 }
 
-pub(crate) fn list(Call { mut reply, .. }: Call<'_, '_>, table: &Table) -> Outcome {
-    reply.array(table.commands().len());
-    table.commands().iter().for_each(|command| reply.bulk(command.name));
+pub(crate) fn list(Call { arguments, mut reply, .. }: Call<'_, '_>, table: &Table) -> Outcome {
+    let mut commands: Vec<_> = table.commands().iter().collect();
+    if arguments.len() > 2 {
+        if arguments.len() != 5 || !arguments[2].eq_ignore_ascii_case(b"filterby") {
+            return Err(Refusal::Syntax);
+        }
+        let operand = arguments[4].to_ascii_lowercase();
+        match &word(&arguments[3])[..] {
+            b"module" => commands.clear(),
+            b"aclcat" => commands.retain(|command| is_in_category(command, &operand)),
+            b"pattern" => {
+                let pattern = glob::checked(&operand)?;
+                commands.retain(|command| glob::matches(pattern, command.name.as_bytes()))
+            }
+            _ => return Err(Refusal::Syntax),
+        }
+    }
+    reply.array(commands.len());
+    commands.into_iter().for_each(|command| reply.bulk(command.name));
     Ok(())
+}
+
+/// Of Redis's ACL categories, those that the table tells.
+fn is_in_category(command: &Command, category: &[u8]) -> bool {
+    match category {
+        b"read" => is_read(command),
+        b"write" => command.is_write(),
+        b"blocking" => command.flags & BLOCKS != 0,
+        b"admin" => command.flags & ADMIN != 0,
+        b"keyspace" => command.group == "generic" || command.flags & ALL_KEYS != 0,
+        b"sortedset" => command.group == "sorted-set",
+        b"transaction" => command.group == "transactions",
+        group => command.group.as_bytes() == group,
+    }
+}
+
+fn is_read(command: &Command) -> bool {
+    !command.is_write()
+        && (command.keys().is_some() || command.flags & ALL_KEYS != 0)
+        && (command.group != "scripting" || command.name.ends_with("_ro"))
 }
 
 pub(crate) fn help(Call { arguments, mut reply, .. }: Call<'_, '_>, table: &Table) -> Outcome {
@@ -128,19 +165,12 @@ pub(crate) fn usage(command: &Command) -> String {
 
 fn describe(table: &Table, command: &Command, reply: &mut Reply<'_>) {
     let keys = command.keys().or((command.name == "watch").then_some(Keys::Span(1, -1, 1)));
-    let is_scriptable = (command.keys().is_some() || command.flags & PURE != 0)
-        && command.flags & NOT_IN_SCRIPTS == 0;
-    let only_caches = command.flags & ONLY_CACHES != 0;
     let flags = [
-        (
-            "write",
-            matches!(command.action, Action::Write(..))
-                && command.group != "scripting"
-                && !only_caches
-                || command.name.starts_with("flush"),
-        ),
-        ("readonly", matches!(command.action, Action::Read(..)) || only_caches),
-        ("noscript", !is_scriptable),
+        ("write", command.is_write()),
+        ("readonly", is_read(command)),
+        ("noscript", !command.is_scriptable()),
+        ("blocking", command.flags & BLOCKS != 0),
+        ("pubsub", command.group == "pubsub"),
         ("no_auth", command.flags & NO_AUTH != 0),
         ("no_multi", command.flags & NOT_IN_MULTI != 0),
         (
@@ -152,6 +182,7 @@ fn describe(table: &Table, command: &Command, reply: &mut Reply<'_>) {
                         | Keys::FirstAndCounted
                         | Keys::FirstAndStored(_)
                         | Keys::Streams
+                        | Keys::Sort
                 )
             ),
         ),
@@ -159,8 +190,11 @@ fn describe(table: &Table, command: &Command, reply: &mut Reply<'_>) {
     let span = match keys {
         None | Some(Keys::Counted(_) | Keys::Streams) => [0, 0, 0],
         Some(Keys::Span(first, last, step)) => [first as i64, last as i64, step as i64],
+        Some(Keys::At(place)) => [place as i64, place as i64, 1],
         Some(Keys::Copy) => [1, 2, 1],
-        Some(Keys::Move | Keys::FirstAndCounted | Keys::FirstAndStored(_)) => [1, 1, 1],
+        Some(Keys::Move | Keys::FirstAndCounted | Keys::FirstAndStored(_) | Keys::Sort) => {
+            [1, 1, 1]
+        }
     };
     reply.array(10);
     reply.bulk(command.name);

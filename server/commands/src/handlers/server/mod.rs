@@ -4,14 +4,16 @@
 //! |---|---|
 //! | `saves` | SAVE, BGSAVE and LASTSAVE |
 //! | `slowlog` | SLOWLOG |
-//! | `node` | INFO, CONFIG, TIME, WAIT and SHUTDOWN |
+//! | `node` | INFO, ROLE, TIME, WAIT and SHUTDOWN |
+//! | `config` | CONFIG |
 //! | `syntax` | none: it parses the table's descriptions of arguments |
 //! | `introspection` | COMMAND, and each container's HELP |
 
+pub(crate) mod config;
 pub(crate) mod introspection;
 mod node;
 pub(crate) mod saves;
 pub(crate) mod slowlog;
 mod syntax;
 
-pub(crate) use node::{config_get, info, shutdown, time, wait};
+pub(crate) use node::{info, role, shutdown, time, wait};

@@ -8,7 +8,6 @@ use locokv_store::clock::unix_time;
 use super::saves;
 use crate::arguments::{integer, word};
 use crate::dispatch::{Call, Outcome};
-use crate::handlers::glob;
 use crate::refusal::Refusal;
 use crate::session::Shutdown;
 
@@ -33,19 +32,12 @@ pub(crate) fn info(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> 
     Ok(())
 }
 
-pub(crate) fn config_get(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
-    let mut settings = session.node().redis_config();
-    let patterns: Vec<_> = arguments
-        .from(2)
-        .map(|pattern| glob::checked(pattern).map(<[u8]>::to_ascii_lowercase))
-        .collect::<Result<_, _>>()?;
-    settings
-        .retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
-    reply.map(settings.len());
-    for (name, value) in settings {
-        reply.bulk(name);
-        reply.bulk(value);
-    }
+/// Every node takes writes, and none follows another as a Redis replica does.
+pub(crate) fn role(Call { mut reply, .. }: Call<'_, '_>) -> Outcome {
+    reply.array(3);
+    reply.bulk("master");
+    reply.count(0);
+    reply.array(0);
     Ok(())
 }
 

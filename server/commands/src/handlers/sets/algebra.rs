@@ -6,6 +6,7 @@ use locokv_types::Result;
 use locokv_types::sets::Set;
 
 use crate::arguments::at_least;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{Aggregate, Operation, Source, combine, count_shared};
 use crate::refusal::Refusal;
@@ -27,15 +28,15 @@ pub(crate) fn sdiff(call: Call<'_, '_>) -> Outcome {
 }
 
 pub(crate) fn sunionstore(call: Call<'_, '_>) -> Outcome {
-    store(call, Operation::Union)
+    store(call, Operation::Union, "sunionstore")
 }
 
 pub(crate) fn sinterstore(call: Call<'_, '_>) -> Outcome {
-    store(call, Operation::Intersection)
+    store(call, Operation::Intersection, "sinterstore")
 }
 
 pub(crate) fn sdiffstore(call: Call<'_, '_>) -> Outcome {
-    store(call, Operation::Difference)
+    store(call, Operation::Difference, "sdiffstore")
 }
 
 pub(crate) fn sintercard(Call { arguments, entries, mut reply, session }: Call<'_, '_>) -> Outcome {
@@ -67,12 +68,14 @@ fn list(Call { entries, mut reply, session, .. }: Call<'_, '_>, operation: Opera
 fn store(
     Call { mut entries, mut reply, session, .. }: Call<'_, '_>,
     operation: Operation,
+    event: &'static str,
 ) -> Outcome {
     let result = combine(operation, open_all(&entries, 1, session)?, Aggregate::Sum, session)?;
     entries[0].delete();
     let mut set = Set::open(&mut entries[0], session.sizes())?;
     result.iter().try_for_each(|(member, _)| set.insert(member).map(drop))?;
     set.save();
+    session.emit_stored(Events::SET, event, 0);
     reply.count(result.len());
     Ok(())
 }

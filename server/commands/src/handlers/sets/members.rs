@@ -7,6 +7,7 @@ use locokv_types::{Result, check_type};
 use rand::rngs::ThreadRng;
 
 use crate::arguments::pop_count;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{
     MEMBER_PAGE_BYTES, Population, Visit, check_room, draw_distinct, in_batches, reply_random,
@@ -15,11 +16,11 @@ use crate::handlers::collections::{
 use crate::refusal::Refusal;
 
 pub(crate) fn sadd(call: Call<'_, '_>) -> Outcome {
-    change_each(call, |set, member| set.insert(member))
+    change_each(call, "sadd", |set, member| set.insert(member))
 }
 
 pub(crate) fn srem(call: Call<'_, '_>) -> Outcome {
-    change_each(call, |set, member| set.remove(member))
+    change_each(call, "srem", |set, member| set.remove(member))
 }
 
 pub(crate) fn scard(Call { entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
@@ -57,7 +58,11 @@ pub(crate) fn smove(Call { arguments, mut entries, mut reply, session }: Call<'_
         let mut source = Set::open(&mut entries[0], session.sizes())?;
         source.remove(&arguments[3]).map(|_| source.save())?;
         let mut destination = Set::open(&mut entries[1], session.sizes())?;
-        destination.insert(&arguments[3]).map(|_| destination.save())?;
+        session.emit(Events::SET, "srem", 0);
+        if destination.insert(&arguments[3])? {
+            session.emit(Events::SET, "sadd", 1);
+        }
+        destination.save();
     }
     reply.flag(is_member);
     Ok(())
@@ -68,6 +73,7 @@ pub(crate) fn spop(Call { arguments, mut entries, mut reply, session }: Call<'_,
         return Err(Refusal::Syntax);
     }
     let (count, set) = (pop_count(arguments)?, Set::open(&entries[0], session.sizes())?);
+    session.emit_if(!set.is_empty() && count != Some(0), Events::SET, "spop");
     if count.is_some_and(|count| count >= set.len()) {
         return Ok(reply_all(&set, &mut reply).map(|()| entries[0].delete())?);
     }
@@ -105,6 +111,7 @@ pub(crate) fn sscan(Call { arguments, entries, mut reply, session }: Call<'_, '_
 #[inline]
 fn change_each(
     Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+    event: &'static str,
     change: impl Fn(&mut Set<&mut Entry<'_>>, &[u8]) -> Result<bool>,
 ) -> Outcome {
     let _pages = reserve_edit(
@@ -121,6 +128,7 @@ fn change_each(
         }
     }
     set.save();
+    session.emit_if(changed > 0, Events::SET, event);
     reply.count(changed);
     Ok(())
 }

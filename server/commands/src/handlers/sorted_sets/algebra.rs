@@ -4,6 +4,7 @@ use locokv_types::scores;
 
 use super::results::{Form, sort, store};
 use crate::arguments::{at_least, integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{Aggregate, Operation, Source, combine, count_shared};
 use crate::refusal::Refusal;
@@ -46,7 +47,7 @@ pub(crate) fn zintercard(call: Call<'_, '_>) -> Outcome {
 
 fn run(
     Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
-    command: &str,
+    command: &'static str,
     operation: Operation,
     output: Output,
 ) -> Outcome {
@@ -95,6 +96,7 @@ fn run(
     }
     let mut result = combine(operation, sources, aggregate, session)?;
     if output == Output::Stored {
+        session.emit_stored(Events::SORTED_SET, command, 0);
         reply.count(result.len());
         return Ok(store(&mut entries[0], result, session.sizes())?);
     }

@@ -9,6 +9,7 @@ use rand::rngs::ThreadRng;
 use smallvec::SmallVec;
 
 use crate::arguments::word;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{
     MEMBER_PAGE_BYTES, Population, Visit, in_batches, reply_random, reply_scan, reserve_edit,
@@ -87,6 +88,7 @@ pub(crate) fn add(
 
     let (mut set, mut count, mut last) =
         (SortedSet::open(&mut entries[0], session.sizes())?, 0, None);
+    let mut has_changed = false;
     for places in in_batches(0..members.len(), 1) {
         set.prefetch(places.clone().map(|place| members[place].0))?;
         for (member, given) in places.map(|place| members[place]) {
@@ -106,10 +108,16 @@ pub(crate) fn add(
             if !is_excluded && old != Some(new) {
                 set.set(member, old, new)?;
                 count += usize::from(old.is_none() || options.counts_changes);
+                has_changed = true;
             }
         }
     }
     set.save();
+    session.emit_if(
+        has_changed,
+        Events::SORTED_SET,
+        if options.increments { "zincr" } else { "zadd" },
+    );
     if options.increments {
         reply_score(last, &mut reply)
     } else {
@@ -128,6 +136,7 @@ pub(crate) fn zrem(Call { arguments, mut entries, mut reply, session }: Call<'_,
         }
     }
     set.save();
+    session.emit_if(removed > 0, Events::SORTED_SET, "zrem");
     reply.count(removed);
     Ok(())
 }

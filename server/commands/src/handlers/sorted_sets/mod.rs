@@ -20,7 +20,8 @@ pub(crate) use members::{
     zscore,
 };
 pub(crate) use ranges::{
-    zcount, zlexcount, zmpop, zpopmax, zpopmin, zrange, zrangebylex, zrangebyscore, zrangestore,
-    zremrangebylex, zremrangebyrank, zremrangebyscore, zrevrange, zrevrangebylex, zrevrangebyscore,
+    bzmpop, bzpopmax, bzpopmin, zcount, zlexcount, zmpop, zpopmax, zpopmin, zrange, zrangebylex,
+    zrangebyscore, zrangestore, zremrangebylex, zremrangebyrank, zremrangebyscore, zrevrange,
+    zrevrangebylex, zrevrangebyscore,
 };
 pub(crate) use results::store;

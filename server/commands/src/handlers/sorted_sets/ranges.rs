@@ -3,12 +3,13 @@
 use std::ops::{Deref, Range};
 
 use locokv_resp::{Arguments, Reply};
-use locokv_store::Entry;
+use locokv_store::{Entries, Entry};
 use locokv_types::sorted_sets::SortedSet;
 
 use super::bounds::{Bounds, By};
 use super::results::{Form, store};
-use crate::arguments::{integer, pop_count, word};
+use crate::arguments::{integer, pop_count, timeout_seconds, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::collections::{Gathered, MEMBER_PAGE_BYTES, MultiPop, reserve_edit};
 use crate::refusal::Refusal;
@@ -109,6 +110,7 @@ pub(crate) fn zrangestore(
     set.for_each(query.ranks(&set)?, false, |member, score| {
         members.push(member, score).map(|()| true)
     })?;
+    session.emit_stored(Events::SORTED_SET, "zrangestore", 0);
     reply.count(members.len());
     Ok(store(&mut entries[0], members, session.sizes())?)
 }
@@ -122,15 +124,15 @@ pub(crate) fn zlexcount(call: Call<'_, '_>) -> Outcome {
 }
 
 pub(crate) fn zremrangebyrank(call: Call<'_, '_>) -> Outcome {
-    remove(call, By::Rank)
+    remove(call, By::Rank, "zremrangebyrank")
 }
 
 pub(crate) fn zremrangebyscore(call: Call<'_, '_>) -> Outcome {
-    remove(call, By::Score)
+    remove(call, By::Score, "zremrangebyscore")
 }
 
 pub(crate) fn zremrangebylex(call: Call<'_, '_>) -> Outcome {
-    remove(call, By::Name)
+    remove(call, By::Name, "zremrangebylex")
 }
 
 pub(crate) fn zpopmin(call: Call<'_, '_>) -> Outcome {
@@ -149,7 +151,36 @@ pub(crate) fn zmpop(Call { arguments, mut entries, mut reply, session }: Call<'_
     };
     reply.array(2);
     reply.bulk(&arguments[2 + first]);
-    pop_from(&mut entries[first], is_from_end, count, Form::Nested, &mut reply, session)
+    pop_from(&mut entries, first, is_from_end, count, Form::Nested, &mut reply, session)
+}
+
+pub(crate) fn bzpopmin(call: Call<'_, '_>) -> Outcome {
+    pop_first(call, false)
+}
+
+pub(crate) fn bzpopmax(call: Call<'_, '_>) -> Outcome {
+    pop_first(call, true)
+}
+
+pub(crate) fn bzmpop(call: Call<'_, '_>) -> Outcome {
+    MultiPop::parse(call.arguments.skip(1), ["min", "max"])?;
+    timeout_seconds(&call.arguments[1])?;
+    zmpop(Call { arguments: call.arguments.skip(1), ..call })
+}
+
+/// From the first key that exists.
+fn pop_first(
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+    is_from_end: bool,
+) -> Outcome {
+    timeout_seconds(&arguments[arguments.len() - 1])?;
+    let Some(first) = entries.iter().position(Entry::exists) else {
+        reply.null_array();
+        return Ok(());
+    };
+    reply.array(3);
+    reply.bulk(&arguments[1 + first]);
+    pop_from(&mut entries, first, is_from_end, 1, Form::Continued, &mut reply, session)
 }
 
 fn list(
@@ -168,11 +199,16 @@ fn count(Call { arguments, entries, mut reply, session }: Call<'_, '_>, by: By) 
     Ok(())
 }
 
-fn remove(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>, by: By) -> Outcome {
+fn remove(
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+    by: By,
+    event: &'static str,
+) -> Outcome {
     let bounds = Bounds::parse(by, [&arguments[2], &arguments[3]])?;
     let set = SortedSet::open(&mut entries[0], session.sizes())?;
     let ranks = bounds.ranks(&set, false)?;
     reply.count((ranks.end - ranks.start) as usize);
+    session.emit_if(!ranks.is_empty(), Events::SORTED_SET, event);
     remove_ranks(set, ranks, session)
 }
 
@@ -185,19 +221,23 @@ fn pop(
     }
     let (count, form) =
         pop_count(arguments)?.map_or((1, Form::Flat), |count| (count, Form::Scored));
-    pop_from(&mut entries[0], is_from_end, count, form, &mut reply, session)
+    pop_from(&mut entries, 0, is_from_end, count, form, &mut reply, session)
 }
 
 fn pop_from(
-    entry: &mut Entry<'_>,
+    entries: &mut Entries<'_, '_>,
+    key: usize,
     is_from_end: bool,
     count: u64,
     form: Form,
     reply: &mut Reply<'_>,
     session: &Session,
 ) -> Outcome {
-    let set = SortedSet::open(entry, session.sizes())?;
+    let set = SortedSet::open(&mut entries[key], session.sizes())?;
     let count = count.min(set.len());
+    if count > 0 {
+        session.emit(Events::SORTED_SET, if is_from_end { "zpopmax" } else { "zpopmin" }, key);
+    }
     let ranks = if is_from_end { set.len() - count..set.len() } else { 0..count };
     reply_range(&set, ranks.clone(), is_from_end, form, reply)?;
     remove_ranks(set, ranks, session)

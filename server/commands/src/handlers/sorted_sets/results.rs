@@ -17,6 +17,8 @@ pub(super) enum Form {
     Flat,
     /// With its score, and always as a pair.
     Nested,
+    /// With its score, in an array that has been started.
+    Continued,
 }
 
 impl Form {
@@ -25,6 +27,7 @@ impl Form {
             Self::Alone | Self::Nested => reply.array(len),
             Self::Scored => reply.pairs(len),
             Self::Flat => reply.array(2 * len),
+            Self::Continued => {}
         }
     }
 
@@ -33,7 +36,7 @@ impl Form {
         match self {
             Self::Scored => reply.pair(),
             Self::Nested => reply.array(2),
-            Self::Alone | Self::Flat => {}
+            Self::Alone | Self::Flat | Self::Continued => {}
         }
         reply.bulk(member);
         if self != Self::Alone {

@@ -5,6 +5,7 @@ use locokv_store::clock::unix_ms;
 use locokv_store::{Entries, Entry};
 use locokv_types::streams::{Claim, Group, Id, Position, Stream};
 
+use super::groups::noting_new_consumer;
 use super::parse::{exact_id, start_id};
 use super::replies::{no_key_or_group, reply_entries, undone_if_refused};
 use crate::arguments::{at_least, word};
@@ -27,9 +28,12 @@ pub(crate) fn xclaim(Call { arguments, mut entries, mut reply, session }: Call<'
         let last_delivered_id = last_id.max(group.position.last_delivered_id);
         let position = Position { last_delivered_id, ..group.position };
         stream.move_group(&mut group, position)?;
-        for id in ids.drain(..) {
-            claimed.extend(stream.claim(&group, id, claim, now_ms)?.then_some(id));
-        }
+        noting_new_consumer(&mut stream, (&group, claim.consumer), (session, 0), |stream| {
+            for id in ids.drain(..) {
+                claimed.extend(stream.claim(&group, id, claim, now_ms)?.then_some(id));
+            }
+            Ok(())
+        })?;
         reply_claimed(&stream, &claimed, claim, &mut reply)?;
         stream.save();
         Ok(())
@@ -53,7 +57,10 @@ pub(crate) fn xautoclaim(Call { arguments, entries, mut reply, session }: Call<'
     let group = find_group(&Stream::open(&entries[0], session.sizes())?, arguments)?;
     undone_if_refused(entries, |entries| {
         let mut stream = Stream::open(&mut entries[0], session.sizes())?;
-        let sweep = stream.sweep(&group, start, count, claim, now_ms)?;
+        let sweep =
+            noting_new_consumer(&mut stream, (&group, claim.consumer), (session, 0), |stream| {
+                Ok(stream.sweep(&group, start, count, claim, now_ms)?)
+            })?;
         reply.array(3);
         reply.bulk(sweep.next.text());
         reply_claimed(&stream, &sweep.claimed, claim, &mut reply)?;

@@ -6,6 +6,7 @@ use locokv_types::streams::{Id, NewId, Stream};
 use super::parse::{AddOptions, clamped, end_id, exact_id, start_id};
 use super::replies::{no_key, refusal, reply_range};
 use crate::arguments::{integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 
@@ -24,7 +25,9 @@ pub(crate) fn xadd(Call { arguments, mut entries, mut reply, session }: Call<'_,
         return Ok(());
     }
     reply.bulk(stream.add(id, arguments.from(end), unix_ms()).map_err(refusal)?.text());
-    trim.map(|trim| stream.trim(trim)).transpose()?;
+    let trimmed = trim.map_or(Ok(0), |trim| stream.trim(trim))?;
+    session.emit(Events::STREAM, "xadd", 0);
+    session.emit_if(trimmed > 0, Events::STREAM, "xtrim");
     stream.save();
     Ok(())
 }
@@ -50,6 +53,7 @@ pub(crate) fn xdel(Call { arguments, mut entries, mut reply, session }: Call<'_,
         }
     }
     stream.save();
+    session.emit_if(deleted > 0, Events::STREAM, "xdel");
     reply.count(deleted);
     Ok(())
 }
@@ -57,7 +61,9 @@ pub(crate) fn xdel(Call { arguments, mut entries, mut reply, session }: Call<'_,
 pub(crate) fn xtrim(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let trim = AddOptions::parse(arguments, false)?.trim.expect("it is refused without one");
     let mut stream = Stream::open(&mut entries[0], session.sizes())?;
-    reply.count(stream.trim(trim)? as usize);
+    let trimmed = stream.trim(trim)?;
+    session.emit_if(trimmed > 0, Events::STREAM, "xtrim");
+    reply.count(trimmed as usize);
     stream.save();
     Ok(())
 }
@@ -88,6 +94,7 @@ pub(crate) fn xsetid(Call { arguments, mut entries, mut reply, session }: Call<'
     }
     stream.set_history(last_id, entries_added, max_deleted_id).map_err(refusal)?;
     stream.save();
+    session.emit(Events::STREAM, "xsetid", 0);
     reply.ok();
     Ok(())
 }

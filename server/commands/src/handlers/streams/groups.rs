@@ -8,6 +8,7 @@ use locokv_types::streams::{Group, Position, Stream};
 use super::parse::{exact_id, id_or_extreme};
 use super::replies::no_group;
 use crate::arguments::{integer, word};
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 use crate::session::Session;
@@ -28,6 +29,7 @@ pub(crate) fn create_group(
         return Err(Refusal::coded("BUSYGROUP Consumer Group name already exists"));
     }
     stream.save();
+    session.emit(Events::STREAM, "xgroup-create", 0);
     reply.ok();
     Ok(())
 }
@@ -44,6 +46,7 @@ pub(crate) fn move_group(
     };
     stream.move_group(&mut group, Position { last_delivered_id, entries_read })?;
     stream.save();
+    session.emit(Events::STREAM, "xgroup-setid", 0);
     reply.ok();
     Ok(())
 }
@@ -53,7 +56,9 @@ pub(crate) fn destroy_group(
 ) -> Outcome {
     let mut stream = open(&mut entries[0], false, session)?;
     let destroyed = stream.group(&arguments[3])?.map(|group| stream.destroy_group(group));
-    reply.flag(destroyed.transpose()?.is_some());
+    let is_destroyed = destroyed.transpose()?.is_some();
+    session.emit_if(is_destroyed, Events::STREAM, "xgroup-destroy");
+    reply.flag(is_destroyed);
     stream.save();
     Ok(())
 }
@@ -62,7 +67,9 @@ pub(crate) fn create_consumer(
     Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
 ) -> Outcome {
     let (mut stream, group) = open_group(&mut entries[0], arguments, session)?;
-    reply.flag(stream.create_consumer(&group, &arguments[4], unix_ms())?);
+    let is_new = stream.create_consumer(&group, &arguments[4], unix_ms())?;
+    session.emit_if(is_new, Events::STREAM, "xgroup-createconsumer");
+    reply.flag(is_new);
     stream.save();
     Ok(())
 }
@@ -71,9 +78,30 @@ pub(crate) fn delete_consumer(
     Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
 ) -> Outcome {
     let (mut stream, group) = open_group(&mut entries[0], arguments, session)?;
+    session.emit_if(
+        stream.consumer(&group, &arguments[4])?.is_some(),
+        Events::STREAM,
+        "xgroup-delconsumer",
+    );
     reply.count(stream.delete_consumer(&group, &arguments[4])? as usize);
     stream.save();
     Ok(())
+}
+
+/// Runs a step that creates a consumer if it needs one, and has an event for that. `key` is the stream's place.
+pub(super) fn noting_new_consumer<'e, 'v, T>(
+    stream: &mut Open<'e, 'v>,
+    (group, consumer): (&Group, &[u8]),
+    (session, key): (&Session, usize),
+    step: impl FnOnce(&mut Open<'e, 'v>) -> Result<T, Refusal>,
+) -> Result<T, Refusal> {
+    let is_absent =
+        session.emitter().is_collecting() && stream.consumer(group, consumer)?.is_none();
+    let outcome = step(stream)?;
+    if is_absent && stream.consumer(group, consumer)?.is_some() {
+        session.emit(Events::STREAM, "xgroup-createconsumer", key);
+    }
+    Ok(outcome)
 }
 
 /// The count of entries read if one is given, and whether MKSTREAM is.

@@ -5,8 +5,8 @@
 //! | `parse` | ids, and the options that trim |
 //! | `replies` | entries in replies, and refusals |
 //! | `entries` | XADD, XRANGE, XDEL and the like |
-//! | `read` | XREAD and XREADGROUP |
 //! | `groups` | XGROUP |
+//! | `read` | XREAD and XREADGROUP |
 //! | `pending` | XACK and XPENDING |
 //! | `claim` | XCLAIM and XAUTOCLAIM |
 //! | `info` | XINFO |
@@ -27,5 +27,5 @@ pub(crate) use groups::{
 };
 pub(crate) use info::{describe_consumers, describe_groups, describe_stream};
 pub(crate) use pending::{xack, xpending};
-pub(super) use read::check_read_in_script;
+pub(super) use read::{BlockingRead, blocking_read, check_read_in_script, has_group, last_id};
 pub(crate) use read::{xread, xreadgroup};

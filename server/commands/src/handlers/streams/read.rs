@@ -1,27 +1,38 @@
 //! XREAD and XREADGROUP. Both check all their streams first, then find what each has to give, and then reply.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use locokv_resp::{Arguments, Protocol, Reply, excerpt};
 use locokv_store::clock::unix_ms;
 use locokv_store::{Entries, Entry};
 use locokv_types::streams::{Id, Stream};
 
+use super::groups::noting_new_consumer;
 use super::parse::{all_if_zero, clamped, exact_id, integer_or};
 use super::replies::{no_key_or_group, reply_entries, reply_range, undone_if_refused};
-use crate::arguments::word;
+use crate::arguments::{timeout_ms, word};
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 use crate::session::Session;
 
 struct Read<'a> {
     count: u64,
-    may_block: bool,
+    timeout: Duration,
     /// A group's name and a consumer's.
     reader: Option<[&'a [u8]; 2]>,
     will_acknowledge: bool,
     /// The keys, and then as many ids.
     streams: Arguments<'a>,
+}
+
+/// What a read with BLOCK waits for.
+pub(crate) struct BlockingRead<'a> {
+    /// Zero for none.
+    pub timeout: Duration,
+    pub group: Option<&'a [u8]>,
+    /// The keys, and then as many ids.
+    pub streams: Arguments<'a>,
 }
 
 /// What one stream gives.
@@ -63,7 +74,7 @@ pub(crate) fn xreadgroup(Call { arguments, entries, mut reply, session }: Call<'
     undone_if_refused(entries, |entries| {
         let mut batches = Vec::new();
         for (place, start) in starts.into_iter().enumerate() {
-            let batch = read.deliver(&mut entries[place], start, session)?;
+            let batch = read.deliver(entries, place, start, session)?;
             batches.extend(batch.map(|batch| (place, batch)));
         }
         read.reply(entries, batches, &mut reply, session)
@@ -75,11 +86,30 @@ pub(crate) fn check_read_in_script(arguments: Arguments<'_>) -> Outcome {
     Read::parse(arguments, true).map(drop)
 }
 
+pub(crate) fn blocking_read(arguments: Arguments<'_>) -> Result<BlockingRead<'_>, Refusal> {
+    let Read { timeout, reader, streams, .. } = Read::parse(arguments, false)?;
+    Ok(BlockingRead { timeout, group: reader.map(|[group, _]| group), streams })
+}
+
+/// What `$` stands for, as text.
+pub(crate) fn last_id(entry: &Entry<'_>, session: &Session) -> Result<Vec<u8>, Refusal> {
+    Ok(Stream::open(entry, session.sizes())?.history().last_id.text().as_ref().into())
+}
+
+pub(crate) fn has_group(
+    entry: &Entry<'_>,
+    name: &[u8],
+    session: &Session,
+) -> Result<bool, Refusal> {
+    Ok(Stream::open(entry, session.sizes())?.group(name)?.is_some())
+}
+
 impl<'a> Read<'a> {
     fn parse(arguments: Arguments<'a>, is_in_script: bool) -> Result<Self, Refusal> {
         let (mut rest, has_group) =
             (arguments.from(1), !arguments[0].eq_ignore_ascii_case(b"xread"));
-        let (mut count, mut may_block, mut reader, mut will_acknowledge) = (0, false, None, true);
+        let (mut count, mut timeout, mut reader, mut will_acknowledge) =
+            (0, Duration::ZERO, None, true);
         loop {
             let (option, left) = (word(rest.next().ok_or(Refusal::Syntax)?), rest.len());
             let mut operand = || rest.next().expect("so many are left");
@@ -90,7 +120,12 @@ impl<'a> Read<'a> {
                         excerpt(&arguments[0], 128)
                     )));
                 }
-                (b"block", 1..) => may_block = check_timeout(operand()).map(|()| true)?,
+                (b"block", 1..) => {
+                    timeout = timeout_ms(integer_or(
+                        operand(),
+                        "timeout is not an integer or out of range",
+                    )?)?
+                }
                 (b"count", 1..) => count = clamped(operand())?,
                 (b"group", 2..) if has_group => reader = Some([operand(), operand()]),
                 (b"group", 2..) => return Err(needs_xreadgroup("GROUP")),
@@ -104,7 +139,7 @@ impl<'a> Read<'a> {
                 (b"streams", 1..) => {
                     let (count, streams) =
                         (all_if_zero(count), arguments.skip(arguments.len() - left));
-                    return Ok(Self { count, may_block, reader, will_acknowledge, streams });
+                    return Ok(Self { count, timeout, reader, will_acknowledge, streams });
                 }
                 _ => return Err(Refusal::Syntax),
             }
@@ -118,26 +153,33 @@ impl<'a> Read<'a> {
     /// Gives the consumer its pending entries from `start` on, or new ones if there is no `start`.
     fn deliver(
         &self,
-        entry: &mut Entry<'_>,
+        entries: &mut Entries<'_, '_>,
+        place: usize,
         start: Option<Id>,
         session: &Session,
     ) -> Result<Option<Batch>, Refusal> {
         let Self { count, will_acknowledge, .. } = *self;
         let [name, consumer] = self.reader.expect("it has been checked");
-        let mut stream = Stream::open(entry, session.sizes())?;
-        let (mut group, now_ms) = (stream.group(name)?.expect("it has been checked"), unix_ms());
-        let batch = match start {
-            None => Batch::new(stream.deliver_new(
-                &mut group,
-                consumer,
-                count,
-                will_acknowledge,
-                now_ms,
-            )?),
-            Some(id) => {
-                Some(Batch::Pending(stream.deliver_again(&group, consumer, id, count, now_ms)?))
-            }
-        };
+        let mut stream = Stream::open(&mut entries[place], session.sizes())?;
+        let (group, now_ms) = (stream.group(name)?.expect("it has been checked"), unix_ms());
+        let batch =
+            noting_new_consumer(&mut stream, (&group, consumer), (session, place), |stream| {
+                Ok(match start {
+                    None => {
+                        let group = &mut group.clone();
+                        Batch::new(stream.deliver_new(
+                            group,
+                            consumer,
+                            count,
+                            will_acknowledge,
+                            now_ms,
+                        )?)
+                    }
+                    Some(id) => Some(Batch::Pending(
+                        stream.deliver_again(&group, consumer, id, count, now_ms)?,
+                    )),
+                })
+            })?;
         stream.save();
         Ok(batch)
     }
@@ -151,11 +193,6 @@ impl<'a> Read<'a> {
         session: &Session,
     ) -> Outcome {
         match (batches.len(), reply.protocol) {
-            (0, _) if self.may_block && !session.is_in_exec() => {
-                return Err(Refusal::other(
-                    "there is nothing to read yet, and LocoKV does not support blocking. Poll without BLOCK",
-                ));
-            }
             (0, _) => reply.null_array(),
             (len, Protocol::Resp2) => reply.array(len),
             (len, Protocol::Resp3) => reply.map(len),
@@ -192,13 +229,6 @@ fn first_pending_id(given: &[u8]) -> Result<Option<Id>, Refusal> {
              return an empty result set.",
         )),
         _ => exact_id(given).map(Id::next),
-    }
-}
-
-fn check_timeout(text: &[u8]) -> Outcome {
-    match integer_or(text, "timeout is not an integer or out of range")? {
-        ..0 => Err(Refusal::other("timeout is negative")),
-        _ => Ok(()),
     }
 }
 

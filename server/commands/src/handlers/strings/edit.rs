@@ -5,6 +5,7 @@ use locokv_types::strings;
 
 use super::value::{replace, write};
 use crate::arguments::integer;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 
@@ -15,6 +16,7 @@ pub(crate) fn append(mut call: Call<'_, '_>) -> Outcome {
         entry if entry.exists() => write(entry, old_len, suffix, call.session)?,
         entry => replace(entry, suffix, Attributes::default(), call.session)?,
     }
+    call.session.emit(Events::STRING, "append", 0);
     call.reply.count(old_len + suffix.len());
     Ok(())
 }
@@ -26,6 +28,7 @@ pub(crate) fn setrange(mut call: Call<'_, '_>) -> Outcome {
     if !bytes.is_empty() {
         call.check_length((offset + bytes.len()) as u64)?;
         write(&mut call.entries[0], offset, bytes, call.session)?;
+        call.session.emit(Events::STRING, "setrange", 0);
     }
     call.reply.count(call.entries[0].string_len());
     Ok(())

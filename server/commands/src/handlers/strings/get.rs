@@ -4,6 +4,7 @@ use locokv_types::strings;
 
 use super::value::{reply_range, reply_value};
 use crate::arguments::integer;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::memory::MAX_LOAD_BYTES;
 use crate::refusal::Refusal;
@@ -13,7 +14,8 @@ pub(crate) fn get(mut call: Call<'_, '_>) -> Outcome {
     reply_value(&call.entries[0], &mut call.reply)
 }
 
-pub(crate) fn getdel(Call { mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn getdel(Call { mut entries, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
+    session.emit_if(entries[0].exists(), Events::GENERIC, "del");
     reply_value(&entries[0], &mut reply).map(|()| entries[0].delete())
 }
 

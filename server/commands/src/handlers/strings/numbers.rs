@@ -5,6 +5,7 @@ use locokv_types::strings;
 
 use super::value::as_number;
 use crate::arguments::integer;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 
@@ -28,14 +29,18 @@ pub(crate) fn decrby(call: Call<'_, '_>) -> Outcome {
 fn add(amount: i64, mut call: Call<'_, '_>) -> Outcome {
     let new = strings::increment(as_number(&call.entries[0])?.as_deref(), amount)?;
     replace(&mut call.entries[0], strings::format_integer(new), Encoding::Natural);
+    call.session.emit(Events::STRING, "incrby", 0);
     call.reply.integer(new);
     Ok(())
 }
 
-pub(crate) fn incrbyfloat(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn incrbyfloat(
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+) -> Outcome {
     let text = strings::increment_float(as_number(&entries[0])?.as_deref(), &arguments[2])?;
     reply.bulk(&text);
     replace(&mut entries[0], text.into(), Encoding::Text);
+    session.emit(Events::STRING, "incrbyfloat", 0);
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use locokv_types::strings;
 
 use super::value::{replace, reply_value};
 use crate::arguments::word;
+use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
 use crate::handlers::keys::expiry::{Time, set_expires_at};
 use crate::refusal::Refusal;
@@ -58,7 +59,15 @@ fn set_with_options(Call { arguments, mut entries, mut reply, session }: Call<'_
         (false, true) => reply.ok(),
         (false, false) => reply.null(),
     }
-    if applies { store(entry, arguments.get(2), expires_at, session) } else { Ok(()) }
+    if applies {
+        store(entry, arguments.get(2), expires_at, session)?;
+        session.emit_if(
+            matches!(options.expiry, Some(Expiry::Until(..))) && entry.exists(),
+            Events::GENERIC,
+            "expire",
+        );
+    }
+    Ok(())
 }
 
 pub(crate) fn set_loads(arguments: Arguments<'_>) -> Load {
@@ -94,6 +103,7 @@ fn set_expiring(
         Some(time.positive_expiry(&arguments[2], command)?),
         session,
     )?;
+    session.emit(Events::GENERIC, "expire", 0);
     reply.ok();
     Ok(())
 }
@@ -103,22 +113,25 @@ pub(crate) fn getset(Call { arguments, mut entries, mut reply, session }: Call<'
     store(&mut entries[0], arguments.get(2), None, session)
 }
 
-pub(crate) fn getex(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn getex(Call { arguments, mut entries, mut reply, session }: Call<'_, '_>) -> Outcome {
     let (options, entry) = (Options::parse(arguments, false)?, &mut entries[0]);
     reply_value(entry, &mut reply)?;
     if entry.exists() && options.expiry.is_some() {
         let expires_at = options.expires_at(entry, "getex")?;
         if expires_at.or(entry.attributes().expires_at).is_some() {
-            set_expires_at(entry, expires_at);
+            set_expires_at(entry, expires_at, session);
         }
     }
     Ok(())
 }
 
-pub(crate) fn delifeq(Call { arguments, mut entries, mut reply, .. }: Call<'_, '_>) -> Outcome {
+pub(crate) fn delifeq(
+    Call { arguments, mut entries, mut reply, session }: Call<'_, '_>,
+) -> Outcome {
     let is_equal = strings::equals(&entries[0], &arguments[2])?;
     if is_equal {
         entries[0].delete();
+        session.emit(Events::GENERIC, "del", 0);
     }
     reply.flag(is_equal);
     Ok(())
@@ -148,6 +161,7 @@ fn set_pairs(call: &mut Call<'_, '_>, command: &'static str, applies: bool) -> O
             value,
             Attributes::default(),
         );
+        call.session.emit(Events::STRING, "set", index);
     }
     Ok(())
 }
@@ -159,6 +173,7 @@ fn store<'a>(
     expires_at: Option<u64>,
     session: &Session,
 ) -> Outcome {
+    session.emit_stored(Events::STRING, "set", 0);
     if expires_at.is_some_and(|expires_at| expires_at < unix_ms()) {
         entry.delete();
         return Ok(());

@@ -1,15 +1,13 @@
 //! Frames of any length, over a ring in each direction.
 //!
 //! Sending only queues, and a reader takes all that comes without waiting for anything. So two
-//! workers whose rings to each other are full both get on. The links bound what is queued.
+//! workers whose rings to each other are full both get on. Their users bound what is queued.
 
 use std::cell::RefCell;
 
 use loco_core::objects::{RingBuffer, RingReader};
 use loco_core::{Buffer, Thread, Unreachable};
 use tokio::sync::Notify;
-
-use crate::layout::forwarded::Frame;
 
 /// A ring carries pieces of this share of its size, and its reader acknowledges as much at a time.
 /// A ring that is too full for a piece thus has an acknowledgement on its way.
@@ -18,13 +16,13 @@ const PIECE_HEAD_BYTES: usize = 16;
 
 /// The frames that wait for the ring to another worker.
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     bytes: RefCell<Buffer>,
     filled: Notify,
 }
 
 /// The end of the ring from another worker.
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     thread: Thread,
     reader: RingReader,
     piece_bytes: usize,
@@ -35,13 +33,23 @@ pub(super) struct Inbox {
 
 impl Outbox {
     #[inline]
-    pub fn send(&self, frame: &Frame) {
+    pub fn send(&self, frame: &[u8]) {
+        self.send_parts([frame]);
+    }
+
+    #[inline]
+    pub fn send_parts<const N: usize>(&self, parts: [&[u8]; N]) {
         let bytes = &mut *self.bytes.borrow_mut();
         if bytes.is_empty() {
             *bytes = Buffer::new();
             self.filled.notify_one();
         }
-        bytes.extend_from_slice(frame.bytes());
+        parts.into_iter().for_each(|part| bytes.extend_from_slice(part));
+    }
+
+    /// How much waits behind what is being published.
+    pub fn queued_bytes(&self) -> usize {
+        self.bytes.borrow().len()
     }
 
     /// Publishes what has gathered in each turn, for as long as it is polled.
@@ -71,17 +79,21 @@ impl Inbox {
 
     /// Waits for more of the stream, and adds the frames that are then whole to `frames`. Fails once
     /// the writer is lost, and all that it has sent is received.
-    pub async fn receive(&mut self, frames: &mut Vec<Frame>) -> Result<(), Unreachable> {
+    pub async fn receive<Frame>(
+        &mut self,
+        frames: &mut Vec<Frame>,
+        take: impl Fn(&mut &[u8]) -> Option<Frame>,
+    ) -> Result<(), Unreachable> {
         self.thread.without_polling(self.reader.readable()).await?;
         while let Some(mut piece) = self.reader.receive() {
             self.unacknowledged_bytes += PIECE_HEAD_BYTES + piece.len();
             if self.partial.is_empty() {
-                frames.extend(std::iter::from_fn(|| Frame::take(&mut piece)));
+                frames.extend(std::iter::from_fn(|| take(&mut piece)));
             }
             self.partial.extend_from_slice(piece);
         }
         let mut rest = &self.partial[..];
-        frames.extend(std::iter::from_fn(|| Frame::take(&mut rest)));
+        frames.extend(std::iter::from_fn(|| take(&mut rest)));
         if rest.len() < self.partial.len() {
             self.partial = rest.to_vec();
         }

@@ -5,7 +5,7 @@ use crate::refusal::Refusal;
 /// With the limit on keys, this bounds the time of one match.
 const MAX_PATTERN_BYTES: usize = 1024;
 
-pub(super) fn checked(pattern: &[u8]) -> Result<&[u8], Refusal> {
+pub(crate) fn checked(pattern: &[u8]) -> Result<&[u8], Refusal> {
     if pattern.len() > MAX_PATTERN_BYTES {
         return Err(Refusal::other(format_args!(
             "the pattern is longer than {MAX_PATTERN_BYTES} bytes"
@@ -16,7 +16,7 @@ pub(super) fn checked(pattern: &[u8]) -> Result<&[u8], Refusal> {
 
 /// Takes time in proportion to the product of the two lengths at most: on a mismatch only the last
 /// star is given more, since an earlier one could match nothing that the last cannot.
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+pub(crate) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut after_star: Option<(&[u8], &[u8])> = None;
     loop {
         if let [b'*', rest @ ..] = pattern {

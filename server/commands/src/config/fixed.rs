@@ -1,4 +1,4 @@
-//! The part of the configuration that commands obey.
+//! The settings that stay as the node was started.
 
 use std::time::Duration;
 
@@ -18,10 +18,7 @@ pub struct Settings {
     pub output_bytes: usize,
     /// For all that the node holds on behalf of all its clients.
     pub client_bytes: usize,
-    pub script_time: Duration,
     pub script_bytes: usize,
-    /// A command that takes this long goes into the slow log.
-    pub slow: Duration,
     /// When values get pages.
     pub sizes: &'static Sizes,
 }

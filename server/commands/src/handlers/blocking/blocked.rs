@@ -1,0 +1,202 @@
+//! A client's time of waiting. Its connection polls for the next [`Event`] while it watches the socket, so an item
+//! is taken only for a client that is still there.
+
+use std::cell::Cell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::slice;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use locokv_resp::Arguments;
+use locokv_store::{Entries, Load, Look, Waiter, Worker};
+use tokio::time::{Sleep, sleep};
+
+use super::wait::Wait;
+use crate::dispatch::{Atomic, Outcome, Precondition, Request, Table, await_wakeups};
+use crate::memory::Reservation;
+use crate::refusal::Refusal;
+use crate::session::{Connection, Session, Unblock, WaitingClient};
+
+/// About what it takes to wait for one key, besides the copies of its name and of its command.
+const SOURCE_BYTES: usize = 1 << 10;
+
+pub struct Blocked {
+    table: &'static Table,
+    wait: Wait,
+    waiter: Rc<Waiter>,
+    /// Until every node knows that the client waits.
+    starting: Option<LocalBoxFuture<'static, ()>>,
+    timer: Option<Pin<Box<Sleep>>>,
+    connection: Arc<dyn Connection>,
+    waiting: WaitingClient,
+    _memory: Reservation,
+}
+
+/// What ends a wait, or may.
+pub struct Event(Cause);
+
+enum Cause {
+    /// At the key with this place.
+    Turn(usize),
+    Timeout,
+    Unblocked,
+}
+
+impl Blocked {
+    /// For a blocking request that has found nothing. If it cannot wait, this writes the refusal.
+    pub async fn new(
+        table: &'static Table,
+        arguments: Arguments<'_>,
+        session: &Session,
+        output: &mut Vec<u8>,
+    ) -> Option<Self> {
+        let blocked = Self::start(table, &Request::new(table, arguments), session).await;
+        blocked.map_err(|refusal| session.refuse(refusal, output)).ok()
+    }
+
+    pub fn poll_event(&mut self, task: &mut Context<'_>) -> Poll<Event> {
+        if self.starting.take_if(|starting| starting.poll_unpin(task).is_ready()).is_some() {
+            self.waiting.count_as_blocked();
+        }
+        let next = self.connection.unblocker().poll(task, |task| {
+            let is_late =
+                self.timer.as_mut().is_some_and(|timer| timer.poll_unpin(task).is_ready());
+            // A client that keeps losing the race for items must still time out.
+            if is_late {
+                Poll::Ready(Cause::Timeout)
+            } else {
+                self.waiter.turn().poll_unpin(task).map(Cause::Turn)
+            }
+        });
+        next.map(|next| match next {
+            Ok(cause) => Event(cause),
+            Err(Unblock::AsTimeout) => Event(Cause::Timeout),
+            Err(Unblock::WithError) => Event(Cause::Unblocked),
+        })
+    }
+
+    /// Writes the reply, or gives the client back if it is to go on waiting.
+    pub async fn handle(
+        self: Box<Self>,
+        Event(cause): Event,
+        session: &Session,
+        output: &mut Vec<u8>,
+    ) -> Option<Box<Self>> {
+        match cause {
+            Cause::Turn(place) => return self.take_turn(place, session, output).await,
+            Cause::Timeout => session.reply(output).null_array(),
+            Cause::Unblocked => session
+                .refuse(Refusal::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK"), output),
+        }
+        None
+    }
+
+    async fn start(
+        table: &'static Table,
+        request: &Request<'_>,
+        session: &Session,
+    ) -> Result<Self, Refusal> {
+        // Each key has a command with the options, which may be long.
+        let mut key_bytes = (0, 0);
+        request.for_each_key(session.database(), |_, key| {
+            key_bytes = (key_bytes.0 + 1, key_bytes.1 + key.len())
+        });
+        let (count, names) = key_bytes;
+        let options = request
+            .arguments
+            .wire_len()
+            .saturating_sub(names + 6 * count)
+            .min(session.settings().key_bytes);
+        let _memory = session
+            .reserve(count * (SOURCE_BYTES + options) + 5 * names + request.arguments.wire_len())?;
+        let mut wait = Wait::of(request)?;
+        let timer = (!wait.timeout.is_zero()).then(|| Box::pin(sleep(wait.timeout)));
+        fix_ends(&mut wait, session).await?;
+        let keys = wait.sources.iter().map(|(key, _)| &key[..]);
+        let waiter =
+            Rc::new(Waiter::new(session.listener(), session.database(), keys, wait.want.clone()));
+        let starting = waiter.clone();
+        Ok(Self {
+            table,
+            wait,
+            waiter,
+            starting: Some(Box::pin(async move { starting.start().await })),
+            timer,
+            connection: session.shared_connection(),
+            waiting: session.begin_waiting(),
+            _memory,
+        })
+    }
+
+    async fn take_turn(
+        self: Box<Self>,
+        place: usize,
+        session: &Session,
+        output: &mut Vec<u8>,
+    ) -> Option<Box<Self>> {
+        let (request, start) =
+            (Request::new(self.table, self.wait.sources[place].1.borrow()), output.len());
+        let precondition = Precondition {
+            is_met: &|entry| {
+                Ok(self.wait.finds_its_type(entry)?
+                    && self.wait.check_group(entry, session).map(|()| true)?)
+            },
+            key_exists: Cell::new(true),
+        };
+        let atomic = Atomic::new(session, self.table, slice::from_ref(&request), None);
+        let outcome = atomic.run_if(Some(&precondition), output).await;
+        let is_absent = !precondition.key_exists.get();
+        let wakeups = match outcome {
+            Ok(None) => {
+                self.waiter
+                    .end_turn(place, if is_absent { Look::KeyAbsent } else { Look::NothingLeft });
+                return Some(self);
+            }
+            Ok(Some(wakeups)) => wakeups,
+            Err(refusal) => {
+                output.truncate(start);
+                session.refuse(refusal, output);
+                return None;
+            }
+        };
+        let served =
+            self.waiter.end_turn(place, if is_absent { Look::KeyAbsent } else { Look::MoreLeft });
+        let moves_item = request.is("blmove") || request.is("brpoplpush");
+        drop(self);
+        // The item may have served another waiter in turn, and the first writer is to find that done too.
+        if moves_item && !wakeups.is_empty() {
+            tokio::task::spawn_local(await_wakeups(wakeups).map(|()| drop(served)));
+        }
+        None
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        self.connection.unblocker().end();
+    }
+}
+
+/// Replaces each `$` with its stream's last id.
+async fn fix_ends(wait: &mut Wait, session: &Session) -> Outcome {
+    let places: Vec<_> =
+        (0..wait.sources.len()).filter(|&place| wait.starts_at_end(place)).collect();
+    if places.is_empty() {
+        return Ok(());
+    }
+    let names: Vec<_> = places.iter().map(|&place| wait.sources[place].0.clone()).collect();
+    let reading = async |worker: &Worker| {
+        let keys: Vec<_> =
+            names.iter().map(|name| worker.key_in(session.database(), name)).collect();
+        let mut outcome = Ok(());
+        let fix = |entries: &mut Entries<'_, '_>| {
+            let mut each = places.iter().zip(entries.iter());
+            outcome = each.try_for_each(|(&place, entry)| wait.start_at_end(place, entry, session));
+        };
+        worker.read_with_pages(&keys, Load::Value, fix).await.map(|()| outcome)
+    };
+    session.epoch().run(reading).await?
+}

@@ -1,0 +1,114 @@
+//! The [write protocol](super::protocol) for a write that learns of more keys as it decides.
+//!
+//! It repeats steps 2 and 3 for each, and keeps every lock until it commits. Its first keys are locked in order.
+//! A later one is out of order, so its lock is taken only if it is free, which cannot deadlock.
+
+use hashbrown::HashMap;
+use loco_core::Window;
+use loco_core::objects::LockId;
+
+use super::locks::LockedKey;
+use super::protocol::{Plan, Writer};
+use crate::commit::Atomicity;
+use crate::error::Error;
+use crate::layout::slot::Load;
+use crate::operation::{Deadline, Entry, GateGuard, Key, Progress, Several};
+
+/// Dropping it unlocks, and then leaves the gate.
+pub(crate) struct GrowingWrite<'key, 'value> {
+    writer: &'key Writer,
+    locked: Vec<LockedKey<'key>>,
+    /// One for each locked key.
+    pub entries: Vec<Entry<'value>>,
+    /// The places of those that had expired.
+    expired: Vec<usize>,
+    /// For each lock, the place of the last of its keys. It is filled in once a key is added.
+    last_sharers: HashMap<LockId, usize>,
+    gate: GateGuard,
+}
+
+impl<'key, 'value> GrowingWrite<'key, 'value> {
+    /// `keys` are sorted and distinct.
+    pub async fn begin(
+        writer: &'key Writer,
+        gate: GateGuard,
+        keys: &[&'key Key<'key>],
+        load: Load,
+    ) -> Result<Self, Error> {
+        let mut write = Self {
+            writer,
+            locked: Vec::new(),
+            entries: Vec::with_capacity(keys.len()),
+            expired: Vec::new(),
+            last_sharers: HashMap::new(),
+            gate,
+        };
+        write.locked = writer.locks().lock_all(keys, load).await?;
+        write.read_locked().await?;
+        writer.confirm().map(|()| write)
+    }
+
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = &'key Key<'key>> {
+        self.locked.iter().map(|locked| locked.key)
+    }
+
+    pub fn had_expired(&self, place: usize) -> bool {
+        self.expired.binary_search(&place).is_ok()
+    }
+
+    /// Adds keys that it does not have, in this order. Gives false if a lock is not free, unless it `waits`
+    /// for them. The write must then be dropped, as after an error.
+    pub async fn add(
+        &mut self,
+        keys: &[&'key Key<'key>],
+        load: Load,
+        waits: bool,
+    ) -> Result<bool, Error> {
+        let locks = self.writer.locks();
+        if self.last_sharers.is_empty() {
+            let places = self.locked.iter().enumerate();
+            self.last_sharers.extend(places.map(|(place, locked)| (locked.key.lock(), place)));
+        }
+        for keys in keys.chunks(Window::SIZE) {
+            let mut requests = Vec::with_capacity(keys.len());
+            for (key, place) in keys.iter().zip(self.locked.len()..) {
+                key.check()?;
+                let sharer = self.last_sharers.insert(key.lock(), place);
+                requests.push(sharer.map_or_else(|| Ok(locks.request(key, load)), Err));
+            }
+            for (&key, request) in keys.iter().zip(requests) {
+                let locked = match request {
+                    Err(sharer) => Some(self.locked[sharer].shared_with(key, load)),
+                    Ok(request) if waits => Some(locks.lock(key, load, request).await?),
+                    Ok(request) => locks.lock_if_free(key, load, request).await,
+                };
+                let Some(locked) = locked else { return Ok(false) };
+                self.locked.push(locked);
+            }
+            self.read_locked().await?;
+        }
+        Ok(true)
+    }
+
+    /// Steps 4 to 6, once the caller has changed the entries.
+    pub async fn commit(mut self, deadline: &Deadline, progress: &Progress) -> Result<(), Error> {
+        let (writer, mut plan) = (self.writer, Plan::<Several>::with_capacity(self.locked.len()));
+        writer.confirm()?;
+        self.expired
+            .iter()
+            .for_each(|&place| writer.note_expired(self.locked[place].key, &mut plan));
+        writer.plan(&mut self.locked, &mut self.entries, &mut plan)?;
+        plan.keep_locks(&mut self.locked, Atomicity::AllKeys);
+        drop(self.entries);
+        writer.commit(self.gate, &mut plan, Atomicity::AllKeys, deadline, progress).await
+    }
+
+    async fn read_locked(&mut self) -> Result<(), Error> {
+        for locked in &mut self.locked[self.entries.len()..] {
+            let entry = self.writer.entry_of(self.writer.read(locked).await?);
+            self.expired.extend(entry.has_expired().then_some(self.entries.len()));
+            self.entries.push(entry);
+        }
+        Ok(())
+    }
+}
