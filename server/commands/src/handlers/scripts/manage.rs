@@ -9,7 +9,7 @@ use crate::dispatch::{Call, Outcome};
 use crate::refusal::Refusal;
 use crate::session::Session;
 
-/// Gives the script with this source, which is loaded if it is new.
+/// Gives the script with this source, which is cached if it is new.
 pub(super) fn compile(session: &Session, source: &[u8]) -> Result<Arc<Script>, Refusal> {
     let (scripts, digest) = (&session.shared().scripts, locokv_lua::digest(source));
     if let Some(known) = scripts.find(&digest) {
@@ -21,9 +21,12 @@ pub(super) fn compile(session: &Session, source: &[u8]) -> Result<Arc<Script>, R
 }
 
 pub(crate) async fn load(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
-    let script = compile(session, &arguments[2])?;
+    let script = Script::new(&arguments[2])?;
+    session.engine()?.compile(&script)?;
+    let digest = script.digest;
+    session.shared().scripts.load(script);
     notify_peers(session, Scripts::notice(Some(&arguments[2]))).await;
-    reply.bulk(script.digest);
+    reply.bulk(digest);
     Ok(())
 }
 
