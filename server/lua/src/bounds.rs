@@ -5,16 +5,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use locokv_resp::Protocol;
-use mlua::{Lua, Value};
 
 use crate::cache::Scripts;
+
+/// The clock is read after this much work. A step is about what it takes to look at one byte.
+pub(crate) const STEPS_A_CHECK: usize = 1 << 16;
+/// The steps that it takes to read or make one Lua value.
+pub(crate) const VALUE_STEPS: usize = 64;
 
 /// The state of the run that is under way.
 pub struct Bounds {
     scripts: Arc<Scripts>,
     time: Duration,
-    /// When it started, and how often SCRIPT KILL had been called by then.
-    start: Cell<Option<(Instant, u64)>>,
+    /// When it must end, and how often SCRIPT KILL had been called when it started.
+    deadline: Cell<Option<(Instant, u64)>>,
+    /// The work since the clock was last read.
+    steps: Cell<usize>,
     bytes: Cell<usize>,
     reached: Cell<Option<Bound>>,
     protocol: Cell<Protocol>,
@@ -30,11 +36,6 @@ pub(crate) enum Bound {
     Killed,
 }
 
-/// An error reply that `redis.call` has raised.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Raised(pub String);
-
 impl Bounds {
     /// The protocol of the replies that the script gets, which `redis.setresp` chooses.
     pub fn protocol(&self) -> Protocol {
@@ -43,15 +44,16 @@ impl Bounds {
 
     /// Gives whether the run may go on with `bytes` held outside the interpreter. If not, it will fail.
     pub fn allows(&self, bytes: usize) -> bool {
-        self.check_with(bytes).is_ok()
+        self.has_room_for(bytes) && self.has_time()
     }
 
     pub(crate) fn new(scripts: Arc<Scripts>, time: Duration) -> Self {
         Self {
             scripts,
             time,
-            start: Cell::new(None),
-            bytes: Cell::new(0),
+            deadline: Cell::new(None),
+            steps: Cell::new(0),
+            bytes: Cell::new(usize::MAX),
             reached: Cell::new(None),
             protocol: Cell::new(Protocol::Resp2),
         }
@@ -60,7 +62,8 @@ impl Bounds {
     /// Starts a run that may take `bytes` of memory.
     pub(crate) fn begin(&self, bytes: usize) {
         self.bytes.set(bytes);
-        self.start.set(Some((Instant::now(), self.scripts.kills())));
+        self.steps.set(0);
+        self.deadline.set(Instant::now().checked_add(self.time).zip(Some(self.scripts.kills())));
         self.protocol.set(Protocol::Resp2);
         self.scripts.note_start();
     }
@@ -68,7 +71,8 @@ impl Bounds {
     /// Ends the run, and gives the bound that it has reached.
     pub(crate) fn end(&self) -> Option<Bound> {
         self.scripts.note_end();
-        self.start.set(None);
+        self.deadline.set(None);
+        self.bytes.set(usize::MAX);
         self.reached.take()
     }
 
@@ -76,52 +80,40 @@ impl Bounds {
         self.protocol.set(protocol);
     }
 
-    pub(crate) fn check(&self) -> mlua::Result<()> {
-        match (self.reached.get(), self.start.get()) {
-            (Some(bound), _) => Err(self.reach(bound)),
-            (_, Some((started, _))) if started.elapsed() > self.time => {
-                Err(self.reach(Bound::Time))
-            }
-            (_, Some((_, kills))) if kills != self.scripts.kills() => {
-                Err(self.reach(Bound::Killed))
-            }
-            _ => Ok(()),
+    /// Counts work, and gives whether the run may go on.
+    #[inline]
+    pub(crate) fn spend(&self, steps: usize) -> bool {
+        self.steps.set(self.steps.get() + steps);
+        self.steps.get() < STEPS_A_CHECK || self.has_time()
+    }
+
+    /// Reads the clock, and gives whether the run may go on.
+    pub(crate) fn has_time(&self) -> bool {
+        self.steps.set(0);
+        match self.deadline.get() {
+            Some((deadline, _)) if Instant::now() > deadline => self.reach(Bound::Time),
+            Some((_, kills)) if kills != self.scripts.kills() => self.reach(Bound::Killed),
+            _ => {}
         }
+        !self.is_reached()
     }
 
-    /// As [`Bounds::check`], for something that has grown to `bytes` outside the interpreter.
-    pub(crate) fn check_with(&self, bytes: usize) -> mlua::Result<()> {
-        if bytes > self.bytes.get() { Err(self.reach(Bound::Memory)) } else { self.check() }
-    }
-
-    fn reach(&self, bound: Bound) -> mlua::Error {
-        self.reached.set(self.reached.get().or(Some(bound)));
-        mlua::Error::runtime(bound)
-    }
-
-    /// An error as a script sees it. Fails if it is one that no script may catch.
-    pub(crate) fn examine(&self, lua: &Lua, error: Value) -> mlua::Result<Value> {
-        let error = match error {
-            Value::Error(ref error) if let Some(Raised(text)) = error.downcast_ref() => {
-                Value::Table(lua.create_table_from([("err", text.as_str())])?)
-            }
-            Value::Error(error) => Value::String(lua.create_string(self.describe(&error))?),
-            other => other,
-        };
-        if error.as_string().is_some_and(|text| *text == "not enough memory") {
+    /// As [`Bounds::allows`], without a look at the clock.
+    #[inline]
+    pub(crate) fn has_room_for(&self, bytes: usize) -> bool {
+        if bytes > self.bytes.get() {
             self.reach(Bound::Memory);
         }
-        self.check().map(|()| error)
+        !self.is_reached()
     }
 
-    pub(crate) fn describe(&self, error: &mlua::Error) -> String {
-        match error {
-            mlua::Error::CallbackError { cause, .. } => self.describe(cause),
-            mlua::Error::MemoryError(_) => self.reach(Bound::Memory).to_string(),
-            mlua::Error::RuntimeError(message) | mlua::Error::SyntaxError { message, .. } => {
-                message.clone()
-            }
-            other => other.to_string(),
-        }
+    #[inline]
+    pub(crate) fn is_reached(&self) -> bool {
+        self.reached.get().is_some()
+    }
+
+    /// The first bound that a run reaches is the one that it reports.
+    pub(crate) fn reach(&self, bound: Bound) {
+        self.reached.set(self.reached.get().or(Some(bound)));
     }
 }

@@ -11,27 +11,35 @@
 //! | `script` | a script's source, its SHA-1 and its flags |
 //! | `cache` | the scripts that a node has loaded, and SCRIPT KILL |
 //! | `bounds` | the limits on one run's time and memory |
+//! | `commands` | what `redis.call` calls |
+//! | `c_rules` | numbers and strings as C converts them |
+//! | `vm` | Lua's C interface, and all of the crate's `unsafe` code |
+//! | `arguments` | checking a library function's arguments |
+//! | `readonly` | tables that no script can change |
 //! | `convert` | replies to Lua values, and back |
-//! | `libraries` | `bit`, `cjson` and string patterns |
-//! | `sandbox`, `sandbox.lua` | what a script can reach |
-//! | `calls` | `redis.call` |
+//! | `libraries` | the functions that scripts call |
+//! | `sandbox` | what a script can reach |
 //! | `engine` | one worker's interpreter |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
+mod arguments;
 mod bounds;
+mod c_rules;
 mod cache;
-mod calls;
+mod commands;
 mod convert;
 mod engine;
 mod error;
 mod libraries;
+mod readonly;
 mod sandbox;
 mod script;
+mod vm;
 
 pub use bounds::Bounds;
 pub use cache::Scripts;
-pub use calls::Commands;
+pub use commands::Commands;
 pub use engine::{Compiled, Engine, Failure, Run};
 pub use error::Error;
 pub use script::{Digest, Script, digest};

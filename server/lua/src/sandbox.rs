@@ -1,103 +1,99 @@
-//! Builds the sandbox, and gives it the functions that are written in Rust.
+//! What a script can reach.
+//!
+//! Scripts share an interpreter, so none may leave a trace in it. All tables that outlive a run are
+//! read-only, and [`begin_run`] undoes what else a script can change.
 
-use std::rc::Rc;
+use locokv_resp::Arguments;
 
-use locokv_resp::{Protocol, excerpt};
-use mlua::{Function, Lua, LuaString, MultiValue, Table, Value, Variadic};
+use crate::bounds::VALUE_STEPS;
+use crate::libraries::{LIBRARIES, base};
+use crate::readonly::protect;
+use crate::vm::{Kind, Slot, Stack};
 
-use crate::bounds::{Bounds, Raised};
-use crate::libraries::{bits, json, patterns};
-use crate::script::{SOURCE_NAME, digest};
+/// These of Lua's own reach files, or could affect a later script.
+const REMOVED: [&str; 6] = ["dofile", "loadfile", "print", "getfenv", "setfenv", "newproxy"];
 
-/// Gives the function that runs a script.
-pub(crate) fn load(lua: &Lua, bounds: &Rc<Bounds>) -> mlua::Result<Function> {
-    lua.load(include_str!("sandbox.lua")).set_name("=sandbox").call(host(lua, bounds)?)
+pub(crate) fn build(stack: &Stack<'_>) {
+    stack.push_table(0, 0);
+    stack.set_slot(Slot::Views);
+    let globals = stack.open_libraries();
+    for name in REMOVED {
+        stack.push_nil();
+        stack.set_field(globals, name);
+    }
+    base::open(stack, globals);
+    for (name, open) in LIBRARIES {
+        if stack.kind(stack.push_field(globals, name)) == Kind::Nil {
+            stack.pop(1);
+            stack.push_table(0, 0);
+        }
+        open(stack, stack.top());
+        protect(stack);
+        stack.set_field(globals, name);
+    }
+    protect_string_metatable(stack, globals);
+    protect_globals(stack, globals);
 }
 
-/// The table that `sandbox.lua` calls `host`.
-fn host(lua: &Lua, bounds: &Rc<Bounds>) -> mlua::Result<Table> {
-    let host = lua.create_table()?;
-    let [for_caught, for_locate, for_setresp] = [(); 3].map(|()| bounds.clone());
-    let caught = move |lua: &Lua, error| {
-        let error = for_caught.examine(lua, error)?;
-        let message = error
-            .as_table()
-            .and_then(|table| table.raw_get::<Value>("err").ok())
-            .filter(Value::is_string);
-        Ok(message.unwrap_or(error))
-    };
-    // It runs where the error was raised, so the script's line is still on the stack.
-    let locate = move |lua: &Lua, error| {
-        let Ok(error) = for_locate.examine(lua, error) else { return Ok(Value::Nil) };
-        let located = lua.create_table()?;
-        match &error {
-            Value::Table(table) => located.raw_set("err", table.raw_get::<Value>("err")?)?,
-            Value::String(text) => {
-                located.raw_set("err", lua.create_string([b"ERR ", &*text.as_bytes()].concat())?)?
-            }
-            Value::Nil | Value::Boolean(_) | Value::Integer(_) | Value::Number(_) => {
-                located.raw_set("err", format!("ERR {}", error.to_string()?))?
-            }
-            other => located.raw_set("err", format!("ERR {}", other.type_name()))?,
+/// Sets `KEYS` and `ARGV`, and clears what the last run has left, wherever that has ended.
+pub(crate) fn begin_run(stack: &Stack<'_>, arguments: Arguments<'_>, key_count: usize) {
+    for slot in [Slot::JsonSettings, Slot::ErrorPlace] {
+        stack.push_boolean(false);
+        stack.set_slot(slot);
+    }
+    let globals = stack.push_slot(Slot::Globals);
+    for (name, words) in [(b"KEYS", 0..key_count), (b"ARGV", key_count..arguments.len())] {
+        stack.push_bytes(name);
+        let list = stack.push_table(words.len(), 0);
+        for (index, word) in (1..).zip(words) {
+            stack.spend(VALUE_STEPS);
+            stack.push_bytes(&arguments[word]);
+            stack.set_element(list, index);
         }
-        let line_at = |level| {
-            lua.inspect_stack(level, |frame| {
-                frame
-                    .current_line()
-                    .filter(|_| frame.source().source.as_deref() == Some(SOURCE_NAME))
-            })
-        };
-        located.raw_set("line", (0..32).map_while(line_at).flatten().next())?;
-        Ok(Value::Table(located))
+        stack.raw_set(globals);
+    }
+    stack.pop(1);
+}
+
+/// Lets go of what the last run has left, which the next would otherwise replace.
+pub(crate) fn forget_run(stack: &Stack<'_>) {
+    begin_run(stack, Arguments::new(&[], &[]), 0);
+}
+
+/// Makes `getmetatable('')` give a read-only table that leads to the read-only `string`.
+fn protect_string_metatable(stack: &Stack<'_>, globals: usize) {
+    stack.push_bytes(b"");
+    assert!(stack.push_metatable(stack.top()), "the string library has set one");
+    let (metatable, shown) = (stack.top(), stack.push_table(0, 1));
+    stack.push_field(globals, "string");
+    stack.set_field(shown, "__index");
+    protect(stack);
+    stack.set_field(metatable, "__metatable");
+    stack.pop(2);
+}
+
+fn protect_globals(stack: &Stack<'_>, globals: usize) {
+    let (metatable, shown) = (stack.push_table(0, 2), stack.push_table(0, 1));
+    for table in [metatable, shown] {
+        stack.push_native(refuse_missing_global);
+        stack.set_field(table, "__index");
+    }
+    protect(stack);
+    stack.set_field(metatable, "__metatable");
+    stack.set_metatable(globals);
+    stack.push_copy(globals);
+    stack.set_slot(Slot::Globals);
+    stack.push_copy(globals);
+    protect(stack);
+    stack.push_copy(stack.top());
+    stack.set_field(globals, "_G");
+    stack.set_globals(stack.top());
+}
+
+fn refuse_missing_global(stack: &Stack<'_>) -> usize {
+    let Some(name) = stack.bytes(2) else {
+        stack.fail("Second argument to luaProtectedTableError must be a string or number")
     };
-    let setresp = move |_: &Lua, version: u8| {
-        let protocol = [Protocol::Resp2, Protocol::Resp3]
-            .into_iter()
-            .find(|&protocol| protocol as u8 == version);
-        for_setresp.set_protocol(
-            protocol.ok_or_else(|| mlua::Error::runtime("RESP version must be 2 or 3."))?,
-        );
-        Ok(())
-    };
-    let log = |_: &Lua, (level, words): (u8, Variadic<LuaString>)| {
-        let line = words
-            .iter()
-            .take(32)
-            .map(|word| excerpt(&word.as_bytes(), 1024).into_owned())
-            .collect::<Vec<_>>()
-            .join(" ");
-        match level {
-            0 | 1 => tracing::debug!("a script says {line:?}"),
-            2 | 3 => tracing::info!("a script says {line:?}"),
-            _ => return Err(mlua::Error::runtime("Invalid debug level.")),
-        }
-        Ok(())
-    };
-    // A tail call of a function in Lua would take the script's line off the stack.
-    let raising = |lua: &Lua, (call, call_with_list): (Function, Function)| {
-        lua.create_function(move |lua, arguments: MultiValue| {
-            // A C function's stack has 8,000 places, and passing the arguments on takes two for each.
-            let reply: Value = match arguments.len() {
-                ..1000 => call.call(arguments)?,
-                count => call_with_list.call((lua.create_sequence_from(arguments)?, count))?,
-            };
-            let error = reply.as_table().and_then(|table| table.raw_get::<LuaString>("err").ok());
-            error.map_or(Ok(reply), |text| {
-                Err(mlua::Error::external(Raised(text.to_string_lossy())))
-            })
-        })
-    };
-    host.set("raising", lua.create_function(raising)?)?;
-    host.set("caught", lua.create_function(caught)?)?;
-    host.set("locate", lua.create_function(locate)?)?;
-    host.set("setresp", lua.create_function(setresp)?)?;
-    host.set("log", lua.create_function(log)?)?;
-    host.set(
-        "sha1hex",
-        lua.create_function(|lua, text: LuaString| lua.create_string(digest(&text.as_bytes())))?,
-    )?;
-    host.set("search", patterns::search(lua, bounds.clone())?)?;
-    host.set("cjson", json::library(lua, bounds.clone())?)?;
-    host.set("bit", bits::library(lua)?)?;
-    Ok(host)
+    let name = name[..name.len().min(1024)].utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    stack.fail(format_args!("Script attempted to access nonexistent global variable '{name}'"))
 }

@@ -5,9 +5,10 @@ use locokv_resp::excerpt;
 use crate::error::Error;
 
 /// Compiling cannot be interrupted and can take quadratic time, which this bounds to about a second.
-const MAX_SOURCE_BYTES: usize = 128 << 10;
+pub(crate) const MAX_SOURCE_BYTES: usize = 128 << 10;
 /// What Lua's messages call a script.
-pub(crate) const SOURCE_NAME: &str = "@user_script";
+pub(crate) const SOURCE_NAME: &[u8] = b"@user_script";
+pub(crate) const TOO_LONG: &str = "the script is longer than 128 KiB";
 
 /// In lower-case hexadecimal.
 pub type Digest = [u8; 40];
@@ -20,18 +21,17 @@ pub struct Script {
 }
 
 pub fn digest(bytes: &[u8]) -> Digest {
-    sha1_smol::Sha1::from(bytes)
-        .digest()
-        .to_string()
-        .as_bytes()
-        .try_into()
-        .expect("it has 40 digits")
+    let hash = sha1_smol::Sha1::from(bytes).digest().bytes();
+    std::array::from_fn(|place| {
+        let byte = hash[place / 2];
+        b"0123456789abcdef"[usize::from(if place % 2 == 0 { byte >> 4 } else { byte & 0xf })]
+    })
 }
 
 impl Script {
     pub fn new(source: &[u8]) -> Result<Self, Error> {
         if source.len() > MAX_SOURCE_BYTES {
-            return Err(Error::new("the script is longer than 128 KiB"));
+            return Err(Error::new(TOO_LONG));
         }
         let (mut code, mut declares_writes) = (source, None);
         if source.starts_with(b"#!") {

@@ -1,58 +1,65 @@
 //! The `bit` library: operations on numbers as signed 32-bit integers.
 
-use mlua::{Lua, Table, Variadic};
+use std::io::Write;
 
-type Unary = fn(i32) -> i32;
-type Binary = fn(i32, i32) -> i32;
+use super::define;
+use crate::vm::Stack;
 
-const UNARY: [(&str, Unary); 3] =
-    [("tobit", |bits| bits), ("bnot", |bits| !bits), ("bswap", i32::swap_bytes)];
-const FOLDING: [(&str, Binary); 3] = [
-    ("band", |left, right| left & right),
-    ("bor", |left, right| left | right),
-    ("bxor", |left, right| left ^ right),
-];
-type Shift = fn(i32, u32) -> i32;
-const SHIFTS: [(&str, Shift); 5] = [
-    ("lshift", i32::wrapping_shl),
-    ("rshift", |bits, by| (bits as u32).wrapping_shr(by) as i32),
-    ("arshift", i32::wrapping_shr),
-    ("rol", i32::rotate_left),
-    ("ror", i32::rotate_right),
-];
+/// Adding this rounds a number to a whole one, and leaves that in the low bits of the double.
+const ROUNDER: f64 = (3u64 << 51) as f64;
 
-pub(crate) fn library(lua: &Lua) -> mlua::Result<Table> {
-    let library = lua.create_table()?;
-    for (name, apply) in UNARY {
-        library.set(name, lua.create_function(move |_, number| Ok(apply(bits(number))))?)?;
-    }
-    for (name, apply) in FOLDING {
-        let fold = move |_: &Lua, (first, rest): (f64, Variadic<f64>)| {
-            Ok(rest.into_iter().map(bits).fold(bits(first), apply))
-        };
-        library.set(name, lua.create_function(fold)?)?;
-    }
-    for (name, apply) in SHIFTS {
-        library.set(
-            name,
-            lua.create_function(move |_, (number, by)| Ok(apply(bits(number), bits(by) as u32)))?,
-        )?;
-    }
-    library.set(
-        "tohex",
-        lua.create_function(|_, (number, digits): (f64, Option<f64>)| {
-            Ok(hexadecimal(bits(number), digits.map_or(8, bits)))
-        })?,
-    )?;
-    Ok(library)
+pub(super) fn open(stack: &Stack<'_>, library: usize) {
+    define::functions(
+        stack,
+        library,
+        &[
+            ("tobit", |stack| give(stack, bits(stack, 1))),
+            ("bnot", |stack| give(stack, !bits(stack, 1))),
+            ("bswap", |stack| give(stack, bits(stack, 1).swap_bytes())),
+            ("band", |stack| fold(stack, |left, right| left & right)),
+            ("bor", |stack| fold(stack, |left, right| left | right)),
+            ("bxor", |stack| fold(stack, |left, right| left ^ right)),
+            ("lshift", |stack| shift(stack, i32::wrapping_shl)),
+            ("rshift", |stack| shift(stack, |bits, by| (bits as u32).wrapping_shr(by) as i32)),
+            ("arshift", |stack| shift(stack, i32::wrapping_shr)),
+            ("rol", |stack| shift(stack, i32::rotate_left)),
+            ("ror", |stack| shift(stack, i32::rotate_right)),
+            ("tohex", tohex),
+        ],
+    );
 }
 
-fn bits(number: f64) -> i32 {
-    number.round_ties_even() as i64 as i32
+fn bits(stack: &Stack<'_>, place: usize) -> i32 {
+    (stack.expect_number(place) + ROUNDER).to_bits() as i32
+}
+
+fn give(stack: &Stack<'_>, bits: i32) -> usize {
+    stack.push_number(bits.into());
+    1
+}
+
+fn fold(stack: &Stack<'_>, apply: fn(i32, i32) -> i32) -> usize {
+    let first = bits(stack, 1);
+    let others = (2..=stack.top()).rev().map(|place| {
+        // An argument may be a long string of digits.
+        stack.spend_instructions(1);
+        bits(stack, place)
+    });
+    give(stack, others.fold(first, apply))
+}
+
+fn shift(stack: &Stack<'_>, apply: fn(i32, u32) -> i32) -> usize {
+    give(stack, apply(bits(stack, 1), bits(stack, 2) as u32))
 }
 
 /// The last so many digits, in capitals if their number is negative.
-fn hexadecimal(bits: i32, digits: i32) -> String {
-    let text = if digits < 0 { format!("{bits:08X}") } else { format!("{bits:08x}") };
-    text[8 - digits.unsigned_abs().min(8) as usize..].into()
+fn tohex(stack: &Stack<'_>) -> usize {
+    let (number, digits) = (bits(stack, 1), if stack.top() < 2 { 8 } else { bits(stack, 2) });
+    let mut text = [0; 8];
+    write!(&mut text[..], "{number:08x}").expect("it has eight digits");
+    if digits < 0 {
+        text.make_ascii_uppercase();
+    }
+    stack.push_bytes(&text[8 - digits.unsigned_abs().min(8) as usize..]);
+    1
 }

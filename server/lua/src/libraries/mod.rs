@@ -1,7 +1,43 @@
-//! The libraries that are written in Rust: `bits`, `json` and `patterns`. None imports another.
+//! The functions that scripts call, beyond those of Lua's own that can be offered as they are.
 //!
-//! `patterns` replaces Lua's own matcher, which could not be interrupted.
+//! One of Lua's own is replaced if nothing could interrupt it, if it could change a read-only table or
+//! leave another trace, or if Redis replaces it.
+//!
+//! Each module may import only those listed before it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `define` | putting functions in a library |
+//! | `base` | the global functions |
+//! | `patterns` | matching Lua's patterns |
+//! | `bits`, `coroutines`, `json`, `msgpack`, `random`, `redis`, `strings`, `structs`, `tables` | one library each |
 
-pub(crate) mod bits;
-pub(crate) mod json;
-pub(crate) mod patterns;
+pub(crate) mod base;
+mod bits;
+mod coroutines;
+mod define;
+mod json;
+mod msgpack;
+mod patterns;
+mod random;
+mod redis;
+mod strings;
+mod structs;
+mod tables;
+
+use crate::vm::Stack;
+
+/// Fills the table at a place, which holds Lua's own functions if Lua has such a library.
+type Open = fn(&Stack<'_>, usize);
+
+pub(crate) const LIBRARIES: [(&str, Open); 9] = [
+    ("bit", bits::open),
+    ("cjson", json::open),
+    ("cmsgpack", msgpack::open),
+    ("coroutine", coroutines::open),
+    ("math", random::open),
+    ("redis", redis::open),
+    ("string", strings::open),
+    ("struct", structs::open),
+    ("table", tables::open),
+];

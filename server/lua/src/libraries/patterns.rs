@@ -1,23 +1,23 @@
 //! Lua 5.1's patterns, matched by backtracking that looks at the clock as it goes.
 
-use std::rc::Rc;
+use std::ops::Range;
 
-use mlua::{Function, Lua, LuaString, MultiValue, Value};
-
-use crate::bounds::Bounds;
+use crate::bounds::STEPS_A_CHECK;
+use crate::vm::Stack;
 
 const MAX_CAPTURES: usize = 32;
 const MAX_DEPTH: usize = 200;
-const STEPS_A_CHECK: usize = 1 << 16;
 
-type Found = mlua::Result<Option<usize>>;
+/// Where a match ends, if there is one.
+type Found = Option<usize>;
 
-struct Matcher<'a> {
+pub(super) struct Matcher<'a> {
+    stack: &'a Stack<'a>,
     text: &'a [u8],
-    captures: Vec<(usize, Capture)>,
+    /// Where each starts, and what it is.
+    captures: [(usize, Capture); MAX_CAPTURES],
+    capture_count: usize,
     depth: usize,
-    steps: usize,
-    bounds: &'a Bounds,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,194 +27,217 @@ enum Capture {
     Until(usize),
 }
 
-/// `string.find`, with a last argument of `plain`, `anchors` or `unanchored`.
-pub(crate) fn search(lua: &Lua, bounds: Rc<Bounds>) -> mlua::Result<Function> {
-    lua.create_function(
-        move |lua, (text, pattern, start, mode): (LuaString, LuaString, f64, LuaString)| {
-            let (text, pattern, start) = (&*text.as_bytes(), &*pattern.as_bytes(), start as i64);
-            let first =
-                (if start < 0 { start.saturating_add(text.len() as i64) } else { start - 1 })
-                    .clamp(0, text.len() as i64) as usize;
-            let anchored = pattern.strip_prefix(b"^").filter(|_| mode == "anchors");
-            let (mut matcher, is_plain) = (
-                Matcher { text, captures: Vec::new(), depth: 0, steps: 0, bounds: &bounds },
-                mode == "plain",
-            );
-            for start in first..=anchored.map_or(text.len(), |_| first) {
-                let end = match is_plain {
-                    true => matcher.literal(start, pattern)?,
-                    false => matcher.rest(start, anchored.unwrap_or(pattern))?,
-                };
-                let Some(end) = end else { continue };
-                let capture = |&(start, capture): &(usize, Capture)| match capture {
-                    Capture::Open => Err(mlua::Error::runtime("unfinished capture")),
-                    Capture::Position => Ok(Value::Integer(start as i64 + 1)),
-                    Capture::Until(end) => lua.create_string(&text[start..end]).map(Value::String),
-                };
-                return [start + 1, end]
-                    .map(|place| Ok(Value::Integer(place as i64)))
-                    .into_iter()
-                    .chain(matcher.captures.iter().map(capture))
-                    .collect();
+impl<'a> Matcher<'a> {
+    pub fn new(stack: &'a Stack<'a>, text: &'a [u8]) -> Self {
+        Self { stack, text, captures: [(0, Capture::Open); _], capture_count: 0, depth: 0 }
+    }
+
+    /// The first match that starts at `first` or, unless it `is_anchored`, later.
+    pub fn search(
+        &mut self,
+        first: usize,
+        pattern: &[u8],
+        is_anchored: bool,
+    ) -> Option<Range<usize>> {
+        self.capture_count = 0;
+        let last = if is_anchored { first.min(self.text.len()) } else { self.text.len() };
+        let needed = first_byte(pattern);
+        (first..last + 1).find_map(|start| {
+            if needed.is_some() && needed != self.text.get(start).copied() {
+                self.stack.spend(1);
+                return None;
             }
-            Ok(MultiValue::from_iter([Value::Nil]))
-        },
-    )
-}
+            self.items(start, pattern).map(|end| start..end)
+        })
+    }
 
-impl Matcher<'_> {
-    fn spend(&mut self, steps: usize) -> mlua::Result<()> {
-        self.steps += steps;
-        if self.steps >= STEPS_A_CHECK {
-            self.steps = 0;
-            self.bounds.check()?;
+    /// Pushes the captures of the last match, or `whole` if it has none. Gives how many that is.
+    pub fn push_captures(&self, whole: Option<Range<usize>>) -> usize {
+        let count = self.capture_count.max(whole.is_some().into());
+        (0..count).for_each(|index| self.push_capture(index, whole.clone().unwrap_or_default()));
+        count
+    }
+
+    /// In a pattern with no captures, the first is the `whole` match.
+    pub fn push_capture(&self, index: usize, whole: Range<usize>) {
+        match self.captures[..self.capture_count].get(index) {
+            Some(&(start, Capture::Until(end))) => self.stack.push_bytes(&self.text[start..end]),
+            Some(&(start, Capture::Position)) => self.stack.push_number(start as f64 + 1.0),
+            Some((_, Capture::Open)) => self.stack.fail("unfinished capture"),
+            None if index == 0 => self.stack.push_bytes(&self.text[whole]),
+            None => self.stack.fail("invalid capture index"),
         }
-        Ok(())
     }
 
-    fn literal(&mut self, at: usize, bytes: &[u8]) -> Found {
-        self.spend(1 + bytes.len() / 16)?;
-        Ok(self.text[at..].starts_with(bytes).then_some(at + bytes.len()))
-    }
-
-    /// Where a match of `pattern` that starts at `at` ends. If there is none, the captures are as they were.
+    /// Matches the rest of a pattern from `at` on. If that fails, the captures are as they were.
     fn rest(&mut self, at: usize, pattern: &[u8]) -> Found {
+        if self.depth == MAX_DEPTH {
+            self.stack.fail("pattern too complex");
+        }
         self.depth += 1;
-        let found = if self.depth > MAX_DEPTH {
-            Err(mlua::Error::runtime("pattern too complex"))
-        } else {
-            self.items(at, pattern)
-        };
+        let found = self.items(at, pattern);
         self.depth -= 1;
         found
     }
 
     fn items(&mut self, mut at: usize, mut pattern: &[u8]) -> Found {
         loop {
-            self.spend(1)?;
-            let (end, rest) = match pattern {
-                [] => return Ok(Some(at)),
-                [b'$'] => return Ok((at == self.text.len()).then_some(at)),
+            self.stack.spend(4);
+            (at, pattern) = match pattern {
+                [] => return Some(at),
+                [b'$'] => return (at == self.text.len()).then_some(at),
                 [b'(', b')', rest @ ..] => return self.open(at, Capture::Position, rest),
                 [b'(', rest @ ..] => return self.open(at, Capture::Open, rest),
                 [b')', rest @ ..] => return self.close(at, rest),
                 [b'%', b'b', open, close, rest @ ..] => (self.balanced(at, *open, *close)?, rest),
-                [b'%', b'b', ..] => return Err(mlua::Error::runtime("unbalanced pattern")),
-                [b'%', b'f', set @ ..] => {
-                    if set.first() != Some(&b'[') {
-                        return Err(mlua::Error::runtime("missing '[' after '%f' in pattern"));
-                    }
-                    let (set, rest) = split_class(set)?;
-                    self.spend(set.len())?;
-                    let is_in = |place: Option<usize>| {
-                        is_in_class(
-                            set,
-                            place.and_then(|place| self.text.get(place)).copied().unwrap_or(0),
-                        )
-                    };
-                    ((!is_in(at.checked_sub(1)) && is_in(Some(at))).then_some(at), rest)
-                }
-                [b'%', digit @ b'0'..=b'9', rest @ ..] => {
-                    match self.captures.get(usize::from(digit.wrapping_sub(b'1'))) {
-                        Some(&(start, Capture::Until(end))) => {
-                            (self.literal(at, &self.text[start..end])?, rest)
-                        }
-                        _ => return Err(mlua::Error::runtime("invalid capture index")),
-                    }
-                }
-                _ => match split_class(pattern)? {
-                    (class, [quantifier @ (b'*' | b'+' | b'?' | b'-'), rest @ ..]) => {
-                        return self.repeated(at, class, *quantifier, rest);
-                    }
-                    (class, rest) => (self.is_at(at, class)?.then_some(at + 1), rest),
+                [b'%', b'b', ..] => self.stack.fail("unbalanced pattern"),
+                [b'%', b'f', set @ ..] => (at, self.frontier(at, set)?),
+                [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.same_again(at, *digit)?, rest),
+                _ => match self.split_class(pattern) {
+                    (class, [b'-', rest @ ..]) => return self.fewest(at, class, rest),
+                    (class, [b'*', rest @ ..]) => return self.most(at, class, 0, usize::MAX, rest),
+                    (class, [b'+', rest @ ..]) => return self.most(at, class, 1, usize::MAX, rest),
+                    (class, [b'?', rest @ ..]) if !self.is_at(at, class) => (at, rest),
+                    (class, [b'?', rest @ ..]) => return self.most(at, class, 0, 1, rest),
+                    (class, rest) => (self.is_at(at, class).then_some(at + 1)?, rest),
                 },
             };
-            let Some(end) = end else { return Ok(None) };
-            (at, pattern) = (end, rest);
         }
     }
 
-    fn is_at(&mut self, at: usize, class: &[u8]) -> mlua::Result<bool> {
-        self.spend(class.len())?;
-        Ok(self.text.get(at).is_some_and(|&byte| is_in_class(class, byte)))
+    #[inline]
+    fn is_at(&self, at: usize, class: &[u8]) -> bool {
+        self.text.get(at).is_some_and(|&byte| is_in_class(class, byte))
     }
 
-    fn repeated(&mut self, at: usize, class: &[u8], quantifier: u8, rest: &[u8]) -> Found {
-        let mut end = at;
-        if quantifier == b'-' {
-            loop {
-                let found = self.rest(end, rest)?;
-                if found.is_some() || !self.is_at(end, class)? {
-                    return Ok(found);
-                }
-                end += 1;
+    fn fewest(&mut self, mut at: usize, class: &[u8], rest: &[u8]) -> Found {
+        loop {
+            self.stack.spend(class.len());
+            let found = self.rest(at, rest);
+            if found.is_some() || !self.is_at(at, class) {
+                return found;
+            }
+            at += 1;
+        }
+    }
+
+    fn most(&mut self, at: usize, class: &[u8], least: usize, most: usize, rest: &[u8]) -> Found {
+        let text = &self.text[at..];
+        let count = self.count_leading(&text[..text.len().min(most)], class);
+        let needed = first_byte(rest);
+        (at + least..at + count + 1).rev().find_map(|end| {
+            let may_match = needed.is_none() || needed == self.text.get(end).copied();
+            may_match.then(|| self.rest(end, rest))?
+        })
+    }
+
+    fn count_leading(&self, text: &[u8], class: &[u8]) -> usize {
+        if class == b"." {
+            self.stack.spend(text.len());
+            return text.len();
+        }
+        let mut count = 0;
+        for chunk in text.chunks(STEPS_A_CHECK.div_ceil(class.len())) {
+            let len = chunk.iter().take_while(|&&byte| is_in_class(class, byte)).count();
+            self.stack.spend(len * class.len());
+            count += len;
+            if len < chunk.len() {
+                break;
             }
         }
-        while (quantifier != b'?' || end == at) && self.is_at(end, class)? {
-            end += 1;
-        }
-        (at + usize::from(quantifier == b'+')..=end)
-            .rev()
-            .find_map(|end| self.rest(end, rest).transpose())
-            .transpose()
+        count
     }
 
     fn open(&mut self, at: usize, capture: Capture, rest: &[u8]) -> Found {
-        if self.captures.len() == MAX_CAPTURES {
-            return Err(mlua::Error::runtime("too many captures"));
+        if self.capture_count == MAX_CAPTURES {
+            self.stack.fail("too many captures");
         }
-        self.captures.push((at, capture));
-        let found = self.rest(at, rest)?;
-        self.captures.pop_if(|_| found.is_none());
-        Ok(found)
+        self.captures[self.capture_count] = (at, capture);
+        self.capture_count += 1;
+        let found = self.rest(at, rest);
+        self.capture_count -= usize::from(found.is_none());
+        found
     }
 
     fn close(&mut self, at: usize, rest: &[u8]) -> Found {
-        let innermost = self.captures.iter().rposition(|&(_, capture)| capture == Capture::Open);
-        let innermost = innermost.ok_or_else(|| mlua::Error::runtime("invalid pattern capture"))?;
+        let captures = &self.captures[..self.capture_count];
+        let innermost = captures.iter().rposition(|&(_, capture)| capture == Capture::Open);
+        let innermost = innermost.unwrap_or_else(|| self.stack.fail("invalid pattern capture"));
         self.captures[innermost].1 = Capture::Until(at);
-        let found = self.rest(at, rest)?;
+        let found = self.rest(at, rest);
         if found.is_none() {
             self.captures[innermost].1 = Capture::Open;
         }
-        Ok(found)
+        found
     }
 
-    fn balanced(&mut self, at: usize, open: u8, close: u8) -> Found {
-        let Some(inside) = self.text[at..].strip_prefix(&[open]) else { return Ok(None) };
-        let mut depth = 1;
+    /// `%1` and the like.
+    fn same_again(&self, at: usize, digit: u8) -> Found {
+        match self.captures[..self.capture_count].get(usize::from(digit.wrapping_sub(b'1'))) {
+            Some(&(start, Capture::Until(end))) => {
+                self.stack.spend((end - start) / 16);
+                self.text[at..].starts_with(&self.text[start..end]).then_some(at + end - start)
+            }
+            Some((_, Capture::Position)) => None,
+            _ => self.stack.fail("invalid capture index"),
+        }
+    }
+
+    fn balanced(&self, at: usize, open: u8, close: u8) -> Found {
+        let (inside, mut depth) = (self.text[at..].strip_prefix(&[open])?, 1);
         let len = inside.iter().position(|&byte| {
             depth += if byte == close { -1 } else { i64::from(byte == open) };
             depth == 0
         });
-        self.spend(len.unwrap_or(inside.len()))?;
-        Ok(len.map(|len| at + len + 2))
+        self.stack.spend(len.unwrap_or(inside.len()));
+        len.map(|len| at + len + 2)
+    }
+
+    /// Gives what follows the set at the start of `pattern`, if the text enters that set at `at`.
+    fn frontier<'p>(&self, at: usize, pattern: &'p [u8]) -> Option<&'p [u8]> {
+        if pattern.first() != Some(&b'[') {
+            self.stack.fail("missing '[' after '%f' in pattern");
+        }
+        let (set, rest) = self.split_class(pattern);
+        let is_in = |place: usize| is_in_class(set, self.text.get(place).copied().unwrap_or(0));
+        (!is_in(at.wrapping_sub(1)) && is_in(at)).then_some(rest)
+    }
+
+    /// The first class of a pattern that is not empty, and what follows it.
+    #[inline]
+    fn split_class<'p>(&self, pattern: &'p [u8]) -> (&'p [u8], &'p [u8]) {
+        pattern.split_at(match pattern {
+            [b'%'] => self.stack.fail("malformed pattern (ends with '%')"),
+            [b'%', ..] => 2,
+            [b'[', ..] => self.set_len(pattern),
+            _ => 1,
+        })
+    }
+
+    fn set_len(&self, pattern: &[u8]) -> usize {
+        // The first member may be a bracket.
+        let mut at = 1 + usize::from(pattern.get(1) == Some(&b'^'));
+        while let Some(&member) = pattern.get(at) {
+            at += 1 + usize::from(member == b'%');
+            if pattern.get(at) == Some(&b']') {
+                self.stack.spend(at);
+                return at + 1;
+            }
+        }
+        self.stack.fail("malformed pattern (missing ']')")
     }
 }
 
-/// The first class of a pattern that is not empty, and what follows it.
-fn split_class(pattern: &[u8]) -> mlua::Result<(&[u8], &[u8])> {
-    let len = match pattern {
-        [b'%'] => return Err(mlua::Error::runtime("malformed pattern (ends with '%')")),
-        [b'%', ..] => 2,
-        [b'[', ..] => {
-            // The first member may be a bracket.
-            let mut at = 1 + usize::from(pattern.get(1) == Some(&b'^'));
-            loop {
-                let member = pattern
-                    .get(at)
-                    .ok_or_else(|| mlua::Error::runtime("malformed pattern (missing ']')"))?;
-                at += 1 + usize::from(*member == b'%');
-                if pattern.get(at) == Some(&b']') {
-                    break at + 1;
-                }
-            }
-        }
-        _ => 1,
-    };
-    Ok(pattern.split_at(len))
+/// The byte that every match of a pattern starts with, if that is plain to see.
+#[inline]
+fn first_byte(pattern: &[u8]) -> Option<u8> {
+    match pattern {
+        [] | [b'(' | b')' | b'%' | b'[' | b'.' | b'$', ..] | [_, b'*' | b'?' | b'-', ..] => None,
+        [byte, ..] => Some(*byte),
+    }
 }
 
+#[inline]
 fn is_in_class(class: &[u8], byte: u8) -> bool {
     match class {
         [b'.'] => true,
