@@ -1,47 +1,86 @@
 //! Client libraries and tools, with their default settings. `scripts/install-clients` fetches them.
 
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::{Cluster, output_of};
+
+/// Runs a program of `tests/clients` against a new cluster.
+pub fn assert_passes(program: &str) {
+    let cluster = Cluster::start();
+    let output = output_of(&mut client_program(program, &cluster), b"");
+    assert_eq!(String::from_utf8(output).unwrap(), "passed\n");
+}
+
+/// A program of `tests/clients`, with its interpreter, its libraries and the URLs of nodes 1 and 2.
+pub fn client_program(name: &str, cluster: &Cluster) -> Command {
+    let interpreter = match name.rsplit_once('.') {
+        Some((_, "py")) => installed("python/bin/python"),
+        Some((_, "cjs")) => "node".into(),
+        Some((_, "rb")) => "ruby".into(),
+        _ => panic!("{name} has no known interpreter"),
+    };
+    let mut command = Command::new(interpreter);
+    command
+        .env("NODE_PATH", installed("node_modules"))
+        .env("PYTHONPYCACHEPREFIX", installed("python/bytecode"))
+        .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/clients").join(name))
+        .args([1, 2].map(|node| format!("redis://{}", cluster.address(node))));
+    command
+}
+
+fn installed(path: &str) -> PathBuf {
+    let home = || PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache");
+    std::env::var_os("XDG_CACHE_HOME")
+        .map_or_else(home, PathBuf::from)
+        .join("locokv/clients")
+        .join(path)
+}
+
 mod host_only {
     use std::io::{Read, Write};
-    use std::path::PathBuf;
     use std::process::Command;
 
     use redis::TypedCommands;
 
+    use super::assert_passes;
     use crate::client::{Reply, bulk, encode};
     use crate::harness::*;
     use crate::terminal::Terminal;
 
-    const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients");
-
-    fn installed(path: &str) -> PathBuf {
-        let home = || PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache");
-        std::env::var_os("XDG_CACHE_HOME")
-            .map_or_else(home, PathBuf::from)
-            .join("locokv/clients")
-            .join(path)
-    }
-
-    fn assert_passes(program: &mut Command) {
-        let cluster = Cluster::start();
-        let urls = [1, 2].map(|node| format!("redis://{}", cluster.address(node)));
-        assert_eq!(String::from_utf8(output_of(program.args(urls), b"")).unwrap(), "passed\n");
-    }
-
     #[test]
     fn redis_py_its_lock_and_djangos_cache_work() {
-        assert_passes(
-            Command::new(installed("python/bin/python"))
-                .arg(format!("{PROGRAMS}/python_clients.py")),
-        );
+        assert_passes("python_clients.py");
     }
 
     #[test]
     fn node_redis_and_ioredis_work() {
-        assert_passes(
-            Command::new("node")
-                .env("NODE_PATH", installed("node_modules"))
-                .arg(format!("{PROGRAMS}/node_clients.cjs")),
-        );
+        assert_passes("node_clients.cjs");
+    }
+
+    #[test]
+    fn node_redis_gets_messages_and_keyspace_notifications_over_resp3() {
+        assert_passes("node_notifications.cjs");
+    }
+
+    #[test]
+    fn socket_io_reaches_the_clients_of_a_server_on_another_node() {
+        assert_passes("socket_io.cjs");
+    }
+
+    #[test]
+    fn both_layers_of_django_channels_deliver_to_another_node() {
+        assert_passes("channels_layers.py");
+    }
+
+    #[test]
+    fn python_redis_lock_excludes_and_wakes_waiters_on_both_nodes() {
+        assert_passes("blocking_lock.py");
+    }
+
+    #[test]
+    fn walrus_sorts_models_and_reads_streams_in_a_group() {
+        assert_passes("walrus_models.py");
     }
 
     #[test]
