@@ -24,6 +24,7 @@ mod forwarding;
 mod full;
 mod harness;
 mod import_check;
+mod job_queues;
 mod library;
 mod linearizability;
 mod load;
