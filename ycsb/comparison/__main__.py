@@ -1,7 +1,8 @@
 """Compares three LocoKV nodes with a Redis Cluster that keeps as many copies, and prints a table.
 
 It starts and stops both, on the loopback ports 7400-7422 and 17410-17422. It needs two
-cores, redis-server and redis-tools, and gnuplot-nox for --write. docs/benchmarks.md has the method.
+cores, redis-server and redis-tools, and gnuplot-nox for --write. The table `queues` is against one Redis,
+and needs scripts/install-clients. docs/benchmarks.md has the method.
 """
 
 import re
@@ -11,13 +12,15 @@ import subprocess
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from . import pages, sections, type_sections
+from . import pages, queues, sections, type_sections
 from .measures import WORKLOADS
 from .sections import FABRICS, VARIANT_WORKLOADS, VARIANTS, Effort
 from .servers import ROOT, Setup
 from .type_sections import Choice
 
-SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier", *type_sections.SECTIONS)
+# Those whose rows and fabrics can be chosen.
+MEASURABLE = {**type_sections.SECTIONS, "queues": queues.table}
+SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier", *MEASURABLE)
 
 
 def pattern(text: str) -> re.Pattern[str]:
@@ -35,7 +38,7 @@ def parse() -> Namespace:
     parser.add_argument("copies", nargs="?", type=int, choices=(1, 2), help="(1, or 2 with --measure)")
     parser.add_argument("--write", nargs="*", choices=SECTIONS, help="rewrite these tables of the manual, or all")
     parser.add_argument("--memtier", metavar="PROGRAM", help="memtier_benchmark's full path, for its table")
-    parser.add_argument("--measure", nargs="+", choices=type_sections.SECTIONS, help="print these tables instead")
+    parser.add_argument("--measure", nargs="+", choices=MEASURABLE, help="print these tables instead")
     parser.add_argument("--rows", metavar="REGEX", type=pattern, help="with --measure: only the rows that match")
     parser.add_argument("--depth", metavar="N", type=int, help="with --measure: commands in flight on a connection")
     arguments = parser.parse_args()
@@ -63,8 +66,8 @@ def parse() -> Namespace:
 
 
 def measure(section: str, effort: Effort, memtier: str) -> str:
-    if section in type_sections.SECTIONS:
-        return type_sections.SECTIONS[section](Choice(effort))
+    if section in MEASURABLE:
+        return MEASURABLE[section](Choice(effort))
     if section == "workers":
         return sections.workers(effort)
     if section == "memory":
@@ -89,7 +92,7 @@ def main() -> None:
     if arguments.measure:
         choice = Choice(effort, arguments.fabric, arguments.copies or 2, arguments.rows, arguments.depth)
         for section in arguments.measure:
-            print(type_sections.SECTIONS[section](choice), flush=True)
+            print(MEASURABLE[section](choice), flush=True)
     elif not arguments.write:
         setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies or 1)
         print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup, WORKLOADS)}), end="")

@@ -47,6 +47,10 @@ class Cluster:
     def all_ports(self) -> list[int]:
         return self.ports + self.replica_ports
 
+    def port_of(self, node: int) -> int:
+        """Nodes count from one. A lone server stands for all of them."""
+        return self.ports[(node - 1) % len(self.ports)]
+
     def flush(self) -> None:
         for port in self.ports:
             ask(port, "FLUSHALL")
@@ -56,14 +60,14 @@ class Cluster:
         """Replicas that are behind would take their time from the other system's turn."""
 
         def offsets(ports: list[int]) -> int:
-            return sum(int(_info(port, "master_repl_offset")) for port in ports)
+            return sum(int(info(port, "master_repl_offset")) for port in ports)
 
         if self.replica_ports:
             written = offsets(self.ports)
-            _await(lambda: "level" if offsets(self.replica_ports) >= written else "its replicas are behind", "level")
+            await_text(lambda: "level" if offsets(self.replica_ports) >= written else "replicas are behind", "level")
 
     def process_ids(self) -> list[str]:
-        return [_info(port, "process_id") for port in self.all_ports]
+        return [info(port, "process_id") for port in self.all_ports]
 
 
 def output_of(command: list[str]) -> str:
@@ -95,17 +99,36 @@ def redis(setup: Setup, first_port: int = 7410) -> Iterator[Cluster]:
         create = ["redis-cli", "--cluster", "create", *(f"127.0.0.1:{port}" for port in ports), "--cluster-yes"]
         output_of([*create, "--cluster-replicas", str(setup.copies - 1)])
         for port in ports:
-            _await(partial(ask, port, "CLUSTER", "INFO"), "cluster_state:ok")
-        primaries = [port for port in ports if _info(port, "role") == "master"]
+            await_text(partial(ask, port, "CLUSTER", "INFO"), "cluster_state:ok")
+        primaries = [port for port in ports if info(port, "role") == "master"]
         replicas = [port for port in ports if port not in primaries]
         if len(primaries) != NODES:
             raise SystemExit(f"the Redis Cluster has {len(primaries)} primaries")
         for port in replicas:
-            _await(partial(ask, port, "INFO", "replication"), "master_link_status:up")
+            await_text(partial(ask, port, "INFO", "replication"), "master_link_status:up")
         yield Cluster(setup, primaries, is_redis=True, replica_ports=replicas)
 
 
-def _info(port: int, name: str) -> str:
+@contextmanager
+def lone_redis(setup: Setup, port: int = 7410) -> Iterator[Cluster]:
+    """One server, with no cluster and no replica. It takes as many clients as its limit on open files allows."""
+    options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--maxclients", "65536"]
+    with _running([*setup.on_core(0), "redis-server", *options], "Ready to accept"):
+        yield Cluster(setup, [port], is_redis=True)
+
+
+@contextmanager
+def on_own_core() -> Iterator[None]:
+    """The load generator's, so that the clients do not wait for the servers' core."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {1})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def info(port: int, name: str) -> str:
     lines = ask(port, "INFO").splitlines()
     return next(line.removeprefix(f"{name}:") for line in lines if line.startswith(f"{name}:"))
 
@@ -118,13 +141,13 @@ def _running(command: list[str], ready: str) -> Iterator[None]:
         subprocess.Popen(command, cwd=directory, stdout=log, stderr=log) as process,
     ):
         try:
-            _await(Path(log.name).read_text, ready)
+            await_text(Path(log.name).read_text, ready)
             yield
         finally:
             process.terminate()
 
 
-def _await(read: Callable[[], str], wanted: str) -> None:
+def await_text(read: Callable[[], str], wanted: str) -> None:
     deadline = time.monotonic() + START_SECONDS
     while wanted not in (text := read()):
         if time.monotonic() > deadline:

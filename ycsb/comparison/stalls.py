@@ -1,6 +1,5 @@
 """How long a node keeps one client waiting while another frees a large value."""
 
-import os
 import socket
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from io import BufferedRWPair
 from itertools import cycle
 
 from .data_types import COLLECTIONS, HASH, LIST, MILLION, STREAM, DataType, Keys
-from .servers import Cluster, ask
+from .servers import Cluster, ask, on_own_core
 
 OTHER_KEYS = 64
 OTHER_VALUE = "0123456789abcdef"
@@ -47,7 +46,7 @@ def longest_wait_ms(removal: Removal, seconds: int, cluster: Cluster) -> float:
     # The hash tag puts them on the same node of a Redis Cluster.
     others = [f"{{{key}}}:{number}" for number in range(OTHER_KEYS)]
     longest = 0.0
-    with _on_own_core(), _connection(port) as reader, _connection(port) as remover, ThreadPoolExecutor(1) as pool:
+    with on_own_core(), _connection(port) as reader, _connection(port) as remover, ThreadPoolExecutor(1) as pool:
         for other in others:
             _expect(reader, f"SET {other} {OTHER_VALUE}", "+OK")
         removing = pool.submit(_remove, remover, removal, seconds)
@@ -67,17 +66,6 @@ def _remove(connection: BufferedRWPair, removal: Removal, seconds: int) -> None:
     for command, reply in (removal.command, removal.proof):
         _expect(connection, command.format(removal.data_type.first_key), reply)
         time.sleep(seconds / 2)
-
-
-@contextmanager
-def _on_own_core() -> Iterator[None]:
-    """The load generator's, so that the clients do not wait for the servers' core."""
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {1})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, before)
 
 
 @contextmanager
