@@ -18,7 +18,5 @@ pub trait Commands {
     fn added_bytes(&self) -> Option<usize>;
 
     /// For `redis.acl_check_cmd`: whether the client may run this, or `None` if it is no command.
-    fn permits(&self, _arguments: Arguments<'_>) -> Option<bool> {
-        Some(true)
-    }
+    fn permits(&self, arguments: Arguments<'_>) -> Option<bool>;
 }

@@ -90,6 +90,11 @@ impl Commands for Calls<'_> {
         }
     }
 
+    /// The one user may run everything.
+    fn permits(&self, arguments: Arguments<'_>) -> Option<bool> {
+        Request::new(self.table, arguments).name().map(|_| true)
+    }
+
     fn release_reply(&mut self) {
         self.reply_memory.resize(0);
     }
