@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use locokv_resp::{Arguments, parse_integer};
 use locokv_store::Database;
-use locokv_store::clock::unix_ms;
 use locokv_types::scores;
 
 use crate::refusal::Refusal;
@@ -99,12 +98,8 @@ pub(crate) fn timeout_seconds(text: &[u8]) -> Result<Duration, Refusal> {
 }
 
 pub(crate) fn timeout_ms(milliseconds: i64) -> Result<Duration, Refusal> {
-    if milliseconds < 0 {
-        return Err(Refusal::other("timeout is negative"));
-    } else if milliseconds > i64::MAX - unix_ms() as i64 {
-        return Err(Refusal::other("timeout is out of range"));
-    }
-    Ok(Duration::from_millis(milliseconds as u64))
+    let milliseconds = u64::try_from(milliseconds);
+    milliseconds.map(Duration::from_millis).map_err(|_| Refusal::other("timeout is negative"))
 }
 
 /// The place of the key that SORT stores to, if any. It skips the options' operands, which may be called STORE.

@@ -15,6 +15,7 @@ pub enum Reply {
     /// Keys and values by turns.
     Map(Vec<Reply>),
     Set(Vec<Reply>),
+    Push(Vec<Reply>),
     Verbatim(Vec<u8>),
     /// Any other reply of one line, as it came.
     Line(String),
@@ -54,6 +55,7 @@ impl std::fmt::Debug for Reply {
             Self::Array(parts) => write!(out, "{parts:?}"),
             Self::Map(parts) => write!(out, "%{parts:?}"),
             Self::Set(parts) => write!(out, "~{parts:?}"),
+            Self::Push(parts) => write!(out, ">{parts:?}"),
             Self::Line(text) => write!(out, "{text}"),
         }
     }
@@ -157,6 +159,7 @@ impl Client {
             }
             "*" => Reply::Array(self.try_receive_many(rest.parse().unwrap())?),
             "~" => Reply::Set(self.try_receive_many(rest.parse().unwrap())?),
+            ">" => Reply::Push(self.try_receive_many(rest.parse().unwrap())?),
             "%" => Reply::Map(self.try_receive_many(2 * rest.parse::<usize>().unwrap())?),
             _ => panic!("{line:?} is no reply"),
         })
@@ -171,6 +174,16 @@ impl Client {
         let replies =
             self.pipeline(lines.split("; ").map(|line| line.split(' ').collect::<Vec<_>>()));
         replies.iter().map(|reply| format!("{reply:?}")).collect::<Vec<_>>().join("; ")
+    }
+
+    /// Sends commands as [`Client::tell`] does, and reads nothing.
+    pub fn start(&mut self, lines: &str) {
+        lines.split("; ").for_each(|line| self.send(&encode(&line.split(' ').collect::<Vec<_>>())));
+    }
+
+    /// Shows the next so many replies, as [`Client::tell`] does.
+    pub fn hear(&mut self, count: usize) -> String {
+        (0..count).map(|_| format!("{:?}", self.receive())).collect::<Vec<_>>().join("; ")
     }
 
     pub fn stop_sending(&mut self) {

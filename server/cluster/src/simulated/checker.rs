@@ -144,7 +144,17 @@ pub fn seeds(count: u64) -> Range<u64> {
 }
 
 pub fn assert_caught(simulate: impl Fn(u64) -> Verdict) {
-    let is_caught = |seed| simulate(seed) == Verdict::NotLinearizable;
+    assert_some_seed(|seed| simulate(seed) == Verdict::NotLinearizable);
+}
+
+/// As [`assert_caught`], for a problem whose description has these words.
+pub fn assert_found(words: &str, simulate: impl Fn(u64) -> Verdict) {
+    assert_some_seed(
+        |seed| matches!(simulate(seed), Verdict::Other(problem) if problem.contains(words)),
+    );
+}
+
+fn assert_some_seed(is_caught: impl Fn(u64) -> bool) {
     let seed =
         (locokv_testing::seed()..).take(10_000).enumerate().find(|&(_, seed)| is_caught(seed));
     let (tries, seed) = seed.expect("the checker notices");

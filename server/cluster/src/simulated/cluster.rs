@@ -263,6 +263,15 @@ impl SimCluster {
     /// Runs `task` as a client, on one of the node's workers.
     pub fn start_task(&mut self, node: NodeId, task: impl AsyncFnOnce(&Worker, &Log) + 'static) {
         let index = self.random.random_range(0..workers_of(node));
+        self.start_task_on(node, index, task);
+    }
+
+    pub fn start_task_on(
+        &mut self,
+        node: NodeId,
+        index: usize,
+        task: impl AsyncFnOnce(&Worker, &Log) + 'static,
+    ) {
         let process = &self.processes[&node];
         let Some(worker) = process.workers.get(index).cloned() else { return };
         let (log, is_running) = (self.log.clone(), process.clients.clone());

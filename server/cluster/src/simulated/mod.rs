@@ -8,7 +8,7 @@
 //! | `fixed_cluster` | nodes with fixed members |
 //! | `disks`, `cluster` | nodes that go through epochs, with the real planner and snapshots |
 //! | `steady`, `expiry`, `scale` | the tests with fixed members |
-//! | `failover`, `absences`, `compaction`, `full`, `forwarding`, `pages` | the tests with epochs |
+//! | `failover`, `absences`, `compaction`, `full`, `forwarding`, `pages`, `transactions`, `waiting` | the tests with epochs |
 
 mod absences;
 mod checker;
@@ -25,3 +25,5 @@ mod full;
 mod pages;
 mod scale;
 mod steady;
+mod transactions;
+mod waiting;

@@ -1,9 +1,11 @@
 //! Running requests as one transaction of the store: those of an EXEC, or one that may reach any key or has events.
 //!
 //! The store may run them several times. Each run starts from the same output and the same database, and keeps
-//! its messages back. They go out once, after the commit.
+//! its messages back. They go out once, after the commit. So does a command that could not be taken back, such as
+//! CLIENT SETNAME, with those about the connection or the node that follow it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use locokv_resp::SHORT_REPLY_BYTES;
@@ -12,9 +14,10 @@ use locokv_store::{
 };
 
 use super::call::Outcome;
-use super::command::ALL_KEYS;
+use super::command::{ALL_KEYS, IRREVERSIBLE};
 use super::effects::Effects;
 use super::lookup::Table;
+use super::monitor::show_to_monitors;
 use super::request::{Request, finish_reply, found_nothing};
 use super::scope::Run;
 use crate::arguments::parse_database;
@@ -35,12 +38,14 @@ pub(crate) struct Atomic<'t, 'a> {
     /// For each request, where its keys end among those.
     ends: Vec<usize>,
     is_exec: bool,
+    /// The requests that the last run has left for later, each with the place of its reply in the output.
+    deferred: RefCell<Vec<(&'t Request<'a>, usize)>>,
 }
 
-/// For a blocked client's command, which runs under its first key's lock and only if that key has something for it.
+/// For a blocked client. Each request would serve it from one key, and only the first whose key has something runs.
 pub(crate) struct Precondition<'p> {
     pub is_met: &'p dyn Fn(&Entry<'_>) -> Result<bool, Refusal>,
-    /// Whether the key was there in the end.
+    /// Whether the last request's key was there in the end.
     pub key_exists: Cell<bool>,
 }
 
@@ -69,7 +74,16 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 database = parse_database(&request.arguments[1]).unwrap_or(database);
             }
         }
-        Self { session, table, requests, watches, names, ends, is_exec }
+        Self {
+            session,
+            table,
+            requests,
+            watches,
+            names,
+            ends,
+            is_exec,
+            deferred: RefCell::default(),
+        }
     }
 
     pub fn has_keys(&self) -> bool {
@@ -78,14 +92,31 @@ impl<'t, 'a> Atomic<'t, 'a> {
 
     /// Appends the reply to `output`, unless the whole is refused.
     pub async fn run(&self, output: &mut Vec<u8>) -> Outcome {
-        match self.run_if(None, output).await? {
-            Some(wakeups) if self.requests.iter().any(Request::may_serve_waiters) => {
-                await_wakeups(wakeups).await
-            }
-            Some(_) => {}
-            None => self.session.reply(output).null_array(),
+        let Some(wakeups) = self.run_if(None, output).await? else {
+            self.session.reply(output).null_array();
+            return Ok(());
+        };
+        if !self.deferred.borrow().is_empty() {
+            Box::pin(self.run_deferred(output)).await;
+        }
+        if self.requests.iter().any(Request::may_serve_waiters) {
+            await_wakeups(wakeups).await;
         }
         Ok(())
+    }
+
+    /// Puts their replies among the others.
+    async fn run_deferred(&self, output: &mut Vec<u8>) {
+        let deferred = self.deferred.take();
+        let start = deferred[0].1;
+        let later = output[start..].to_vec();
+        output.truncate(start);
+        let ends = deferred.iter().skip(1).map(|&(_, place)| place - start).chain([later.len()]);
+        for (&(request, place), end) in deferred.iter().zip(ends) {
+            show_to_monitors(self.session, std::slice::from_ref(request));
+            request.execute_alone(self.session, output).await;
+            self.session.write_regardless(&later[place - start..end], output);
+        }
     }
 
     /// Gives `None`, and writes no reply, if a watch or the precondition has stopped it.
@@ -117,13 +148,14 @@ impl<'t, 'a> Atomic<'t, 'a> {
             let body = |transaction: &mut dyn Transaction<'a>| {
                 output.truncate(start);
                 effects.truncate(0);
+                self.deferred.take();
                 changed.resize(0);
                 session.clear_lack_of_memory();
                 session.select(database);
                 let run = &mut Run::new(transaction, session, self.table, worker, &mut effects);
                 stop = match precondition {
                     Some(precondition) => self.run_once_if(precondition, run, &changed, output),
-                    None => self.run_once(run, &changed, output),
+                    None => self.run_once(0..self.requests.len(), run, &changed, output),
                 }
                 .err();
                 if stop.is_none() { Verdict::Commit } else { Verdict::Discard }
@@ -156,18 +188,41 @@ impl<'t, 'a> Atomic<'t, 'a> {
         changed: &Reservation,
         output: &mut Vec<u8>,
     ) -> Result<(), Stop> {
-        let (place, start) = (run.transaction.declared()[0], output.len());
-        let is_met =
-            (precondition.is_met)(&run.transaction.entries()[place]).map_err(Stop::Refused)?;
-        if is_met {
-            self.run_once(run, changed, output)?;
+        let place_of =
+            |run: &Run<'_, 'a>, index| run.transaction.declared()[self.keys_of(index).start];
+        let (start, mut is_served) = (output.len(), false);
+        for index in 0..self.requests.len() {
+            let place = place_of(run, index);
+            if (precondition.is_met)(&run.transaction.entries()[place]).map_err(Stop::Refused)? {
+                self.run_once(index..index + 1, run, changed, output)?;
+                is_served = !found_nothing(&output[start..]);
+                break;
+            }
         }
-        precondition.key_exists.set(run.transaction.entries()[place].exists());
-        if is_met && !found_nothing(&output[start..]) { Ok(()) } else { Err(Stop::Unmet) }
+        let last = place_of(run, self.requests.len() - 1);
+        precondition.key_exists.set(run.transaction.entries()[last].exists());
+        if is_served { Ok(()) } else { Err(Stop::Unmet) }
+    }
+
+    /// Where a request's keys are among all.
+    fn keys_of(&self, index: usize) -> Range<usize> {
+        index.checked_sub(1).map_or(self.watches.len(), |before| self.ends[before])
+            ..self.ends[index]
+    }
+
+    /// Gives whether it has left the request for later.
+    fn defer(&self, request: &'t Request<'a>, output: &[u8]) -> bool {
+        let deferred = &mut *self.deferred.borrow_mut();
+        let may_follow =
+            || !request.runs_in_scope() && !request.is("select") && !request.is("script|load");
+        let is_deferred = request.has(IRREVERSIBLE) || (!deferred.is_empty() && may_follow());
+        deferred.extend(is_deferred.then_some((request, output.len())));
+        is_deferred
     }
 
     fn run_once(
         &self,
+        indexes: Range<usize>,
         run: &mut Run<'_, 'a>,
         changed: &Reservation,
         output: &mut Vec<u8>,
@@ -185,14 +240,16 @@ impl<'t, 'a> Atomic<'t, 'a> {
         }
         // For each entry: how long its value was when it was read, how much longer it is, and what its change holds.
         let mut sizes: Vec<_> = entries.iter().map(|entry| (entry.len(), 0, 0)).collect();
-        let (mut first, mut growth) = (self.watches.len(), 0);
+        let mut growth = 0;
         let deadline = self.is_exec.then(|| Instant::now() + session.settings().timeout);
         if self.is_exec {
             session.reply(output).array(self.requests.len());
         }
-        for (request, &end) in self.requests.iter().zip(&self.ends) {
-            let (places, own_start) =
-                (&declared[std::mem::replace(&mut first, end)..end], output.len());
+        for (index, request) in indexes.clone().zip(&self.requests[indexes]) {
+            if self.defer(request, output) {
+                continue;
+            }
+            let (places, own_start) = (&declared[self.keys_of(index)], output.len());
             // Short replies are never refused, and together they may be long.
             let mut has_room = session.reply(output).reserve(SHORT_REPLY_BYTES);
             if self.is_exec {

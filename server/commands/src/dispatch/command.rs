@@ -85,7 +85,7 @@ pub(crate) const SECRET: Flags = 64;
 pub(crate) const HEAVY: Flags = 128;
 /// It pads a value out to an offset that it is given.
 pub(crate) const PADS: Flags = 256;
-/// It is keyless, and has an effect that a refused transaction could not take back.
+/// It is keyless, and has an effect that a refused transaction could not take back. So it runs after the commit.
 pub(crate) const IRREVERSIBLE: Flags = 512;
 /// It writes only to cache its answer in the value, so clients know it as a read.
 pub(crate) const ONLY_CACHES: Flags = 1 << 10;
@@ -106,6 +106,8 @@ pub(crate) const PUSHES: Flags = 1 << 17;
 pub(crate) const NO_TOUCH: Flags = 1 << 18;
 /// MONITOR does not show it.
 pub(crate) const ADMIN: Flags = 1 << 19;
+/// It is irreversible, and changes what later commands do, so it cannot wait for the commit either.
+pub(crate) const NOT_DEFERRED: Flags = 1 << 20;
 
 pub(crate) const fn row(
     name: &'static str,

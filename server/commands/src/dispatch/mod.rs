@@ -31,8 +31,8 @@ pub use atomic::{await_wakeups, execute_atomically};
 pub(crate) use call::{Call, Outcome, Scope, ask_inside, wait_inside};
 pub(crate) use command::{
     ADMIN, ALL_KEYS, Action, BLOCKS, Command, FLUSHES, Flags, HEAVY, IN_SCRIPTS, IRREVERSIBLE,
-    Keys, NO_AUTH, NO_TOUCH, NO_WAIT_IN_MULTI, NOT_IN_MULTI, NOT_IN_SCRIPTS, ONLY_CACHES,
-    ONLY_TAKES, PADS, PUBLISHES, PUSHES, SECRET, UNQUEUED, WHILE_SUBSCRIBED, row,
+    Keys, NO_AUTH, NO_TOUCH, NO_WAIT_IN_MULTI, NOT_DEFERRED, NOT_IN_MULTI, NOT_IN_SCRIPTS,
+    ONLY_CACHES, ONLY_TAKES, PADS, PUBLISHES, PUSHES, SECRET, UNQUEUED, WHILE_SUBSCRIBED, row,
 };
 pub use forwarded::{ForwardedCommands, encode_forwarded, relay_reply};
 pub(crate) use lookup::Group;

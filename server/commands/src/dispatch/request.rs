@@ -175,10 +175,6 @@ impl<'a> Request<'a> {
         self.positions.is_some() || self.inside().is_some()
     }
 
-    pub(crate) fn waits(&self) -> bool {
-        self.command.is_some_and(|command| matches!(command.action, Action::Waiting(_)))
-    }
-
     fn longest_key(&self) -> Option<usize> {
         let mut longest = None;
         self.for_each_key(Database::default(), |_, key| longest = longest.max(Some(key.len())));

@@ -184,13 +184,19 @@ impl WorkerCounts {
             self.errors.lock(),
         );
         let is_plain = |code: &&str| {
-            (1..32).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_alphanumeric())
+            (1..32).contains(&code.len())
+                && code.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         };
         let code = str::from_utf8(code)
             .ok()
             .filter(is_plain)
             .filter(|&code| errors.len() < MAX_ERROR_CODES || errors.contains_key(code));
         *errors.entry(code.unwrap_or("ERR").into()).or_default() += 1;
+    }
+
+    /// For a command that has been counted, and has failed since.
+    pub(crate) fn record_late_failure(&self, command_index: usize) {
+        self.commands[command_index].errors.add(1);
     }
 
     fn calls_before(&self, current: u64) -> u64 {

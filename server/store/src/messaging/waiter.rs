@@ -57,6 +57,11 @@ impl Waiter {
         poll_fn(|task| self.listener.queues.poll_turn(self.id, task))
     }
 
+    /// The places before `place` of the keys for which nobody on this node has waited longer.
+    pub fn first_in_line_before(&self, place: usize) -> Vec<usize> {
+        self.listener.queues.first_in_line(self.id, &self.keys[..place], &self.want)
+    }
+
     /// After [`Look::MoreLeft`] the waiter must be dropped.
     pub fn end_turn(&self, place: usize, look: Look) -> Served {
         let queues = &self.listener.queues;

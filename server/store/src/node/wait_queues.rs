@@ -153,6 +153,15 @@ impl WaitQueues {
         places.front().copied().map_or(Poll::Pending, Poll::Ready)
     }
 
+    /// The places of those of some of its keys in whose queues the waiter is the first.
+    pub fn first_in_line(&self, id: u64, keys: &[KeyName], want: &Want) -> Vec<usize> {
+        let (queues, name) = (&mut self.0.lock().queues, queue_name(want, id));
+        let is_first = |&place: &usize| {
+            queue_of(queues, &keys[place], &name).waiters.first() == Some(&(id, place))
+        };
+        (0..keys.len()).filter(is_first).collect()
+    }
+
     /// Ends the turn that [`WaitQueues::poll_turn`] has given. After [`Look::MoreLeft`] the waiter must
     /// leave, which gives the turn to the next. This gives the wake-ups that the turn is for.
     pub fn end_turn(&self, id: u64, key: &KeyName, want: &Want, look: Look) -> Vec<Arc<Wakeup>> {

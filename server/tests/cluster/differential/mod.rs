@@ -95,3 +95,41 @@ fn forwarded_commands_on_tiny_pages_get_the_replies_of_redis() {
         .launch();
     agree_with_redis(&cluster, 200, true);
 }
+
+#[test]
+fn commands_have_the_keyspace_events_of_redis() {
+    let cluster = Cluster::start();
+    let (_redis, address) = cluster.start_redis(&["--proto-max-bulk-len", "64mb"]);
+    let connect = |node| [cluster.client(node), Client::connect(&address).unwrap()];
+    let (mut random, mut clients, mut listeners) = (seeded(), connect(1), connect(2));
+    listeners.iter_mut().for_each(|listener| {
+        listener.tell("CONFIG SET notify-keyspace-events EA; PSUBSCRIBE *");
+    });
+    let mut count = 0;
+    for round in 0..locokv_testing::with_effort(scaled(300)) {
+        let commands = sequence(&mut random, false, round % 3 != 0);
+        let replies = clients.each_mut().map(|client| client.pipeline(&commands));
+        let [ours, theirs] = [0, 1].map(|side| {
+            clients[side].tell("DISCARD; PUBLISH end end");
+            let events = std::iter::repeat_with(|| listeners[side].receive().parts().split_off(2));
+            events.take_while(|event| event[0].text() != "end").collect::<Vec<_>>()
+        });
+        // A time in the past deletes a key at once here, where Redis has it expire later.
+        let has_expired = theirs.iter().any(|event| event[0].text().ends_with(":expired"));
+        let is_past =
+            |command: &Words| command.windows(2).any(|pair| is_past_expiry(&pair[0], &pair[1]));
+        if has_expired || commands.iter().any(is_past) || replies[1].iter().any(finds_damage) {
+            clients.iter_mut().for_each(|client| assert_eq!(client.run("FLUSHALL"), ok()));
+            continue;
+        }
+        let short: Vec<_> =
+            commands.iter().map(|words| format!("{:.200}", words.join(" "))).collect();
+        assert_eq!(ours, theirs, "in round {round}: {short:#?}");
+        count += ours.len();
+    }
+    assert!(count > 20);
+}
+
+fn is_past_expiry(option: &str, time: &str) -> bool {
+    ["exat", "pxat", "px"].contains(&&*option.to_lowercase()) && time.len() < 5
+}

@@ -4,14 +4,13 @@
 use std::cell::Cell;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::slice;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use locokv_resp::Arguments;
-use locokv_store::{Entries, Load, Look, Waiter, Worker};
+use locokv_store::{Entries, Load, Look, Waiter, Want, Worker};
 use tokio::time::{Sleep, sleep};
 
 use super::wait::Wait;
@@ -88,8 +87,11 @@ impl Blocked {
         match cause {
             Cause::Turn(place) => return self.take_turn(place, session, output).await,
             Cause::Timeout => session.reply(output).null_array(),
-            Cause::Unblocked => session
-                .refuse(Refusal::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK"), output),
+            Cause::Unblocked => self.fail(
+                Refusal::coded("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+                session,
+                output,
+            ),
         }
         None
     }
@@ -137,8 +139,13 @@ impl Blocked {
         session: &Session,
         output: &mut Vec<u8>,
     ) -> Option<Box<Self>> {
-        let (request, start) =
-            (Request::new(self.table, self.wait.sources[place].1.borrow()), output.len());
+        // A pop prefers the keys that it has named earlier, unless others have waited longer for those.
+        let is_pop = matches!(self.wait.want, Want::ListElement | Want::SortedSetMember);
+        let earlier = if is_pop { self.waiter.first_in_line_before(place) } else { Vec::new() };
+        let request_at =
+            |place: usize| Request::new(self.table, self.wait.sources[place].1.borrow());
+        let requests: Vec<_> = earlier.into_iter().chain([place]).map(request_at).collect();
+        let (request, start) = (&requests[0], output.len());
         let precondition = Precondition {
             is_met: &|entry| {
                 Ok(self.wait.finds_its_type(entry)?
@@ -146,7 +153,7 @@ impl Blocked {
             },
             key_exists: Cell::new(true),
         };
-        let atomic = Atomic::new(session, self.table, slice::from_ref(&request), None);
+        let atomic = Atomic::new(session, self.table, &requests, None);
         let outcome = atomic.run_if(Some(&precondition), output).await;
         let is_absent = !precondition.key_exists.get();
         let wakeups = match outcome {
@@ -158,7 +165,7 @@ impl Blocked {
             Ok(Some(wakeups)) => wakeups,
             Err(refusal) => {
                 output.truncate(start);
-                session.refuse(refusal, output);
+                self.fail(refusal, session, output);
                 return None;
             }
         };
@@ -171,6 +178,12 @@ impl Blocked {
             tokio::task::spawn_local(await_wakeups(wakeups).map(|()| drop(served)));
         }
         None
+    }
+
+    fn fail(&self, refusal: Refusal, session: &Session, output: &mut Vec<u8>) {
+        let command = self.table.named(&self.wait.sources[0].1.borrow()[0]).expect("it has run");
+        session.counts().record_late_failure(command.index);
+        session.refuse(refusal, output);
     }
 }
 

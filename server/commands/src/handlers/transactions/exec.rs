@@ -7,8 +7,7 @@ use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
 
 use crate::dispatch::{
-    Atomic, Call, IRREVERSIBLE, NO_WAIT_IN_MULTI, Outcome, Request, Table, execute_atomically,
-    show_to_monitors,
+    Atomic, Call, NOT_DEFERRED, Outcome, Request, Table, execute_atomically, show_to_monitors,
 };
 use crate::memory::{ARGUMENT_BYTES, MAX_LOAD_BYTES};
 use crate::refusal::Refusal;
@@ -27,12 +26,8 @@ pub(crate) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>, table: &
         queue.iter().map(|queued| Request::new(table, queued.borrow())).collect();
     let watches = watches.iter().map(|((database, name), watch)| ((*database, &name[..]), watch));
     let atomic = Atomic::new(session, table, &requests, Some(watches.collect()));
-    // The store may run a transaction several times, or refuse it in the end.
-    let excludes_keys = |request: &&Request<'_>| {
-        request.has(IRREVERSIBLE)
-            || (request.waits() && !request.runs_in_scope() && !request.has(NO_WAIT_IN_MULTI))
-    };
-    let excluded = requests.iter().find(excludes_keys).and_then(Request::name);
+    let excluded =
+        requests.iter().find(|request| request.has(NOT_DEFERRED)).and_then(Request::name);
     if let Some(name) = excluded.filter(|_| atomic.has_keys()) {
         return Err(Refusal::other(format_args!(
             "'{name}' cannot be in a transaction that has keys. Send it outside MULTI"

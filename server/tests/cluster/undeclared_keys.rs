@@ -1,0 +1,119 @@
+//! Scripts, transactions and SORT on keys that they have not named.
+
+use crate::client::{Reply, bulk};
+use crate::harness::*;
+
+#[test]
+fn a_script_or_a_transaction_may_use_any_key_and_the_whole_database() {
+    let cluster = Cluster::start();
+    let [mut first, mut second, _] = cluster.clients();
+    assert_eq!(
+        first.call(&["EVAL", "return redis.call('incr',ARGV[1])", "0", "n"]),
+        Reply::Integer(1)
+    );
+    first.pipeline((0..500).map(|key| ["SET".into(), format!("p:{key}"), "v".into()]));
+    let delete = "for _,k in ipairs(redis.call('keys','p:*')) do redis.call('del',k) end";
+    assert_eq!(second.call(&["EVAL", delete, "0"]), Reply::Nil);
+    assert_eq!(first.tell("KEYS *; SELECT 1; SET other 1; SELECT 0"), r#"["n"]; +OK; +OK; +OK"#);
+    let replies = second.tell("MULTI; DBSIZE; SET gone 1; FLUSHDB; GET n; SET k v; KEYS *; RANDOMKEY; SCAN 0; DBSIZE; EXEC");
+    assert!(
+        replies.ends_with(r#"[:1, +OK, +OK, nil, +OK, ["k"], "k", ["0", ["k"]], :1]"#),
+        "{replies}"
+    );
+    let elsewhere = "redis.call('select', 1) return redis.call('get', 'other')";
+    assert_eq!(
+        (first.call(&["EVAL_RO", elsewhere, "0"]), first.tell("KEYS *")),
+        (bulk("1"), r#"["k"]"#.into())
+    );
+    assert!(
+        first
+            .tell("MULTI; SET k 2; CLIENT SETNAME me; CLIENT GETNAME; GET k; FLUSHALL; EXEC")
+            .ends_with(r#"[+OK, +OK, "me", "2", +OK]"#)
+    );
+    assert_eq!(second.tell("DBSIZE; SELECT 1; DBSIZE"), ":0; +OK; :0");
+}
+
+#[test]
+fn a_script_that_is_stopped_leaves_what_it_has_flushed_and_reached() {
+    let cluster = Cluster::plan().with_settings("[limits]\nscript_ms = 300").launch();
+    let mut client = cluster.client(1);
+    client.run("MSET a 1 b 2 c 3");
+    let script =
+        "redis.call('incr','b') redis.call('flushall') redis.call('set','c',0) while true do end";
+    let replies = client.pipeline([
+        vec!["MULTI"],
+        vec!["INCR", "a"],
+        vec!["EVAL", script, "0"],
+        vec!["DBSIZE"],
+        vec!["EXEC"],
+    ]);
+    assert!(format!("{:?}", replies[4]).ends_with("It has changed nothing, :3]"), "{replies:?}");
+    assert_eq!(cluster.client(2).tell("MGET a b c"), r#"["2", "2", "3"]"#);
+}
+
+#[test]
+fn scripts_that_reach_for_keys_in_opposite_orders_are_atomic_and_all_finish() {
+    const MOVE: &str = "redis.call('decr', ARGV[1]) redis.call('incr', ARGV[2])
+        redis.call('hset', 'log:' .. redis.call('incr', 'id'), 'from', ARGV[1])";
+    let (cluster, rounds) = (Cluster::with_long_timeout().launch(), scaled(300));
+    std::thread::scope(|scope| {
+        for number in 0..6 {
+            let (mut client, keys) =
+                (cluster.client(1 + number % 3), [["a", "b"], ["b", "a"]][number % 2]);
+            scope.spawn(move || {
+                for _ in 0..rounds {
+                    assert_eq!(client.call(&["EVAL", MOVE, "0", keys[0], keys[1]]), Reply::Nil);
+                    let counts = client.run("MGET a b").parts();
+                    assert_eq!(
+                        counts
+                            .iter()
+                            .map(|count| count.text().parse::<i64>().unwrap())
+                            .sum::<i64>(),
+                        0
+                    );
+                }
+            });
+        }
+    });
+    assert_eq!(cluster.client(1).tell("GET a; DBSIZE"), format!("\"0\"; :{}", 6 * rounds + 3));
+}
+
+#[test]
+fn sort_looks_up_thousands_of_keys_on_all_nodes() {
+    let (cluster, count) = (Cluster::with_long_timeout().launch(), scaled(5000));
+    let mut client = cluster.client(1);
+    for id in 0..count {
+        client.start(&format!("SADD ids {id}; SET weight:{id} -{id}; HSET user:{id} name n{id}"));
+        client.hear(3);
+    }
+    let last = count - 1;
+    let replies = cluster
+        .client(2)
+        .tell("SORT ids BY weight:* GET # GET user:*->name STORE out; LRANGE out 0 1");
+    assert_eq!(replies, format!(":{}; [\"{last}\", \"n{last}\"]", 2 * count));
+}
+
+mod host_only {
+    use super::*;
+
+    #[test]
+    fn a_flush_of_many_keys_shares_a_transaction_with_a_write_or_is_refused_whole() {
+        for (memory, is_refused) in [("1GiB", false), ("32MiB", true)] {
+            let settings = format!("[limits]\nclient_memory = '{memory}'\ntimeout_ms = 60000");
+            let cluster = Cluster::plan().with_settings(&settings).launch();
+            let mut client = cluster.client(1);
+            for batch in 0..100 {
+                client.pipeline(
+                    (0..1000).map(|key| ["SET".into(), format!("{batch}:{key}"), "v".into()]),
+                );
+            }
+            let replies = client.tell("MULTI; FLUSHDB; SET k v; EXEC; DBSIZE");
+            let expected =
+                if is_refused { "It has changed nothing; :100000" } else { "[+OK, +OK]; :1" };
+            assert!(replies.ends_with(expected), "{replies}");
+            assert!(
+                client.tell("MULTI; SET k v; FLUSHDB; EXEC; DBSIZE").ends_with("[+OK, +OK]; :0")
+            );
+        }
+    }
+}
