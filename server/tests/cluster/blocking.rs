@@ -148,6 +148,7 @@ mod not_in_guest {
     fn waiters_outlast_the_death_and_the_return_of_another_node() {
         let mut cluster = Cluster::start();
         let keys = [1, 2, 3].map(|node| cluster.key_on(node, "queue"));
+        cluster.client(1).run("FLUSHALL");
         let mut waiters = keys
             .each_ref()
             .map(|key| blocked(&cluster, 2, &format!("BLPOP {key} 0; BLPOP {key} 0")));

@@ -21,6 +21,7 @@ use super::cluster::{Liveness, NODES, Settings, SimCluster};
 use crate::status::Intent;
 
 const QUEUE: &[u8] = b"queue";
+const MAX_STEPS: usize = 1_000_000;
 
 #[derive(Clone, Copy, Debug)]
 enum Trouble {
@@ -246,11 +247,15 @@ impl Queueing {
         self.epoch = watch::Sender::new(());
         let is_orderly = self.cluster.random.random();
         self.cluster.next_epoch(is_orderly);
+        // It would poll for ever for a lock that another node has.
+        if let Trouble::Isolation = trouble {
+            self.cluster.crash(node);
+        }
         self.begin_epoch();
     }
 
     fn settle(&mut self) {
-        while self.cluster.step() {}
+        assert!((0..MAX_STEPS).any(|_| !self.cluster.step()), "waiting consumers poll nothing");
     }
 
     fn check(&mut self) -> Verdict {

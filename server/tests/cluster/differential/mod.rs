@@ -122,9 +122,13 @@ fn commands_have_the_keyspace_events_of_redis() {
             clients.iter_mut().for_each(|client| assert_eq!(client.run("FLUSHALL"), ok()));
             continue;
         }
-        let short: Vec<_> =
-            commands.iter().map(|words| format!("{:.200}", words.join(" "))).collect();
-        assert_eq!(ours, theirs, "in round {round}: {short:#?}");
+        let same = ours.iter().zip(&theirs).take_while(|(ours, theirs)| ours == theirs).count();
+        if ours != theirs {
+            commands.iter().for_each(|words| println!("{:.200}", words.join(" ")));
+            let [ours, theirs] = [&ours, &theirs]
+                .map(|events| &events[same.saturating_sub(2)..events.len().min(same + 3)]);
+            panic!("in round {round}\n  ours: {ours:?}\ntheirs: {theirs:?}");
+        }
         count += ours.len();
     }
     assert!(count > 20);

@@ -32,7 +32,8 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
     let changing = operations.iter().filter(|operation| operation.update.is_some());
     let len = changing.map(|operation| operation.field.end_bytes()).max().unwrap_or(0);
     call.check_length(len)?;
-    let mut has_changed = pad(&mut call.entries[0], len as usize, call.session)?;
+    let (has_grown, mut has_changed) =
+        (pad(&mut call.entries[0], len as usize, call.session)?, false);
     let (entry, reply) = (&mut call.entries[0], &mut call.reply);
     reply.array(operations.len());
     for Operation { field, update, overflow } in operations {
@@ -44,8 +45,8 @@ fn run(operations: Vec<Operation>, mut call: Call<'_, '_>) -> Outcome {
         };
         if new != old {
             field.write(entry, call.session.sizes(), new)?;
-            has_changed = true;
         }
+        has_changed |= update.is_some() && (has_grown || new != old);
         reply.integer(if matches!(update, Some(Update::Set(_))) { old } else { new } as i64);
     }
     call.session.emit_if(has_changed, Events::STRING, "setbit");
