@@ -27,10 +27,11 @@ mod host_only {
             // Inside a transaction a command is only looked up, so SHUTDOWN does no harm.
             let reply =
                 cluster.client(1).pipeline([vec!["MULTI"], name.split(' ').collect()]).remove(1);
-            let is_absent = format!("{reply:?}").contains("ERR unknown ");
+            let text = format!("{reply:?}");
+            let is_absent = text.contains("ERR unknown ");
             let is_listed =
                 listed.contains(&*name) || listed.contains(name.split(' ').next().unwrap());
-            if is_absent != is_listed {
+            if is_absent != is_listed || is_absent != text.contains("LocoKV") {
                 wrong.push((name, reply));
             }
         }

@@ -117,8 +117,8 @@ fn a_field_that_is_set_far_below_its_range_saturates_downwards() {
 fn absent_commands_get_a_clear_error() {
     let cluster = Cluster::start();
     assert_eq!(
-        cluster.client(1).tell("blpop k 0"),
-        "-ERR unknown command 'blpop': LocoKV has no blocking commands"
+        cluster.client(1).tell("fcall f 0"),
+        "-ERR unknown command 'fcall': LocoKV has no functions. Use EVAL"
     );
 }
 

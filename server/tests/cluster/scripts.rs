@@ -24,7 +24,7 @@ fn a_call_takes_thousands_of_arguments() {
 }
 
 #[test]
-fn a_script_reaches_only_its_declared_keys_and_leaves_no_trace() {
+fn a_script_reaches_nothing_of_the_host_and_leaves_no_trace() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
     let mut eval = |script: &str| client.call(&["EVAL", script, "1", "k"]);
@@ -36,8 +36,7 @@ fn a_script_reaches_only_its_declared_keys_and_leaves_no_trace() {
             "{name}"
         );
     }
-    assert!(eval("return redis.call('GET', 'other')").text().contains("did not declare: 'other'"));
-    assert!(eval("return redis.call('FLUSHALL')").text().contains("not allowed from script"));
+    assert!(eval("return redis.call('SHUTDOWN')").text().contains("not allowed from script"));
     assert!(eval("\x1bLua").text().starts_with("ERR Error compiling"));
     for vandal in [
         "redis.call = nil",

@@ -55,20 +55,21 @@ fn a_watch_notices_a_key_that_came_and_expired_or_that_its_node_may_have_missed(
 }
 
 #[test]
-fn a_command_that_could_not_be_taken_back_does_not_join_a_transaction_on_keys() {
+fn a_command_that_could_not_be_taken_back_runs_only_if_its_transaction_commits() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
     assert!(
-        client.tell("MULTI; SET k v; DBSIZE; EXEC; EXISTS k").ends_with(
-            "'dbsize' cannot be in a transaction that has keys. Send it outside MULTI; :0"
+        client
+            .tell("WATCH k; SET k 1; MULTI; CLIENT SETNAME n; EXEC; CLIENT GETNAME")
+            .ends_with("+QUEUED; nil; nil")
+    );
+    client.tell("MULTI; CLIENT SETNAME n; INCR k; EXEC");
+    assert_eq!(client.run("CLIENT GETNAME").text(), "n");
+    assert!(
+        client.tell("MULTI; DEL k; HELLO 3; EXEC; EXISTS k").ends_with(
+            "'hello' cannot be in a transaction that has keys. Send it outside MULTI; :1"
         )
     );
-    assert!(
-        client
-            .tell("MULTI; SET k v; CLIENT SETNAME n; EXEC; CLIENT GETNAME")
-            .ends_with("that has keys. Send it outside MULTI; nil")
-    );
-    assert_eq!(client.tell("MULTI; DBSIZE; EXEC"), "+OK; +QUEUED; [:0]");
 }
 
 /// Whether the transfer is known to have happened. `None` if the connection has failed.

@@ -17,6 +17,8 @@ use super::cluster::{Liveness, NODES, Settings, SimCluster};
 const COUNTERS: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"e", b"f"];
 /// Three that meet a lock, and one that is alone.
 const MAX_RUNS: usize = 4;
+/// Far more than all transactions take. Those that wait for each other poll until their timeout.
+const MAX_STEPS: usize = 1_000_000;
 
 #[derive(Default)]
 struct Tally {
@@ -122,6 +124,9 @@ fn raise_in_any_order(seed: u64, crashes: bool, fault: Option<Fault>) -> (Verdic
     if crashes {
         crash_any(&mut cluster);
     }
+    if !(0..MAX_STEPS).any(|_| cluster.are_clients_done() || !cluster.step()) {
+        return (Verdict::Other("transactions deadlock".into()), 0);
+    }
     let last = tally.clone();
     on_a_survivor(&mut cluster, async move |worker| {
         let keys = COUNTERS.map(|key| worker.key(key));
@@ -173,7 +178,9 @@ fn they_do_so_when_all_keys_have_one_lock() {
 
 #[test]
 fn waiting_for_a_lock_out_of_order_is_caught() {
-    assert_found("Err(", |seed| raise_in_any_order(seed, false, Some(Fault::WaitsOutOfOrder)).0);
+    assert_found("deadlock", |seed| {
+        raise_in_any_order(seed, false, Some(Fault::WaitsOutOfOrder)).0
+    });
 }
 
 #[test]
