@@ -41,8 +41,9 @@ mod table;
 
 pub use config::{Events, LiveSettings, Setting, Settings};
 pub use dispatch::{
-    ForwardedCommands, Request, Table, await_wakeups, encode_forwarded, enqueue,
-    execute_atomically, found_nothing, record, relay_reply, show_to_monitors,
+    ForwardedCommands, Request, Table, await_wakeups, count_together, encode_forwarded, enqueue,
+    execute_atomically, execute_together, found_nothing, hand_off, record, relay_reply,
+    show_to_monitors,
 };
 pub use handlers::blocking::{Blocked, Event};
 pub use handlers::pubsub::publish_all;

@@ -3,6 +3,8 @@
 use crate::c_rules::to_long;
 use crate::vm::{Kind, Stack};
 
+const LONG_NUMBER_BYTES: usize = 1 << 10;
+
 impl Stack<'_> {
     pub fn is_nil_or_absent(&self, place: usize) -> bool {
         matches!(self.kind(place), Kind::Nil | Kind::Absent)
@@ -28,6 +30,9 @@ impl Stack<'_> {
 
     #[inline]
     pub fn expect_number(&self, place: usize) -> f64 {
+        if self.kind(place) == Kind::String {
+            self.spend(self.len(place));
+        }
         self.number(place).unwrap_or_else(|| self.fail_kind(place, Kind::Number))
     }
 
@@ -46,6 +51,18 @@ impl Stack<'_> {
 
     pub fn optional_int(&self, place: usize) -> Option<i32> {
         self.optional_long(place).map(|long| long as i32)
+    }
+
+    /// As [`Stack::delegate`], for a function that takes any count of numbers. They may be long strings of
+    /// digits, so this first converts those itself, where it can be stopped.
+    pub fn delegate_numeric(&self) -> usize {
+        for place in (1..=self.top()).filter(|&place| self.kind(place) == Kind::String) {
+            if let len @ LONG_NUMBER_BYTES.. = self.len(place) {
+                self.spend(len);
+                self.number(place);
+            }
+        }
+        self.delegate()
     }
 
     /// Gives which of the `options` a string is.

@@ -64,6 +64,7 @@ pub(super) const CLUSTER_SERIES: &[Series<Health>] = &[
     series("transaction_restarts_total", "Runs of scripts and transactions that were dropped because a key that they reached for was locked.", |node| node.store.transaction_restarts),
     series("exclusive_transactions_total", "Runs of scripts and transactions that held back all other writes.", |node| node.store.exclusive_transactions),
     series("wakeups_total", "Writes that woke blocked consumers.", |node| node.store.wakeups),
+    series("handoffs_total", "Pushes that gave their item straight to a blocked consumer.", |node| node.store.handoffs),
     series("dropped_messages_total", "Messages that were not sent, since their node was lost or far behind.", |node| node.store.dropped_messages),
     series("redo_records_total", "Redo records written.", |node| node.store.redo_records),
     series("copied_keys_total", "Keys copied from this node to a new backup.", |node| node.store.copied_keys),

@@ -4,8 +4,9 @@ use std::slice;
 use std::time::{Duration, Instant};
 
 use locokv_commands::{
-    ARGUMENT_BYTES, COMMANDS, Request, Session, await_wakeups, enqueue, execute_atomically,
-    found_nothing, publish_all, record, show_to_monitors,
+    ARGUMENT_BYTES, COMMANDS, Request, Session, await_wakeups, count_together, enqueue,
+    execute_atomically, execute_together, found_nothing, hand_off, publish_all, record,
+    show_to_monitors,
 };
 use locokv_resp::Arguments;
 use locokv_store::{Key, Load, Use, Wakeups, Worker};
@@ -30,6 +31,8 @@ struct Pipeline<'p> {
     len: usize,
     output_limit: usize,
     ran: usize,
+    /// The scripts before this have failed to run together.
+    singly_until: usize,
     /// When the last command ended.
     since: Instant,
     elapsed: Duration,
@@ -63,6 +66,7 @@ pub(crate) async fn run<'a>(
         len: requests.len(),
         output_limit,
         ran: 0,
+        singly_until: 0,
         since: Instant::now(),
         elapsed: Duration::ZERO,
         is_blocked: false,
@@ -85,6 +89,11 @@ pub(crate) async fn run<'a>(
             pipeline.record(slice::from_ref(first), 1);
         } else if is_queueing || !pipeline.is_plain(first) {
             Box::pin(pipeline.run_special(&mut requests[pipeline.ran..][..unrun])).await;
+        } else if pipeline.len == 1
+            && first.may_hand_off(session)
+            && Box::pin(pipeline.hand_off(first)).await
+        {
+            continue;
         } else if !pipeline.run_with_keys(&mut requests[pipeline.ran..][..unrun]).await {
             break;
         }
@@ -123,7 +132,7 @@ impl Pipeline<'_> {
         self.ran += requests.len();
     }
 
-    /// Runs the first request by itself, or together with those that follow it if they all publish.
+    /// Runs the first request by itself, or together with those that follow it if they all publish or are all scripts.
     async fn run_special(&mut self, batch: &mut [Request<'_>]) {
         let (session, is_queueing) = (self.session, self.session.is_queueing());
         let may_join = |request: &&Request<'_>| {
@@ -135,6 +144,9 @@ impl Pipeline<'_> {
         if publishes.len() > 1 && publish_all(session, publishes, self.output).await {
             show_to_monitors(session, publishes);
             return self.record(publishes, 0);
+        }
+        if !is_queueing && !session.is_muted() && self.run_scripts(batch).await {
+            return;
         }
         let (start, ran) = (self.output.len(), self.ran);
         if !is_queueing && self.is_for_the_store(&batch[0]) {
@@ -150,6 +162,30 @@ impl Pipeline<'_> {
         if is_muted && !self.is_blocked {
             session.note_muted();
         }
+    }
+
+    /// Gives whether that has answered the request. In a longer pipeline, pushes do better by sharing a commit.
+    async fn hand_off(&mut self, request: &Request<'_>) -> bool {
+        let Some(failed) = hand_off(request, self.session, self.output).await else { return false };
+        show_to_monitors(self.session, slice::from_ref(request));
+        self.record(slice::from_ref(request), failed.into());
+        true
+    }
+
+    /// Gives whether the batch starts with several scripts, and some of them have run together.
+    async fn run_scripts(&mut self, batch: &[Request<'_>]) -> bool {
+        let session = self.session;
+        let scripts = &batch[..count_together(batch, session)];
+        if scripts.len() < 2 || self.ran < self.singly_until {
+            return false;
+        }
+        session.note_command(scripts[0].name(), self.since);
+        let outcome = execute_together(scripts, &COMMANDS, session, self.output).await;
+        match outcome {
+            Some((count, failed)) => self.record(&scripts[..count], failed),
+            None => self.singly_until = self.ran + scripts.len(),
+        }
+        outcome.is_some()
     }
 
     async fn run_alone(&mut self, request: &Request<'_>, is_queueing: bool) {

@@ -55,6 +55,8 @@ pub enum Fault {
     NoLookAfterEpoch,
     /// A write wakes only the first of the workers that wait for its key.
     WakesOneWorker,
+    /// A waiter takes an item that its producer has stopped offering.
+    TakesCancelledOffer,
     /// A transaction waits for the lock of a key that it has not declared.
     WaitsOutOfOrder,
     /// It starts again as often as it meets a lock that is not free.

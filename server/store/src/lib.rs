@@ -77,7 +77,7 @@ pub use layout::{
 };
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
 pub use messaging::{Interest, Listener, Receiver, Removal, Served, Waiter, Wakeups};
-pub use node::{EpochConfig, Lease, Listeners, Look, NodeState, Stats, Want, lease_clock};
+pub use node::{EpochConfig, Lease, Listeners, Look, NodeState, Offer, Stats, Want, lease_clock};
 pub use operation::{Change, Entries, Entry, Key, PagedChange, Use, Watch};
 pub use options::{Forwarding, Options};
 pub use read::{PAGE_CACHE_BYTES, Page, PageUnavailable};

@@ -10,7 +10,7 @@ use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Pauser, Scanner};
 use crate::layout::RingKind;
 use crate::maintenance::{Collector, Compactor, Evictor, Filler, Relocator, Sweeper};
-use crate::messaging::Messenger;
+use crate::messaging::{Handoffs, Messenger};
 use crate::node::Node;
 use crate::operation::{Context, Protocols};
 use crate::read::{Paging, Reader};
@@ -36,6 +36,7 @@ pub(crate) struct Parts {
     pub collector: Collector,
     pub filler: Filler,
     pub forwarder: Forwarder,
+    pub handoffs: Handoffs,
     /// The other nodes need it for as long as this node can be written to.
     _tracker: Arc<Tracker>,
 }
@@ -119,6 +120,7 @@ impl Parts {
                 flusher: flusher.clone(),
                 evictor: evictor.clone(),
             },
+            handoffs: Handoffs::new(context.clone(), writer.messenger().clone()),
             scanner,
             flusher,
             collector: Collector::new(

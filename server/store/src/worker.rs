@@ -13,7 +13,7 @@ use crate::layout::envelope::{Head, Subject};
 use crate::layout::slot::Load;
 use crate::layout::{Database, Item, Partition, Topic, ValueType};
 use crate::messaging::{Listener, Receiver, Wakeups};
-use crate::node::{Listeners, Node};
+use crate::node::{Listeners, Node, Offer};
 use crate::operation::{Deadline, Entries, Entry, Key, KeySet, Use, Watch};
 use crate::parts::Parts;
 use crate::read::{self, LockFree};
@@ -389,6 +389,31 @@ impl Worker {
     ) -> impl Future<Output = Option<Vec<u8>>> + Unpin + use<> {
         let head = Head::new(Subject::Message, Database::default());
         self.parts.writer.messenger().call(target, head, message)
+    }
+
+    /// Whether a client of any node waits for some key, or lately has.
+    #[inline]
+    pub fn has_waiters(&self) -> bool {
+        self.parts.context.node().interests.has_keys()
+    }
+
+    /// Tries to push one element to a list by giving it to a waiter, and gives whether one has taken it. If none
+    /// has, nothing has changed. The only error is [`Error::InDoubt`].
+    pub async fn offer(&self, key: &Key<'_>, item: &[u8]) -> Result<bool, Error> {
+        self.parts.handoffs.offer(key, item, &self.deadline).await
+    }
+
+    /// Takes an offered item, if `keys` are all absent. They are its list, and those that the waiter prefers. The
+    /// only error is [`Error::InDoubt`].
+    pub async fn accept_offer(&self, offer: Offer, keys: &[Key<'_>]) -> Result<bool, Error> {
+        let any_exists = match keys {
+            [key] => self.read(key, Load::Presence).await.map(|entry| entry.exists()),
+            _ => {
+                self.read_many(keys, Load::Presence, |entries| entries.iter().any(Entry::exists))
+                    .await
+            }
+        };
+        if any_exists == Ok(false) { self.parts.handoffs.take(offer).await } else { Ok(false) }
     }
 
     /// Whether any of this worker's writes is still waking the clients that wait for its key.

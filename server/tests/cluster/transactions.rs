@@ -67,9 +67,10 @@ fn a_command_that_could_not_be_taken_back_runs_only_if_its_transaction_commits()
     assert_eq!(client.run("CLIENT GETNAME").text(), "n");
     assert!(
         client.tell("MULTI; DEL k; HELLO 3; EXEC; EXISTS k").ends_with(
-            "'hello' cannot be in a transaction that has keys. Send it outside MULTI; :1"
+            "'hello' cannot be in a transaction that uses data. Send it outside MULTI; :1"
         )
     );
+    assert!(client.tell("MULTI; HELLO 2; EVAL return(1) 0; EXEC").ends_with("outside MULTI"));
 }
 
 /// Whether the transfer is known to have happened. `None` if the connection has failed.

@@ -9,8 +9,8 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 use loco_core::NodeId;
 use locokv_store::{
-    Attributes, Database, Entry, Error, Fault, Listener, Load, Look, Receiver, Removal, ValueType,
-    Waiter, Want, Worker,
+    Attributes, Database, Entry, Error, Fault, Listener, Load, Look, Offer, Receiver, Removal,
+    ValueType, Waiter, Want, Worker,
 };
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -99,7 +99,11 @@ impl Consumer {
             else {
                 return;
             };
-            match self.pop(worker).await {
+            let outcome = match waiter.take_offer(place) {
+                Some(offer) => self.accept(offer, worker).await,
+                None => self.pop(worker).await,
+            };
+            match outcome {
                 Ok(None) => drop(waiter.end_turn(place, Look::KeyAbsent)),
                 Ok(Some(look)) => {
                     waiter.end_turn(place, look);
@@ -111,6 +115,14 @@ impl Consumer {
                 Err(_) => worker.thread().sleep(Duration::from_millis(1)).await,
             }
         }
+    }
+
+    async fn accept(&self, offer: Offer, worker: &Worker) -> Result<Option<Look>, Error> {
+        self.in_doubt.borrow_mut().push(offer.item()[0]);
+        let is_taken = worker.accept_offer(offer, &[worker.key(QUEUE)]).await?;
+        let item = self.in_doubt.borrow_mut().pop();
+        self.taken.borrow_mut().extend(item.filter(|_| is_taken));
+        Ok(is_taken.then_some(Look::KeyAbsent))
     }
 
     async fn pop(&self, worker: &Worker) -> Result<Option<Look>, Error> {
@@ -194,6 +206,7 @@ impl Queueing {
         let (items, acknowledged) =
             (self.last_item..self.last_item + count, self.acknowledged.clone());
         self.last_item = items.end;
+        let offers = self.cluster.random.random_bool(0.7);
         self.cluster.start_task(node, async move |worker, _| {
             let push = |entry: &mut Entry<'_>| {
                 store(
@@ -207,7 +220,14 @@ impl Queueing {
                         .collect(),
                 )
             };
-            if worker.write(&worker.key(QUEUE), Load::Value, push).await.is_ok() {
+            let key = worker.key(QUEUE);
+            let is_done = match count {
+                1 if offers => worker.offer(&key, &[items.start]).await,
+                _ => Ok(false),
+            };
+            if is_done == Ok(true)
+                || (is_done.is_ok() && worker.write(&key, Load::Value, push).await.is_ok())
+            {
                 acknowledged.borrow_mut().extend(items);
             }
         });
@@ -234,12 +254,7 @@ impl Queueing {
         let node = *NODES.choose(&mut self.cluster.random).unwrap();
         match trouble {
             Trouble::None => return,
-            Trouble::Pause => {
-                let until = self.cluster.simulation.now() + Duration::from_millis(70);
-                self.cluster.simulation.set_paused(node, true);
-                while self.cluster.simulation.now() < until && self.cluster.step() {}
-                return self.cluster.simulation.set_paused(node, false);
-            }
+            Trouble::Pause => return self.pause(node),
             Trouble::Crash => self.cluster.crash(node),
             Trouble::Isolation => self.cluster.isolate(node),
             Trouble::HandOver => self.cluster.process(node).intent = Intent::HandOver,
@@ -252,6 +267,13 @@ impl Queueing {
             self.cluster.crash(node);
         }
         self.begin_epoch();
+    }
+
+    fn pause(&mut self, node: NodeId) {
+        let until = self.cluster.simulation.now() + Duration::from_millis(70);
+        self.cluster.simulation.set_paused(node, true);
+        while self.cluster.simulation.now() < until && self.cluster.step() {}
+        self.cluster.simulation.set_paused(node, false);
     }
 
     fn settle(&mut self) {
@@ -354,6 +376,33 @@ fn a_wakeup_that_stops_at_one_worker_is_caught() {
     assert_found("waits beside", |seed| {
         simulate(seed, Trouble::None, Some(Fault::WakesOneWorker)).0
     });
+}
+
+/// The consumer's node pauses at any step of an offer, for longer than the producer waits.
+fn offer_to_a_slow_node(seed: u64, fault: Option<Fault>) -> (Verdict, u64) {
+    let mut queueing = Queueing::start(seed, fault);
+    queueing.add_consumer(NODES[1], 2);
+    queueing.settle();
+    queueing.push(NODES[0], 1);
+    let steps = queueing.cluster.random.random_range(0..60);
+    queueing.cluster.run_for(steps);
+    queueing.pause(NODES[1]);
+    (queueing.check(), queueing.cluster.processes[&NODES[0]].node_state.stats().handoffs)
+}
+
+#[test]
+fn an_offered_item_is_taken_or_written_and_never_both() {
+    let handoffs = seeds(200).map(|seed| {
+        let (verdict, handoffs) = offer_to_a_slow_node(seed, None);
+        assert_eq!(verdict, Verdict::Linearizable, "LOCO_SEED={seed}");
+        handoffs
+    });
+    assert!(handoffs.sum::<u64>() > 0);
+}
+
+#[test]
+fn taking_a_cancelled_offer_is_caught() {
+    assert_found("twice", |seed| offer_to_a_slow_node(seed, Some(Fault::TakesCancelledOffer)).0);
 }
 
 #[test]

@@ -28,6 +28,10 @@ use crate::session::Session;
 /// How long a write's reply waits for the clients that it has woken to be served.
 const WAKEUP_WAIT: Duration = Duration::from_millis(100);
 
+/// A batch takes no further request once it has held its locks for so long, or has so much to write and to answer.
+const BATCH_TIME: Duration = Duration::from_millis(10);
+const BATCH_BYTES: usize = 256 << 10;
+
 pub(crate) struct Atomic<'t, 'a> {
     session: &'t Session,
     table: &'t Table,
@@ -40,6 +44,17 @@ pub(crate) struct Atomic<'t, 'a> {
     is_exec: bool,
     /// The requests that the last run has left for later, each with the place of its reply in the output.
     deferred: RefCell<Vec<(&'t Request<'a>, usize)>>,
+    /// If the requests only share their commit, and any number of them may be left for the next.
+    batch: Option<&'t Batch>,
+}
+
+/// How far a run has got through requests that only share their commit.
+#[derive(Default)]
+pub(super) struct Batch {
+    /// How many have run to their end, once a run has started.
+    pub ran: Cell<Option<usize>>,
+    /// A bit for each whose reply is an error.
+    pub failed: Cell<u128>,
 }
 
 /// For a blocked client. Each request would serve it from one key, and only the first whose key has something runs.
@@ -83,7 +98,12 @@ impl<'t, 'a> Atomic<'t, 'a> {
             ends,
             is_exec,
             deferred: RefCell::default(),
+            batch: None,
         }
+    }
+
+    pub(super) fn in_batch(self, batch: &'t Batch) -> Self {
+        Self { batch: Some(batch), ..self }
     }
 
     pub fn has_keys(&self) -> bool {
@@ -155,7 +175,7 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 let run = &mut Run::new(transaction, session, self.table, worker, &mut effects);
                 stop = match precondition {
                     Some(precondition) => self.run_once_if(precondition, run, &changed, output),
-                    None => self.run_once(0..self.requests.len(), run, &changed, output),
+                    None => self.run_once(0..self.begin_run(), run, &changed, output),
                 }
                 .err();
                 if stop.is_none() { Verdict::Commit } else { Verdict::Discard }
@@ -179,6 +199,16 @@ impl<'t, 'a> Atomic<'t, 'a> {
         output.truncate(start);
         session.select(database);
         stopped
+    }
+
+    /// Gives how many requests a run is for. If a batch has to start again, it ends before the request that was
+    /// interrupted, so that one request's conflicts do not add to another's.
+    fn begin_run(&self) -> usize {
+        let before = self.batch.and_then(|batch| {
+            batch.failed.set(0);
+            batch.ran.replace(Some(0))
+        });
+        before.map_or(self.requests.len(), |ran| ran.max(1))
     }
 
     fn run_once_if(
@@ -241,7 +271,8 @@ impl<'t, 'a> Atomic<'t, 'a> {
         // For each entry: how long its value was when it was read, how much longer it is, and what its change holds.
         let mut sizes: Vec<_> = entries.iter().map(|entry| (entry.len(), 0, 0)).collect();
         let mut growth = 0;
-        let deadline = self.is_exec.then(|| Instant::now() + session.settings().timeout);
+        let time = if self.is_exec { session.settings().timeout } else { BATCH_TIME };
+        let deadline = (self.is_exec || self.batch.is_some()).then(|| Instant::now() + time);
         if self.is_exec {
             session.reply(output).array(self.requests.len());
         }
@@ -265,6 +296,7 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 return Err(Stop::Refused(session.out_of_memory()));
             }
             finish_reply(outcome, session, output, own_start);
+            let is_late = deadline.is_some_and(|deadline| Instant::now() > deadline);
             let entries = run.transaction.entries();
             sizes.resize(entries.len(), (0, 0, 0));
             let all = 0..if request.inside().is_some() { entries.len() } else { 0 };
@@ -281,7 +313,13 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 return Err(Stop::Refused(Refusal::TooMuchAtOnce));
             } else if !has_room {
                 return Err(Stop::Refused(session.out_of_memory()));
-            } else if deadline.is_some_and(|deadline| Instant::now() > deadline) {
+            } else if let Some(Batch { ran, failed }) = self.batch {
+                ran.set(Some(index + 1));
+                failed.update(|bits| bits | u128::from(output[own_start] == b'-') << index);
+                if is_late || growth + output.len() - start > BATCH_BYTES {
+                    break;
+                }
+            } else if is_late {
                 return Err(Stop::Refused(Refusal::other(
                     "the transaction ran for longer than limits.timeout_ms. It has changed nothing",
                 )));

@@ -10,6 +10,8 @@
 //! | `effects` | the messages that a transaction will send if it commits |
 //! | `scope` | one run of a transaction, as the commands in it see it |
 //! | `atomic` | running requests as one transaction |
+//! | `together` | running pipelined scripts as one transaction |
+//! | `hand_off` | giving a pushed item straight to a client that waits |
 //! | `forwarded` | running a request on its key's primary |
 //! | `queue` | queueing a request after MULTI |
 //! | `record` | counting the requests that have run |
@@ -19,12 +21,14 @@ mod call;
 mod command;
 mod effects;
 mod forwarded;
+mod hand_off;
 mod lookup;
 mod monitor;
 mod queue;
 mod record;
 mod request;
 mod scope;
+mod together;
 
 pub(crate) use atomic::{Atomic, Precondition};
 pub use atomic::{await_wakeups, execute_atomically};
@@ -35,6 +39,7 @@ pub(crate) use command::{
     ONLY_CACHES, ONLY_TAKES, PADS, PUBLISHES, PUSHES, SECRET, UNQUEUED, WHILE_SUBSCRIBED, row,
 };
 pub use forwarded::{ForwardedCommands, encode_forwarded, relay_reply};
+pub use hand_off::hand_off;
 pub(crate) use lookup::Group;
 pub use lookup::Table;
 pub use monitor::show_to_monitors;
@@ -42,3 +47,4 @@ pub use queue::enqueue;
 pub use record::record;
 pub use request::{Request, found_nothing};
 pub(crate) use request::{check_channel_length, check_key_length};
+pub use together::{count_together, execute_together};

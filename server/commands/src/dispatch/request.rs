@@ -162,7 +162,7 @@ impl<'a> Request<'a> {
         self.has(PUSHES)
     }
 
-    fn is_atomic(&self) -> bool {
+    pub(super) fn is_atomic(&self) -> bool {
         self.command.is_some_and(|command| matches!(command.action, Action::Atomic(..)))
     }
 

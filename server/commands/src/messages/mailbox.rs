@@ -71,6 +71,11 @@ impl Mailbox {
         true
     }
 
+    pub fn clear(&self) {
+        self.bytes.set(0);
+        self.queue.take();
+    }
+
     /// Gives false if that would pass `limit`.
     pub(super) fn push(&self, delivery: &Rc<Delivery>, limit: usize) -> bool {
         if self.is_closed() {
@@ -86,8 +91,7 @@ impl Mailbox {
 
     pub(super) fn close(&self) {
         self.is_closed.set(true);
-        self.bytes.set(0);
-        self.queue.take();
+        self.clear();
         self.waker.take().into_iter().for_each(Waker::wake);
     }
 }

@@ -96,6 +96,11 @@ impl CurrentEpoch {
         self.worker.borrow().as_ref().is_some_and(Worker::is_monitored)
     }
 
+    #[inline]
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.worker.borrow().as_ref().is_some_and(Worker::has_waiters)
+    }
+
     pub(super) fn begin(&self, worker: Worker) {
         self.worker.replace(Some(worker));
         self.changed.notify_waiters();

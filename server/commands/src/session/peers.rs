@@ -17,6 +17,9 @@ use crate::messages::{Message, decode, encode};
 /// How often a worker that has waiting clients checks that its node is still in the cluster.
 const OUTAGE_POLL: Duration = Duration::from_secs(1);
 
+/// About what the calls for one message take, besides its bytes.
+const CALLS_BYTES: usize = 512;
+
 /// A message that is ready to go, once its command has taken effect.
 pub(crate) struct Outgoing {
     audience: Audience,
@@ -42,7 +45,7 @@ impl Outgoing {
 
     /// What it holds until it has been sent to a few workers.
     pub fn cost(&self) -> usize {
-        3 * self.bytes.len() + size_of::<Self>()
+        3 * self.bytes.len() + CALLS_BYTES
     }
 
     pub fn is_for_monitors(&self) -> bool {

@@ -40,11 +40,7 @@ fn give(stack: &Stack<'_>, bits: i32) -> usize {
 
 fn fold(stack: &Stack<'_>, apply: fn(i32, i32) -> i32) -> usize {
     let first = bits(stack, 1);
-    let others = (2..=stack.top()).rev().map(|place| {
-        // An argument may be a long string of digits.
-        stack.spend_instructions(1);
-        bits(stack, place)
-    });
+    let others = (2..=stack.top()).rev().map(|place| bits(stack, place));
     give(stack, others.fold(first, apply))
 }
 

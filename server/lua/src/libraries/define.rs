@@ -11,6 +11,13 @@ pub(super) fn functions(stack: &Stack<'_>, library: usize, functions: &[(&str, N
     }
 }
 
+/// Bounds the time of some of Lua's own functions, which take any count of numbers.
+pub(super) fn numeric(stack: &Stack<'_>, library: usize, names: &[&str]) {
+    for name in names {
+        functions(stack, library, &[(name, |stack| stack.delegate_numeric())]);
+    }
+}
+
 pub(super) fn strings(stack: &Stack<'_>, library: usize, strings: &[(&str, &str)]) {
     for (name, text) in strings {
         stack.push_bytes(text.as_bytes());

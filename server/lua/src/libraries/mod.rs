@@ -10,16 +10,16 @@
 //! | `define` | putting functions in a library |
 //! | `base` | the global functions |
 //! | `patterns` | matching Lua's patterns |
-//! | `bits`, `coroutines`, `json`, `msgpack`, `random`, `redis`, `strings`, `structs`, `tables` | one library each |
+//! | `bits`, `coroutines`, `json`, `math`, `msgpack`, `redis`, `strings`, `structs`, `tables` | one library each |
 
 pub(crate) mod base;
 mod bits;
 mod coroutines;
 mod define;
 mod json;
+mod math;
 mod msgpack;
 mod patterns;
-mod random;
 mod redis;
 mod strings;
 mod structs;
@@ -35,7 +35,7 @@ pub(crate) const LIBRARIES: [(&str, Open); 9] = [
     ("cjson", json::open),
     ("cmsgpack", msgpack::open),
     ("coroutine", coroutines::open),
-    ("math", random::open),
+    ("math", math::open),
     ("redis", redis::open),
     ("string", strings::open),
     ("struct", structs::open),

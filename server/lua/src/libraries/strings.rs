@@ -16,6 +16,7 @@ pub(super) fn open(stack: &Stack<'_>, library: usize) {
         library,
         &[("find", find), ("gmatch", gmatch), ("gsub", gsub), ("match", match_once), ("rep", rep)],
     );
+    define::numeric(stack, library, &["char", "format"]);
     stack.push_field(library, "gmatch");
     stack.set_field(library, "gfind");
 }

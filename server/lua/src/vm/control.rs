@@ -154,6 +154,12 @@ impl Stack<'_> {
         self.heap.plan_collection();
     }
 
+    #[cold]
+    pub(super) fn collect_due_garbage(&self) {
+        self.collect_garbage();
+        self.stop_unless(self.host().bounds.has_time());
+    }
+
     /// Pushes the name of the source that the call `level` levels out is in. Gives its line, which
     /// is -1 in a library function. Pushes nothing if there is no such call.
     pub fn push_source(&self, level: u8) -> Option<i32> {
@@ -284,6 +290,10 @@ unsafe extern "C-unwind" fn call_native(state: *mut ffi::lua_State) -> c_int {
         let address = ffi::lua_touserdata(state, ffi::lua_upvalueindex(1));
         (Stack::new(state), std::mem::transmute::<*mut c_void, Native>(address))
     };
+    // A few calls that make long strings can fill the memory between two hooks.
+    if stack.heap.is_collection_due() && !stack.host().bounds.is_reached() {
+        stack.collect_due_garbage();
+    }
     let results = function(&stack);
     assert!(results <= stack.top(), "the results are missing");
     results as c_int

@@ -18,6 +18,8 @@ const INSTRUCTIONS_A_HOOK: usize = 128;
 /// stay on the main stack, so that it finds them made.
 const PINNED_MESSAGES: [&str; 3] =
     ["C stack overflow", "error in error handling", "cannot resume non-suspended coroutine"];
+/// The most values that a Lua function has in its frame.
+const MAX_FRAME_VALUES: usize = 250;
 /// The place of `call_body` on the main stack.
 const ENTRY: c_int = 1;
 
@@ -105,9 +107,10 @@ unsafe extern "C-unwind" fn call_body(state: *mut ffi::lua_State) -> c_int {
 unsafe extern "C-unwind" fn hook(state: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
     // SAFETY: Lua is calling a hook. The values on the stack are the script's, and stay as they are.
     let stack = unsafe { Stack::new(state) };
-    if stack.heap.is_collection_due() {
-        stack.collect_garbage();
-        stack.stop_unless(stack.host().bounds.has_time());
+    // Between a call and the use of its results, a hook's top is inside the script's frame. Without the
+    // room, the collector would shrink the stack below that frame's end, and leave dead values in it.
+    if stack.heap.is_collection_due() && stack.reserve(MAX_FRAME_VALUES) {
+        stack.collect_due_garbage();
     }
     stack.spend_hook_interval();
 }

@@ -195,7 +195,7 @@ impl<'h> Stack<'h> {
         Some(result)
     }
 
-    /// The `#` of a table.
+    /// The `#` of a table or a string.
     #[inline]
     pub fn len(&self, table: usize) -> usize {
         // SAFETY: the place exists.

@@ -17,6 +17,7 @@ const CATCHERS: [&str; 6] = [
 ];
 /// A table with 30 elements and a length of 2^29.
 const LONG: &str = "local t = {} for i = 29, 0, -1 do t[2^i] = 1 end";
+const DIGITS: &str = "local s, t = ('1'):rep(1e6), {} for i = 1, 7000 do t[i] = s end";
 /// A table that holds 2^60 others.
 const WIDE: &str = "local t = {('a'):rep(999)} for _ = 1, 60 do t = {t, t} end";
 
@@ -56,6 +57,11 @@ fn a_script_that_runs_too_long_is_stopped() {
             &format!("{LONG} while true do table.remove(t, 1) end"),
             &format!("{LONG} table.foreachi(t, redis.debug)"),
             &format!("{LONG} table.sort(t, redis.debug)"),
+            &format!("{DIGITS} math.max(unpack(t))"),
+            &format!("{DIGITS} math.min(unpack(t))"),
+            &format!("{DIGITS} string.format(('%g'):rep(7000), unpack(t))"),
+            &format!("{DIGITS} struct.pack(('d'):rep(7000), unpack(t))"),
+            &format!("{DIGITS} bit.bor(unpack(t))"),
             "cjson.encode_sparse_array(false, 0) cjson.encode({[2e9] = 1})",
             "local t = {} for _ = 1, 16 do t = {t, t, t, t, t, t} end cmsgpack.pack(t)",
         ],
@@ -112,6 +118,17 @@ fn garbage_does_not_count_as_memory() {
     let script = "local kept = {} for i = 1, 3e4 do kept[i] = {} end \
         for i = 1, 1e5 do local garbage = {i} pcall(cjson.encode, {('a'):rep(99), type}) end return #kept";
     assert_eq!(lua.eval(script), ":30000");
+    let long = "local n = 0 for i = 1, 40 do n = n + #string.rep('x', 5e5 + i) end return n";
+    assert_eq!(lua.eval(long), ":20000820");
+}
+
+/// The padding moves the hook through the function, until it comes between a call and the use of its results.
+#[test]
+fn a_collection_in_the_hook_keeps_the_whole_frame() {
+    let script = "local work = loadstring(\"for _ = 1, ... do end type(string.rep('x', 25e5)) \
+        return select('#'\" .. (',1'):rep(240) .. ')') \
+        local sum = 0 for padding = 1, 128 do collectgarbage() sum = sum + work(padding) end return sum";
+    assert_eq!(Lua::within(Duration::from_secs(600), 4 << 20).eval(script), ":30720");
 }
 
 #[test]

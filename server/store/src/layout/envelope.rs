@@ -20,6 +20,19 @@ pub(crate) enum Subject {
     /// The body is a key that has been deleted.
     Expired,
     Evicted,
+    /// Some wake-ups have been left out, so all waiters must look.
+    WakeAll,
+    /// The body is an [`Offered`]. The answer's is one byte: whether a waiter has taken the item.
+    Offer,
+}
+
+/// ```text
+/// | number: u64 | length of the key: u32 | key | item |
+/// ```
+pub(crate) struct Offered<'a> {
+    pub number: u64,
+    pub key: &'a [u8],
+    pub item: &'a [u8],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,14 +62,29 @@ impl Head {
     }
 }
 
+impl<'a> Offered<'a> {
+    pub fn encode(&self) -> Vec<u8> {
+        let key_len = self.key.len() as u32;
+        [&self.number.to_le_bytes()[..], &key_len.to_le_bytes(), self.key, self.item].concat()
+    }
+
+    pub fn decode(body: &'a [u8]) -> Self {
+        let (number, rest) = body.split_first_chunk().expect("an offer has a number");
+        let (key_len, rest) = rest.split_first_chunk().expect("an offer has a key");
+        let (key, item) = rest.split_at(u32::from_le_bytes(*key_len) as usize);
+        Self { number: u64::from_le_bytes(*number), key, item }
+    }
+}
+
 impl Envelope {
     /// Takes one off the front of `stream`, if it is whole.
     pub fn take(stream: &mut &[u8]) -> Option<Self> {
-        use Subject::{Answer, Evicted, Expired, Message, Wakeup};
+        use Subject::{Answer, Evicted, Expired, Message, Offer, WakeAll, Wakeup};
         let len = u32::from_le_bytes(*stream.first_chunk()?) as usize;
         let (head, body) = stream.split_off(..HEAD_BYTES + len)?.split_at(HEAD_BYTES);
         let head = Head {
-            subject: [Message, Answer, Wakeup, Expired, Evicted][usize::from(head[4])],
+            subject: [Message, Answer, Wakeup, Expired, Evicted, WakeAll, Offer]
+                [usize::from(head[4])],
             database: Database::wrapping(head[5].into()),
             call: u64::from_le_bytes(*head.last_chunk()?),
         };

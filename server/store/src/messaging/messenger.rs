@@ -2,19 +2,20 @@
 //!
 //! Sending only queues, and a receiver deals with each message at once. So nothing here waits for a client, and
 //! what one worker sends another arrives in order. What is queued for a stalled worker is bounded: further
-//! messages to it are dropped, and calls fail.
+//! messages to it are dropped, and calls fail. In place of any wake-ups that it misses so, it is later told to wake all.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures_channel::oneshot;
 use futures_util::FutureExt;
 use loco_core::Participant;
 
-use crate::layout::envelope::{Envelope, Head, Subject};
+use crate::layout::envelope::{Envelope, Head, Offered, Subject};
 use crate::layout::{Database, Topic};
-use crate::node::{GATE_POLL, Wakeup};
+use crate::node::{GATE_POLL, Offer, Wakeup};
 use crate::operation::Context;
 use crate::stream::{Inbox, Outbox};
 
@@ -48,8 +49,15 @@ pub(crate) struct Messenger {
 #[derive(Default)]
 struct Peer {
     outbox: Outbox,
-    calls: RefCell<BTreeMap<u64, (Subject, oneshot::Sender<Vec<u8>>)>>,
+    calls: RefCell<BTreeMap<u64, Call>>,
     is_lost: Cell<bool>,
+    has_missed_wakeups: Cell<bool>,
+}
+
+struct Call {
+    subject: Subject,
+    sent_at: Duration,
+    caller: oneshot::Sender<Vec<u8>>,
 }
 
 impl Messenger {
@@ -86,8 +94,8 @@ impl Messenger {
     pub fn send(self: &Rc<Self>, target: Participant, head: Head, body: &[u8]) {
         match self.peers.get(&target) {
             Some(peer) if peer.has_room() => peer.outbox.send_parts([&head.encode(body), body]),
-            Some(_) => self.context.counters().dropped_messages.add(1),
-            None => self.handle(head, body, None::<fn(Vec<u8>)>),
+            Some(_) => self.leave_out(target, head),
+            None => self.handle(target, head, body, None::<fn(Vec<u8>)>),
         }
     }
 
@@ -98,15 +106,25 @@ impl Messenger {
         head: Head,
         body: &[u8],
     ) -> impl Future<Output = Option<Vec<u8>>> + Unpin + use<> {
-        let (sender, answer) = oneshot::channel();
+        let ((caller, answer), now) = (oneshot::channel(), self.context.thread().now());
+        // A client's messages count against its memory for as long as it waits for them. So they
+        // need no further bound until some client has given up.
+        let is_answering = |peer: &Peer| {
+            let (calls, timeout) = (peer.calls.borrow(), self.context.node().options.timeout);
+            calls.values().next().is_some_and(|oldest| now < oldest.sent_at + timeout)
+        };
+        let subject = head.subject;
         match self.peers.get(&target) {
-            Some(peer) if peer.has_room() => {
-                self.last_call.update(|call| call + 1);
-                peer.calls.borrow_mut().insert(self.last_call.get(), (head.subject, sender));
-                self.send(target, Head { call: self.last_call.get(), ..head }, body);
+            Some(peer)
+                if peer.has_room() || (subject == Subject::Message && is_answering(peer)) =>
+            {
+                let call = self.last_call.get() + 1;
+                self.last_call.set(call);
+                peer.calls.borrow_mut().insert(call, Call { subject, sent_at: now, caller });
+                peer.outbox.send_parts([&Head { call, ..head }.encode(body), body]);
             }
-            Some(_) => self.context.counters().dropped_messages.add(1),
-            None => self.handle(head, body, Some(move |answer| drop(sender.send(answer)))),
+            Some(_) => self.leave_out(target, head),
+            None => self.handle(target, head, body, Some(move |answer| drop(caller.send(answer)))),
         }
         answer.map(Result::ok)
     }
@@ -125,11 +143,33 @@ impl Messenger {
             let calls = peer.calls.borrow();
             calls
                 .values()
-                .any(|(subject, caller)| *subject == Subject::Message && !caller.is_canceled())
+                .any(|call| call.subject == Subject::Message && !call.caller.is_canceled())
         };
         while self.peers.values().any(is_waiting) {
             self.context.thread().sleep(GATE_POLL).await;
         }
+    }
+
+    #[cold]
+    fn leave_out(self: &Rc<Self>, target: Participant, head: Head) {
+        if head.subject == Subject::Offer {
+            return;
+        } else if head.subject != Subject::Wakeup {
+            return self.context.counters().dropped_messages.add(1);
+        } else if self.peers[&target].has_missed_wakeups.replace(true) {
+            return;
+        }
+        let own = self.clone();
+        self.context.thread().spawn(async move {
+            let peer = &own.peers[&target];
+            while !peer.has_room() && !peer.is_lost.get() {
+                own.context.thread().sleep(GATE_POLL).await;
+            }
+            if !peer.is_lost.get() {
+                peer.has_missed_wakeups.set(false);
+                own.send(target, Head::new(Subject::WakeAll, Database::default()), &[]);
+            }
+        });
     }
 
     async fn receive_from(self: Rc<Self>, source: Participant) {
@@ -140,7 +180,7 @@ impl Messenger {
             for Envelope { head, body } in envelopes.drain(..) {
                 if head.subject == Subject::Answer {
                     let call = self.peers[&source].calls.borrow_mut().remove(&head.call);
-                    drop(call.map(|(_, caller)| caller.send(body)));
+                    drop(call.map(|call| call.caller.send(body)));
                     continue;
                 }
                 let (own, head_back) = (self.clone(), Head { subject: Subject::Answer, ..head });
@@ -148,7 +188,7 @@ impl Messenger {
                 let answer = move |answer: Vec<u8>| {
                     own.peers[&source].outbox.send_parts([&head_back.encode(&answer), &answer])
                 };
-                self.handle(head, &body, (head.call != 0).then_some(answer));
+                self.handle(source, head, &body, (head.call != 0).then_some(answer));
             }
             thread.yield_now().await;
         }
@@ -158,7 +198,13 @@ impl Messenger {
         }
     }
 
-    fn handle(&self, head: Head, body: &[u8], answer: Option<impl FnOnce(Vec<u8>) + 'static>) {
+    fn handle(
+        &self,
+        source: Participant,
+        head: Head,
+        body: &[u8],
+        answer: Option<impl FnOnce(Vec<u8>) + 'static>,
+    ) {
         let Some(receiver) = self.receiver.get() else { return };
         let queues = &self.context.node().state.wait_queues;
         match (head.subject, answer) {
@@ -172,6 +218,18 @@ impl Messenger {
                     served.map(|is_absent| answer(vec![(is_absent == Ok(true)).into()]));
                 self.context.thread().spawn(answering);
             }
+            (Subject::Offer, answer) => {
+                let (Offered { number, key, item }, (taken, outcome)) =
+                    (Offered::decode(body), oneshot::channel());
+                let epoch = self.context.node().epoch();
+                let offer = Offer { item: item.to_vec(), epoch, origin: source, number, taken };
+                queues.offer(&(head.database, key.to_vec()), offer);
+                let answer = answer.expect("an offer is a call");
+                self.context
+                    .thread()
+                    .spawn(outcome.map(|taken| answer(vec![taken.is_ok().into()])));
+            }
+            (Subject::WakeAll, _) => queues.wake_all(),
             (Subject::Expired, _) => receiver.note_removal(Removal::Expired, head.database, body),
             (Subject::Evicted, _) => receiver.note_removal(Removal::Evicted, head.database, body),
             (Subject::Answer, _) => unreachable!("an answer goes to its caller"),

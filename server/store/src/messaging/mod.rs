@@ -9,13 +9,16 @@
 //! | `listener` | one worker's interests, and announcing them in each epoch |
 //! | `messenger` | the rings, and calls over them |
 //! | `wakeups` | the writer's side of waiting, and why no wake-up is lost |
+//! | `handoffs` | giving an item straight to a waiter, with no write |
 //! | `waiter` | the client's side |
 
+mod handoffs;
 mod listener;
 mod messenger;
 mod waiter;
 mod wakeups;
 
+pub(crate) use handoffs::Handoffs;
 pub use listener::{Interest, Listener};
 pub(crate) use messenger::Messenger;
 pub use messenger::{Receiver, Removal};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::listener::{Interest, Listener};
 use crate::layout::{Database, Topic};
-use crate::node::{KeyName, Look, Wakeup, Want};
+use crate::node::{KeyName, Look, Offer, Wakeup, Want};
 
 /// A place in each key's queue. Dropping it passes its turns on.
 ///
@@ -55,6 +55,11 @@ impl Waiter {
     /// Waits until it is to look at a key, and gives that key's place. It may be dropped and called again.
     pub fn turn(&self) -> impl Future<Output = usize> + Unpin {
         poll_fn(|task| self.listener.queues.poll_turn(self.id, task))
+    }
+
+    /// What the turn is for, if it needs no look. It may be [accepted](crate::Worker::accept_offer) or dropped.
+    pub fn take_offer(&self, place: usize) -> Option<Offer> {
+        self.listener.queues.take_offer(self.id, &self.keys[place], &self.want)
     }
 
     /// The places before `place` of the keys for which nobody on this node has waited longer.

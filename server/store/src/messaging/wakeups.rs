@@ -28,7 +28,7 @@ use crate::layout::{Topic, ValueType};
 use crate::operation::{Change, Context, Entry, Found, Key};
 
 /// A worker that has not answered by then holds up the others no longer.
-const PATIENCE: Duration = Duration::from_millis(50);
+pub(super) const PATIENCE: Duration = Duration::from_millis(50);
 
 /// Resolves once each worker has had its turn, or has taken too long.
 type Finished = Shared<oneshot::Receiver<()>>;

@@ -39,4 +39,4 @@ pub use state::NodeState;
 pub(crate) use stats::Counters;
 pub use stats::Stats;
 pub(crate) use wait_queues::{KeyName, WaitQueues, Wakeup};
-pub use wait_queues::{Look, Want};
+pub use wait_queues::{Look, Offer, Want};

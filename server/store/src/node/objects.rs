@@ -39,6 +39,8 @@ pub(crate) struct Objects {
     pub links: BTreeMap<(Participant, Participant), LinkObjects>,
     /// For messages: the same, and from each node's maintenance worker too.
     pub message_rings: BTreeMap<(Participant, Participant), RingBuffer>,
+    /// For each worker that serves clients, a word on each node that says what has become of its last offer there.
+    pub offers: BTreeMap<(Participant, NodeId), AtomicVariable>,
 }
 
 /// What one worker needs in order to forward writes to another, and to answer that one's.
@@ -119,6 +121,7 @@ impl Objects {
         let links = links(&channel.sub("links"), &linked_workers, options.geometry.link_bytes)?;
         let message_rings =
             message_rings(&channel.sub("messages"), &linked_workers, options.geometry.link_bytes)?;
+        let offers = offers(&channel.sub("offers"), &linked_workers)?;
         channel.join()?;
         let objects = Self {
             seal,
@@ -134,6 +137,7 @@ impl Objects {
             linked_workers,
             links,
             message_rings,
+            offers,
         };
         Ok((objects, slots))
     }
@@ -206,6 +210,20 @@ fn message_rings(
         }
     }
     Ok(rings)
+}
+
+fn offers(
+    channel: &Channel<'_>,
+    workers: &[Participant],
+) -> Result<BTreeMap<(Participant, NodeId), AtomicVariable>, loco_core::Error> {
+    let (manager, mut words) = (channel.manager(), BTreeMap::new());
+    for &from in workers {
+        for &to in manager.nodes().iter().filter(|&&to| [from.node, to].contains(&manager.node())) {
+            let channel = channel.sub_among(&format!("{from}-{to}"), &[from.node, to]);
+            words.insert((from, to), AtomicVariable::new(&channel, to)?);
+        }
+    }
+    Ok(words)
 }
 
 fn link_capacity(manager: &Manager, ends: [Participant; 2], link_bytes: u64) -> u64 {

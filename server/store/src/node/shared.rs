@@ -91,6 +91,10 @@ impl Node {
         self.epoch_config.is_some()
     }
 
+    pub fn epoch(&self) -> Epoch {
+        self.epoch_config.as_ref().map_or(Epoch(0), |config| config.epoch)
+    }
+
     /// The version of what is written under a lock's `sequence`.
     #[inline]
     pub fn version(&self, sequence: u64) -> u64 {

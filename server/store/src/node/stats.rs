@@ -65,5 +65,6 @@ counters!(
     transaction_restarts,
     exclusive_transactions,
     wakeups,
+    handoffs,
     dropped_messages
 );

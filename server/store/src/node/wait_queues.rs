@@ -4,6 +4,8 @@
 //! key. If that one is served, the next has its turn. If it finds nothing, so would the others, and the queue
 //! rests until it is woken. A wake-up that comes during a turn gives another, since the look may have been too
 //! early. The waiters may be on any of the node's threads.
+//!
+//! A queue that rests can also be made an [`Offer`]. That gives a turn which is for the offer alone.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -13,9 +15,10 @@ use std::task::{Context, Poll, Waker};
 
 use futures_channel::oneshot;
 use hashbrown::HashMap;
+use loco_core::Participant;
 use parking_lot::Mutex;
 
-use crate::layout::Database;
+use crate::layout::{Database, Epoch};
 
 pub(crate) type KeyName = (Database, Vec<u8>);
 
@@ -46,6 +49,15 @@ pub(crate) struct Wakeup {
     served: Option<oneshot::Sender<bool>>,
 }
 
+/// An element for a list, which its producer would give straight to a waiter. Dropping it declines it.
+pub struct Offer {
+    pub(crate) item: Vec<u8>,
+    pub(crate) epoch: Epoch,
+    pub(crate) origin: Participant,
+    pub(crate) number: u64,
+    pub(crate) taken: oneshot::Sender<()>,
+}
+
 #[derive(Default)]
 pub(crate) struct WaitQueues(Mutex<State>);
 
@@ -71,9 +83,17 @@ struct Queue {
     /// The waiter that has the turn.
     active: Option<u64>,
     is_woken_again: bool,
+    /// What the current turn is for, if not for a look.
+    offer: Option<Offer>,
     /// Those that the current turn answers, and those that came too late for it.
     wakeups: Vec<Arc<Wakeup>>,
     later_wakeups: Vec<Arc<Wakeup>>,
+}
+
+impl Offer {
+    pub fn item(&self) -> &[u8] {
+        &self.item
+    }
 }
 
 impl Wakeup {
@@ -140,6 +160,20 @@ impl WaitQueues {
         }
     }
 
+    pub fn offer(&self, key: &KeyName, offer: Offer) {
+        let State { queues, turns, .. } = &mut *self.0.lock();
+        let queue = queues.get_mut(key).and_then(|of_key| of_key.get_mut(&(Want::ListElement, 0)));
+        if let Some(queue) = queue.filter(|queue| queue.active.is_none()) {
+            queue.start_turn(turns);
+            queue.offer = Some(offer);
+        }
+    }
+
+    /// For the waiter that has the turn.
+    pub fn take_offer(&self, id: u64, key: &KeyName, want: &Want) -> Option<Offer> {
+        queue_of(&mut self.0.lock().queues, key, &queue_name(want, id)).offer.take()
+    }
+
     pub fn wake_all(&self) {
         let State { queues, turns, .. } = &mut *self.0.lock();
         queues.values_mut().flatten().for_each(|(_, queue)| queue.wake(None, turns));
@@ -194,7 +228,7 @@ impl Queue {
 
     fn start_turn(&mut self, turns: &mut Turns) {
         let &(id, place) = self.waiters.first().expect("an empty queue is removed");
-        (self.active, self.is_woken_again) = (Some(id), false);
+        (self.active, self.is_woken_again, self.offer) = (Some(id), false, None);
         self.wakeups.append(&mut self.later_wakeups);
         let (places, waker) = turns.0.get_mut(&id).expect("it has joined");
         places.push_back(place);

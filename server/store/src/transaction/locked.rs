@@ -137,8 +137,9 @@ impl<'key, 'value> Locked<'key, 'value> {
         }
         let keys: Vec<_> = new.into_iter().map(|key| &*arena.alloc(key)).collect();
         let waits = self.is_alone || context.has(Fault::WaitsOutOfOrder);
-        let is_added = suspend(keys.len(), self.write.add(&keys, load, waits))?;
-        match is_added {
+        // If the wait itself fails, the page reader has the cause, which takes precedence.
+        let is_added = suspend(keys.len(), self.write.add(&keys, load, waits));
+        match is_added.unwrap_or(Err(Error::TimedOut)) {
             Ok(true) => {}
             Ok(false) => return Err(self.interrupt(Interruption::Conflict)),
             Err(error) => return Err(self.interrupt(Interruption::Failed(error))),

@@ -48,8 +48,9 @@ impl<'key, 'value> GrowingWrite<'key, 'value> {
         writer.confirm().map(|()| write)
     }
 
+    /// Those of the entries. After a failure, further keys may be locked.
     pub fn keys(&self) -> impl ExactSizeIterator<Item = &'key Key<'key>> {
-        self.locked.iter().map(|locked| locked.key)
+        self.locked[..self.entries.len()].iter().map(|locked| locked.key)
     }
 
     pub fn had_expired(&self, place: usize) -> bool {

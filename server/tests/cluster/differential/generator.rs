@@ -158,12 +158,20 @@ fn maybe_invalid(random: &mut SmallRng, templates: &[&str]) -> Words {
     if (is_timed && words.iter().any(is_soon))
         || trips_redis
         || is_open_in_streams(&words)
+        || may_wait_long(&words)
         || words == ["COMMAND"]
     {
         maybe_invalid(random, templates)
     } else {
         words
     }
+}
+
+/// Whether it is a blocking pop whose timeout has been replaced.
+fn may_wait_long(words: &[String]) -> bool {
+    let timeout = if words[0] == "BLMPOP" { words.get(1) } else { words.last() };
+    ["BL", "BR", "BZ"].iter().any(|start| words[0].starts_with(start))
+        && timeout.is_some_and(|timeout| timeout != "0.001")
 }
 
 /// Whether the reply depends on the moment, or on how many entries each server keeps in a node.

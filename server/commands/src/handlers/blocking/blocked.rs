@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use locokv_resp::Arguments;
-use locokv_store::{Entries, Load, Look, Waiter, Want, Worker};
+use locokv_store::{Entries, Error, Load, Look, Offer, Waiter, Wakeups, Want, Worker};
 use tokio::time::{Sleep, sleep};
 
 use super::wait::Wait;
@@ -21,6 +21,10 @@ use crate::session::{Connection, Session, Unblock, WaitingClient};
 
 /// About what it takes to wait for one key, besides the copies of its name and of its command.
 const SOURCE_BYTES: usize = 1 << 10;
+
+/// With more earlier keys than this, a turn first looks at its own key alone. Looking at each of many keys would
+/// otherwise take a quadratic number of locks.
+const FEW_KEYS: usize = 3;
 
 pub struct Blocked {
     table: &'static Table,
@@ -139,38 +143,43 @@ impl Blocked {
         session: &Session,
         output: &mut Vec<u8>,
     ) -> Option<Box<Self>> {
+        if let Some(offer) = self.waiter.take_offer(place) {
+            let start = output.len();
+            let outcome = self.accept(offer, place, session, output).await;
+            self.waiter.end_turn(place, Look::NothingLeft);
+            if outcome != Ok(true) {
+                output.truncate(start);
+            }
+            outcome.err().into_iter().for_each(|error| self.fail(error.into(), session, output));
+            return (outcome == Ok(false)).then_some(self);
+        }
         // A pop prefers the keys that it has named earlier, unless others have waited longer for those.
         let is_pop = matches!(self.wait.want, Want::ListElement | Want::SortedSetMember);
         let earlier = if is_pop { self.waiter.first_in_line_before(place) } else { Vec::new() };
-        let request_at =
-            |place: usize| Request::new(self.table, self.wait.sources[place].1.borrow());
-        let requests: Vec<_> = earlier.into_iter().chain([place]).map(request_at).collect();
-        let (request, start) = (&requests[0], output.len());
-        let precondition = Precondition {
-            is_met: &|entry| {
-                Ok(self.wait.finds_its_type(entry)?
-                    && self.wait.check_group(entry, session).map(|()| true)?)
-            },
-            key_exists: Cell::new(true),
-        };
-        let atomic = Atomic::new(session, self.table, &requests, None);
-        let outcome = atomic.run_if(Some(&precondition), output).await;
-        let is_absent = !precondition.key_exists.get();
-        let wakeups = match outcome {
-            Ok(None) => {
-                self.waiter
-                    .end_turn(place, if is_absent { Look::KeyAbsent } else { Look::NothingLeft });
+        let start = output.len();
+        let mut outcome = Ok((None, Look::MoreLeft));
+        if earlier.len() > FEW_KEYS {
+            outcome = self.look(&[place], false, session, output).await;
+        }
+        if let Ok((_, Look::MoreLeft)) = outcome {
+            outcome = self.look(&[&earlier[..], &[place]].concat(), true, session, output).await;
+        }
+        let (wakeups, look) = match outcome {
+            Ok((Some(wakeups), look)) => (wakeups, look),
+            Ok((None, look)) => {
+                let is_absent = look == Look::KeyAbsent;
+                self.waiter.end_turn(place, if is_absent { look } else { Look::NothingLeft });
                 return Some(self);
             }
-            Ok(Some(wakeups)) => wakeups,
+            // The client has asked to wait. It keeps its turn, and so looks again.
+            Err(Refusal::Store(Error::TimedOut)) => return Some(self),
             Err(refusal) => {
                 output.truncate(start);
                 self.fail(refusal, session, output);
                 return None;
             }
         };
-        let served =
-            self.waiter.end_turn(place, if is_absent { Look::KeyAbsent } else { Look::MoreLeft });
+        let (served, request) = (self.waiter.end_turn(place, look), self.request_at(place));
         let moves_item = request.is("blmove") || request.is("brpoplpush");
         drop(self);
         // The item may have served another waiter in turn, and the first writer is to find that done too.
@@ -178,6 +187,62 @@ impl Blocked {
             tokio::task::spawn_local(await_wakeups(wakeups).map(|()| drop(served)));
         }
         None
+    }
+
+    /// Writes the reply that an offered item would make, and gives whether the client has got that item.
+    async fn accept(
+        &self,
+        offer: Offer,
+        place: usize,
+        session: &Session,
+        output: &mut Vec<u8>,
+    ) -> Result<bool, Error> {
+        let (request, sources) = (self.request_at(place), &self.wait.sources[..=place]);
+        let is_plain_pop = request.is("blpop") || request.is("brpop");
+        let Some(worker) =
+            session.epoch().try_enter().filter(|_| is_plain_pop && !request.has_listeners(session))
+        else {
+            return Ok(false);
+        };
+        session.clear_lack_of_memory();
+        let mut reply = session.reply(output);
+        reply.array(2);
+        reply.bulk(&sources[place].0);
+        reply.bulk(offer.item());
+        if session.lacks_memory() {
+            session.clear_lack_of_memory();
+            return Ok(false);
+        }
+        let keys: Vec<_> =
+            sources.iter().map(|(key, _)| worker.key_in(session.database(), key)).collect();
+        worker.accept_offer(offer, &keys).await
+    }
+
+    /// Serves the client from the first of some keys that has something, if it `may_take`. Gives the wake-ups of that
+    /// write, and whether the last key is absent, or may have something left.
+    async fn look(
+        &self,
+        places: &[usize],
+        may_take: bool,
+        session: &Session,
+        output: &mut Vec<u8>,
+    ) -> Result<(Option<Wakeups>, Look), Refusal> {
+        let requests: Vec<_> = places.iter().map(|&place| self.request_at(place)).collect();
+        let precondition = Precondition {
+            is_met: &|entry| {
+                Ok(may_take
+                    && self.wait.finds_its_type(entry)?
+                    && self.wait.check_group(entry, session).map(|()| true)?)
+            },
+            key_exists: Cell::new(true),
+        };
+        let atomic = Atomic::new(session, self.table, &requests, None);
+        let wakeups = atomic.run_if(Some(&precondition), output).await?;
+        Ok((wakeups, if precondition.key_exists.get() { Look::MoreLeft } else { Look::KeyAbsent }))
+    }
+
+    fn request_at(&self, place: usize) -> Request<'_> {
+        Request::new(self.table, self.wait.sources[place].1.borrow())
     }
 
     fn fail(&self, refusal: Refusal, session: &Session, output: &mut Vec<u8>) {

@@ -97,8 +97,13 @@ async fn add_all<'n>(
         }
     };
     if outcome.is_err() {
-        session
-            .with_subscriber(|own| added.into_iter().for_each(|name| own.unsubscribe(kind, name)));
+        session.with_subscriber(|own| {
+            added.into_iter().for_each(|name| own.unsubscribe(kind, name));
+            // The client would take any messages that have come for replies.
+            if own.counts() == [0; Kind::COUNT] {
+                own.mailbox.clear();
+            }
+        });
     }
     outcome
 }

@@ -6,9 +6,7 @@ use locokv_resp::Reply;
 use tokio::task::coop::consume_budget;
 use tokio::task::yield_now;
 
-use crate::dispatch::{
-    Atomic, Call, NOT_DEFERRED, Outcome, Request, Table, execute_atomically, show_to_monitors,
-};
+use crate::dispatch::{Atomic, Call, NOT_DEFERRED, Outcome, Request, Table, show_to_monitors};
 use crate::memory::{ARGUMENT_BYTES, MAX_LOAD_BYTES};
 use crate::refusal::Refusal;
 use crate::session::Session;
@@ -28,38 +26,32 @@ pub(crate) async fn exec(Call { mut reply, session, .. }: Call<'_, '_>, table: &
     let atomic = Atomic::new(session, table, &requests, Some(watches.collect()));
     let excluded =
         requests.iter().find(|request| request.has(NOT_DEFERRED)).and_then(Request::name);
-    if let Some(name) = excluded.filter(|_| atomic.has_keys()) {
+    let uses_data = atomic.has_keys() || requests.iter().any(Request::runs_in_scope);
+    if let Some(name) = excluded.filter(|_| uses_data) {
         return Err(Refusal::other(format_args!(
-            "'{name}' cannot be in a transaction that has keys. Send it outside MULTI"
+            "'{name}' cannot be in a transaction that uses data. Send it outside MULTI"
         ))
         .aborting_exec());
     }
     session.set_in_exec(true);
     let mut outcome = Ok(());
-    if excluded.is_none() && (atomic.has_keys() || requests.iter().any(Request::runs_in_scope)) {
+    if uses_data {
         outcome = atomic.run(reply.output).await;
     } else {
-        run_one_by_one(session, table, &requests, &mut reply).await;
+        run_one_by_one(session, &requests, &mut reply).await;
     }
     session.set_in_exec(false);
     session.clear_lack_of_memory();
     outcome
 }
 
-async fn run_one_by_one(
-    session: &Session,
-    table: &Table,
-    requests: &[Request<'_>],
-    reply: &mut Reply<'_>,
-) {
+async fn run_one_by_one(session: &Session, requests: &[Request<'_>], reply: &mut Reply<'_>) {
     let start = reply.output.len();
     reply.array(requests.len());
     for request in requests {
         show_to_monitors(session, slice::from_ref(request));
         if reply.output.len() - start > MAX_LOAD_BYTES {
             session.write_error(Refusal::TooMuchAtOnce, reply.output);
-        } else if request.needs_transaction(session) {
-            Box::pin(execute_atomically(request, table, session, reply.output)).await;
         } else {
             request.execute_alone(session, reply.output).await;
         }

@@ -1,4 +1,4 @@
-//! `math.random`: POSIX's `lrand48`, so that a seed gives the same numbers as in Redis.
+//! What is replaced of the `math` library. `random` is POSIX's `lrand48`, so that a seed gives the same numbers as in Redis.
 
 use super::define;
 use crate::vm::Stack;
@@ -12,6 +12,7 @@ const MAX: u64 = i32::MAX as u64;
 
 pub(super) fn open(stack: &Stack<'_>, library: usize) {
     define::functions(stack, library, &[("random", random), ("randomseed", randomseed)]);
+    define::numeric(stack, library, &["max", "min"]);
 }
 
 fn random(stack: &Stack<'_>) -> usize {
