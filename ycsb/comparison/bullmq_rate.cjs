@@ -1,9 +1,9 @@
-// Prints how many jobs BullMQ completes a second. The arguments are the producer's URL, the worker's, and the seconds.
+// Prints how many jobs BullMQ completes a second. The arguments are the producer's URL, the worker's, the seconds,
+// and how many jobs each of the two has in flight.
 
 const { setTimeout: sleep } = require("node:timers/promises");
 const { Queue, Worker } = require("bullmq");
 
-const IN_FLIGHT = 16;
 const MOST_WAITING = 1000;
 const WARM_UP_MS = 1000;
 
@@ -12,13 +12,13 @@ function fail(error) {
   process.exit(1);
 }
 
-async function main([producerUrl, workerUrl, seconds]) {
+async function main([producerUrl, workerUrl, seconds, inFlight]) {
   let [added, completed, isRunning] = [0, 0, true];
   const queue = new Queue("jobs", { connection: { url: producerUrl } }).on("error", fail);
-  const worker = new Worker("jobs", async () => {}, { connection: { url: workerUrl }, concurrency: IN_FLIGHT });
+  const worker = new Worker("jobs", async () => {}, { connection: { url: workerUrl }, concurrency: +inFlight });
   worker.on("completed", () => completed++).on("error", fail);
 
-  const producers = Array.from({ length: IN_FLIGHT }, async () => {
+  const producers = Array.from({ length: +inFlight }, async () => {
     while (isRunning) {
       if (added - completed >= MOST_WAITING) await sleep(5);
       else await queue.add("job", { number: added++ }, { removeOnComplete: true });

@@ -57,11 +57,11 @@ def fan_out_rate(depth: int, seconds: int, cluster: Cluster) -> float:
     return rounds * depth * SUBSCRIBERS / elapsed
 
 
-def bullmq_rate(seconds: int, cluster: Cluster) -> float:
+def bullmq_rate(in_flight: int, seconds: int, cluster: Cluster) -> float:
     """Jobs completed a second."""
     program = Path(__file__).with_name("bullmq_rate.cjs")
     urls = [f"redis://127.0.0.1:{cluster.port_of(node)}" for node in (1, 2)]
-    command = [*cluster.setup.on_core(1), "node", str(program), *urls, str(seconds)]
+    command = [*cluster.setup.on_core(1), "node", str(program), *urls, str(seconds), str(in_flight)]
     environment = {**os.environ, "NODE_PATH": str(NODE_MODULES)}
     rate = float(subprocess.check_output(command, env=environment, timeout=seconds + 60))
     cluster.flush()

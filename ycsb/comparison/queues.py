@@ -11,13 +11,15 @@ from .sections import Effort, cell_of, table_of
 from .servers import Cluster, Setup, locokv, lone_redis
 from .type_sections import Choice
 
-BULLMQ = "BullMQ, thousands of jobs a second"
 # Each row's measure, which takes the seconds of a turn, and its unit.
 TIMED: dict[str, tuple[Callable[[int, Cluster], float], float]] = {
     "push to blocked consumer, µs": (wake_up_us, 1),
     "fan-out, depth 1, thousands of deliveries a second": (partial(fan_out_rate, 1), 1000),
     "fan-out, depth 16, thousands of deliveries a second": (partial(fan_out_rate, 16), 1000),
-    BULLMQ: (bullmq_rate, 1000),
+    **{
+        f"BullMQ, {count} in flight, thousands of jobs a second": (partial(bullmq_rate, count), 1000)
+        for count in (1, 16, 100)
+    },
 }
 
 
@@ -25,7 +27,7 @@ def table(choice: Choice) -> str:
     if choice.depth:
         raise SystemExit("the rows of queues have their own depths. Leave out --depth")
     rows = {name: [name] for name in choice.rows([*TIMED, *WAITS])}
-    if BULLMQ in rows and not (NODE_MODULES / "bullmq").is_dir():
+    if any("BullMQ" in name for name in rows) and not (NODE_MODULES / "bullmq").is_dir():
         raise SystemExit("BullMQ is not installed. Run scripts/install-clients")
     if rows.keys() & WAITS:
         allow_open_files()

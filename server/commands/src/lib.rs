@@ -41,8 +41,8 @@ mod table;
 
 pub use config::{Events, LiveSettings, Setting, Settings};
 pub use dispatch::{
-    ForwardedCommands, Request, Table, await_wakeups, count_together, encode_forwarded, enqueue,
-    execute_atomically, execute_together, found_nothing, hand_off, record, relay_reply,
+    ForwardedCommands, Request, Table, await_turn, await_wakeups, count_together, encode_forwarded,
+    enqueue, execute_atomically, execute_together, found_nothing, hand_off, record, relay_reply,
     show_to_monitors,
 };
 pub use handlers::blocking::{Blocked, Event};

@@ -2,9 +2,10 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use locokv_resp::Protocol;
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::cache::Scripts;
 
@@ -13,12 +14,15 @@ pub(crate) const STEPS_A_CHECK: usize = 1 << 16;
 /// The steps that it takes to read or make one Lua value.
 pub(crate) const VALUE_STEPS: usize = 64;
 
+/// The most that the clock is behind.
+const CLOCK_STEP: Duration = Duration::from_millis(10);
+
 /// The state of the run that is under way.
 pub struct Bounds {
     scripts: Arc<Scripts>,
     time: Duration,
     /// When it must end, and how often SCRIPT KILL had been called when it started.
-    deadline: Cell<Option<(Instant, u64)>>,
+    deadline: Cell<Option<(Duration, u64)>>,
     /// The work since the clock was last read.
     steps: Cell<usize>,
     bytes: Cell<usize>,
@@ -63,7 +67,8 @@ impl Bounds {
     pub(crate) fn begin(&self, bytes: usize) {
         self.bytes.set(bytes);
         self.steps.set(0);
-        self.deadline.set(Instant::now().checked_add(self.time).zip(Some(self.scripts.kills())));
+        self.deadline
+            .set(now().checked_add(self.time + CLOCK_STEP).zip(Some(self.scripts.kills())));
         self.protocol.set(Protocol::Resp2);
         self.scripts.note_start();
     }
@@ -91,7 +96,7 @@ impl Bounds {
     pub(crate) fn has_time(&self) -> bool {
         self.steps.set(0);
         match self.deadline.get() {
-            Some((deadline, _)) if Instant::now() > deadline => self.reach(Bound::Time),
+            Some((deadline, _)) if now() > deadline => self.reach(Bound::Time),
             Some((_, kills)) if kills != self.scripts.kills() => self.reach(Bound::Killed),
             _ => {}
         }
@@ -116,4 +121,9 @@ impl Bounds {
     pub(crate) fn reach(&self, bound: Bound) {
         self.reached.set(self.reached.get().or(Some(bound)));
     }
+}
+
+/// It steps every few milliseconds, and is cheap enough to read at each command.
+fn now() -> Duration {
+    clock_gettime(ClockId::MonotonicCoarse).try_into().expect("it is not negative")
 }

@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
 
 use loco_core::Window;
-use locokv_commands::{Blocked, COMMANDS, Event, Refusal, Session, Setting};
+use locokv_commands::{Blocked, COMMANDS, Event, Refusal, Request, Session, Setting, await_turn};
 use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -36,6 +36,7 @@ const TURN_BYTES: u64 = 1 << 20;
 const KEPT_BYTES: usize = 256 << 10;
 /// Messages are moved to the output while it has less than this.
 const MESSAGE_BYTES: usize = 64 << 10;
+const GATHERS: u8 = 4;
 /// A connection's task and labels, and what TLS adds.
 const CONNECTION_BYTES: usize = 8 << 10;
 const TLS_BYTES: usize = 32 << 10;
@@ -53,6 +54,8 @@ struct Connection {
     input: Input,
     /// How many requests of the input's batch have run.
     ran: usize,
+    /// For how many more batches the client counts as one that pipelines its scripts.
+    gathers: u8,
     malformed: Option<ProtocolError>,
     input_ended: bool,
     output: Vec<u8>,
@@ -103,6 +106,7 @@ pub(crate) async fn serve(
             releaser,
             input,
             ran: 0,
+            gathers: 0,
             malformed: None,
             input_ended: false,
             output: Vec::new(),
@@ -178,11 +182,15 @@ impl Connection {
                     PauseReason::OutputFull
                 };
             }
+            if self.gathers > 0 && self.ran == 0 {
+                Box::pin(self.gather_scripts()).await;
+            }
             let requests = self.input.batch().skip(self.ran);
-            let Outcome { ran, was_slow, is_blocked } =
+            let Outcome { ran, was_slow, is_blocked, has_scripts } =
                 pipeline::run(&self.session, requests, &mut self.output, &mut self.held, most)
                     .await;
             self.ran += ran;
+            self.gathers = if has_scripts { GATHERS } else { self.gathers.saturating_sub(1) };
             if is_blocked && Box::pin(self.block()).await {
                 return PauseReason::Blocked;
             }
@@ -192,6 +200,18 @@ impl Connection {
             }
             // A long pipeline of commands that never wait must still let other clients in.
             if was_slow { yield_now().await } else { consume_budget().await }
+        }
+    }
+
+    /// Lets the batch grow for as long as it would wait for its locks anyway.
+    async fn gather_scripts(&mut self) {
+        let first = Request::new(&COMMANDS, self.input.batch().next().expect("there is a batch"));
+        let has_waited = await_turn(&first, &self.session).await;
+        let may_grow = self.input.batch().len() < Window::SIZE && self.malformed.is_none();
+        if has_waited && may_grow && !self.input_ended && self.input.make_room() {
+            // A failure to receive shows at the next try.
+            let _ = poll_fn(|context| Poll::Ready(self.poll_receive(context))).await;
+            self.malformed = self.input.parse(self.limits(), Window::SIZE).err();
         }
     }
 

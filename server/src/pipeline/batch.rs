@@ -37,6 +37,7 @@ struct Pipeline<'p> {
     since: Instant,
     elapsed: Duration,
     is_blocked: bool,
+    has_scripts: bool,
 }
 
 /// What has become of a batch.
@@ -46,6 +47,8 @@ pub(crate) struct Outcome {
     pub was_slow: bool,
     /// Whether the last of those has no reply yet, and is to wait.
     pub is_blocked: bool,
+    /// Whether several scripts have run together.
+    pub has_scripts: bool,
 }
 
 /// Runs requests until the output should be sent, or one has to wait for a key.
@@ -70,6 +73,7 @@ pub(crate) async fn run<'a>(
         since: Instant::now(),
         elapsed: Duration::ZERO,
         is_blocked: false,
+        has_scripts: false,
     };
     while let Some(first) =
         requests.get(pipeline.ran).filter(|_| !pipeline.should_pause() && !session.is_closing())
@@ -102,6 +106,7 @@ pub(crate) async fn run<'a>(
         ran: pipeline.ran,
         was_slow: pipeline.elapsed > SLOW,
         is_blocked: pipeline.is_blocked,
+        has_scripts: pipeline.has_scripts,
     }
 }
 
@@ -185,6 +190,7 @@ impl Pipeline<'_> {
             Some((count, failed)) => self.record(&scripts[..count], failed),
             None => self.singly_until = self.ran + scripts.len(),
         }
+        self.has_scripts |= outcome.is_some();
         outcome.is_some()
     }
 

@@ -59,6 +59,8 @@ pub enum Fault {
     TakesCancelledOffer,
     /// A transaction waits for the lock of a key that it has not declared.
     WaitsOutOfOrder,
+    /// It does not check, under their locks, the keys that it has presumed absent.
+    TrustsPresumption,
     /// It starts again as often as it meets a lock that is not free.
     RestartsForEver,
     /// Not a bug: pages hold only a few members, so that small values split and merge.

@@ -193,6 +193,23 @@ impl Worker {
         self.parts.writer.is_contended(key)
     }
 
+    /// If some of `keys` have lately been contended, waits until this worker has had its turn at the first of them.
+    /// Gives whether it has had to wait.
+    pub async fn await_turn<'a>(&self, mut keys: impl Iterator<Item = Key<'a>>) -> bool {
+        let locks = self.parts.writer.locks();
+        let Some(key) = keys.find(|key| key.check().is_ok() && locks.was_contended(key)) else {
+            return false;
+        };
+        let waiting = pin!(async {
+            let has_waited = !locks.lock_hash(key.hash).await?.was_free();
+            if has_waited {
+                locks.note_contention(key.lock());
+            }
+            Ok(has_waited)
+        });
+        self.deadline.limit(waiting).await.unwrap_or(false)
+    }
+
     /// Reads a prefetched key into `entry`, whose memory it reuses. Gives false if the key needs
     /// [`Worker::read`]. The caller must [confirm](Worker::confirm_reads) it before anyone learns of it.
     #[inline]

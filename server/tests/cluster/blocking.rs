@@ -111,6 +111,49 @@ fn nothing_is_taken_for_a_client_that_has_left_or_from_a_key_of_another_type() {
 }
 
 #[test]
+fn a_push_is_handed_only_to_a_plain_pop_and_overtakes_no_item() {
+    let cluster = Cluster::start();
+    let mut producer = cluster.client(1);
+    let mut handoffs = 0;
+    for (node, waiting, reply) in [
+        (2, "BLMOVE k to LEFT LEFT 0", r#""v""#),
+        (2, "BLMPOP 0 1 k LEFT", r#"["k", ["v"]]"#),
+        (1, "BLPOP k 0", r#"["k", "v"]"#),
+        (3, "BRPOP other k 0", r#"["k", "v"]"#),
+    ] {
+        // An offer can also go to a node whose last waiter has only just left.
+        eventually("the item is handed over, if it can be", || {
+            let mut consumer = blocked(&cluster, node, waiting);
+            assert_eq!((producer.tell("RPUSH k v"), consumer.hear(1)), (":1".into(), reply.into()));
+            let before = std::mem::replace(&mut handoffs, producer.info("handoffs"));
+            assert!(handoffs == before || !waiting.starts_with("BLM"));
+            (handoffs > before || waiting.starts_with("BLM")).then_some(())
+        });
+    }
+    assert_eq!(producer.tell("KEYS *"), r#"["to"]"#);
+
+    let (mut consumer, mut producers, items) = (cluster.client(2), cluster.clients(), scaled(2000));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            (0..items).for_each(|item| drop(producers[item % 3].run(&format!("RPUSH k {item}"))))
+        });
+        (0..items).for_each(|item| {
+            assert_eq!(consumer.run("BLPOP k 0").parts()[1], bulk(item.to_string()))
+        });
+    });
+}
+
+#[test]
+fn waiting_for_many_keys_takes_few_locks_for_each() {
+    let (cluster, keys) = (Cluster::with_long_timeout().launch(), 300);
+    let names: Vec<_> = (0..keys).map(|key| format!("k{key}")).collect();
+    let mut waiter = blocked(&cluster, 2, &format!("BLPOP {} 0", names.join(" ")));
+    cluster.client(1).run("RPUSH k299 a b");
+    assert_eq!(waiter.hear(1), r#"["k299", "a"]"#);
+    assert!(waiter.info("locks") < 5 * keys);
+}
+
+#[test]
 fn every_item_goes_to_one_of_many_consumers() {
     const CONSUMERS: usize = 9;
     let (cluster, items) =
@@ -168,6 +211,28 @@ mod not_in_guest {
                 assert_eq!(waiter.receive().parts()[1], bulk(node.to_string()));
             }
         }
+    }
+
+    #[test]
+    fn a_wakeup_is_not_lost_behind_many_messages_for_a_busy_node() {
+        let settings = "[limits]\nscript_ms = 60000\ntimeout_ms = 60000\nclient_memory = '1GiB'\nsubscriber_output = '1GiB'";
+        let cluster = Cluster::plan().with_settings(settings).launch();
+        cluster.client(1).tell("XADD stream 1 f old; CONFIG SET lua-time-limit 3000");
+        // Connections take their node's two workers by turns, so these share one.
+        let [mut waiter, mut watcher, mut subscriber, _, mut busy] =
+            [(); 5].map(|()| cluster.client(2));
+        waiter.start("XREAD BLOCK 0 STREAMS stream 1");
+        await_blocked(&mut watcher, 1);
+        subscriber.run("SUBSCRIBE c");
+        busy.send(&encode(&["EVAL", "while true do end", "0"]));
+        let (mut publishers, message) =
+            ([(); 12].map(|()| cluster.client(1)), "m".repeat(12 << 20));
+        publishers
+            .iter_mut()
+            .for_each(|publisher| publisher.send(&encode(&["PUBLISH", "c", &message])));
+        cluster.client(1).run("XADD stream 2 f new");
+        assert_eq!(waiter.hear(1), r#"[["stream", [["2-0", ["f", "new"]]]]]"#);
+        publishers.iter_mut().for_each(|publisher| assert_eq!(publisher.hear(1), ":1"));
     }
 
     #[test]

@@ -133,6 +133,18 @@ mod not_in_guest {
     }
 
     #[test]
+    fn one_commit_may_have_very_many_events() {
+        const KEYS: usize = 70_000;
+        let settings = "[limits]\ntimeout_ms = 60000\nclient_memory = '1GiB'";
+        let cluster = Cluster::plan().with_settings(settings).launch();
+        let commands = "CONFIG SET notify-keyspace-events E$; SUBSCRIBE __keyevent@0__:set";
+        let mut listener = subscriber(&cluster, 2, commands);
+        let pairs: String = (0..KEYS).map(|key| format!(" {key} v")).collect();
+        assert_eq!(cluster.client(1).tell(&format!("MSET{pairs}")), "+OK");
+        (0..KEYS).for_each(|key| assert_eq!(listener.receive().parts()[2], bulk(key.to_string())));
+    }
+
+    #[test]
     fn no_message_is_lost_or_repeated_while_another_node_dies_returns_and_leaves() {
         let mut cluster = Cluster::plan().with_settings("[limits]\ntimeout_ms = 30000").launch();
         let (mut listener, mut publisher) =

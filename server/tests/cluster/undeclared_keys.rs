@@ -79,6 +79,63 @@ fn scripts_that_reach_for_keys_in_opposite_orders_are_atomic_and_all_finish() {
 }
 
 #[test]
+fn pipelined_scripts_share_commits_and_each_has_its_own_outcome() {
+    let cluster =
+        Cluster::plan().with_settings("[limits]\nscript_ms = 300\ntimeout_ms = 30000").launch();
+    let mut client = cluster.client(1);
+    let eval = |rest: &str| {
+        ["EVAL".into(), format!("local n = redis.call('incr', 'n') {rest}"), "0".into()]
+    };
+    let replies = client.pipeline([
+        eval("return n"),
+        eval("return redis.call('nosuch')"),
+        eval("while true do end"),
+        eval("return {n, redis.call('dbsize')}"),
+        eval("redis.call('set', 'big', ('v'):rep(3e7)) redis.call('set', 'too', ('v'):rep(3e7))"),
+        eval("return n"),
+    ]);
+    let shown: Vec<_> = replies
+        .iter()
+        .map(|reply| reply.code().map_or_else(|| format!("{reply:?}"), Into::into))
+        .collect();
+    assert_eq!([&shown[..4], &shown[5..]].concat(), [":1", "ERR", "ERR", "[:3, :1]", ":4"]);
+    assert!(replies[4].code().is_some(), "{shown:?}");
+
+    let before = client.info("changes");
+    let replies = client.pipeline((0..100).map(|_| eval("return n")));
+    assert_eq!(replies, (5..105).map(Reply::Integer).collect::<Vec<_>>());
+    assert!(client.info("changes") - before < 100);
+}
+
+#[test]
+fn pipelines_of_scripts_on_all_nodes_lose_no_update() {
+    const ADD: &str = "local id = redis.call('incr', KEYS[1])
+        return redis.call('set', 'job:' .. id, 1, 'NX') and redis.call('incr', 'round:' .. ARGV[1])";
+    let (cluster, rounds) = (Cluster::with_long_timeout().launch(), scaled(100));
+    std::thread::scope(|scope| {
+        for number in 0..6 {
+            let mut client = cluster.client(1 + number % 3);
+            scope.spawn(move || {
+                for round in (0..rounds).map(|round| round.to_string()) {
+                    let script = ["EVAL", ADD, "1", "id", &round];
+                    let counts = client.pipeline([script; 8]);
+                    assert!(
+                        counts
+                            .iter()
+                            .map(Reply::integer)
+                            .is_sorted_by(|earlier, later| earlier < later)
+                    );
+                }
+            });
+        }
+    });
+    assert_eq!(
+        cluster.client(1).tell("GET round:0; DBSIZE"),
+        format!("\"48\"; :{}", 49 * rounds + 1)
+    );
+}
+
+#[test]
 fn sort_looks_up_thousands_of_keys_on_all_nodes() {
     let (cluster, count) = (Cluster::with_long_timeout().launch(), scaled(5000));
     let mut client = cluster.client(1);
@@ -95,6 +152,24 @@ fn sort_looks_up_thousands_of_keys_on_all_nodes() {
 
 mod host_only {
     use super::*;
+
+    #[test]
+    fn a_client_may_be_killed_while_its_script_takes_locks_after_a_flush() {
+        const READ: &str =
+            "for i = 1, 1e4 do local keys = {} for j = 1, 50 do keys[j] = i .. ':' .. j end
+            redis.call('mget', unpack(keys)) end";
+        let cluster = Cluster::plan().with_settings("[limits]\nclient_memory = '1GiB'").launch();
+        let mut killer = cluster.client(1);
+        for round in 0..20 {
+            let mut client = cluster.client(1);
+            let id = client.run("CLIENT ID").integer();
+            client.tell("MULTI; FLUSHDB");
+            client.call(&["EVAL", READ, "0"]);
+            client.start("EXEC");
+            std::thread::sleep(std::time::Duration::from_millis(2 * round));
+            assert_eq!(killer.tell(&format!("CLIENT KILL ID {id}; SET k v")), ":1; +OK");
+        }
+    }
 
     #[test]
     fn a_flush_of_many_keys_shares_a_transaction_with_a_write_or_is_refused_whole() {

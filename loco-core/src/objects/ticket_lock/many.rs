@@ -39,8 +39,14 @@ impl Locker {
             .any(|lock| self.is_claimed(*lock) || self.0.turns.borrow().contains_key(lock));
         let _turn = if is_contended { Some(self.await_own_turn(locks).await) } else { None };
         let (mut guards, mut at_once) = (Vec::with_capacity(locks.len()), Window::SIZE);
+        let are_mapped = locks.iter().all(|&lock| self.is_mapped(lock));
         while guards.len() < locks.len() {
             let rest = &locks[guards.len()..];
+            // Asking ahead would save no round trip, and may leave tickets to be given up.
+            if are_mapped {
+                guards.push(self.lock(rest[0]).granted().await?);
+                continue;
+            }
             let count = rest
                 .iter()
                 .take(at_once)

@@ -64,6 +64,14 @@ impl LockRequest {
         poll_fn(|context| self.poll_free(context)).await.map(LockGuard::handed_out)
     }
 
+    /// As awaiting it, for a guard that is not handed out yet.
+    pub(super) async fn granted(mut self) -> Result<LockGuard, Unreachable> {
+        match poll_fn(|context| self.poll_free(context)).await {
+            Some(guard) => Ok(guard),
+            None => poll_fn(|context| self.poll_queued(context)).await,
+        }
+    }
+
     /// The guard if the lock was free. Otherwise the request is left queued.
     #[inline]
     pub(super) fn poll_free(&mut self, context: &mut Context<'_>) -> Poll<Option<LockGuard>> {

@@ -183,6 +183,42 @@ fn waiting_for_a_lock_out_of_order_is_caught() {
     });
 }
 
+/// On each node, one transaction raises a counter that does not exist yet. They start at any steps.
+fn create_at_once(seed: u64, fault: Option<Fault>) -> Verdict {
+    let (mut cluster, seen) = (start(seed, fault), Rc::new(RefCell::new(Vec::new())));
+    for node in NODES {
+        let seen = seen.clone();
+        cluster.start_task(node, async move |worker, _| {
+            let mut old = 0;
+            let raising = transact(worker, &[], |transaction| {
+                raise(transaction, b"new").map(|count| old = count)
+            });
+            raising.await.unwrap();
+            seen.borrow_mut().push(old);
+        });
+        let steps = cluster.random.random_range(0..100);
+        cluster.run_for(steps);
+    }
+    cluster.await_clients();
+    seen.borrow_mut().sort_unstable();
+    match seen.take()[..] {
+        [0, 1, 2] => Verdict::Linearizable,
+        ref other => Verdict::Other(format!("an update is lost: {other:?}")),
+    }
+}
+
+#[test]
+fn a_key_that_was_presumed_absent_is_created_once() {
+    for seed in seeds(200) {
+        assert_eq!(create_at_once(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}");
+    }
+}
+
+#[test]
+fn trusting_that_presumption_is_caught() {
+    assert_found("is lost", |seed| create_at_once(seed, Some(Fault::TrustsPresumption)));
+}
+
 #[test]
 fn restarting_for_ever_is_caught() {
     assert_found("starves", |seed| raise_in_any_order(seed, false, Some(Fault::RestartsForEver)).0);

@@ -8,6 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use hashbrown::HashSet;
 use locokv_resp::SHORT_REPLY_BYTES;
 use locokv_store::{
     Declared, Entry, Error, Key, Load, Name, Places, Transaction, Verdict, Wakeups, Watch, Worker,
@@ -82,8 +83,14 @@ impl<'t, 'a> Atomic<'t, 'a> {
         let is_exec = watches.is_some();
         let (mut names, watches): (Vec<_>, _) = watches.into_iter().flatten().unzip();
         let (mut database, mut ends) = (session.database(), Vec::with_capacity(requests.len()));
+        let mut seen = HashSet::new();
         for request in requests {
-            request.for_each_key(database, |database, name| names.push((database, name)));
+            // Such a request finds its keys by name. A queue's scripts all declare the same.
+            let mut is_new =
+                |name| request.inside().is_none() || requests.len() == 1 || seen.insert(name);
+            request.for_each_key(database, |database, name| {
+                names.extend(is_new((database, name)).then_some((database, name)))
+            });
             ends.push(names.len());
             if request.is("select") {
                 database = parse_database(&request.arguments[1]).unwrap_or(database);
@@ -298,9 +305,12 @@ impl<'t, 'a> Atomic<'t, 'a> {
             finish_reply(outcome, session, output, own_start);
             let is_late = deadline.is_some_and(|deadline| Instant::now() > deadline);
             let entries = run.transaction.entries();
+            // A flush also deletes the keys that are reached later.
+            run.changed.extend(
+                (sizes.len()..entries.len()).filter(|&place| !entries[place].is_unchanged()),
+            );
             sizes.resize(entries.len(), (0, 0, 0));
-            let all = 0..if request.inside().is_some() { entries.len() } else { 0 };
-            for place in all.chain(places.iter().copied()).filter(|_| request.writes) {
+            for place in run.changed.drain(..) {
                 let (entry, (read_len, grown, held)) = (&mut entries[place], &mut sizes[place]);
                 let (now_grown, now_held) =
                     (entry.len().saturating_sub(*read_len), cost.bytes(entry));

@@ -13,6 +13,8 @@ pub(crate) type Group = (&'static str, &'static [Command]);
 pub struct Table {
     commands: &'static [Command],
     by_name: HashMap<&'static [u8], &'static Command>,
+    /// The commands but not the subcommands, all in lower case and all in upper.
+    by_usual_spelling: HashMap<Vec<u8>, &'static Command>,
     get: &'static Command,
     set: &'static Command,
 }
@@ -27,7 +29,13 @@ impl Table {
         let commands: &[Command] = Vec::leak(numbered.collect());
         let by_name: HashMap<_, _> =
             commands.iter().map(|command| (command.name.as_bytes(), command)).collect();
-        Self { commands, get: by_name[&b"get"[..]], set: by_name[&b"set"[..]], by_name }
+        let spellings = |command: &'static Command| {
+            [command.name.into(), command.name.to_uppercase()].map(|name| (name.into(), command))
+        };
+        let outer = commands.iter().filter(|command| !command.name.contains('|'));
+        let by_usual_spelling = outer.flat_map(spellings).collect();
+        let [get, set] = [b"get", b"set"].map(|name| by_name[&name[..]]);
+        Self { commands, by_name, by_usual_spelling, get, set }
     }
 
     pub fn names(&self) -> Vec<&'static str> {
@@ -51,7 +59,10 @@ impl Table {
         let found = match &arguments[0] {
             b"GET" => return Some(self.get),
             b"SET" => return Some(self.set),
-            name => self.named(name).filter(|_| !name.contains(&b'|'))?,
+            name => match self.by_usual_spelling.get(name) {
+                Some(&found) => found,
+                None => self.named(name).filter(|_| !name.contains(&b'|'))?,
+            },
         };
         let subcommand =
             arguments.from(1).next().filter(|_| matches!(found.action, Action::Container(_)));

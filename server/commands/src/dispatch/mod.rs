@@ -47,4 +47,4 @@ pub use queue::enqueue;
 pub use record::record;
 pub use request::{Request, found_nothing};
 pub(crate) use request::{check_channel_length, check_key_length};
-pub use together::{count_together, execute_together};
+pub use together::{await_turn, count_together, execute_together};

@@ -19,6 +19,9 @@ use super::request::Request;
 use crate::memory::Reservation;
 use crate::session::{Outgoing, Session};
 
+/// How many keys a script has room to change from the start.
+const LIKELY_CHANGES: usize = 7;
+
 type Names<'a> = SmallVec<[Name<'a>; 4]>;
 
 pub(super) struct Run<'r, 'v> {
@@ -27,7 +30,10 @@ pub(super) struct Run<'r, 'v> {
     table: &'r Table,
     worker: &'r Worker,
     effects: &'r mut Effects,
-    started: Instant,
+    /// On the clock of [`LastUse`](crate::stats::LastUse).
+    started: u32,
+    /// The places of the entries that may have changed since this was last emptied.
+    pub changed: Vec<usize>,
     notifies: bool,
     /// While a script runs.
     undo: Option<Undo<'v>>,
@@ -55,8 +61,18 @@ impl<'r, 'v> Run<'r, 'v> {
     ) -> Self {
         let notifies = session.live().events().concerns_commands()
             && !worker.listeners_of(Topic::KEYSPACE).is_empty();
-        let started = Instant::now();
-        Self { transaction, session, table, worker, effects, started, notifies, undo: None }
+        let (started, changed) = (session.last_use().seconds(Instant::now()), Vec::new());
+        Self {
+            transaction,
+            session,
+            table,
+            worker,
+            effects,
+            started,
+            changed,
+            notifies,
+            undo: None,
+        }
     }
 
     /// Runs one of the transaction's own requests, whose keys have these places. Its values are not copied.
@@ -66,10 +82,13 @@ impl<'r, 'v> Run<'r, 'v> {
         places: &[usize],
         reply: Reply<'_>,
     ) -> Outcome {
-        let (session, names) = (self.session, self.note_use(request));
+        let session = self.session;
+        self.note_use(request, places);
         if let Some(inside) = request.inside() {
             return inside(request.call(session, Entries::none(), reply), self);
         }
+        let names = if self.notifies { self.names_of(request) } else { Names::new() };
+        self.changed.extend(places.iter().filter(|_| request.writes));
         self.observe(&names, places, !request.writes, |entries| {
             let keys = if request.writes { &[] } else { places };
             let hits = keys.iter().filter(|&&place| entries[place].exists()).count();
@@ -83,14 +102,18 @@ impl<'r, 'v> Run<'r, 'v> {
         line.flatten().map_or(Ok(()), |line| self.send(line))
     }
 
-    /// Gives the request's keys.
-    fn note_use<'a>(&self, request: &Request<'a>) -> Names<'a> {
-        let (mut names, note) = (Names::new(), self.session.last_use().noting(self.started));
+    #[inline]
+    fn names_of<'a>(&self, request: &Request<'a>) -> Names<'a> {
+        let mut names = Names::new();
         request.for_each_key(self.session.database(), |database, key| names.push((database, key)));
-        for &(database, key) in names.iter().filter(|_| request.touches) {
-            note(self.worker.key_in(database, key).hash());
-        }
         names
+    }
+
+    #[inline]
+    fn note_use(&self, request: &Request<'_>, places: &[usize]) {
+        for &place in places.iter().filter(|_| request.touches) {
+            self.session.last_use().note(self.transaction.hash(place), self.started);
+        }
     }
 
     /// Runs a command on all entries, and keeps the events that it has for those at `places`.
@@ -121,20 +144,32 @@ impl<'r, 'v> Run<'r, 'v> {
     fn run_on<'a>(
         &mut self,
         names: &[Name<'_>],
+        places: &[usize],
         writes: bool,
         command: impl FnOnce(Entries<'_, 'a>) -> Outcome,
     ) -> Outcome
     where
         'v: 'a,
     {
-        let places = self.transaction.reach(names)?;
-        let mut distinct = places.clone();
-        distinct.sort_unstable();
-        distinct.dedup();
+        let mut several;
+        let distinct = if places.len() > 1 {
+            several = Places::from_slice(places);
+            several.sort_unstable();
+            several.dedup();
+            &several
+        } else {
+            places
+        };
         if writes {
-            self.prepare_change(&distinct)?;
+            self.prepare_change(distinct)?;
         }
-        let outcome = self.observe(names, &places, !writes, |entries| {
+        let outcome = self.observe(names, places, !writes, |entries| {
+            if let &[place] = places {
+                let mut moved: Entry<'a> = std::mem::take(&mut entries[place]);
+                let outcome = command(Entries::one(&mut moved));
+                entries[place] = moved.into_owned();
+                return outcome;
+            }
             let mut moved: SmallVec<[Entry<'a>; 2]> = SmallVec::with_capacity(distinct.len());
             distinct.iter().for_each(|&place| moved.push(std::mem::take(&mut entries[place])));
             let places: Places = places
@@ -149,7 +184,7 @@ impl<'r, 'v> Run<'r, 'v> {
             outcome
         });
         if writes {
-            self.note_change(&distinct);
+            self.note_change(distinct);
         }
         outcome
     }
@@ -157,6 +192,7 @@ impl<'r, 'v> Run<'r, 'v> {
     /// Lets the script that is running be undone, whatever becomes of these distinct entries.
     fn prepare_change(&mut self, places: &[usize]) -> Outcome {
         let (Some(undo), entries) = (&mut self.undo, self.transaction.entries()) else {
+            self.changed.extend(places);
             return Ok(());
         };
         let untouched = places.iter().filter(|place| !undo.originals.contains_key(*place));
@@ -165,7 +201,10 @@ impl<'r, 'v> Run<'r, 'v> {
         }
         for &place in places {
             let entry = &mut entries[place];
-            let original = || (entry.change_mut().clone(), held_bytes(entry));
+            let original = || {
+                self.changed.push(place);
+                (entry.change_mut().clone(), held_bytes(entry))
+            };
             let (_, bytes) = undo.originals.entry(place).or_insert_with(original);
             undo.growth -= held_bytes(entry).saturating_sub(*bytes);
         }
@@ -184,13 +223,13 @@ impl Scope for Run<'_, '_> {
     fn call(&mut self, Call { arguments, reply, .. }: Call<'_, '_>) -> Outcome {
         let (session, request) = (self.session, Request::new(self.table, arguments));
         self.show_to_monitors(&request, "lua")?;
-        let names = self.note_use(&request);
-        match request.inside() {
-            Some(inside) => inside(request.call(session, Entries::none(), reply), self),
-            None => {
-                self.run_on(&names, request.writes, |entries| request.run(session, entries, reply))
-            }
+        if let Some(inside) = request.inside() {
+            return inside(request.call(session, Entries::none(), reply), self);
         }
+        let names = self.names_of(&request);
+        let places = self.transaction.reach(&names)?;
+        self.note_use(&request, &places);
+        self.run_on(&names, &places, request.writes, |entries| request.run(session, entries, reply))
     }
 
     fn read(
@@ -207,7 +246,8 @@ impl Scope for Run<'_, '_> {
         name: Name<'_>,
         write: &mut dyn FnMut(&mut Entry<'_>) -> Outcome,
     ) -> Outcome {
-        self.run_on(&[name], true, |mut entries| write(&mut entries[0]))
+        let places = self.transaction.reach(&[name])?;
+        self.run_on(&[name], &places, true, |mut entries| write(&mut entries[0]))
     }
 
     fn scan(
@@ -247,7 +287,7 @@ impl Scope for Run<'_, '_> {
         self.undo = Some(Undo {
             savepoint: self.transaction.savepoint(),
             message_count: self.effects.messages.len(),
-            originals: HashMap::new(),
+            originals: HashMap::with_capacity(LIKELY_CHANGES),
             growth: 0,
             copies: self.session.budget().reservation(),
         });

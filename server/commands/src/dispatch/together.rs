@@ -1,6 +1,9 @@
 //! Scripts that follow each other in a pipeline run as one transaction. They are all under way at once, so nobody can
 //! tell, and they share its locks, its reads and its commit. A job queue's scripts all want the same few keys.
 
+use std::slice;
+use std::time::Duration;
+
 use locokv_store::Error;
 
 use super::atomic::{Atomic, Batch};
@@ -11,6 +14,8 @@ use crate::session::Session;
 
 /// The most arguments that the requests of one batch have together.
 const MAX_ARGUMENTS: usize = 1 << 10;
+
+const MAX_WAIT: Duration = Duration::from_millis(20);
 
 /// How many of the next requests may run together.
 pub fn count_together(requests: &[Request<'_>], session: &Session) -> usize {
@@ -25,6 +30,17 @@ pub fn count_together(requests: &[Request<'_>], session: &Session) -> usize {
     // A monitor shows each script just ahead of its commands.
     let most = if session.epoch().is_monitored() { 0 } else { u128::BITS as usize };
     requests.iter().take(most).take_while(may_join).count()
+}
+
+/// Waits for the script that is in the way of `request`, if that is one too. More scripts may come meanwhile, and
+/// can then run with it. Gives whether it has waited.
+pub async fn await_turn(request: &Request<'_>, session: &Session) -> bool {
+    let is_script =
+        count_together(slice::from_ref(request), session) == 1 && !session.is_queueing();
+    let Some(guard) = session.epoch().try_enter().filter(|_| is_script) else { return false };
+    let (worker, mut keys) = (guard.with_time(MAX_WAIT), Vec::new());
+    request.for_each_key(session.database(), |database, key| keys.push((database, key)));
+    worker.await_turn(keys.into_iter().map(|(database, key)| worker.key_in(database, key))).await
 }
 
 /// Answers one or more of `requests`. Gives how many, and a bit for each that has failed. It gives `None` if they

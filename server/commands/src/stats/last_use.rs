@@ -25,8 +25,13 @@ impl LastUse {
     /// Gives a function that notes the use of a key's hash at `now`.
     #[inline]
     pub fn noting(&self, now: Instant) -> impl Fn(u64) {
-        let (cells, seconds) = (&*self.cells, self.seconds(now));
-        move |hash| cells[hash as usize % CELLS].set(seconds)
+        let seconds = self.seconds(now);
+        move |hash| self.note(hash, seconds)
+    }
+
+    #[inline]
+    pub(crate) fn note(&self, hash: u64, seconds: u32) {
+        self.cells[hash as usize % CELLS].set(seconds)
     }
 
     pub(crate) fn begin_epoch(&self) {
@@ -39,7 +44,7 @@ impl LastUse {
     }
 
     #[inline]
-    fn seconds(&self, now: Instant) -> u32 {
+    pub(crate) fn seconds(&self, now: Instant) -> u32 {
         (now - self.started).as_secs() as u32
     }
 }

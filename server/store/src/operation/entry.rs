@@ -291,6 +291,11 @@ impl<'value> Entry<'value> {
         self.found.as_ref().filter(|_| self.exists()).map(|found| slot::version(found.bytes()))
     }
 
+    #[inline]
+    pub fn is_unchanged(&self) -> bool {
+        matches!(self.change, Change::None)
+    }
+
     /// What has been done to the entry so far. Putting an earlier one back undoes what came after.
     #[inline]
     pub fn change_mut(&mut self) -> &mut Change<'value> {

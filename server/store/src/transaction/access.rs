@@ -22,6 +22,9 @@ pub trait Transaction<'value> {
     /// The places of the declared keys, in the order in which they were given.
     fn declared(&self) -> &[usize];
 
+    /// The [hash](crate::Key::hash) of the key at a place.
+    fn hash(&self, place: usize) -> u64;
+
     /// The places of any keys. Those that are new to the run are locked and read.
     fn reach(&mut self, names: &[Name<'_>]) -> Result<Places, PageUnavailable>;
 

@@ -7,6 +7,7 @@ use std::pin::Pin;
 
 use bumpalo::Bump;
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::access::{Name, Places, Savepoint, Transaction};
 use crate::error::Error;
@@ -21,6 +22,9 @@ use crate::write::GrowingWrite;
 const ALL_DATABASES: u16 = u16::MAX;
 /// How many keys of a flushed database are listed and locked at a time.
 const FLUSH_STEP_KEYS: usize = 1 << 10;
+
+/// How many undeclared keys a run has room for from the start.
+const LIKELY_KEYS: usize = 32;
 
 const _: () = assert!(Database::COUNT == u16::BITS as usize);
 
@@ -116,7 +120,8 @@ impl<'key, 'value> Locked<'key, 'value> {
         self.interruption.map_or(Ok(()), |_| Err(PageUnavailable))?;
         self.index_names();
         let Services { context, arena, admit, .. } = self.services;
-        let (first, mut new, mut places) = (self.write.entries.len(), Vec::new(), Places::new());
+        let (first, mut new, mut places) =
+            (self.write.entries.len(), SmallVec::<[_; 4]>::new(), Places::new());
         for &(database, bytes) in names {
             let known: &HashMap<Name<'_>, usize> = &self.places;
             places.push(known.get(&(database, bytes)).copied().unwrap_or_else(|| {
@@ -131,11 +136,12 @@ impl<'key, 'value> Locked<'key, 'value> {
         if new.is_empty() {
             return Ok(places);
         }
+        self.write.prefetch_locks(&new);
         new.iter_mut().for_each(|key| context.index().summarize(key.hash, false, &mut key.lookup));
         if !admit(&new, load) {
             return Err(self.interrupt(Interruption::Failed(Error::Outgrown)));
         }
-        let keys: Vec<_> = new.into_iter().map(|key| &*arena.alloc(key)).collect();
+        let keys: SmallVec<[_; 8]> = new.into_iter().map(|key| &*arena.alloc(key)).collect();
         let waits = self.is_alone || context.has(Fault::WaitsOutOfOrder);
         // If the wait itself fails, the page reader has the cause, which takes precedence.
         let is_added = suspend(keys.len(), self.write.add(&keys, load, waits));
@@ -150,6 +156,7 @@ impl<'key, 'value> Locked<'key, 'value> {
 
     fn index_names(&mut self) {
         if self.places.is_empty() {
+            self.places.reserve(self.write.entries.len() + LIKELY_KEYS);
             self.places.extend(self.write.keys().map(|key| (key.database(), key.bytes())).zip(0..));
         }
     }
@@ -201,6 +208,10 @@ impl<'value> Transaction<'value> for Locked<'_, 'value> {
 
     fn declared(&self) -> &[usize] {
         self.declared
+    }
+
+    fn hash(&self, place: usize) -> u64 {
+        self.write.key(place).hash()
     }
 
     fn reach(&mut self, names: &[Name<'_>]) -> Result<Places, PageUnavailable> {

@@ -141,7 +141,7 @@ impl Transactor {
     ) -> Result<Option<Ended<'key>>, Error> {
         let mut needs_locks = false;
         let inspect = |entries: &mut Entries<'_, 'value>| {
-            let mut run = Unlocked::new(entries, declared.keys);
+            let mut run = Unlocked::new(entries, declared.keys, keys);
             body(&mut run);
             needs_locks = run.needs_locks;
         };
@@ -190,7 +190,10 @@ impl Transactor {
                 }
             };
             self.writer.decide_on_fiber(&deadline, decide).await?;
-            let Locked { write, reached, interruption, .. } = run;
+            let Locked { mut write, reached, mut interruption, .. } = run;
+            if interruption.is_none() && !write.check_presumed().await? {
+                interruption = Some(Interruption::Conflict);
+            }
             let mut wakeups = Wakeups::default();
             match (interruption, flush) {
                 (Some(Interruption::Failed(error)), _) => return Err(error),

@@ -3,23 +3,32 @@
 use std::pin::Pin;
 
 use hashbrown::HashMap;
+use smallvec::{SmallVec, smallvec};
 
 use super::access::{Name, Places, Savepoint, Transaction};
 use crate::layout::{Database, ValueType};
-use crate::operation::{Entries, Entry};
+use crate::operation::{Entries, Entry, Key};
 use crate::read::PageUnavailable;
 
 pub(super) struct Unlocked<'r, 'e, 'value> {
     entries: &'r mut Entries<'e, 'value>,
     names: &'r [Name<'r>],
+    /// One for each entry.
+    hashes: SmallVec<[u64; 4]>,
     /// Filled in when a key is first asked for by name.
     places: HashMap<Name<'r>, usize>,
     pub needs_locks: bool,
 }
 
 impl<'r, 'e, 'value> Unlocked<'r, 'e, 'value> {
-    pub fn new(entries: &'r mut Entries<'e, 'value>, names: &'r [Name<'r>]) -> Self {
-        Self { entries, names, places: HashMap::new(), needs_locks: false }
+    pub fn new(
+        entries: &'r mut Entries<'e, 'value>,
+        names: &'r [Name<'r>],
+        keys: &[Key<'_>],
+    ) -> Self {
+        let mut hashes = smallvec![0; entries.distinct.len()];
+        keys.iter().zip(entries.places).for_each(|(key, &place)| hashes[place] = key.hash());
+        Self { entries, names, hashes, places: HashMap::new(), needs_locks: false }
     }
 
     fn give_up<T>(&mut self) -> Result<T, PageUnavailable> {
@@ -35,6 +44,10 @@ impl<'value> Transaction<'value> for Unlocked<'_, '_, 'value> {
 
     fn declared(&self) -> &[usize] {
         self.entries.places
+    }
+
+    fn hash(&self, place: usize) -> u64 {
+        self.hashes[place]
     }
 
     fn reach(&mut self, names: &[Name<'_>]) -> Result<Places, PageUnavailable> {

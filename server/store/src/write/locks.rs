@@ -54,7 +54,7 @@ pub(super) struct Request {
 
 impl<'key> LockedKey<'key> {
     #[inline]
-    fn new(key: &'key Key<'key>, load: Load, sequence: u64) -> Self {
+    pub fn new(key: &'key Key<'key>, load: Load, sequence: u64) -> Self {
         Self {
             key,
             load,
@@ -130,6 +130,9 @@ impl Locks {
         let guards = self.locker.lock_all(&locks).await?;
         let mut locked = Vec::with_capacity(keys.len());
         for (sharers, guard) in by_lock().zip(guards) {
+            if !guard.was_free() {
+                self.note_contention(sharers[0].lock());
+            }
             let (first_sequence, mut guard) = (guard.sequence(), Some(self.acquired(guard)));
             for (rank, &key) in sharers.iter().enumerate() {
                 // Keys of one hash must differ in version, or a record could take one for another

@@ -414,7 +414,7 @@ impl Writer {
     }
 
     #[inline]
-    pub(super) fn locks(&self) -> &Locks {
+    pub fn locks(&self) -> &Locks {
         &self.locks
     }
 }

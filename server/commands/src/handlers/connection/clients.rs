@@ -148,7 +148,10 @@ pub(crate) async fn unblock(Call { arguments, mut reply, session, .. }: Call<'_,
     let client = session.node().connections().into_iter().find(|client| client.id() as i64 == id);
     loop {
         match client.as_ref().map_or(Some(false), |client| client.unblocker().try_unblock(manner)) {
-            Some(was_blocked) => return Ok(reply.flag(was_blocked)),
+            Some(was_blocked) => {
+                reply.flag(was_blocked);
+                return Ok(());
+            }
             None => tokio::time::sleep(UNBLOCK_POLL).await,
         }
     }
