@@ -61,7 +61,7 @@ fn a_command_that_could_not_be_taken_back_runs_only_if_its_transaction_commits()
     assert!(
         client
             .tell("WATCH k; SET k 1; MULTI; CLIENT SETNAME n; EXEC; CLIENT GETNAME")
-            .ends_with("+QUEUED; nil; nil")
+            .ends_with("+QUEUED; *-1; nil")
     );
     client.tell("MULTI; CLIENT SETNAME n; INCR k; EXEC");
     assert_eq!(client.run("CLIENT GETNAME").text(), "n");

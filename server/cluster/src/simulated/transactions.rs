@@ -187,10 +187,14 @@ fn waiting_for_a_lock_out_of_order_is_caught() {
 fn create_at_once(seed: u64, fault: Option<Fault>) -> Verdict {
     let (mut cluster, seen) = (start(seed, fault), Rc::new(RefCell::new(Vec::new())));
     for node in NODES {
+        // The requests for other locks make that for the counter's slow.
+        let others =
+            if node == NODES[0] { (0..100).map(|key| [key]).collect() } else { Vec::new() };
         let seen = seen.clone();
         cluster.start_task(node, async move |worker, _| {
             let mut old = 0;
             let raising = transact(worker, &[], |transaction| {
+                transaction.reach(&others.iter().map(|key| name(key)).collect::<Vec<_>>())?;
                 raise(transaction, b"new").map(|count| old = count)
             });
             raising.await.unwrap();

@@ -10,7 +10,7 @@ use futures_util::future::{Either, select};
 use loco_core::NodeId;
 use locokv_store::{
     Attributes, Database, Entry, Error, Fault, Listener, Load, Look, Offer, Receiver, Removal,
-    ValueType, Waiter, Want, Worker,
+    Topic, ValueType, Waiter, Want, Worker,
 };
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -364,10 +364,33 @@ fn every_node_gets_its_share_of_scarce_items() {
     }
 }
 
+/// The push starts at any step of the wait's announcement, which has others ahead of it.
+fn push_as_a_wait_begins(seed: u64, fault: Option<Fault>) -> Verdict {
+    let mut queueing = Queueing::start(seed, fault);
+    queueing.settle();
+    let listeners = queueing.listeners.iter().filter(|(place, _)| place.0 == NODES[1]);
+    let backlog = |(_, listener): (_, &Rc<Listener>)| {
+        (0..250).map(|channel| listener.listen(Topic::channel(&[channel]))).collect::<Vec<_>>()
+    };
+    let _interests: Vec<_> = listeners.map(backlog).collect();
+    queueing.add_consumer(NODES[1], 1);
+    let steps = queueing.cluster.random.random_range(0..100);
+    queueing.cluster.run_for(steps);
+    queueing.push(NODES[0], 2);
+    queueing.check()
+}
+
+#[test]
+fn a_push_is_found_at_any_step_of_a_waits_beginning() {
+    for seed in seeds(200) {
+        assert_eq!(push_as_a_wait_begins(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}");
+    }
+}
+
 #[test]
 fn a_last_look_before_the_announcement_is_caught() {
     assert_found("waits beside", |seed| {
-        simulate(seed, Trouble::None, Some(Fault::LooksBeforeAnnouncing)).0
+        push_as_a_wait_begins(seed, Some(Fault::LooksBeforeAnnouncing))
     });
 }
 

@@ -154,7 +154,9 @@ fn maybe_invalid(random: &mut SmallRng, templates: &[&str]) -> Words {
         |word: &String| word.parse().is_ok_and(|amount: u64| (1..100_000_000).contains(&amount));
     // Redis's own arithmetic wraps on such a number, and saturates it upwards.
     let is_far_below = |word: &String| word.parse().is_ok_and(|number: i64| number < -(1 << 62));
-    let trips_redis = words.contains(&"sat".into()) && words.iter().any(is_far_below);
+    // It also cannot negate the lowest rank.
+    let trips_redis = (words.contains(&"sat".into()) && words.iter().any(is_far_below))
+        || words.windows(2).any(|pair| pair[0] == "RANK" && pair[1] == i64::MIN.to_string());
     if (is_timed && words.iter().any(is_soon))
         || trips_redis
         || is_open_in_streams(&words)
