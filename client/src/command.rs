@@ -1,6 +1,7 @@
 //! What a server is asked.
 
 use std::fmt;
+use std::time::Duration;
 
 use redis_protocol::resp2::encode::encode_borrowed;
 use redis_protocol::resp2::types::BorrowedFrame;
@@ -148,10 +149,32 @@ impl Command {
             [_, version, ..] if self.is("HELLO") && version == b"3" => {
                 Some("this client speaks only RESP2")
             }
-            _ if self.is_any(&["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE", "MONITOR"]) => {
-                Some("this client takes one reply for each command, so it cannot subscribe")
-            }
+            _ if self.is_any(&["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE", "MONITOR"]) => Some(
+                "this client takes one reply for each command, so it cannot follow messages. Use redis-cli",
+            ),
             _ => None,
+        }
+    }
+
+    /// How long it asks the server to block.
+    pub(crate) fn wait(&self) -> Duration {
+        let (timeout, unit_seconds) = if self.is_any(&["BLMPOP", "BZMPOP"]) {
+            (self.0.get(1), 1.0)
+        } else if self.is_any(&["BLPOP", "BRPOP", "BLMOVE", "BRPOPLPUSH", "BZPOPMIN", "BZPOPMAX"]) {
+            (self.0.last(), 1.0)
+        } else if self.is_any(&["XREAD", "XREADGROUP"]) {
+            let is_block = |pair: &&[Vec<u8>]| {
+                pair[0].eq_ignore_ascii_case(b"BLOCK") && number(&pair[1]).is_some()
+            };
+            (self.0.windows(2).find(is_block).map(|pair| &pair[1]), 1e-3)
+        } else {
+            return Duration::ZERO;
+        };
+        match timeout.and_then(|text| number(text)) {
+            Some(0.0) => Duration::MAX,
+            units => {
+                Duration::try_from_secs_f64(units.unwrap_or(0.0) * unit_seconds).unwrap_or_default()
+            }
         }
     }
 
@@ -175,4 +198,26 @@ impl fmt::Debug for Command {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "Command({}, ..)", self.0.first().map_or(&[][..], |name| name).escape_ascii())
     }
+}
+
+fn number(text: &[u8]) -> Option<f64> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+#[test]
+fn a_blocking_command_says_how_long_it_waits() {
+    let wait = |line: &str| Command::from_iter(line.split(' ')).wait();
+    for line in
+        ["blpop a b 1.5", "BZMPOP 1.5 1 k MIN", "XREADGROUP GROUP block c BLOCK 1500 STREAMS k >"]
+    {
+        assert_eq!(wait(line), Duration::from_millis(1500), "{line}");
+    }
+    assert_eq!(
+        ["BLMOVE a b LEFT LEFT 0", "XREAD block 0 STREAMS k $"].map(wait),
+        [Duration::MAX; 2]
+    );
+    assert_eq!(
+        ["GET 5", "BLPOP k -1", "BLMPOP", "XREAD STREAMS k 0"].map(wait),
+        [Duration::ZERO; 4]
+    );
 }

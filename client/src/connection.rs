@@ -125,7 +125,8 @@ async fn exchange(
     let (mut output, mut decoder) = (Vec::new(), Decoder::default());
     commands.iter().for_each(|command| command.encode(&mut output));
     let mut exchange = Exchange { stream, unsent: &output, input: Vec::new() };
-    while decoder.replies.len() < commands.len() {
+    while let Some(due) = commands.get(decoder.replies.len()) {
+        let limit = limit.saturating_add(due.wait());
         let progress = poll_fn(|context| exchange.poll_progress(context));
         timeout(limit, progress).await.map_err(|_| timed_out(limit))??;
         decoder.feed(&mut exchange.input, commands.len())?;

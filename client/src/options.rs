@@ -57,7 +57,7 @@ impl Options {
     }
 
     /// Bounds connecting to one node, and each silence while a reply is due. Keep it above the
-    /// server's own 3 s, whose refusals leave no doubt.
+    /// server's own 3 s, whose refusals leave no doubt. A blocking command gets its own timeout on top.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }

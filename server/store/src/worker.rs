@@ -193,21 +193,18 @@ impl Worker {
         self.parts.writer.is_contended(key)
     }
 
-    /// If some of `keys` have lately been contended, waits until this worker has had its turn at the first of them.
-    /// Gives whether it has had to wait.
-    pub async fn await_turn<'a>(&self, mut keys: impl Iterator<Item = Key<'a>>) -> bool {
+    /// If some of `keys` have lately been contended, waits until this worker has had its turn at the first of them, but
+    /// no longer than `time`. Gives whether it has had to wait.
+    pub async fn await_turn<'a>(
+        &self,
+        mut keys: impl Iterator<Item = Key<'a>>,
+        time: Duration,
+    ) -> bool {
         let locks = self.parts.writer.locks();
-        let Some(key) = keys.find(|key| key.check().is_ok() && locks.was_contended(key)) else {
-            return false;
-        };
-        let waiting = pin!(async {
-            let has_waited = !locks.lock_hash(key.hash).await?.was_free();
-            if has_waited {
-                locks.note_contention(key.lock());
-            }
-            Ok(has_waited)
-        });
-        self.deadline.limit(waiting).await.unwrap_or(false)
+        match keys.find(|key| key.check().is_ok() && locks.was_contended(key)) {
+            Some(key) => locks.await_turn(&key, time).await,
+            None => false,
+        }
     }
 
     /// Reads a prefetched key into `entry`, whose memory it reuses. Gives false if the key needs
@@ -487,12 +484,13 @@ impl Worker {
         self.parts.evictor.evict_unloaded(keys)
     }
 
-    /// Refuses further commits, and waits for those under way, for the writes that it has forwarded and for
+    /// Refuses further commits, and waits for those under way, for the writes that it has forwarded or offered, and for
     /// the answers to its messages.
     pub async fn finish(&self) {
         self.parts.context.refuse_commits();
         self.parts.recorder.wake_waiters();
         self.parts.forwarder.drain().await;
+        self.parts.handoffs.drain().await;
         self.parts.protocols.drain().await;
         self.parts.writer.messenger().drain().await;
     }

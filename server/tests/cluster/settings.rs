@@ -34,6 +34,8 @@ fn config_set_changes_all_settings_or_none_on_every_node() {
         first.call(&["CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0"]),
         ok()
     );
+    let unchanged = ["client-output-buffer-limit", "normal 0 0 0", "proto-max-bulk-len", "64MB"];
+    assert_eq!(first.call(&[&["CONFIG", "SET"], &unchanged[..]].concat()), ok());
     assert!(second.tell("CONFIG GET client-output*").ends_with("pubsub 1048576 0 0\"]"));
 }
 

@@ -1,6 +1,6 @@
 //! Scripts, transactions and SORT on keys that they have not named.
 
-use crate::client::{Reply, bulk};
+use crate::client::{Reply, bulk, encode};
 use crate::harness::*;
 
 #[test]
@@ -101,6 +101,13 @@ fn pipelined_scripts_share_commits_and_each_has_its_own_outcome() {
     assert_eq!([&shown[..4], &shown[5..]].concat(), [":1", "ERR", "ERR", "[:3, :1]", ":4"]);
     assert!(replies[4].code().is_some(), "{shown:?}");
 
+    let before = client.info("exclusive_transactions");
+    client.pipeline([
+        eval("redis.call('decr', 'n')"),
+        eval("redis.call('decr', 'n') redis.call('dbsize')"),
+    ]);
+    assert_eq!(client.info("exclusive_transactions") - before, 1);
+
     let before = client.info("changes");
     let replies = client.pipeline((0..100).map(|_| eval("return n")));
     assert_eq!(replies, (5..105).map(Reply::Integer).collect::<Vec<_>>());
@@ -152,6 +159,18 @@ fn sort_looks_up_thousands_of_keys_on_all_nodes() {
 
 mod host_only {
     use super::*;
+
+    #[test]
+    fn a_script_is_not_refused_because_the_next_ones_key_is_held() {
+        let cluster = Cluster::plan().with_settings("[limits]\nscript_ms = 6000").launch();
+        let (mut holder, mut client) = (cluster.client(1), cluster.client(2));
+        holder.send(&encode(&["EVAL", "while true do end", "1", "held"]));
+        eventually("the key is held", || client.run("DEL held").code().map(drop));
+        let replies = client.pipeline(
+            ["free", "held"].map(|key| ["EVAL", "return redis.call('incr', KEYS[1])", "1", key]),
+        );
+        assert_eq!(replies[0], Reply::Integer(1));
+    }
 
     #[test]
     fn a_client_may_be_killed_while_its_script_takes_locks_after_a_flush() {

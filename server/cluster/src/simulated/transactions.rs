@@ -42,6 +42,7 @@ async fn transact(
         load: Load::Value,
         writes: true,
         needs_all_keys: false,
+        patience: None,
         restart: &|_| true,
         admit: &|_, _| true,
     };

@@ -60,7 +60,7 @@ impl Setting {
         ("timeout", Self::IdleSeconds),
     ];
 
-    pub(crate) fn parse(self, text: &str) -> Result<i64, String> {
+    pub(crate) fn parse(self, text: &str, current: i64) -> Result<i64, String> {
         match self {
             Self::KeyspaceEvents => text.parse().map(Events::bits).map_err(String::from),
             Self::EvictionPolicy => {
@@ -74,7 +74,7 @@ impl Setting {
             Self::IdleSeconds => number(text, 0..=i32::MAX.into()),
             Self::KeepaliveSeconds => number(text, 0..=i16::MAX.into()),
             Self::ScriptMs => number(text, 1..=60_000),
-            Self::SubscriberBytes => subscriber_bytes(text),
+            Self::SubscriberBytes => subscriber_bytes(text, current),
         }
     }
 }
@@ -167,12 +167,14 @@ fn number(text: &str, range: RangeInclusive<i64>) -> Result<i64, String> {
     range.contains(&number).then_some(number).ok_or_else(problem)
 }
 
-/// Of Redis's limits for each class of client, there is only the hard one for subscribers.
-fn subscriber_bytes(text: &str) -> Result<i64, String> {
-    let (text, mut limit) = (text.to_lowercase(), None);
+/// Of Redis's limits for each class of client, there is only the hard one for subscribers. Zero is none.
+fn subscriber_bytes(text: &str, current: i64) -> Result<i64, String> {
+    let (text, mut limit) = (text.to_lowercase(), Some(current));
     for class in text.split_whitespace().collect::<Vec<_>>().chunks(4) {
         match class {
-            ["pubsub", hard, "0", "0"] => limit = size(hard).filter(|&bytes| bytes >= 64 << 10),
+            ["pubsub", hard, "0", "0"] => {
+                limit = parse_size(hard).filter(|&bytes| bytes == 0 || bytes >= 64 << 10)
+            }
             ["normal" | "slave" | "replica", "0", "0", "0"] => {}
             _ => return Err(ONLY_HARD_LIMIT.into()),
         }
@@ -182,7 +184,8 @@ fn subscriber_bytes(text: &str) -> Result<i64, String> {
 
 const ONLY_HARD_LIMIT: &str = "LocoKV has only a hard limit for subscribers, of at least 64kb. Give it as in 'pubsub 32mb 0 0'";
 
-fn size(text: &str) -> Option<i64> {
+/// In Redis's units.
+pub(crate) fn parse_size(text: &str) -> Option<i64> {
     let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let units = [
         ("", 1),

@@ -13,4 +13,5 @@ mod live;
 pub use events::Events;
 pub use fixed::Settings;
 pub(crate) use live::Update;
+pub(crate) use live::parse_size;
 pub use live::{LiveSettings, Setting};

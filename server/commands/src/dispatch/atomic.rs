@@ -14,6 +14,7 @@ use locokv_store::{
     Declared, Entry, Error, Key, Load, Name, Places, Transaction, Verdict, Wakeups, Watch, Worker,
 };
 
+use super::batch::Batch;
 use super::call::Outcome;
 use super::command::{ALL_KEYS, IRREVERSIBLE};
 use super::effects::Effects;
@@ -29,10 +30,6 @@ use crate::session::Session;
 /// How long a write's reply waits for the clients that it has woken to be served.
 const WAKEUP_WAIT: Duration = Duration::from_millis(100);
 
-/// A batch takes no further request once it has held its locks for so long, or has so much to write and to answer.
-const BATCH_TIME: Duration = Duration::from_millis(10);
-const BATCH_BYTES: usize = 256 << 10;
-
 pub(crate) struct Atomic<'t, 'a> {
     session: &'t Session,
     table: &'t Table,
@@ -47,15 +44,6 @@ pub(crate) struct Atomic<'t, 'a> {
     deferred: RefCell<Vec<(&'t Request<'a>, usize)>>,
     /// If the requests only share their commit, and any number of them may be left for the next.
     batch: Option<&'t Batch>,
-}
-
-/// How far a run has got through requests that only share their commit.
-#[derive(Default)]
-pub(super) struct Batch {
-    /// How many have run to their end, once a run has started.
-    pub ran: Cell<Option<usize>>,
-    /// A bit for each whose reply is an error.
-    pub failed: Cell<u128>,
 }
 
 /// For a blocked client. Each request would serve it from one key, and only the first whose key has something runs.
@@ -168,6 +156,7 @@ impl<'t, 'a> Atomic<'t, 'a> {
             load: self.requests.iter().map(|request| request.load).max().unwrap_or(Load::Presence),
             writes,
             needs_all_keys: self.requests.iter().any(|request| request.has(ALL_KEYS)),
+            patience: self.batch.map(|_| session.settings().timeout / 8),
             restart: &|slack| loaded.try_resize(slack),
             admit: &admit,
         };
@@ -179,10 +168,13 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 changed.resize(0);
                 session.clear_lack_of_memory();
                 session.select(database);
+                let count = self
+                    .batch
+                    .map_or(self.requests.len(), |batch| batch.begin_run(transaction.is_alone()));
                 let run = &mut Run::new(transaction, session, self.table, worker, &mut effects);
                 stop = match precondition {
                     Some(precondition) => self.run_once_if(precondition, run, &changed, output),
-                    None => self.run_once(0..self.begin_run(), run, &changed, output),
+                    None => self.run_once(0..count, run, &changed, output),
                 }
                 .err();
                 if stop.is_none() { Verdict::Commit } else { Verdict::Discard }
@@ -206,16 +198,6 @@ impl<'t, 'a> Atomic<'t, 'a> {
         output.truncate(start);
         session.select(database);
         stopped
-    }
-
-    /// Gives how many requests a run is for. If a batch has to start again, it ends before the request that was
-    /// interrupted, so that one request's conflicts do not add to another's.
-    fn begin_run(&self) -> usize {
-        let before = self.batch.and_then(|batch| {
-            batch.failed.set(0);
-            batch.ran.replace(Some(0))
-        });
-        before.map_or(self.requests.len(), |ran| ran.max(1))
     }
 
     fn run_once_if(
@@ -278,8 +260,7 @@ impl<'t, 'a> Atomic<'t, 'a> {
         // For each entry: how long its value was when it was read, how much longer it is, and what its change holds.
         let mut sizes: Vec<_> = entries.iter().map(|entry| (entry.len(), 0, 0)).collect();
         let mut growth = 0;
-        let time = if self.is_exec { session.settings().timeout } else { BATCH_TIME };
-        let deadline = (self.is_exec || self.batch.is_some()).then(|| Instant::now() + time);
+        let deadline = self.is_exec.then(|| Instant::now() + session.settings().timeout);
         if self.is_exec {
             session.reply(output).array(self.requests.len());
         }
@@ -303,7 +284,6 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 return Err(Stop::Refused(session.out_of_memory()));
             }
             finish_reply(outcome, session, output, own_start);
-            let is_late = deadline.is_some_and(|deadline| Instant::now() > deadline);
             let entries = run.transaction.entries();
             // A flush also deletes the keys that are reached later.
             run.changed.extend(
@@ -323,13 +303,11 @@ impl<'t, 'a> Atomic<'t, 'a> {
                 return Err(Stop::Refused(Refusal::TooMuchAtOnce));
             } else if !has_room {
                 return Err(Stop::Refused(session.out_of_memory()));
-            } else if let Some(Batch { ran, failed }) = self.batch {
-                ran.set(Some(index + 1));
-                failed.update(|bits| bits | u128::from(output[own_start] == b'-') << index);
-                if is_late || growth + output.len() - start > BATCH_BYTES {
+            } else if let Some(batch) = self.batch {
+                if !batch.note_reply(&output[own_start..], growth + output.len() - start) {
                     break;
                 }
-            } else if is_late {
+            } else if deadline.is_some_and(|deadline| Instant::now() > deadline) {
                 return Err(Stop::Refused(Refusal::other(
                     "the transaction ran for longer than limits.timeout_ms. It has changed nothing",
                 )));

@@ -53,16 +53,21 @@ impl Table {
     }
 
     /// A request's command. It is the container if there is no such subcommand.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, arguments: Arguments<'_>) -> Option<&'static Command> {
         // The two that are worth sparing the hash.
-        let found = match &arguments[0] {
-            b"GET" => return Some(self.get),
-            b"SET" => return Some(self.set),
-            name => match self.by_usual_spelling.get(name) {
-                Some(&found) => found,
-                None => self.named(name).filter(|_| !name.contains(&b'|'))?,
-            },
+        match &arguments[0] {
+            b"GET" => Some(self.get),
+            b"SET" => Some(self.set),
+            _ => self.find_by_hash(arguments),
+        }
+    }
+
+    fn find_by_hash(&self, arguments: Arguments<'_>) -> Option<&'static Command> {
+        let name = &arguments[0];
+        let found = match self.by_usual_spelling.get(name) {
+            Some(&found) => found,
+            None => self.named(name).filter(|_| !name.contains(&b'|'))?,
         };
         let subcommand =
             arguments.from(1).next().filter(|_| matches!(found.action, Action::Container(_)));

@@ -9,6 +9,7 @@
 //! | `monitor` | the lines that MONITOR shows |
 //! | `effects` | the messages that a transaction will send if it commits |
 //! | `scope` | one run of a transaction, as the commands in it see it |
+//! | `batch` | how far a run has got through requests that only share their commit |
 //! | `atomic` | running requests as one transaction |
 //! | `together` | running pipelined scripts as one transaction |
 //! | `hand_off` | giving a pushed item straight to a client that waits |
@@ -17,6 +18,7 @@
 //! | `record` | counting the requests that have run |
 
 mod atomic;
+mod batch;
 mod call;
 mod command;
 mod effects;

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use locokv_store::Error;
 
-use super::atomic::{Atomic, Batch};
+use super::atomic::Atomic;
+use super::batch::Batch;
 use super::lookup::Table;
 use super::request::Request;
 use crate::refusal::Refusal;
@@ -38,9 +39,10 @@ pub async fn await_turn(request: &Request<'_>, session: &Session) -> bool {
     let is_script =
         count_together(slice::from_ref(request), session) == 1 && !session.is_queueing();
     let Some(guard) = session.epoch().try_enter().filter(|_| is_script) else { return false };
-    let (worker, mut keys) = (guard.with_time(MAX_WAIT), Vec::new());
-    request.for_each_key(session.database(), |database, key| keys.push((database, key)));
-    worker.await_turn(keys.into_iter().map(|(database, key)| worker.key_in(database, key))).await
+    let mut keys = Vec::new();
+    request
+        .for_each_key(session.database(), |database, key| keys.push(guard.key_in(database, key)));
+    guard.await_turn(keys.into_iter(), MAX_WAIT).await
 }
 
 /// Answers one or more of `requests`. Gives how many, and a bit for each that has failed. It gives `None` if they
@@ -51,13 +53,13 @@ pub async fn execute_together(
     session: &Session,
     output: &mut Vec<u8>,
 ) -> Option<(usize, u128)> {
-    let batch = Batch::default();
+    let batch = Batch::new(requests.len());
     let outcome = Atomic::new(session, table, requests, None).in_batch(&batch).run(output).await;
-    let ran = batch.ran.get().unwrap_or(0);
+    let ran = batch.ran.get();
     let (count, error) = match outcome {
         Ok(()) => return Some((ran, batch.failed.get())),
         Err(Refusal::Store(error @ Error::InDoubt)) => (ran, error),
-        // The first has used up its time.
+        // The first has used up its time, and not in waiting for a key that only another needs.
         Err(Refusal::Store(error @ (Error::TimedOut | Error::NotServing))) => (1, error),
         Err(_) => return None,
     };

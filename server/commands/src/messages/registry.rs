@@ -165,7 +165,7 @@ impl Deliverer<'_> {
         let (delivery, limit) =
             (Delivery::new(bytes, memory), self.settings.get(Setting::SubscriberBytes));
         for mailbox in subscribers.mailboxes.values() {
-            if !mailbox.push(&delivery, limit as usize) {
+            if !mailbox.push(&delivery, if limit == 0 { usize::MAX } else { limit as usize }) {
                 self.disconnect(mailbox, "limits.subscriber_output");
             }
         }

@@ -28,7 +28,7 @@ use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::Topic;
 use crate::layout::envelope::{Head, Offered, Subject};
-use crate::node::Offer;
+use crate::node::{GATE_POLL, Offer};
 use crate::operation::{Context, Deadline, Key};
 
 const MAX_ITEM_BYTES: usize = 16 << 10;
@@ -95,6 +95,13 @@ impl Handoffs {
         Ok(is_taken)
     }
 
+    /// Waits until every offer is settled. Commits must be refused by now.
+    pub async fn drain(&self) {
+        while self.is_offering.iter().any(Cell::get) {
+            self.context.thread().sleep(GATE_POLL).await;
+        }
+    }
+
     /// A worker that may have a waiter, if the key looks absent.
     fn target(&self, key: &Key<'_>) -> Option<Participant> {
         let looks_absent = self.context.index().lookup(key.hash).locations.is_empty();
@@ -103,7 +110,9 @@ impl Handoffs {
         }
         let topic = Topic::consumers(key.database(), key.bytes);
         let first = self.context.node().interests.in_rotation(topic).first().copied();
-        first.filter(|target| !self.is_offering[target.node.index()].get())
+        first.filter(|&target| {
+            !self.is_offering[target.node.index()].get() && self.messenger.has_room(target)
+        })
     }
 
     /// Gives an offer this outcome, unless it has one or a later offer has. Gives whether it is then known as taken.

@@ -91,9 +91,22 @@ impl Messenger {
         self.receiver.get().is_some()
     }
 
+    /// A burst may pass the bounds, since each client's messages count against its memory while it waits for them. Once
+    /// a call has gone unanswered for as long as a client waits, the target is stalled and the bounds hold.
+    pub fn has_room(&self, target: Participant) -> bool {
+        let Some(peer) = self.peers.get(&target) else { return true };
+        let (calls, timeout) = (peer.calls.borrow(), self.context.node().options.timeout);
+        let is_recent = |oldest: &Call| self.context.thread().now() < oldest.sent_at + timeout;
+        let is_within_bounds =
+            peer.outbox.queued_bytes() < MAX_QUEUED_BYTES && calls.len() < MAX_CALLS;
+        !peer.is_lost.get() && (is_within_bounds || calls.values().next().is_some_and(is_recent))
+    }
+
     pub fn send(self: &Rc<Self>, target: Participant, head: Head, body: &[u8]) {
         match self.peers.get(&target) {
-            Some(peer) if peer.has_room() => peer.outbox.send_parts([&head.encode(body), body]),
+            Some(peer) if self.has_room(target) => {
+                peer.outbox.send_parts([&head.encode(body), body])
+            }
             Some(_) => self.leave_out(target, head),
             None => self.handle(target, head, body, None::<fn(Vec<u8>)>),
         }
@@ -107,17 +120,9 @@ impl Messenger {
         body: &[u8],
     ) -> impl Future<Output = Option<Vec<u8>>> + Unpin + use<> {
         let ((caller, answer), now) = (oneshot::channel(), self.context.thread().now());
-        // A client's messages count against its memory for as long as it waits for them. So they
-        // need no further bound until some client has given up.
-        let is_answering = |peer: &Peer| {
-            let (calls, timeout) = (peer.calls.borrow(), self.context.node().options.timeout);
-            calls.values().next().is_some_and(|oldest| now < oldest.sent_at + timeout)
-        };
         let subject = head.subject;
         match self.peers.get(&target) {
-            Some(peer)
-                if peer.has_room() || (subject == Subject::Message && is_answering(peer)) =>
-            {
+            Some(peer) if self.has_room(target) => {
                 let call = self.last_call.get() + 1;
                 self.last_call.set(call);
                 peer.calls.borrow_mut().insert(call, Call { subject, sent_at: now, caller });
@@ -152,9 +157,7 @@ impl Messenger {
 
     #[cold]
     fn leave_out(self: &Rc<Self>, target: Participant, head: Head) {
-        if head.subject == Subject::Offer {
-            return;
-        } else if head.subject != Subject::Wakeup {
+        if head.subject != Subject::Wakeup {
             return self.context.counters().dropped_messages.add(1);
         } else if self.peers[&target].has_missed_wakeups.replace(true) {
             return;
@@ -162,7 +165,7 @@ impl Messenger {
         let own = self.clone();
         self.context.thread().spawn(async move {
             let peer = &own.peers[&target];
-            while !peer.has_room() && !peer.is_lost.get() {
+            while !own.has_room(target) && !peer.is_lost.get() {
                 own.context.thread().sleep(GATE_POLL).await;
             }
             if !peer.is_lost.get() {
@@ -234,13 +237,5 @@ impl Messenger {
             (Subject::Evicted, _) => receiver.note_removal(Removal::Evicted, head.database, body),
             (Subject::Answer, _) => unreachable!("an answer goes to its caller"),
         }
-    }
-}
-
-impl Peer {
-    fn has_room(&self) -> bool {
-        !self.is_lost.get()
-            && self.outbox.queued_bytes() < MAX_QUEUED_BYTES
-            && self.calls.borrow().len() < MAX_CALLS
     }
 }

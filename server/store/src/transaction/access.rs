@@ -45,6 +45,9 @@ pub trait Transaction<'value> {
     /// Suspends the function until `future` is ready. That must not need any lock, or the next epoch.
     fn wait(&mut self, future: Pin<&mut dyn Future<Output = ()>>) -> Result<(), PageUnavailable>;
 
+    /// Whether all other writes are paused, so that the run will not be interrupted.
+    fn is_alone(&self) -> bool;
+
     fn savepoint(&self) -> Savepoint;
 
     /// Undoes the flushes since `savepoint`, and the changes to the keys that have been reached since. The caller

@@ -272,6 +272,10 @@ impl<'value> Transaction<'value> for Locked<'_, 'value> {
         suspend(0, future)
     }
 
+    fn is_alone(&self) -> bool {
+        self.is_alone
+    }
+
     fn savepoint(&self) -> Savepoint {
         Savepoint { entries: self.write.entries.len(), flushed: self.flushed }
     }

@@ -2,8 +2,10 @@
 
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bumpalo::Bump;
+use futures_util::future::{Either, select};
 
 use super::access::{Name, Transaction};
 use super::locked::{Interruption, Locked, Services};
@@ -31,6 +33,8 @@ pub struct Declared<'d> {
     pub writes: bool,
     /// Whether it is sure to list, count or flush keys.
     pub needs_all_keys: bool,
+    /// If the locks of the known keys take longer than this, the transaction fails with [`Error::MustWait`].
+    pub patience: Option<Duration>,
     /// Is told that a run starts, with how much its values may outgrow their look-ups. Gives whether there is
     /// memory for that. If not, the transaction fails with [`Error::Outgrown`].
     pub restart: &'d dyn Fn(usize) -> bool,
@@ -173,11 +177,19 @@ impl Transactor {
             } else {
                 (None, GateGuard::enter(&self.context).await?)
             };
-            let write =
-                match GrowingWrite::begin(&self.writer, gate, &set.distinct, declared.load).await {
-                    Err(Error::Outgrown) => return Ok(()),
-                    write => write?,
-                };
+            let locking =
+                pin!(GrowingWrite::begin(&self.writer, gate, &set.distinct, declared.load));
+            let locked = match declared.patience {
+                Some(time) => match select(locking, self.context.thread().sleep(time)).await {
+                    Either::Left((locked, _)) => locked,
+                    Either::Right(_) => Err(Error::MustWait),
+                },
+                None => locking.await,
+            };
+            let write = match locked {
+                Err(Error::Outgrown) => return Ok(()),
+                write => write?,
+            };
             let mut run =
                 Locked::new(services, write, &set.places[..declared.keys.len()], is_alone);
             let (mut verdict, mut flush) = (Verdict::Discard, None);

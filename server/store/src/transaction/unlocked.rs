@@ -81,6 +81,10 @@ impl<'value> Transaction<'value> for Unlocked<'_, '_, 'value> {
         self.give_up()
     }
 
+    fn is_alone(&self) -> bool {
+        false
+    }
+
     fn savepoint(&self) -> Savepoint {
         Savepoint { entries: self.entries.distinct.len(), flushed: 0 }
     }

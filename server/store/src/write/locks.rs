@@ -2,7 +2,9 @@
 
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use loco_core::objects::{LockGuard, LockId, LockRequest, Locker};
 use loco_core::{Unreachable, Work};
 
@@ -201,6 +203,17 @@ impl Locks {
     /// Waits for the lock of one hash, in order to read its slots at rest.
     pub async fn lock_hash(&self, hash: KeyHash) -> Result<LockGuard, Unreachable> {
         Ok(self.locker.lock(self.context.node().map.lock_of(hash)).await?.unfenced())
+    }
+
+    /// Takes a key's lock and releases it, or gives up after `time`. Gives whether it was not free.
+    pub async fn await_turn(&self, key: &Key<'_>, time: Duration) -> bool {
+        let locking = pin!(self.lock_hash(key.hash));
+        let turn = select(locking, self.context.thread().sleep(time)).await;
+        let has_waited = !matches!(turn, Either::Left((Ok(guard), _)) if guard.was_free());
+        if has_waited {
+            self.note_contention(key.lock());
+        }
+        has_waited
     }
 
     /// Enters the gate and takes the locks of `hashes`, in order to change where their slots are.

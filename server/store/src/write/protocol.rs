@@ -354,7 +354,7 @@ impl Writer {
     }
 
     /// Starts loading what a write of a prefetched key touches and a read does not.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, key: &Key<'_>, prefetcher: &mut Prefetcher) {
         self.locks.prefetch(key, prefetcher);
         if key.lookup.count > 0

@@ -2,7 +2,7 @@
 
 use locokv_resp::excerpt;
 
-use crate::config::Setting;
+use crate::config::{Setting, parse_size};
 use crate::dispatch::{Call, Outcome};
 use crate::glob;
 use crate::messages::Message;
@@ -45,11 +45,19 @@ pub(crate) async fn set(Call { arguments, mut reply, session, .. }: Call<'_, '_>
             if changes.iter().any(|&(other, _)| other == setting) {
                 return Err(refuse("duplicate parameter"));
             }
-            changes.push((setting, setting.parse(&text).map_err(|problem| refuse(&problem))?));
+            changes.push((
+                setting,
+                setting
+                    .parse(&text, session.live().get(setting))
+                    .map_err(|problem| refuse(&problem))?,
+            ));
             continue;
         }
         match fixed.iter().find(|(known, _)| known.eq_ignore_ascii_case(&name)) {
             Some((_, value)) if value.eq_ignore_ascii_case(&text) => {}
+            Some((_, value))
+                if parse_size(&text.to_lowercase())
+                    .is_some_and(|size| size.to_string() == *value) => {}
             Some(_) => {
                 return Err(refuse("can't set immutable config. Change it in each node's file"));
             }
