@@ -36,7 +36,9 @@ const TURN_BYTES: u64 = 1 << 20;
 const KEPT_BYTES: usize = 256 << 10;
 /// Messages are moved to the output while it has less than this.
 const MESSAGE_BYTES: usize = 64 << 10;
+/// After scripts have run together, so many batches of their connection take in up to so much input first.
 const GATHERS: u8 = 4;
+const GATHERED_BYTES: usize = 64 << 10;
 /// A connection's task and labels, and what TLS adds.
 const CONNECTION_BYTES: usize = 8 << 10;
 const TLS_BYTES: usize = 32 << 10;
@@ -203,14 +205,19 @@ impl Connection {
         }
     }
 
-    /// Lets the batch grow for as long as it would wait for its locks anyway.
+    /// Lets the batch grow by what has come, and by what comes while it would wait for its locks anyway.
     async fn gather_scripts(&mut self) {
         let first = Request::new(&COMMANDS, self.input.batch().next().expect("there is a batch"));
-        let has_waited = await_turn(&first, &self.session).await;
-        let may_grow = self.input.batch().len() < Window::SIZE && self.malformed.is_none();
-        if has_waited && may_grow && !self.input_ended && self.input.make_room() {
+        await_turn(&first, &self.session).await;
+        while self.input.bytes.len() < GATHERED_BYTES && !self.input_ended && self.input.make_room()
+        {
             // A failure to receive shows at the next try.
-            let _ = poll_fn(|context| Poll::Ready(self.poll_receive(context))).await;
+            let received = poll_fn(|context| Poll::Ready(self.poll_receive(context))).await;
+            if !matches!(received, Poll::Ready(Ok(()))) {
+                break;
+            }
+        }
+        if self.malformed.is_none() && self.session.is_authenticated() {
             self.malformed = self.input.parse(self.limits(), Window::SIZE).err();
         }
     }

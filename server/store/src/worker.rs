@@ -194,16 +194,11 @@ impl Worker {
     }
 
     /// If some of `keys` have lately been contended, waits until this worker has had its turn at the first of them, but
-    /// no longer than `time`. Gives whether it has had to wait.
-    pub async fn await_turn<'a>(
-        &self,
-        mut keys: impl Iterator<Item = Key<'a>>,
-        time: Duration,
-    ) -> bool {
+    /// no longer than `time`.
+    pub async fn await_turn(&self, keys: &[Key<'_>], time: Duration) {
         let locks = self.parts.writer.locks();
-        match keys.find(|key| key.check().is_ok() && locks.was_contended(key)) {
-            Some(key) => locks.await_turn(&key, time).await,
-            None => false,
+        if let Some(key) = keys.iter().find(|key| key.check().is_ok() && locks.was_contended(key)) {
+            locks.await_turn(key, time).await;
         }
     }
 

@@ -14,7 +14,7 @@ use crate::refusal::Refusal;
 use crate::session::Session;
 
 /// The most arguments that the requests of one batch have together.
-const MAX_ARGUMENTS: usize = 1 << 10;
+const MAX_ARGUMENTS: usize = 2 << 10;
 
 const MAX_WAIT: Duration = Duration::from_millis(20);
 
@@ -34,15 +34,15 @@ pub fn count_together(requests: &[Request<'_>], session: &Session) -> usize {
 }
 
 /// Waits for the script that is in the way of `request`, if that is one too. More scripts may come meanwhile, and
-/// can then run with it. Gives whether it has waited.
-pub async fn await_turn(request: &Request<'_>, session: &Session) -> bool {
+/// can then run with it.
+pub async fn await_turn(request: &Request<'_>, session: &Session) {
     let is_script =
         count_together(slice::from_ref(request), session) == 1 && !session.is_queueing();
-    let Some(guard) = session.epoch().try_enter().filter(|_| is_script) else { return false };
+    let Some(guard) = session.epoch().try_enter().filter(|_| is_script) else { return };
     let mut keys = Vec::new();
     request
         .for_each_key(session.database(), |database, key| keys.push(guard.key_in(database, key)));
-    guard.await_turn(keys.into_iter(), MAX_WAIT).await
+    guard.await_turn(&keys, MAX_WAIT).await;
 }
 
 /// Answers one or more of `requests`. Gives how many, and a bit for each that has failed. It gives `None` if they

@@ -21,6 +21,7 @@ use crate::layout::{Extent, Grant, Location, MAX_SIZES, Message, Priority, Size}
 use crate::operation::Context;
 
 const SPARE_LIFETIME: Duration = Duration::from_millis(100);
+const SMALL_SLOT_BYTES: usize = 16 << 10;
 
 pub(crate) struct Allocator {
     context: Rc<Context>,
@@ -35,6 +36,8 @@ struct Pool {
     spare: Cell<Extent>,
     /// How often the store had been cleared when the spare was granted. A clear voids it.
     clears: Cell<u64>,
+    /// Whether over half of the arena was free then.
+    is_roomy: Cell<bool>,
     requests: RefCell<VecDeque<(Size, Priority, Answer)>>,
     requested: Notify,
     /// The most that a write has lacked there since this worker last evicted.
@@ -111,7 +114,13 @@ impl Allocator {
     /// Gives back slots that no index names. The caller must be inside the gate.
     pub async fn give_back(&self, places: impl IntoIterator<Item = (NodeId, Location)>) {
         let (clears, mut last) = (self.context.node().gate.clears(), None);
+        let mut is_missed = false;
         for (owner, location) in places {
+            // A spare is never old, so it shows that the node's room was seen lately.
+            let pool = &self.pools[owner.index()];
+            is_missed |= !pool.is_roomy.get()
+                || pool.spare.get().len == 0
+                || location.capacity() > SMALL_SLOT_BYTES;
             let returned = location.into();
             last = Some(
                 self.announcer
@@ -119,8 +128,8 @@ impl Allocator {
                     .await,
             );
         }
-        // So that whoever hears of a delete can use its room. A lost node's room is no use anyway.
-        if let Some(last) = last {
+        // So that whoever hears of a delete can use its room, if anybody may need that. A lost node's is no use anyway.
+        if let Some(last) = last.filter(|_| is_missed) {
             let _ = self.announcer.applied(last).await;
         }
     }
@@ -215,6 +224,7 @@ impl Allocator {
         // Whoever asked is inside the gate, so no clear can have come between.
         pool.clears.set(self.context.node().gate.clears());
         pool.spare.set(grant.spare);
+        pool.is_roomy.set(grant.free_bytes > self.context.node().arenas.bytes(owner) / 2);
         Ok(grant)
     }
 }

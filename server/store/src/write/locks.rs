@@ -205,15 +205,13 @@ impl Locks {
         Ok(self.locker.lock(self.context.node().map.lock_of(hash)).await?.unfenced())
     }
 
-    /// Takes a key's lock and releases it, or gives up after `time`. Gives whether it was not free.
-    pub async fn await_turn(&self, key: &Key<'_>, time: Duration) -> bool {
+    /// Takes a key's lock and releases it, or gives up after `time`.
+    pub async fn await_turn(&self, key: &Key<'_>, time: Duration) {
         let locking = pin!(self.lock_hash(key.hash));
         let turn = select(locking, self.context.thread().sleep(time)).await;
-        let has_waited = !matches!(turn, Either::Left((Ok(guard), _)) if guard.was_free());
-        if has_waited {
+        if !matches!(turn, Either::Left((Ok(guard), _)) if guard.was_free()) {
             self.note_contention(key.lock());
         }
-        has_waited
     }
 
     /// Enters the gate and takes the locks of `hashes`, in order to change where their slots are.
