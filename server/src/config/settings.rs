@@ -424,7 +424,7 @@ mod tests {
                 .contains("`key` under [limits] is 1B to 64KiB, not 65KiB")
         );
         assert!(problem("[limits]\nconnections = 0").contains("is 1 to"));
-        assert!(problem("[node]\neviction = 'volatile-lru'").contains("allkeys-lru"));
+        assert!(problem("[node]\neviction = 'allkeys-lfu'").contains("allkeys-lru"));
         assert!(problem("[node]\npassword = ''").contains("the password is empty"));
         assert!(
             problem("[tls]\ncertificate = '/dev/null'\nkey = '/dev/null'")
