@@ -163,6 +163,8 @@ fn a_large_stored_union_keeps_the_sign_of_every_zero() {
     let cluster = Cluster::start();
     let mut client = cluster.client(1);
     client.pipeline((0..200).map(|number| ["SADD".into(), "s".into(), format!("m{number:03}")]));
+    client.run(&format!("SADD long a {}", "z".repeat(65)));
+    assert_eq!(client.tell("ZUNIONSTORE z 1 long WEIGHTS -0; ZSCORE z a"), r#":2; "-0""#);
     assert_eq!(
         client.tell("ZUNIONSTORE z 1 s WEIGHTS -0; ZMSCORE z m000 m199"),
         r#":200; ["-0", "-0"]"#

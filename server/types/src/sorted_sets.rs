@@ -149,9 +149,10 @@ impl<'v, E: Deref<Target = Entry<'v>>> SortedSet<E> {
 }
 
 impl<'v, E: DerefMut<Target = Entry<'v>>> SortedSet<E> {
-    /// Says that a new set is about to get so many members, all of which then keep the sign of a zero.
-    pub fn expect_members(&mut self, count: u64) {
-        if count > COMPACT_MEMBERS {
+    /// Says that a new set is about to get so many members, and one so long. If Redis would not keep it in a listpack,
+    /// all of them keep the sign of a zero.
+    pub fn expect_members(&mut self, count: u64, longest_bytes: usize) {
+        if count > COMPACT_MEMBERS || longest_bytes > COMPACT_BYTES {
             self.encoding = Encoding::Raw;
         }
     }

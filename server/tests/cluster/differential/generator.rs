@@ -161,11 +161,23 @@ fn maybe_invalid(random: &mut SmallRng, templates: &[&str]) -> Words {
         || trips_redis
         || is_open_in_streams(&words)
         || may_wait_long(&words)
+        || is_open_in_sort(&words)
         || words == ["COMMAND"]
     {
         maybe_invalid(random, templates)
     } else {
         words
+    }
+}
+
+/// Whether it may leave a set in no order, or change a sorted set's encoding in Redis.
+fn is_open_in_sort(words: &[String]) -> bool {
+    let is_constant = |pair: &[String]| pair[0] == "BY" && !pair[1].contains('*');
+    match words {
+        [name, key, ..] if name.starts_with("SORT") && key != "list" => {
+            key != "set" || words.windows(2).any(is_constant)
+        }
+        _ => false,
     }
 }
 

@@ -52,7 +52,9 @@ pub const ON_COLLECTIONS: &[&str] = &[
     "HINCRBY $H $m $i|$n", "HINCRBYFLOAT $H $m $f", "HRANDFIELD $H ?$i ?WITHVALUES", "HSCAN $H 0 COUNT 99999 ?MATCH+m1*",
     "LPUSH|RPUSH|LPUSH|RPUSH|LPUSHX|RPUSHX $L *$w|$m", "LPOP|RPOP $L ?$I", "LLEN $L", "LINDEX $L $I", "LRANGE $L $I $I", "LRANGE $L 0 -1", "LTRIM $L $c $I|-2",
     "LSET $L $I $w", "LINSERT $L BEFORE|after $m $w", "LREM $L $i $m|$w", "LPOS $L $m ?RANK+$i ?COUNT+$c ?MAXLEN+$I", "LMOVE $L $L LEFT|right left|RIGHT",
-    "SORT|SORT_RO $L ?BY+nosort ?LIMIT+$i+$i ?GET+# ?GET+k* ?DESC ALPHA", "SORT $L|$S ?BY+k*|BY+h*->m1 ?LIMIT+$c+$i ?GET+h*->m2 ?ASC|desc ?STORE+$L",
+    // No other type is renamed to these two.
+    "RPUSH list *$m|$I", "SADD set *$m|$I", "DEL list|set",
+    "SORT|SORT_RO list ?BY+nosort ?LIMIT+$i+$i ?GET+# ?GET+k* ?DESC ALPHA", "SORT list|set ?BY+k*|BY+h*->m1 ?LIMIT+$c+$i ?GET+h*->m2 ?ASC|desc ?STORE+$L",
     "BLPOP|BRPOP $L ?$L 0.001", "BLMOVE $L $L LEFT|right LEFT 0.001", "BLMPOP 0.001 1+$L|2+$L+$L LEFT|RIGHT ?COUNT+$I", "BZPOPMIN|BZPOPMAX $Z ?$Z 0.001",
     "RPOPLPUSH $L $L", "LMPOP 1+$L|2+$L+$L LEFT|RIGHT ?COUNT+$I",
     "SADD|SADD|SREM $S *$m", "SADD|SREM $S *$I|$n", "SCARD|SMEMBERS $S", "SISMEMBER $S $m|$I", "SMISMEMBER $S *$m", "SMOVE $S $S $m|$I", "SRANDMEMBER $S ?$I",

@@ -7,7 +7,7 @@ use locokv_store::{Entries, Entry};
 use locokv_types::sorted_sets::SortedSet;
 
 use super::bounds::{Bounds, By};
-use super::results::{Form, store};
+use super::results::{Form, store_expecting};
 use crate::arguments::{integer, pop_count, timeout_seconds, word};
 use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
@@ -112,7 +112,7 @@ pub(crate) fn zrangestore(
     })?;
     session.emit_stored(Events::SORTED_SET, "zrangestore", 0);
     reply.count(members.len());
-    Ok(store(&mut entries[0], members, session.sizes())?)
+    Ok(store_expecting(&mut entries[0], members, 0, session.sizes())?)
 }
 
 pub(crate) fn zcount(call: Call<'_, '_>) -> Outcome {
