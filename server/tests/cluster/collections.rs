@@ -169,6 +169,10 @@ fn a_large_stored_union_keeps_the_sign_of_every_zero() {
         client.tell("ZUNIONSTORE z 1 s WEIGHTS -0; ZMSCORE z m000 m199"),
         r#":200; ["-0", "-0"]"#
     );
+    assert_eq!(
+        client.tell("ZRANGESTORE y z 1 -1 BYSCORE REV; ZMSCORE y m071 m072; ZRANGESTORE y z 0 -1; ZSCORE y m000"),
+        r#":200; ["-0", "0"]; :200; "-0""#
+    );
 }
 
 #[test]

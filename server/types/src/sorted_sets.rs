@@ -148,20 +148,24 @@ impl<'v, E: Deref<Target = Entry<'v>>> SortedSet<E> {
     }
 }
 
+/// Whether Redis would keep so many members in a listpack, if one is so long.
+#[inline]
+pub fn fits_listpack(count: u64, member_bytes: usize) -> bool {
+    count <= COMPACT_MEMBERS && member_bytes <= COMPACT_BYTES
+}
+
 impl<'v, E: DerefMut<Target = Entry<'v>>> SortedSet<E> {
     /// Says that a new set is about to get so many members, and one so long. If Redis would not keep it in a listpack,
     /// all of them keep the sign of a zero.
     pub fn expect_members(&mut self, count: u64, longest_bytes: usize) {
-        if count > COMPACT_MEMBERS || longest_bytes > COMPACT_BYTES {
+        if !fits_listpack(count, longest_bytes) {
             self.encoding = Encoding::Raw;
         }
     }
 
     /// Gives a member a score. `old` must be the [one that it has](SortedSet::score).
     pub fn set(&mut self, member: &[u8], old: Option<f64>, score: f64) -> Result<()> {
-        if member.len() > COMPACT_BYTES || self.len() + u64::from(old.is_none()) > COMPACT_MEMBERS {
-            self.encoding = Encoding::Raw;
-        }
+        self.expect_members(self.len() + u64::from(old.is_none()), member.len());
         // A listpack keeps no sign with a zero.
         let score = if self.is_compact() { score + 0.0 } else { score };
         let (bits, mut cell) = (score.to_bits(), SmallVec::<[u8; 64]>::new());

@@ -4,10 +4,10 @@ use std::ops::{Deref, Range};
 
 use locokv_resp::{Arguments, Reply};
 use locokv_store::{Entries, Entry};
-use locokv_types::sorted_sets::SortedSet;
+use locokv_types::sorted_sets::{SortedSet, fits_listpack};
 
 use super::bounds::{Bounds, By};
-use super::results::{Form, store_expecting};
+use super::results::{Form, store};
 use crate::arguments::{integer, pop_count, timeout_seconds, word};
 use crate::config::Events;
 use crate::dispatch::{Call, Outcome};
@@ -106,13 +106,18 @@ pub(crate) fn zrangestore(
 ) -> Outcome {
     let (query, set) =
         (Query::parse(arguments, 2, None)?, SortedSet::open(&entries[1], session.sizes())?);
-    let mut members = Gathered::new(session);
-    set.for_each(query.ranks(&set)?, false, |member, score| {
-        members.push(member, score).map(|()| true)
+    let (mut members, ranks) = (Gathered::new(session), query.ranks(&set)?);
+    // Redis adds the members one by one, and a zero loses its sign until they outgrow a listpack. Only for a range of
+    // ranks does it know their count beforehand.
+    let mut is_compact =
+        !matches!(query.bounds, Bounds::Ranks(..)) || fits_listpack(ranks.end - ranks.start, 0);
+    set.for_each(ranks, query.is_reversed, |member, score| {
+        is_compact &= fits_listpack(members.len() as u64 + 1, member.len());
+        members.push(member, if is_compact { score + 0.0 } else { score }).map(|()| true)
     })?;
     session.emit_stored(Events::SORTED_SET, "zrangestore", 0);
     reply.count(members.len());
-    Ok(store_expecting(&mut entries[0], members, 0, session.sizes())?)
+    Ok(store(&mut entries[0], members, session.sizes())?)
 }
 
 pub(crate) fn zcount(call: Call<'_, '_>) -> Outcome {

@@ -55,20 +55,10 @@ pub(super) fn sort(members: &mut Gathered<'_, f64>) {
 /// Replaces whatever the key holds with some distinct members. With none, that deletes it.
 pub(crate) fn store(
     entry: &mut Entry<'_>,
-    members: Gathered<'_, f64>,
+    mut members: Gathered<'_, f64>,
     sizes: &'static Sizes,
 ) -> Result<()> {
     let longest_bytes = members.iter().map(|(member, _)| member.len()).max().unwrap_or(0);
-    store_expecting(entry, members, longest_bytes, sizes)
-}
-
-/// As [`store`], with the longest member that Redis would know of before it adds the first.
-pub(super) fn store_expecting(
-    entry: &mut Entry<'_>,
-    mut members: Gathered<'_, f64>,
-    longest_bytes: usize,
-    sizes: &'static Sizes,
-) -> Result<()> {
     // Members that come in order fill their pages.
     sort(&mut members);
     entry.delete();
