@@ -9,9 +9,16 @@ pub enum Fault {
     NoChecksum,
     /// The next holder of a lock answers from a write that has not landed.
     NoHandoverFence,
-    /// An insert goes live without waiting for the trackers. Nothing is freed either, so that the
-    /// stale entries which this leaves give wrong answers and not a crash.
-    NoTrackerWait,
+    /// A reader with no lock takes a miss from an index that is behind its logs.
+    NoCatchUp,
+    /// A commit goes on before its entries have landed in the other nodes' index logs.
+    NoIndexFence,
+    /// A removal that is read ahead of its slot's addition is dropped.
+    DropsEarlyRemoval,
+    /// A slot is freed before every node has applied its removal.
+    FreesUnsettled,
+    /// Recovery leaves out what the last epoch's index logs still hold.
+    IgnoresIndexLogs,
     /// A multi-key commit does not mark its slots pending.
     NoPendingMarks,
     /// An overwrite posts its unlock before its put.

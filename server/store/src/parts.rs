@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use loco_core::Thread;
 
-use crate::commit::{Allocator, Announcer, Committer, Recorder};
+use crate::commit::{Allocator, Announcer, Committer, Indexer, Recorder};
 use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Pauser, Scanner};
 use crate::layout::RingKind;
@@ -25,6 +25,7 @@ pub(crate) struct Parts {
     pub paging: Rc<Paging>,
     pub announcer: Rc<Announcer>,
     pub allocator: Rc<Allocator>,
+    indexer: Rc<Indexer>,
     pub recorder: Rc<Recorder>,
     pub writer: Rc<Writer>,
     pub transactor: Transactor,
@@ -50,6 +51,8 @@ impl Parts {
             thread.spawn(async move { one.announcer.publish(kind).await });
             thread.spawn(async move { other.announcer.collect_acknowledgements(kind).await });
         }
+        let indexer = parts.indexer.clone();
+        thread.spawn(async move { indexer.run().await });
         for &owner in node.manager.nodes() {
             let parts = parts.clone();
             thread.spawn(async move { parts.allocator.send_requests(owner).await });
@@ -65,12 +68,14 @@ impl Parts {
         let paging = Rc::new(Paging::new(context.clone()));
         let announcer = Rc::new(Announcer::new(context.clone()));
         let allocator = Rc::new(Allocator::new(context.clone(), announcer.clone()));
+        let indexer = Rc::new(Indexer::new(context.clone(), announcer.clone(), allocator.clone()));
         let recorder = Rc::new(Recorder::new(context.clone(), announcer.clone()));
         let locks = Rc::new(Locks::new(context.clone(), reader.clone(), locker.clone()));
         let committer = Committer::new(
             context.clone(),
             announcer.clone(),
             allocator.clone(),
+            indexer.clone(),
             recorder.clone(),
             locker,
             protocols.clone(),
@@ -146,6 +151,7 @@ impl Parts {
             paging,
             announcer,
             allocator,
+            indexer,
             recorder,
             writer,
             _tracker: tracker.clone(),

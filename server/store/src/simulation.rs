@@ -24,7 +24,7 @@ impl Store {
         options: Options,
         epoch: Option<EpochConfig>,
     ) -> Self {
-        recovery::read_previous_epoch(state, &manager);
+        recovery::read_previous_epoch(state, &manager, &options);
         let node = Arc::new(Node::join(options, manager, state.clone(), epoch).unwrap());
         Self { node, tracker: Arc::default() }
     }

@@ -61,6 +61,7 @@ impl Store {
 
     /// How many keys the cluster holds. Writes that are under way may or may not be counted.
     pub fn key_count(&self) -> u64 {
+        self.catch_up();
         self.node.state.index.len()
     }
 
@@ -90,7 +91,7 @@ impl Store {
         options: Options,
         epoch_config: EpochConfig,
     ) -> Result<Self, loco_core::Error> {
-        recovery::read_previous_epoch(state, &manager);
+        recovery::read_previous_epoch(state, &manager, &options);
         Self::start(Node::join(options, manager, state.clone(), Some(epoch_config))?)
     }
 
@@ -109,6 +110,11 @@ impl Store {
     pub fn close(&self) {
         self.manager().close();
         self.tracker.stop();
+    }
+
+    /// Makes the node's counts of keys include every write that has been answered.
+    pub fn catch_up(&self) {
+        self.node.index_logs.catch_up(self.manager());
     }
 
     /// Whether this node still reaches every member.
@@ -142,6 +148,7 @@ impl FreezeGuard {
         partition: Partition,
         visit: impl FnMut(Item<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
+        self.store.catch_up();
         for_each_item(&self.store.node, partition, visit)
     }
 }

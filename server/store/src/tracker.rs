@@ -116,6 +116,8 @@ async fn follow(node: Arc<Node>, thread: Thread, writer: Participant, kind: Ring
                 .inspect(|message| node.prefetch(message, &mut prefetcher)),
         );
         drop(prefetcher);
+        // The entries that came before these messages have landed, in whichever log.
+        node.index_logs.catch_up(&thread);
         for message in batch.drain(..) {
             node.apply(&message);
             match message {

@@ -165,7 +165,7 @@ impl Worker {
     /// Looks `key` up again if the index has changed.
     #[inline]
     pub fn refresh(&self, key: &mut Key<'_>) {
-        let index = self.parts.context.index();
+        let index = self.parts.context.lagging_index();
         if !index.is_current(key.hash, key.lookup.generation) {
             index.summarize(key.hash, false, &mut key.lookup);
         }
@@ -325,6 +325,8 @@ impl Worker {
 
     /// The key must be read after this, and its entry shown to [`Watch::start_from`].
     pub fn watch(&self, key: &Key<'_>) -> Watch {
+        // Or an earlier removal would count as a change.
+        self.parts.context.catch_up();
         Watch::new(&self.parts.context.node().state.watches, key)
     }
 

@@ -76,12 +76,16 @@ mod host_only {
     #[test]
     fn writes_that_time_out_on_a_stalled_peer_change_nothing_and_wedge_nothing() {
         let cluster = Cluster::start();
-        let (key, other) = (cluster.key_on(1, "key"), cluster.key_on(2, "key"));
+        let (key, other) = (cluster.key_on(3, "key"), cluster.key_on(2, "key"));
+        let new = cluster.key_on(3, "new");
+        assert_eq!(cluster.client(1).call(&["DEL", &new]), Reply::Integer(1));
         cluster.nodes[2].freeze();
+        // Too long for the memory that a writer has at hand, so it must ask the stalled node.
+        let long = "x".repeat(100_000);
         let lines = [
-            "SET new x".to_owned(),
-            format!("MSET {other} x new x"),
-            format!("SET {key} {}", "x".repeat(999)),
+            format!("SET {new} {long}"),
+            format!("MSET {other} x {new} {long}"),
+            format!("SET {key} {long}"),
         ];
         std::thread::scope(|scope| {
             for (line, mut client) in lines.iter().zip([1, 2, 1].map(|node| cluster.client(node))) {
@@ -96,11 +100,35 @@ mod host_only {
         assert_eq!(client.call(&["GET", &key]), bulk("value"));
 
         cluster.nodes[2].signal(Signal::CONT);
-        assert_eq!(client.call(&["SET", "new", "x", "XX"]), Reply::Nil);
+        assert_eq!(client.call(&["SET", &new, "x", "XX"]), Reply::Nil);
         for mut client in cluster.clients() {
-            assert_eq!(client.call(&["MGET", "new", &key, &other]), unchanged);
+            assert_eq!(client.call(&["MGET", &new, &key, &other]), unchanged);
         }
-        assert_eq!(client.call(&["MSET", "new", "y", &key, "y", &other, "y"]), ok());
+        assert_eq!(client.call(&["MSET", &new, "y", &key, "y", &other, "y"]), ok());
+    }
+
+    #[test]
+    fn inserts_and_deletes_need_no_stalled_peer_until_its_index_log_is_full() {
+        let cluster = Cluster::plan().with_copies(1).launch();
+        let (key, mut client) = (cluster.key_on(1, "key"), cluster.client(1));
+        let (delete, insert) = (format!("DEL {key}"), format!("SET {key} new"));
+        cluster.nodes[2].freeze();
+        let mut rounds = 0;
+        let refusal = loop {
+            assert_eq!(client.run(&delete), Reply::Integer(1));
+            match client.run(&insert) {
+                reply if reply == ok() => rounds += 1,
+                refusal => break refusal,
+            }
+            assert!(rounds < 100_000, "the log has no bound");
+        };
+        assert_eq!(refusal.code(), Some("TRYAGAIN"));
+        assert!(rounds > 1000, "only {rounds} inserts went through");
+        cluster.nodes[2].signal(Signal::CONT);
+        for mut client in cluster.clients() {
+            assert_eq!(client.call(&["SET", &key, "x", "XX"]), Reply::Nil);
+            assert_eq!(client.run("DBSIZE"), Reply::Integer(0));
+        }
     }
 
     #[test]

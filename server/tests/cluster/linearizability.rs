@@ -144,9 +144,9 @@ fn the_checker_catches_a_reader_that_skips_the_checksum() {
 }
 
 #[test]
-fn the_checker_catches_an_insert_that_does_not_wait_for_the_trackers() {
+fn the_checker_catches_a_miss_in_an_index_that_is_behind() {
     let (cluster, mut random) =
-        (Cluster::with_long_timeout().with_fault("no-tracker-wait").launch(), seeded());
+        (Cluster::with_long_timeout().with_fault("no-catch-up").launch(), seeded());
     assert!(is_ever(|| is_linearizable(&cluster, Mix::Churn, &mut random) == Ok(false)));
 }
 

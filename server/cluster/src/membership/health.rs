@@ -86,6 +86,8 @@ impl HealthReporter {
     }
 
     pub fn health(&self) -> Health {
+        let running = self.shared.lock().running.clone();
+        running.inspect(|(_, store)| store.catch_up());
         let store = self.node_state.stats();
         let local = self.shared.lock();
         let (cluster_state, view, copies) =

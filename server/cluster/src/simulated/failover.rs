@@ -221,6 +221,12 @@ fn a_fill_that_is_cut_short_is_not_reported_as_done() {
 }
 
 #[test]
+fn a_recovery_that_ignores_the_index_logs_is_caught() {
+    let fault = Some(Fault::IgnoresIndexLogs);
+    assert_caught(|seed| simulate(seed, 2, &[Failure::Crash], Mix::Churn, fault));
+}
+
+#[test]
 fn a_skipped_lease_check_is_caught() {
     assert_caught(|seed| {
         simulate(

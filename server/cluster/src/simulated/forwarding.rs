@@ -191,16 +191,18 @@ fn a_write_that_shares_its_turn_with_an_older_one_is_not_left_in_doubt() {
     assert_eq!(most_forwarded, 6, "all writes of both rounds are forwarded under some seed");
 }
 
-/// A paused node holds up inserts. One of them shares its request with an update, and its commit with
+/// A paused node holds up inserts, once its index log is full. One of them shares its request with an update, and its commit with
 /// a write that has more time.
 #[test]
 fn a_write_that_is_done_is_answered_though_another_of_its_request_is_stuck() {
+    const INDEX_LOG_ENTRIES: usize = 16;
     for (seed, maps_own_memory) in seeds(50).flat_map(|seed| [(seed, true), (seed, false)]) {
         let settings =
             Settings { forwarding: FORWARDED, maps_own_memory, ..Settings::new(2, None) };
         let mut cluster = SimCluster::with(&NODES, seed, settings);
         while cluster.step() {}
-        let ([updated, stuck, young], [primary, origin]) = keys_of_one_queue(&mut cluster);
+        let ([updated, stuck, young, fillers @ ..], [primary, origin]) =
+            keys_of_one_queue::<{ 3 + INDEX_LOG_ENTRIES }>(&mut cluster);
         let name = updated.clone();
         cluster.start_task(origin, async move |worker, _| drop(increment(worker, &name).await));
         while cluster.step() {}
@@ -208,6 +210,9 @@ fn a_write_that_is_done_is_answered_though_another_of_its_request_is_stuck() {
         let paused = NODES.into_iter().find(|node| ![primary, origin].contains(node)).unwrap();
         cluster.simulation.set_paused(paused, true);
         cluster.start_task(origin, async move |worker, _| {
+            for name in &fillers {
+                assert!(matches!(increment(worker, name).await, Some(Ok(_))), "LOCO_SEED={seed}");
+            }
             let keys = [&updated, &stuck].map(|name| worker.key(name.as_bytes()));
             let mut writes =
                 Forwarded::new(worker.forwarding_target(&keys[0], Load::Value).unwrap());
@@ -250,5 +255,5 @@ fn two_nodes_whose_rings_to_each_other_are_full_both_get_on() {
         });
     }
     cluster.await_clients();
-    assert_eq!(cluster.process(NODES[1]).node_state.stats().keys, 20);
+    assert_eq!(cluster.process(NODES[1]).store.as_ref().unwrap().key_count(), 20);
 }

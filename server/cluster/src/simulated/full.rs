@@ -86,7 +86,7 @@ impl Run {
     }
 
     fn key_count(&self) -> u64 {
-        self.cluster.processes[&self.cluster.members()[0]].node_state.stats().keys
+        self.cluster.processes[&self.cluster.members()[0]].store.as_ref().unwrap().key_count()
     }
 
     fn new_key(&mut self) -> u32 {

@@ -1,13 +1,17 @@
 //! What each operation costs as the cluster grows. `LOCO_TEST_NODES=3,16,64` gives the manual's table.
 
+use std::time::Duration;
+
 use locokv_store::{Key, Load, Store, Worker};
 
 use super::fixed_cluster::{Failure, FixedCluster};
 
 /// At 64 nodes the simulation gives each only 32 locks.
 const BATCH: usize = 16;
+const SETTLED: Duration = Duration::from_millis(20);
 
-/// The work requests that all nodes together post while the first worker does `work` to `names`.
+/// The work requests that all nodes together post while the first worker does `work` to `names`, and for what it leaves
+/// to the background.
 fn cost(
     cluster: &mut FixedCluster,
     names: &[String],
@@ -23,6 +27,10 @@ fn cost(
             .await
     });
     cluster.simulation.finish(job).unwrap();
+    // Not so long that the spare memory is given back.
+    let thread = cluster.workers[0].thread();
+    let pause = cluster.simulation.spawn(thread, async |thread| thread.sleep(SETTLED).await);
+    cluster.simulation.finish(pause).unwrap();
     posted(&cluster.stores) - before
 }
 

@@ -137,8 +137,19 @@ fn a_skipped_checksum_is_caught() {
 }
 
 #[test]
-fn a_skipped_wait_for_the_trackers_is_caught() {
-    assert_caught(Fault::NoTrackerWait, Mix::Churn);
+fn a_miss_in_an_index_that_is_behind_is_caught() {
+    assert_caught(Fault::NoCatchUp, Mix::Churn);
+}
+
+#[test]
+fn a_skipped_wait_for_the_index_logs_is_caught() {
+    assert_caught(Fault::NoIndexFence, Mix::Churn);
+}
+
+#[test]
+fn dropping_a_removal_that_is_read_before_its_addition_is_caught() {
+    let fault = Some(Fault::DropsEarlyRemoval);
+    checker::assert_found("left", |seed| simulate(seed, Mix::Churn, fault, Failure::None));
 }
 
 #[test]

@@ -13,8 +13,8 @@ pub(crate) type Group = (&'static str, &'static [Command]);
 pub struct Table {
     commands: &'static [Command],
     by_name: HashMap<&'static [u8], &'static Command>,
-    /// The commands but not the subcommands, all in lower case and all in upper.
-    by_usual_spelling: HashMap<Vec<u8>, &'static Command>,
+    /// The commands but not the subcommands, all in lower case and all in upper, if they [fit a number](packed).
+    by_usual_spelling: HashMap<u128, &'static Command>,
     get: &'static Command,
     set: &'static Command,
 }
@@ -30,7 +30,8 @@ impl Table {
         let by_name: HashMap<_, _> =
             commands.iter().map(|command| (command.name.as_bytes(), command)).collect();
         let spellings = |command: &'static Command| {
-            [command.name.into(), command.name.to_uppercase()].map(|name| (name.into(), command))
+            let names = [command.name.into(), command.name.to_uppercase()].into_iter();
+            names.filter_map(move |name: String| Some((packed(name.as_bytes())?, command)))
         };
         let outer = commands.iter().filter(|command| !command.name.contains('|'));
         let by_usual_spelling = outer.flat_map(spellings).collect();
@@ -65,7 +66,7 @@ impl Table {
 
     fn find_by_hash(&self, arguments: Arguments<'_>) -> Option<&'static Command> {
         let name = &arguments[0];
-        let found = match self.by_usual_spelling.get(name) {
+        let found = match packed(name).and_then(|name| self.by_usual_spelling.get(&name)) {
             Some(&found) => found,
             None => self.named(name).filter(|_| !name.contains(&b'|'))?,
         };
@@ -75,4 +76,11 @@ impl Table {
             subcommand.and_then(|name| self.named(&[&arguments[0], b"|", &word(name)].concat()));
         subcommand.or(Some(found))
     }
+}
+
+/// A short name as a number that no other has, which is quicker to hash and to compare than its bytes.
+#[inline]
+fn packed(name: &[u8]) -> Option<u128> {
+    let push = |number: u128, &byte: &u8| number << 8 | u128::from(byte);
+    (name.len() < size_of::<u128>()).then(|| name.iter().fold(1, push))
 }

@@ -16,11 +16,12 @@ use loco_core::objects::RingReader;
 use loco_core::{NodeId, Unreachable};
 use tokio::sync::Notify;
 
-use super::announcer::Announcer;
-use crate::layout::{Extent, Grant, Location, MAX_SIZES, Message, Priority, Size};
+use super::announcer::{Announced, Announcer};
+use crate::layout::{Extent, Grant, Location, MAX_FREED, MAX_SIZES, Message, Priority, Size};
 use crate::operation::Context;
 
 const SPARE_LIFETIME: Duration = Duration::from_millis(100);
+const ROOM_LIFETIME: Duration = Duration::from_millis(10);
 const SMALL_SLOT_BYTES: usize = 16 << 10;
 
 pub(crate) struct Allocator {
@@ -36,8 +37,9 @@ struct Pool {
     spare: Cell<Extent>,
     /// How often the store had been cleared when the spare was granted. A clear voids it.
     clears: Cell<u64>,
-    /// Whether over half of the arena was free then.
+    /// Whether over half of the arena has lately been free.
     is_roomy: Cell<bool>,
+    room_known_until: Cell<Duration>,
     requests: RefCell<VecDeque<(Size, Priority, Answer)>>,
     requested: Notify,
     /// The most that a write has lacked there since this worker last evicted.
@@ -112,26 +114,56 @@ impl Allocator {
     }
 
     /// Gives back slots that no index names. The caller must be inside the gate.
-    pub async fn give_back(&self, places: impl IntoIterator<Item = (NodeId, Location)>) {
-        let (clears, mut last) = (self.context.node().gate.clears(), None);
-        let mut is_missed = false;
-        for (owner, location) in places {
-            // A spare is never old, so it shows that the node's room was seen lately.
-            let pool = &self.pools[owner.index()];
-            is_missed |= !pool.is_roomy.get()
-                || pool.spare.get().len == 0
-                || location.capacity() > SMALL_SLOT_BYTES;
-            let returned = location.into();
-            last = Some(
-                self.announcer
-                    .announce(&Message::Allocate { owner, returned, clears, sizes: Vec::new() })
-                    .await,
-            );
+    pub async fn give_back(&self, mut places: Vec<(NodeId, Location)>) {
+        if places.is_empty() {
+            return;
         }
+        let last = self.give_back_later(&mut places, self.context.node().gate.clears()).await;
         // So that whoever hears of a delete can use its room, if anybody may need that. A lost node's is no use anyway.
-        if let Some(last) = last.filter(|_| is_missed) {
+        if let Some(last) = last.filter(|_| !self.can_spare(&places, 0)) {
             let _ = self.announcer.applied(last).await;
         }
+    }
+
+    /// The same with no wait, for slots that were in use when the store had been cleared so often.
+    pub async fn give_back_later(
+        &self,
+        places: &mut [(NodeId, Location)],
+        clears: u64,
+    ) -> Option<Announced> {
+        let mut last = None;
+        places.sort_unstable_by_key(|&(owner, location)| (owner, location.offset()));
+        for places in places.chunk_by(|(one, _), (other, _)| one == other) {
+            // Slots that were cut from one spare often go together, and are then one extent again.
+            let runs =
+                places.chunk_by(|&(_, one), (_, next)| Extent::from(one).end() == next.offset());
+            let join = |run: &[(NodeId, Location)]| Extent {
+                offset: run[0].1.offset(),
+                len: run.iter().map(|(_, location)| location.capacity() as u64).sum(),
+            };
+            for extents in runs.map(join).collect::<Vec<_>>().chunks(MAX_FREED) {
+                let message = Message::Free { owner: places[0].0, clears, extents: extents.into() };
+                last = Some(self.announcer.announce(&message).await);
+            }
+        }
+        last
+    }
+
+    /// Whether no write will lack the room of `places` for a while, if this worker then keeps `kept_bytes` in all
+    /// from being freed.
+    pub fn can_spare(&self, places: &[(NodeId, Location)], kept_bytes: u64) -> bool {
+        let (node, now) = (self.context.node(), self.context.thread().now());
+        let most_kept = |owner| node.arenas.bytes(owner) / 4 / node.objects.logs.len() as u64;
+        places.iter().all(|&(owner, location)| {
+            let pool = &self.pools[owner.index()];
+            if now >= pool.room_known_until.get() {
+                pool.is_roomy.set(node.indexed_bytes_on(owner) < node.arenas.bytes(owner) / 2);
+                pool.room_known_until.set(now + ROOM_LIFETIME);
+            }
+            pool.is_roomy.get()
+                && location.capacity() <= SMALL_SLOT_BYTES
+                && kept_bytes <= most_kept(owner)
+        })
     }
 
     /// Notes that a write has lacked so many bytes on `owner`.
@@ -218,7 +250,7 @@ impl Allocator {
             grants.acknowledge();
             grant
         } else {
-            self.context.node().arenas.take_back(returned, clears);
+            self.context.node().arenas.take_back(&[returned], clears);
             self.context.node().arenas.grant(&self.context.node().manager, &sizes)
         };
         // Whoever asked is inside the gate, so no clear can have come between.

@@ -88,6 +88,11 @@ impl Announcer {
         }
     }
 
+    /// Waits until every tracker has caught up with its index logs, and with all that this worker has sent it.
+    pub async fn await_trackers(&self) -> Result<(), Unreachable> {
+        self.applied(self.broadcast(&Message::Barrier).await).await
+    }
+
     /// Waits until every tracker has applied the message and all before it. If one is lost, this still waits
     /// for the others before it fails.
     pub fn applied(

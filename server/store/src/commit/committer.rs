@@ -7,6 +7,7 @@ use loco_core::objects::{LockGuard, Locker};
 
 use super::allocator::Allocator;
 use super::announcer::Announcer;
+use super::indexer::Indexer;
 use super::mutation::Mutation;
 use super::phases::{Atomicity, Commit, Services};
 use super::recorder::Recorder;
@@ -25,12 +26,20 @@ impl Committer {
         context: Rc<Context>,
         announcer: Rc<Announcer>,
         allocator: Rc<Allocator>,
+        indexer: Rc<Indexer>,
         recorder: Rc<Recorder>,
         locker: Locker,
         protocols: Rc<Protocols>,
     ) -> Self {
         Self {
-            services: Rc::new(Services { context, announcer, allocator, recorder, locker }),
+            services: Rc::new(Services {
+                context,
+                announcer,
+                allocator,
+                indexer,
+                recorder,
+                locker,
+            }),
             protocols,
         }
     }

@@ -2,8 +2,9 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `announcer` | a worker's messages to the trackers, which keep the other nodes' indexes |
+//! | `announcer` | a worker's messages to the other nodes' trackers |
 //! | `allocator` | how a worker gets slots on any node |
+//! | `indexer` | how it adds slots to every index, and removes and frees them |
 //! | `shortage` | what it does when a node refuses |
 //! | `redo_log`, `recorder` | the rings of redo records, and how a record gets there |
 //! | `mutation` | the change to one key, and the puts that make it |
@@ -15,6 +16,7 @@
 mod allocator;
 mod announcer;
 mod committer;
+mod indexer;
 mod mutation;
 mod overwrites;
 mod phases;
@@ -26,6 +28,7 @@ mod shortage;
 pub(crate) use allocator::Allocator;
 pub(crate) use announcer::Announcer;
 pub(crate) use committer::Committer;
+pub(crate) use indexer::Indexer;
 pub(crate) use mutation::{Mutation, Slack, stays_in_place};
 pub(crate) use overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 pub(crate) use phases::Atomicity;

@@ -1,14 +1,15 @@
 //! Committing any set of changes, under their locks.
 //!
 //! 1. **Reserve** a slot on every copy for each insert and each move.
-//! 2. **Index** them: write each one fresh (a move's: pending), fence, announce it, and wait
-//!    for every tracker. Readers see no change yet, so up to here the commit can be aborted.
+//! 2. **Index** them: write each one fresh (a move's: pending), fence, and put it in every node's
+//!    [index log](super::indexer). Readers see no change yet, so up to here the commit can be aborted.
 //! 3. **Record** the commit on every node that it touches, ahead of all else in that queue. If there
 //!    are several changes, also **mark** all their slots pending. Then fence. From here on no reader
 //!    gets a mixture of old and new values, and recovery finishes the commit if the writer cannot.
-//! 4. **Publish**: retire old slots, overwrite those that stay, make new ones live, and fence. This
-//!    needs no other node's CPU.
-//! 5. **Unindex** the retired slots on every node, unlock, and free them.
+//! 4. **Publish**: retire old slots, overwrite those that stay, make new ones live, and fence.
+//! 5. **Unindex** the retired slots through the same logs, unlock, and have them freed.
+//!
+//! Unless memory or a log runs short, none of this needs another node's CPU.
 //!
 //! Separate [overwrites](super::overwrites) send their backups' images right behind the record, and their
 //! primaries' images right ahead of the unlocks. That makes three round trips, with the one for the locks.
@@ -25,6 +26,7 @@ use smallvec::SmallVec;
 
 use super::allocator::Allocator;
 use super::announcer::Announcer;
+use super::indexer::Indexer;
 use super::mutation::Mutation;
 use super::overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 use super::recorder::{Recorder, Staged};
@@ -34,7 +36,7 @@ use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit};
 use crate::layout::slot::State;
-use crate::layout::{Location, MAX_ADDED, Message, Slots};
+use crate::layout::{IndexChange, Location, Message, Slots};
 use crate::operation::{Context, GateGuard, Progress, Stage};
 
 /// Once the images in a record come to this much, further values move instead. Every node keeps a
@@ -42,6 +44,8 @@ use crate::operation::{Context, GateGuard, Progress, Stage};
 const MAX_RECORDED_BYTES: usize = 1 << 20;
 /// But for those that are hardly longer than the record of a move.
 const SMALL_IMAGE_BYTES: usize = 128;
+
+type IndexChanges = SmallVec<[IndexChange; 4]>;
 
 /// Whether readers may see some changes of one commit before the others.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +60,7 @@ pub(super) struct Services {
     pub context: Rc<Context>,
     pub announcer: Rc<Announcer>,
     pub allocator: Rc<Allocator>,
+    pub indexer: Rc<Indexer>,
     pub recorder: Rc<Recorder>,
     pub locker: Locker,
 }
@@ -217,28 +222,17 @@ impl Commit {
     }
 
     async fn index_new_slots(&mut self) -> Result<(), Unreachable> {
-        let Services { context, announcer, .. } = &*self.services;
+        let Services { context, indexer, .. } = &*self.services;
         self.mutations.iter_mut().for_each(|mutation| mutation.write_reserved(context));
         // Without this a reader could find the slot as its last key left it.
         self.fence().await?;
-        let mut last = None;
-        for mutations in self.mutations.chunks_mut(MAX_ADDED) {
-            let mut entries = Vec::with_capacity(mutations.len());
-            for mutation in mutations {
-                mutation.is_indexed = mutation.reserved.is_some();
-                entries.extend(mutation.reserved.map(|slots| (mutation.hash, slots)));
-            }
-            if !entries.is_empty() {
-                last = Some(announcer.announce(&Message::AddAll(entries)).await);
-            }
+        let mut added = IndexChanges::new();
+        for mutation in &mut self.mutations {
+            mutation.is_indexed = mutation.reserved.is_some();
+            added.extend(mutation.reserved.map(|slots| IndexChange::Add(mutation.hash, slots)));
         }
-        match last {
-            // Without this a node could answer nil after another has answered the value.
-            Some(position) if !context.has(Fault::NoTrackerWait) => {
-                announcer.applied(position).await
-            }
-            _ => Ok(()),
-        }
+        // Until these have landed, a node could answer nil after another has answered the value.
+        indexer.publish(&added).await
     }
 
     /// Without a fence after this, a reader could see one key's new value and then another's old one.
@@ -326,22 +320,25 @@ impl Commit {
         landed: Result<(), Unreachable>,
         retired: fn(&Mutation) -> Option<Slots>,
     ) -> Result<(), Unreachable> {
-        let (Services { context, announcer, allocator, .. }, mut last) = (&*self.services, None);
+        let Services { context, announcer, allocator, indexer, .. } = &*self.services;
         if context.node().is_recoverable() {
             landed?;
         }
         // On a node that we have lost, the slot may still be live for those who reach it.
         self.mutations.retain(|mutation| context.thread().reach(mutation.route.primary()).is_ok());
+        let (mut removed, mut places, mut last) = (IndexChanges::new(), Vec::new(), None);
         for mutation in &self.mutations {
             if let Some(bytes) =
                 mutation.dropped_page_bytes.filter(|_| self.stage.get() == Stage::Committed)
             {
                 last = Some(announcer.announce(&Message::Dropped(mutation.hash, bytes)).await);
             }
-            let Some(slots) = retired(mutation) else { continue };
-            last = Some(announcer.announce(&Message::Remove(mutation.hash, slots.primary)).await);
+            let slots = retired(mutation);
+            removed.extend(slots.map(|slots| IndexChange::Remove(mutation.hash, slots.primary)));
+            places.extend(mutation.places(slots));
         }
         // A node that is cut off from us keeps its entries, so their slots must stay as they are.
+        indexer.publish(&removed).await?;
         if let Some(last) = last {
             announcer.applied(last).await?;
         }
@@ -349,11 +346,7 @@ impl Commit {
             context.thread().reach_all()?;
         }
         self.guards.clear();
-        if !context.has(Fault::NoTrackerWait) {
-            self.unused.extend(
-                self.mutations.iter().flat_map(|mutation| mutation.places(retired(mutation))),
-            );
-        }
+        indexer.free(places).await;
         allocator.give_back(std::mem::take(&mut self.unused)).await;
         landed
     }

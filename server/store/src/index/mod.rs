@@ -39,7 +39,8 @@ use crate::layout::{KeyHash, Location, Partition, Slots};
 use crate::prefetch::{PIECE_BYTES, Prefetcher};
 use entry::key_of;
 pub(crate) use lookup::{Lookup, Summary};
-use shard::{Generation, Shard, Shards};
+pub(crate) use shard::Generation;
+use shard::{Shard, Shards};
 pub(crate) use watches::Watches;
 
 /// The clock of stamps ticks when this share of the keys has been inserted anew.
@@ -152,8 +153,9 @@ impl Index {
         self.shard(hash.partition()).lock().update(hash.tag(), from, slots);
     }
 
-    pub fn remove(&self, hash: KeyHash, location: Location) {
-        self.shard(hash.partition()).lock().remove(hash.tag(), location);
+    /// Gives whether it had the slot.
+    pub fn remove(&self, hash: KeyHash, location: Location) -> bool {
+        self.shard(hash.partition()).lock().remove(hash.tag(), location)
     }
 
     /// How many keys there are.

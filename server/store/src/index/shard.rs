@@ -158,9 +158,9 @@ impl Locked<'_> {
     }
 
     #[inline]
-    pub fn remove(&mut self, tag: u32, location: Location) {
+    pub fn remove(&mut self, tag: u32, location: Location) -> bool {
+        let Some((position, entry)) = self.find(tag, location) else { return false };
         self.change(|own| {
-            let Some((position, entry)) = own.find(tag, location) else { return };
             own.table().remove(position);
             own.count(&entry, -1);
             let (shape, places) = (own.shard.shape(), 2 * own.len());
@@ -170,6 +170,7 @@ impl Locked<'_> {
                 own.resize(places);
             }
         });
+        true
     }
 
     /// Gives other slots of the same size to the entry whose primary is at `location`.

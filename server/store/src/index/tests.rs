@@ -107,7 +107,7 @@ fn a_reader_finds_a_key_whatever_its_table_goes_through_meanwhile() {
         scope.spawn(|| {
             for _ in 0..100 {
                 (10..2000).for_each(|key| index.add(hash(key), slots(key, 0)));
-                (10..2000).for_each(|key| index.remove(hash(key), slots(key, 0).primary));
+                (10..2000).for_each(|key| assert!(index.remove(hash(key), slots(key, 0).primary)));
             }
             is_over.store(true, Relaxed);
         });
@@ -131,7 +131,7 @@ fn an_entry_takes_little_memory_at_any_size_and_gives_it_back() {
             assert!(index.bytes() - empty <= 18 * count + 8192, "with {count} entries");
         }
     }
-    added.into_iter().for_each(|hash| index.remove(hash, slots(0, 0).primary));
+    added.into_iter().for_each(|hash| assert!(index.remove(hash, slots(0, 0).primary)));
     assert_eq!((index.len(), index.bytes()), (0, empty));
 }
 

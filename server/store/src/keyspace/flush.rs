@@ -107,6 +107,8 @@ impl Flusher {
             ));
             thread.global_fence(nodes.iter().copied()).await?;
         }
+        // As each tracker does, or an earlier insert would be applied after the clear.
+        self.context.catch_up();
         self.announcer
             .applied(self.announcer.announce(&Message::Clear { round, database }).await)
             .await?;

@@ -115,9 +115,8 @@ impl Scanner {
     /// How many keys a database has, with those that have expired unnoticed.
     pub fn count_keys(&self, database: Database) -> Result<u64, Error> {
         self.context.node().check_all_partitions()?;
-        let count = Partition::all()
-            .map(|partition| self.context.index().count_in(partition, database))
-            .sum();
+        let index = self.context.index();
+        let count = Partition::all().map(|partition| index.count_in(partition, database)).sum();
         self.context.confirm_reads().map(|()| count)
     }
 }

@@ -10,6 +10,8 @@ pub struct Geometry {
     pub(crate) locks: LockTable,
     /// Each node's workers divide this much of every node's memory among their rings to the trackers.
     pub(crate) announcement_bytes: u64,
+    /// This much among their index logs.
+    pub(crate) index_log_bytes: u64,
     /// And this much among their redo logs.
     pub(crate) log_bytes: u64,
     /// The size of each tracker's ring for recovery.
@@ -26,20 +28,26 @@ pub(crate) struct LockTable {
 }
 
 impl Geometry {
-    pub const FULL: Self = Self::new(256, 1 << 20, 4 << 20);
+    pub const FULL: Self = Self::new(256, 512 << 10, 4 << 20);
     /// For simulations. The rings wrap and fill within a short history, and each of the many
     /// recoveries has few locks to read.
     #[cfg(any(test, feature = "sim"))]
-    pub const SMALL: Self = Self::new(2, 8 << 10, 8 << 10);
+    pub const SMALL: Self = Self {
+        index_log_bytes: 2 << 10,
+        exchange_bytes: 2 << 10,
+        link_bytes: 1 << 10,
+        ..Self::new(2, 8 << 10, 8 << 10)
+    };
 
     const fn new(locks_per_partition: u32, ring_bytes: u64, log_bytes: u64) -> Self {
         assert!(locks_per_partition.ilog2() <= 32 - PAGE_BITS, "a page has its key's lock");
         Self {
             locks: LockTable { shift: 32 - locks_per_partition.ilog2() as u8 },
             announcement_bytes: ring_bytes,
+            index_log_bytes: ring_bytes,
             log_bytes,
-            exchange_bytes: ring_bytes / 4,
-            link_bytes: ring_bytes / 8,
+            exchange_bytes: ring_bytes / 2,
+            link_bytes: ring_bytes / 4,
         }
     }
 }

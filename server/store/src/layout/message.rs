@@ -11,24 +11,20 @@ use super::words::encode_words as encode;
 
 /// The most slots that one message asks for.
 pub(crate) const MAX_SIZES: usize = 128;
-/// The most slots that one message adds, so that it fits the smallest ring.
-pub(crate) const MAX_ADDED: usize = 32;
+/// The most extents that one message frees, so that it fits the smallest ring too.
+pub(crate) const MAX_FREED: usize = 64;
 const NO_ROOM: u64 = u64::MAX;
 /// A size is a multiple of 8, and travels with one of these in its low bits.
 const PRIORITIES: [Priority; 3] = [Priority::Growth, Priority::Move, Priority::Load];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Message {
-    /// Index this slot.
-    Add(KeyHash, Slots),
-    /// Index these slots. It is cheaper than a message for each.
-    AddAll(Vec<(KeyHash, Slots)>),
+    /// Asks for nothing but an acknowledgement, before which a tracker catches up with the index logs.
+    Barrier,
     /// This slot has another backup now, or one of its backups has moved.
     Copy(KeyHash, Slots),
     /// The slot whose primary was at this location has moved.
     Move(KeyHash, Location, Slots),
-    /// Forget this slot.
-    Remove(KeyHash, Location),
     /// These keys have been used.
     Touch(Vec<KeyHash>),
     /// For `owner` alone: take back some memory, and answer with a [`Grant`] if any sizes are given.
@@ -37,6 +33,12 @@ pub(crate) enum Message {
         returned: Extent,
         clears: u64,
         sizes: Vec<(u64, Priority)>,
+    },
+    /// For `owner` alone: take back this memory.
+    Free {
+        owner: NodeId,
+        clears: u64,
+        extents: Vec<Extent>,
     },
     /// For `owner` alone: make a hole of so many bytes.
     Compact {
@@ -118,23 +120,17 @@ impl Message {
     #[inline]
     pub fn encode(&self) -> Buffer {
         match *self {
-            Self::Add(hash, slots) => encode_slots(hash.bits() << 8, None, slots),
-            Self::AddAll(ref entries) => {
-                let mut bytes = encode([13]);
-                for &(hash, Slots { primary, backups: [first, second], is_volatile }) in entries {
-                    let head = hash.bits() << 1 | u64::from(is_volatile);
-                    let words = [head, primary.bits(), first, second];
-                    bytes.extend_from_slice(words.map(u64::to_ne_bytes).as_flattened());
-                }
-                bytes
-            }
+            Self::Barrier => encode([0]),
             Self::Copy(hash, slots) => encode_slots(hash.bits() << 8 | 7, None, slots),
             Self::Move(hash, from, slots) => encode_slots(hash.bits() << 8 | 9, Some(from), slots),
-            Self::Remove(hash, location) => encode([hash.bits() << 8 | 1, location.bits()]),
             Self::Allocate { owner, returned, clears, ref sizes } => {
                 let head = [u64::from(owner.0) << 8 | 2, returned.offset, returned.len, clears];
                 let sizes = sizes.iter().map(|&(len, priority)| len | priority as u64);
                 encode(head.into_iter().chain(sizes))
+            }
+            Self::Free { owner, clears, ref extents } => {
+                let extents = extents.iter().flat_map(|extent| [extent.offset, extent.len]);
+                encode([u64::from(owner.0) << 8 | 1, clears].into_iter().chain(extents))
             }
             Self::Compact { owner, bytes } => encode([u64::from(owner.0) << 8 | 10, bytes]),
             Self::Dropped(hash, bytes) => encode([hash.bits() << 8 | 14, bytes]),
@@ -166,29 +162,22 @@ impl Message {
         let mut next = || words.next().expect("a whole message");
         let first = next();
         match first as u8 {
-            kind @ (0 | 7 | 9) => {
+            0 => Self::Barrier,
+            kind @ (7 | 9) => {
                 let from = (kind == 9).then(|| Location::from_bits(next()));
                 let mut slots = Slots::alone(Location::from_bits(next()), first >> 63 == 1);
                 slots.backups.iter_mut().zip(words).for_each(|(backup, word)| *backup = word);
                 let hash = KeyHash::from_bits(first >> 8);
-                match from {
-                    Some(from) => Self::Move(hash, from, slots),
-                    None if kind == 0 => Self::Add(hash, slots),
-                    None => Self::Copy(hash, slots),
-                }
+                from.map_or(Self::Copy(hash, slots), |from| Self::Move(hash, from, slots))
             }
-            13 => {
-                let entry = |words: &[[u8; 8]; 4]| {
-                    let [head, primary, first, second] = words.map(u64::from_ne_bytes);
-                    let (primary, is_volatile) = (Location::from_bits(primary), head & 1 == 1);
-                    (
-                        KeyHash::from_bits(head >> 1),
-                        Slots { primary, backups: [first, second], is_volatile },
-                    )
-                };
-                Self::AddAll(bytes[8..].as_chunks().0.as_chunks().0.iter().map(entry).collect())
-            }
-            1 => Self::Remove(KeyHash::from_bits(first >> 8), Location::from_bits(next())),
+            1 => Self::Free {
+                owner: NodeId((first >> 8) as u8),
+                clears: next(),
+                extents: std::iter::from_fn(|| {
+                    Some(Extent { offset: words.next()?, len: words.next()? })
+                })
+                .collect(),
+            },
             2 => Self::Allocate {
                 owner: NodeId((first >> 8) as u8),
                 returned: Extent { offset: next(), len: next() },
@@ -270,10 +259,11 @@ mod tests {
         ];
         let copied = Slots { primary: location, backups: [Slots::LACKING, 5], is_volatile: true };
         for message in [
-            Message::Add(hash, Slots::alone(location, false)),
+            Message::Barrier,
+            Message::Free { owner: NodeId(255), clears: 3, extents: vec![spare; 2] },
+            Message::Copy(hash, Slots::alone(location, false)),
             Message::Copy(hash, copied),
             Message::Move(hash, Location::from_bits(3), copied),
-            Message::Remove(hash, location),
             Message::Compact { owner: NodeId(255), bytes: 1 << 40 },
             Message::Stage { record: u64::MAX, piece: vec![7; 24] },
             Message::Unstage { record: u64::MAX },

@@ -14,6 +14,7 @@
 //! | `item` | what a slot holds |
 //! | `slot` | the bytes of a key and its value |
 //! | `record` | redo records |
+//! | `index_change` | the entries of index logs |
 //! | `topic` | what a worker may ask to hear of |
 //! | `message` | what writers tell trackers |
 //! | `forwarded` | what workers tell each other about forwarded writes |
@@ -23,6 +24,7 @@ pub(crate) mod envelope;
 mod extent;
 pub(crate) mod forwarded;
 mod geometry;
+mod index_change;
 mod item;
 mod key_hash;
 mod location;
@@ -38,11 +40,12 @@ pub(crate) mod words;
 pub use extent::Priority;
 pub(crate) use extent::{Extent, Grant};
 pub use geometry::Geometry;
+pub(crate) use index_change::IndexChange;
 pub use item::{Attributes, Encoding, Item, Part, ValueType};
 pub use key_hash::{Database, PARTITIONS, Partition};
 pub(crate) use key_hash::{KIND_BITS, KeyHash};
 pub(crate) use location::{Location, MAX_ARENA_BYTES, Size, Slots};
-pub(crate) use message::{MAX_ADDED, MAX_SIZES, Message, RingKind};
+pub(crate) use message::{MAX_FREED, MAX_SIZES, Message, RingKind};
 pub(crate) use pages::NAME_BYTES;
 pub use pages::{PageName, RootHead, ValueId};
 pub(crate) use placement::MAX_BACKUPS;
@@ -52,4 +55,4 @@ pub use topic::Topic;
 pub(crate) use topic::{MAX_PREFIX_BYTES, TopicKind};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 7;
+pub(crate) const LAYOUT_VERSION: u32 = 8;

@@ -18,7 +18,7 @@ use super::relocation::Relocator;
 use crate::commit::Announcer;
 use crate::error::Error;
 use crate::layout::slot::{self, HEADER_BYTES};
-use crate::layout::{Extent, KeyHash, Location, Message};
+use crate::layout::{Extent, KeyHash, Location};
 use crate::operation::{Context, Deadline};
 
 /// A batch holds its keys' locks, so it is kept short.
@@ -57,7 +57,7 @@ impl Compactor {
         let arenas = &self.context.node().arenas;
         // If a tracker is stalled, we wait for it here, with no lock taken.
         self.context.may_commit()?;
-        self.announcer.applied(self.announcer.announce(&Message::Touch(Vec::new())).await).await?;
+        self.announcer.await_trackers().await?;
         let largest = arenas.own().largest_hole();
         for mut position in [largest.offset, 0] {
             loop {
@@ -106,7 +106,7 @@ impl Compactor {
         };
         let key_end = slot::key_end(&read(HEADER_BYTES)?);
         let hash = node.hash_of(slot::name(&read(key_end.next_multiple_of(8))?)?)?;
-        let entries = node.state.index.entries(hash).into_iter();
+        let entries = self.context.index().entries(hash).into_iter();
         let mut copies = entries.filter_map(|slots| node.own_copy(hash, slots));
         Some((hash, copies.find(|copy| copy.offset() == offset)?))
     }

@@ -82,7 +82,7 @@ impl Filler {
         let backup = node.map.route(hashes[0].partition()).nodes()[rank];
         // A key that has been written anew or has gone meanwhile needs nothing more.
         let entries_of =
-            |hash| node.state.index.entries(hash).into_iter().map(move |slots| (hash, slots));
+            |hash| self.context.index().entries(hash).into_iter().map(move |slots| (hash, slots));
         let reservations: Vec<_> = (hashes.into_iter().flat_map(entries_of))
             .filter(|(_, slots)| slots.column(rank).is_none())
             .map(|(hash, slots)| {

@@ -65,7 +65,7 @@ impl Relocator {
     /// Gives the message for the other indexes.
     fn move_slot(&self, hash: KeyHash, own: Location) -> Option<Message> {
         let (node, thread, old) = (self.context.node(), self.context.thread(), Extent::from(own));
-        let mut entries = node.state.index.entries(hash).into_iter();
+        let mut entries = self.context.index().entries(hash).into_iter();
         let mut slots = entries.find(|&slots| node.own_copy(hash, slots) == Some(own))?;
         let offset = node.arenas.own().begin_move(old)?;
         node.manager.expect_use(node.arenas.own_address(offset), old.len);

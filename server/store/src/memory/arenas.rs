@@ -64,8 +64,8 @@ impl Arenas {
         grant
     }
 
-    pub fn take_back(&self, extent: Extent, clears: u64) {
-        self.change_own(|arena| arena.take_back(extent, clears));
+    pub fn take_back(&self, extents: &[Extent], clears: u64) {
+        self.change_own(|arena| extents.iter().for_each(|&extent| arena.take_back(extent, clears)));
     }
 
     /// Frees all of this node's arena but the slots in `used`.

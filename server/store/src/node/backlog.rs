@@ -6,6 +6,7 @@ use std::sync::Arc;
 use loco_core::Region;
 use loco_core::objects::{Seal, TicketLocks};
 
+use super::index_logs::IndexLogs;
 use super::staged::StagedRecords;
 use crate::layout::{Epoch, KeyHash, PARTITIONS, Placement};
 
@@ -33,6 +34,7 @@ pub(crate) struct Backlog {
 pub(crate) struct PreviousEpoch {
     pub epoch: Epoch,
     pub logs: Vec<Region>,
+    pub index_logs: Arc<IndexLogs>,
     pub staged: StagedRecords,
     pub locks: TicketLocks,
     pub seal: Seal,

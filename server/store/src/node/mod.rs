@@ -7,6 +7,7 @@
 //! | `stats` | the counters |
 //! | `staged` | long redo records that other nodes have sent |
 //! | `garbage` | the pages of dropped values, until they are freed |
+//! | `index_logs` | the slots that other nodes have added and removed, until the index has followed |
 //! | `backlog` | what recovery has yet to do |
 //! | `interests` | which workers want to hear of which topics |
 //! | `wait_queues` | this node's clients that wait for keys |
@@ -18,6 +19,7 @@ mod backlog;
 mod epoch_config;
 mod garbage;
 mod gate;
+mod index_logs;
 mod interests;
 mod lease;
 mod objects;

@@ -31,6 +31,10 @@ pub(crate) struct Objects {
     pub grants: BTreeMap<(NodeId, Participant), RingBuffer>,
     /// For each worker of the cluster, its redo log on every node.
     pub logs: BTreeMap<Participant, Region>,
+    /// For each worker of the cluster, its index log on every node.
+    pub index_logs: BTreeMap<Participant, Region>,
+    /// On each node, a word that counts how often those have been added to.
+    pub index_counts: Region,
     /// From each node's tracker to the others, for recovery.
     pub exchanges: BTreeMap<NodeId, RingBuffer>,
     /// The workers of all nodes that serve clients, in order. There are none with fixed members.
@@ -53,11 +57,18 @@ pub(crate) struct LinkObjects {
 
 /// Makes room in `config` for the store. Peers' thread counts are not known yet, so it allows for the most.
 pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance: bool) {
-    let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes, link_bytes } =
-        options.geometry;
+    let Geometry {
+        locks,
+        announcement_bytes,
+        index_log_bytes,
+        log_bytes,
+        exchange_bytes,
+        link_bytes,
+    } = options.geometry;
     let rings = (MAX_WORKERS + options.workers + 2) as u64;
     let linked_workers = if has_maintenance { options.workers as u64 } else { 0 };
     let for_each_node = announcement_bytes
+        + index_log_bytes
         + log_bytes
         + exchange_bytes
         + rings * (GRANT_BYTES + 1024)
@@ -78,8 +89,9 @@ impl Objects {
         options: &Options,
         has_maintenance: bool,
     ) -> Result<(Self, Region), loco_core::Error> {
-        let Geometry { locks, announcement_bytes, log_bytes, exchange_bytes, .. } =
-            options.geometry;
+        let Geometry {
+            locks, announcement_bytes, index_log_bytes, log_bytes, exchange_bytes, ..
+        } = options.geometry;
         let channel = manager.channel("kv", manager.nodes());
         let trackers: Vec<_> =
             manager.nodes().iter().map(|&node| tracker_of(manager, node)).collect();
@@ -90,6 +102,7 @@ impl Objects {
         let emptied = StateTable::new(&channel.sub("emptied"), &trackers)?;
         let started = Barrier::new(&channel.sub("started"), &trackers)?;
         let finished = StateTable::new(&channel.sub("finished"), &trackers)?;
+        let (index_counts, mut index_logs) = (channel.region("index-count", 8)?, BTreeMap::new());
         let (mut announcements, mut grants, mut logs, mut exchanges) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for &tracker in &trackers {
@@ -109,6 +122,7 @@ impl Objects {
                     [ring("slots", announcement_bytes / shares)?, ring("gates", GATE_BYTES)?];
                 announcements.insert(worker, rings);
                 grants.extend(grant_rings(&channel, worker, &others)?);
+                index_logs.insert(worker, channel.region("index-log", index_log_bytes / shares)?);
                 logs.insert(worker, channel.region("log", log_bytes / shares)?);
             }
         }
@@ -133,6 +147,8 @@ impl Objects {
             announcements,
             grants,
             logs,
+            index_logs,
+            index_counts,
             exchanges,
             linked_workers,
             links,

@@ -1,11 +1,14 @@
 //! One node in one epoch.
 
-use loco_core::{Manager, Participant};
+use std::sync::Arc;
+
+use loco_core::{Manager, NodeId, Participant};
 
 use super::backlog::PreviousEpoch;
 use super::epoch_config::EpochConfig;
 use super::garbage::Garbage;
 use super::gate::{Gate, Setting};
+use super::index_logs::IndexLogs;
 use super::interests::Interests;
 use super::objects::{Objects, tracker_of};
 use super::staged::StagedRecords;
@@ -37,6 +40,7 @@ pub(crate) struct Node {
     pub garbage: Garbage,
     pub interests: Interests,
     pub objects: Objects,
+    pub index_logs: Arc<IndexLogs>,
     staged: StagedRecords,
     hash_seed: u64,
     epoch_bits: u64,
@@ -53,10 +57,14 @@ impl Node {
         let (objects, slots) = Objects::join(&manager, &options, epoch_config.is_some())?;
         let arenas = Arenas::new(manager.node(), slots, state.arena.clone(), &options);
         let (staged, locks) = (StagedRecords::default(), options.geometry.locks);
+        let (index, watches) = (state.index.clone(), state.watches.clone());
+        let index_logs =
+            Arc::new(IndexLogs::new(manager.node(), &objects, index, watches, &options));
         let (map, hash_seed, epoch) = if let Some(config) = &epoch_config {
             state.backlog.lock().previous = Some(PreviousEpoch {
                 epoch: config.epoch,
                 logs: objects.logs.values().cloned().collect(),
+                index_logs: index_logs.clone(),
                 staged: staged.clone(),
                 locks: objects.locks.clone(),
                 seal: objects.seal,
@@ -80,6 +88,7 @@ impl Node {
             map,
             arenas,
             objects,
+            index_logs,
             staged,
             hash_seed,
         })
@@ -127,6 +136,12 @@ impl Node {
         self.arenas.keep_only(used, self.gate.clears());
     }
 
+    /// How much of a node's arena the index names.
+    pub fn indexed_bytes_on(&self, node: NodeId) -> u64 {
+        let held = Partition::all().filter(|&each| self.map.route(each).rank_of(node).is_some());
+        held.map(|partition| self.state.index.bytes_of(partition)).sum()
+    }
+
     /// Where this node's own copy of an entry is, if it has one.
     pub fn own_copy(&self, hash: KeyHash, slots: Slots) -> Option<Location> {
         slots.column(self.map.route(hash.partition()).rank_of(self.manager.node())?)
@@ -166,11 +181,7 @@ impl Node {
 
     #[inline]
     pub fn prefetch(&self, message: &Message, prefetcher: &mut Prefetcher) {
-        if let Message::Add(hash, _)
-        | Message::Copy(hash, _)
-        | Message::Move(hash, ..)
-        | Message::Remove(hash, _) = *message
-        {
+        if let Message::Copy(hash, _) | Message::Move(hash, ..) = *message {
             self.state.index.prefetch_for_change(hash, prefetcher);
         }
     }
@@ -180,28 +191,20 @@ impl Node {
     #[inline]
     pub fn apply(&self, message: &Message) {
         match *message {
-            Message::Add(hash, slots) => self.state.index.add(hash, slots),
-            Message::AddAll(ref entries) => {
-                let (index, mut prefetcher) = (&self.state.index, Prefetcher::new());
-                entries.iter().for_each(|&(hash, _)| index.prefetch_head(hash));
-                entries
-                    .iter()
-                    .for_each(|&(hash, _)| index.prefetch_for_change(hash, &mut prefetcher));
-                prefetcher.flush();
-                entries.iter().for_each(|&(hash, slots)| index.add(hash, slots));
-            }
+            Message::Barrier => {}
             Message::Copy(hash, slots) => self.state.index.relocate(hash, slots.primary, slots),
             Message::Move(hash, from, slots) => self.state.index.relocate(hash, from, slots),
-            Message::Remove(hash, location) => {
-                self.state.index.remove(hash, location);
-                self.state.watches.note_removal(hash);
-            }
             Message::Touch(ref hashes) => hashes
                 .iter()
                 .for_each(|&hash| self.state.index.summarize(hash, true, &mut Summary::default())),
             Message::Allocate { owner, returned, clears, .. } => {
                 if owner == self.manager.node() {
-                    self.arenas.take_back(returned, clears);
+                    self.arenas.take_back(&[returned], clears);
+                }
+            }
+            Message::Free { owner, clears, ref extents } => {
+                if owner == self.manager.node() {
+                    self.arenas.take_back(extents, clears);
                 }
             }
             Message::Compact { owner, bytes } => {

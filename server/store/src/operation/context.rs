@@ -37,9 +37,22 @@ impl Context {
         &self.thread
     }
 
+    /// The index, with all that has landed in its logs by now.
     #[inline]
     pub fn index(&self) -> &Index {
+        self.catch_up();
+        self.lagging_index()
+    }
+
+    /// The index as it is. A live slot that it names is right, and anything else is a guess.
+    #[inline]
+    pub fn lagging_index(&self) -> &Index {
         &self.node.state.index
+    }
+
+    #[inline(always)]
+    pub fn catch_up(&self) {
+        self.node.index_logs.catch_up(&self.thread);
     }
 
     #[inline]
@@ -60,7 +73,7 @@ impl Context {
 
     #[inline(always)]
     pub fn hashed_key<'a>(&self, bytes: &'a [u8], hash: KeyHash) -> Key<'a> {
-        self.index().prefetch_head(hash);
+        self.lagging_index().prefetch_head(hash);
         Key {
             bytes,
             hash,

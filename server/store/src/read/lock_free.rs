@@ -4,10 +4,11 @@
 //! memory is reused. So a copy that passes its checksum, holds the key and is live was the key's
 //! value at some moment during the get, however stale the look-up that led to it.
 //!
-//! **A miss.** A slot is in every index before it goes live, and a move's new slot is pending
+//! **A miss.** A slot is in every index or its logs before it goes live, and a move's new slot is pending
 //! until it does. So if a key exists throughout a read, and the index's partition does not change
-//! meanwhile, the look-up names a slot that is found live, pending or torn. If it names none such,
-//! the key did not exist at some moment. Compaction is the exception: it reuses a slot's memory
+//! meanwhile, nor when the reader then catches up, the look-up names a slot that is found live, pending or
+//! torn. If it names none such, the key did not exist at some moment.
+//! Compaction is the exception: it reuses a slot's memory
 //! before the indexes have followed. So memory that is not the key's at all proves a miss only
 //! under the lock.
 //!
@@ -49,11 +50,12 @@ pub(crate) async fn read_one(
         match reader.search(key, &lookup, load, first).await? {
             Search::Live(found) if context.has_expired(&found) => break,
             Search::Live(found) => return Ok(LockFree::Read(Some(found))),
-            Search::Absent if context.index().is_current(key.hash, lookup.generation) => {
+            Search::Absent if reader.is_miss_current(key, lookup.generation) => {
                 return Ok(LockFree::Read(None));
             }
             _ => context.counters().read_retries.add(1),
         }
+        context.catch_up();
     }
     Ok(LockFree::NeedsLock)
 }
@@ -78,6 +80,7 @@ pub(crate) async fn read_set(
             return Ok(LockFree::Read(entries));
         }
         context.counters().read_retries.add(1);
+        context.catch_up();
     }
     Ok(LockFree::NeedsLock)
 }
@@ -88,7 +91,6 @@ async fn collect_twice(
     keys: &[&Key<'_>],
     load: Load,
 ) -> Result<Option<Vec<Entry<'static>>>, Error> {
-    let context = reader.context();
     let lookups: Vec<_> = keys.iter().map(|key| reader.lookup(key)).collect();
     let fetches: Result<Vec<_>, _> = keys
         .iter()
@@ -114,7 +116,7 @@ async fn collect_twice(
     for ((key, lookup), seal) in keys.iter().zip(&lookups).zip(seals) {
         let unchanged = match seal {
             Some((before, fetch)) => SealWord::of(&fetch.copy.await?) == before,
-            None => context.index().is_current(key.hash, lookup.generation),
+            None => reader.is_miss_current(key, lookup.generation),
         };
         if !unchanged {
             return Ok(None);

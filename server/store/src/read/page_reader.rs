@@ -217,7 +217,7 @@ impl PageReader {
         self.expect(head.bytes as usize)?;
         let (node, owner) = (self.context.node(), head.value.owner());
         let is_sharer = |hash: KeyHash| node.map.lock_of(hash) == node.map.lock_of(owner);
-        let candidates = node.state.index.pages(owner.partition(), is_sharer);
+        let candidates = self.context.index().pages(owner.partition(), is_sharer);
         let mut rest = &candidates[..];
         while !rest.is_empty() {
             let mut bytes = 0;

@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::reader::Reader;
 use crate::error::Error;
+use crate::fault::Fault;
 use crate::layout::Location;
 use crate::layout::slot::Load;
 use crate::node::Setting;
@@ -34,7 +35,11 @@ pub(crate) fn prefetch(
     also: impl Fn(&Key<'_>, &mut Prefetcher),
 ) {
     let (context, node) = (reader.context(), reader.context().node());
-    let (index, mut prefetcher) = (context.index(), Prefetcher::new());
+    // Not needed, but it keeps a later miss from making all these look-ups void.
+    if !context.has(Fault::NoCatchUp) {
+        node.index_logs.try_catch_up(context.thread());
+    }
+    let (index, mut prefetcher) = (context.lagging_index(), Prefetcher::new());
     for key in keys.iter().filter(|key| key.needs_lookup()) {
         index.prefetch(key.hash, &mut prefetcher);
     }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::index::Lookup;
+use crate::index::{Generation, Lookup};
 use crate::layout::Location;
 use crate::layout::slot::{self, Load, Reading, State};
 use crate::operation::{Change, Context, Entry, Found, Key};
@@ -58,6 +58,7 @@ impl Reader {
         load: Load,
         early: Option<Fetch>,
     ) -> Result<Option<Found>, Error> {
+        self.context.catch_up();
         match self.search(key, &self.lookup(key), load, early).await? {
             Search::Live(found) => Ok(Some(found)),
             Search::Absent | Search::Foreign => Ok(None),
@@ -86,7 +87,7 @@ impl Reader {
     #[inline]
     pub(super) fn lookup(&self, key: &Key<'_>) -> Lookup {
         let Some(location) = self.sole_slot(key) else {
-            return self.context.index().lookup(key.hash);
+            return self.context.lagging_index().lookup(key.hash);
         };
         let only = [key.lookup.longest.primary; 2];
         let locations = SmallVec::from_buf_and_len(only, location.is_some().into());
@@ -193,9 +194,22 @@ impl Reader {
     /// The one slot or none that the key's look-up names. `None` if it names more, or is out of date.
     #[inline]
     pub(super) fn sole_slot(&self, key: &Key<'_>) -> Option<Option<Location>> {
-        let summary = &key.lookup;
-        (summary.count < 2 && self.context.index().is_current(key.hash, summary.generation))
-            .then(|| summary.location())
+        let (summary, index) = (&key.lookup, self.context.lagging_index());
+        let is_current = match summary.count {
+            0 => self.is_miss_current(key, summary.generation),
+            1 => index.is_current(key.hash, summary.generation),
+            _ => false,
+        };
+        is_current.then(|| summary.location())
+    }
+
+    /// Whether a look-up that has led to no live slot is still all that there is to know.
+    #[inline]
+    pub(super) fn is_miss_current(&self, key: &Key<'_>, generation: Generation) -> bool {
+        if !self.context.has(Fault::NoCatchUp) {
+            self.context.catch_up();
+        }
+        self.context.lagging_index().is_current(key.hash, generation)
     }
 
     /// Gets a slot through the queue, behind this thread's earlier puts and atomics.

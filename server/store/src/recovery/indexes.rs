@@ -8,7 +8,7 @@ use super::exchange::Exchange;
 use crate::fault::Fault;
 use crate::layout::slot::{self, Load, SealWord, State};
 use crate::layout::words::{push_words, take_word};
-use crate::layout::{KeyHash, Message, Partition, Replica, Slots};
+use crate::layout::{IndexChange, KeyHash, Partition, Replica, Slots};
 use crate::node::{EpochConfig, Node};
 
 /// How many partitions are sent in one round, which bounds the memory that a joining node costs.
@@ -110,20 +110,18 @@ impl<'a> IndexRepair<'a> {
             let entries = index.entries(hash);
             push_words(&mut ours, [hash.bits(), entries.len() as u64]);
             for slots in entries {
-                let entry = Message::Add(hash, slots).encode();
-                push_words(&mut ours, [entry.len() as u64]);
-                ours.extend_from_slice(&entry);
+                ours.extend_from_slice(IndexChange::Add(hash, slots).encode(0).as_flattened());
             }
         }
         for message in exchange.all_gather(ours).await?.values() {
             let mut message = message.as_slice();
             while !message.is_empty() {
                 let hash = KeyHash::from_bits(take_word(&mut message));
-                index.entries(hash).iter().for_each(|slots| index.remove(hash, slots.primary));
+                index.entries(hash).iter().for_each(|slots| _ = index.remove(hash, slots.primary));
                 for _ in 0..take_word(&mut message) {
-                    let len = take_word(&mut message) as usize;
-                    self.node
-                        .apply(&Message::decode(message.split_off(..len).expect("a whole entry")));
+                    let entry = [(); 4].map(|()| take_word(&mut message).to_ne_bytes());
+                    let added = IndexChange::decode(&entry, 0).expect("a whole entry");
+                    self.node.index_logs.apply_own(&[added]);
                 }
             }
         }

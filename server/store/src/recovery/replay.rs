@@ -9,7 +9,7 @@ use crate::fault::Fault;
 use crate::layout::record::{Record, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
 use crate::layout::words::{push_words, take_word};
-use crate::layout::{Epoch, KeyHash, Location, Message};
+use crate::layout::{Epoch, IndexChange, KeyHash, Location};
 use crate::node::{EpochConfig, Node};
 
 pub(super) struct Replay<'a> {
@@ -108,7 +108,7 @@ impl<'a> Replay<'a> {
         let versions = &versions[..if has_left { 1 } else { 2 }];
         if let Some((primary, own, _)) = self.own_slot(change.hash, &change.old, versions) {
             if change.image.is_empty() {
-                self.node.apply(&Message::Remove(change.hash, primary));
+                self.node.index_logs.apply_own(&[IndexChange::Remove(change.hash, primary)]);
             } else {
                 let (mut image, address) = (Image::from_bytes(change.image), self.address(own));
                 self.thread.write(address, image.sealed(address, State::Live));

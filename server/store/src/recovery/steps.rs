@@ -3,7 +3,7 @@
 //! By now every member has closed its old queues, so nothing of the old epoch can land any more.
 //! Each member's tracker then does this, before any worker runs:
 //!
-//! 1. **Read** its redo logs, and note which of its locks were taken.
+//! 1. **Read** its redo logs, apply what is left in its index logs, and note which of its locks were taken.
 //! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
 //!    promoting a backup only swaps two columns.
 //! 3. **Replay** on its own copies the records of *all* members, once all hold them. A record goes
@@ -28,18 +28,25 @@ use super::exchange::Exchange;
 use super::indexes::IndexRepair;
 use super::replay::Replay;
 use crate::commit::redo_log;
+use crate::fault::Fault;
 use crate::layout::Placement;
 use crate::layout::record::{Record, Redo};
 use crate::node::{Backlog, EpochConfig, Node, NodeState, PreviousEpoch};
+use crate::options::Options;
 
 const LEASE_POLL: Duration = Duration::from_millis(2);
 
 /// Step 1. It must come before the new epoch lays out its own regions.
-pub(crate) fn read_previous_epoch(state: &NodeState, manager: &Manager) {
+pub(crate) fn read_previous_epoch(state: &NodeState, manager: &Manager, options: &Options) {
     let backlog = &mut *state.backlog.lock();
-    let Some(PreviousEpoch { epoch, logs, staged, locks, seal }) = backlog.previous.take() else {
+    let Some(PreviousEpoch { epoch, logs, index_logs, staged, locks, seal }) =
+        backlog.previous.take()
+    else {
         return;
     };
+    if !options.has(Fault::IgnoresIndexLogs) {
+        index_logs.finish(manager);
+    }
     let records = logs.iter().flat_map(|log| redo_log::read_records(manager, log, &staged, seal));
     backlog.records.extend(records.map(|record| (record, epoch)));
     backlog.taken_locks.extend(locks.left_taken(manager));

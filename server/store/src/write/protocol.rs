@@ -9,8 +9,8 @@
 //!    the clients that wait for it.
 //! 6. **Commit** those: record them, publish them on every copy, and unlock.
 //!
-//! A lock is held until every index has followed what its holder did. So whoever holds it next
-//! finds its own index exact for those keys, and their slots at rest.
+//! A lock is held until what its holder did has landed in every node's index logs. So whoever holds it next
+//! catches up, and then finds its own index exact for those keys, and their slots at rest.
 //!
 //! The kinds of write differ only in their [`Scope`]: how they lock, and whether their keys change
 //! together. Keys that do not may go through steps 2 to 5 one by one, and share only the commit.
