@@ -144,10 +144,11 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> List<E> {
             self.entry.delete();
         } else if self.is_changed {
             let flag = |is_set, flag| if is_set { flag } else { 0 };
-            let mut root = vec![
+            let mut root = Vec::with_capacity(1 + self.tree.saved_bytes());
+            root.push(
                 flag(self.has_long_elements, HAS_LONG_ELEMENTS)
                     | flag(self.coding == Coding::BareIntegers, HAS_BARE_INTEGERS),
-            ];
+            );
             self.tree.write_to(&mut root);
             root::save(
                 &mut self.entry,

@@ -25,6 +25,8 @@ use crate::thread::{Thread, Work};
 /// For how long one ticket passes between a thread's tasks. Slow tasks would otherwise keep other
 /// threads waiting past their deadlines.
 pub(super) const MAX_HOLD_TIME: Duration = Duration::from_millis(20);
+/// A waiter lets other threads run once the queue has stood still for this long.
+const YIELD_AFTER: Duration = Duration::from_micros(1);
 /// The longest that a waiter sleeps between polls of the lock.
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
@@ -184,6 +186,10 @@ impl Locker {
             let ahead = (ticket.wrapping_sub(served(word)) & TICKET_MASK) as u32 - 1;
             let pause = round_trip.map_or(Duration::ZERO, |round_trip| round_trip * ahead)
                 + (now - moved_at) / 8;
+            // The holder may be on this host and waiting for this core. The driver would not yield it between polls.
+            if self.is_mapped(lock) && now - moved_at >= YIELD_AFTER {
+                std::thread::yield_now();
+            }
             thread.sleep_until(now + pause.min(MAX_PAUSE)).await;
             let (asked_at, before) = (thread.now(), served(word));
             // A get would not be atomic against the others' fetch-adds.

@@ -71,14 +71,19 @@ impl<'t, 'a> Atomic<'t, 'a> {
         let is_exec = watches.is_some();
         let (mut names, watches): (Vec<_>, _) = watches.into_iter().flatten().unzip();
         let (mut database, mut ends) = (session.database(), Vec::with_capacity(requests.len()));
-        let mut seen = HashSet::new();
+        let (mut seen, mut last_keys) = (HashSet::new(), None);
         for request in requests {
+            let start = names.len();
+            request.for_each_key(database, |database, name| names.push((database, name)));
             // Such a request finds its keys by name. A queue's scripts all declare the same.
-            let mut is_new =
-                |name| request.inside().is_none() || requests.len() == 1 || seen.insert(name);
-            request.for_each_key(database, |database, name| {
-                names.extend(is_new((database, name)).then_some((database, name)))
-            });
+            if request.inside().is_some() && requests.len() > 1 {
+                if last_keys.as_deref() == Some(&names[start..]) {
+                    names.truncate(start);
+                } else {
+                    let declared = last_keys.insert(names.split_off(start));
+                    names.extend(declared.iter().filter(|&&name| seen.insert(name)));
+                }
+            }
             ends.push(names.len());
             if request.is("select") {
                 database = parse_database(&request.arguments[1]).unwrap_or(database);

@@ -78,9 +78,30 @@ impl Table {
     }
 }
 
-/// A short name as a number that no other has, which is quicker to hash and to compare than its bytes.
+/// A short name as a number that no other has, which is quicker to hash and to compare than its bytes. It holds the
+/// length, and two pieces that cover the name between them.
 #[inline]
 fn packed(name: &[u8]) -> Option<u128> {
-    let push = |number: u128, &byte: &u8| number << 8 | u128::from(byte);
-    (name.len() < size_of::<u128>()).then(|| name.iter().fold(1, push))
+    let [first, last] = match name.len() {
+        3 => [name[0], name[2]].map(|end| u64::from(end) << 8 | u64::from(name[1])),
+        4..8 => {
+            [name.first_chunk()?, name.last_chunk()?].map(|&piece| u32::from_le_bytes(piece).into())
+        }
+        8..16 => {
+            [u64::from_le_bytes(*name.first_chunk()?), u64::from_le_bytes(*name.last_chunk()?) >> 8]
+        }
+        _ => return None,
+    };
+    Some(u128::from(first) << 64 | u128::from(last) << 8 | name.len() as u128)
+}
+
+#[test]
+fn names_that_differ_in_any_byte_or_in_length_pack_differently() {
+    let mut seen = HashMap::new();
+    for len in 3..16 {
+        let changed = (0..len).map(|place| (0..len).map(|each| u8::from(each == place)).collect());
+        for name in changed.chain([vec![0; len]]) {
+            assert_eq!(seen.insert(packed(&name).unwrap(), name.clone()), None, "{name:?}");
+        }
+    }
 }

@@ -8,6 +8,7 @@
 //! | `request` | finding a request's keys, checking it and running it |
 //! | `monitor` | the lines that MONITOR shows |
 //! | `effects` | the messages that a transaction will send if it commits |
+//! | `undo` | how a script has found what it changes |
 //! | `scope` | one run of a transaction, as the commands in it see it |
 //! | `batch` | how far a run has got through requests that only share their commit |
 //! | `atomic` | running requests as one transaction |
@@ -31,6 +32,7 @@ mod record;
 mod request;
 mod scope;
 mod together;
+mod undo;
 
 pub(crate) use atomic::{Atomic, Precondition};
 pub use atomic::{await_wakeups, execute_atomically};

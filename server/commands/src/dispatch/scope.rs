@@ -3,10 +3,9 @@
 use std::pin::Pin;
 use std::time::Instant;
 
-use hashbrown::HashMap;
 use locokv_resp::Reply;
 use locokv_store::{
-    Change, Database, Entries, Entry, Name, PageUnavailable, Places, Savepoint, Topic, Transaction,
+    Database, Entries, Entry, Name, PageUnavailable, Places, Savepoint, Topic, Transaction,
     ValueType, Worker,
 };
 use smallvec::SmallVec;
@@ -16,11 +15,8 @@ use super::effects::{Effects, Touched};
 use super::lookup::Table;
 use super::monitor;
 use super::request::Request;
-use crate::memory::Reservation;
+use super::undo::Undo;
 use crate::session::{Outgoing, Session};
-
-/// How many keys a script has room to change from the start.
-const LIKELY_CHANGES: usize = 7;
 
 type Names<'a> = SmallVec<[Name<'a>; 4]>;
 
@@ -35,20 +31,9 @@ pub(super) struct Run<'r, 'v> {
     /// The places of the entries that may have changed since this was last emptied.
     pub changed: Vec<usize>,
     notifies: bool,
-    /// While a script runs.
-    undo: Option<Undo<'v>>,
-}
-
-/// What it takes to undo a script.
-struct Undo<'v> {
-    savepoint: Savepoint,
-    message_count: usize,
-    /// For each entry that the script may have changed: how it found it, and how much it held then.
-    originals: HashMap<usize, (Change<'v>, usize)>,
-    /// How much longer those have become.
-    growth: usize,
-    /// For the copies of their values.
-    copies: Reservation,
+    /// While a script runs: where it began, and how many messages there were then.
+    script: Option<(Savepoint, usize)>,
+    undo: Undo<'v>,
 }
 
 impl<'r, 'v> Run<'r, 'v> {
@@ -71,7 +56,8 @@ impl<'r, 'v> Run<'r, 'v> {
             started,
             changed,
             notifies,
-            undo: None,
+            script: None,
+            undo: Undo::new(session.budget().reservation()),
         }
     }
 
@@ -191,30 +177,20 @@ impl<'r, 'v> Run<'r, 'v> {
 
     /// Lets the script that is running be undone, whatever becomes of these distinct entries.
     fn prepare_change(&mut self, places: &[usize]) -> Outcome {
-        let (Some(undo), entries) = (&mut self.undo, self.transaction.entries()) else {
+        if self.script.is_none() {
             self.changed.extend(places);
             return Ok(());
-        };
-        let untouched = places.iter().filter(|place| !undo.originals.contains_key(*place));
-        if !undo.copies.try_add(untouched.map(|&place| entries[place].len()).sum()) {
-            return Err(self.session.out_of_memory());
         }
-        for &place in places {
-            let entry = &mut entries[place];
-            let original = || {
-                self.changed.push(place);
-                (entry.change_mut().clone(), held_bytes(entry))
-            };
-            let (_, bytes) = undo.originals.entry(place).or_insert_with(original);
-            undo.growth -= held_bytes(entry).saturating_sub(*bytes);
+        let entries = self.transaction.entries();
+        match self.undo.prepare(entries, places, &mut self.changed) {
+            true => Ok(()),
+            false => Err(self.session.out_of_memory()),
         }
-        Ok(())
     }
 
     fn note_change(&mut self, places: &[usize]) {
-        let (Some(undo), entries) = (&mut self.undo, self.transaction.entries()) else { return };
-        for place in places {
-            undo.growth += held_bytes(&mut entries[*place]).saturating_sub(undo.originals[place].1);
+        if self.script.is_some() {
+            self.undo.note_change(self.transaction.entries(), places);
         }
     }
 }
@@ -284,30 +260,20 @@ impl Scope for Run<'_, '_> {
     }
 
     fn begin_script(&mut self) {
-        self.undo = Some(Undo {
-            savepoint: self.transaction.savepoint(),
-            message_count: self.effects.messages.len(),
-            originals: HashMap::with_capacity(LIKELY_CHANGES),
-            growth: 0,
-            copies: self.session.budget().reservation(),
-        });
+        self.script = Some((self.transaction.savepoint(), self.effects.messages.len()));
     }
 
     fn script_growth(&self) -> Option<usize> {
-        self.undo.as_ref().map(|undo| undo.growth)
+        self.script.as_ref().map(|_| self.undo.growth())
     }
 
     fn end_script(&mut self, is_undone: bool) {
-        let Some(undo) = self.undo.take().filter(|_| is_undone) else { return };
-        for (place, (change, _)) in undo.originals {
-            *self.transaction.entries()[place].change_mut() = change;
-        }
-        self.transaction.roll_back(undo.savepoint);
-        self.effects.truncate(undo.message_count);
+        let Some((savepoint, message_count)) = self.script.take().filter(|_| is_undone) else {
+            return self.undo.forget(|_, _| {});
+        };
+        let entries = self.transaction.entries();
+        self.undo.forget(|place, original| *entries[place].change_mut() = original);
+        self.transaction.roll_back(savepoint);
+        self.effects.truncate(message_count);
     }
-}
-
-/// What an entry holds in memory: its value or its root, and the pages that have changed.
-fn held_bytes(entry: &mut Entry<'_>) -> usize {
-    if let Change::Paged(paged) = entry.change_mut() { paged.size().1 } else { entry.len() }
 }

@@ -96,8 +96,9 @@ fn with_command<T: Copy>(
     body: impl FnOnce(&mut dyn Commands, Arguments<'_>) -> T,
 ) -> Option<T> {
     let (host, start, count) = (stack.host(), stack.text_len(), stack.top());
-    host.ranges.borrow_mut().clear();
-    let are_words = (1..=count).all(|place| append_word(stack, place));
+    let are_words = append_words(stack);
+    stack.stop_unless(host.bounds.has_room_for(stack.text_len()));
+    stack.spend(count + (stack.text_len() - start) / 16);
     stack.set_top(0);
     let result = (count > 0 && are_words).then(|| {
         let (text, ranges) = (host.text.borrow(), host.ranges.borrow());
@@ -112,18 +113,24 @@ fn with_command<T: Copy>(
     result
 }
 
-fn append_word(stack: &Stack<'_>, place: usize) -> bool {
-    let start = stack.text_len();
-    match stack.kind(place) {
-        Kind::String => drop(stack.with_bytes(place, |word| stack.append(word))),
-        Kind::Number => {
-            let number = stack.expect_number(place);
-            stack.append_with(|text| write_number(text, number, 17));
-        }
-        _ => return false,
-    }
-    stack.host().ranges.borrow_mut().push(start..stack.text_len());
-    true
+/// Adds the arguments to the host's text, and notes their ranges. Gives false at one that is no word, or is too long for
+/// the script's memory. It raises no error, which would leave the buffers borrowed.
+fn append_words(stack: &Stack<'_>) -> bool {
+    let host = stack.host();
+    let (text, ranges) = (&mut *host.text.borrow_mut(), &mut *host.ranges.borrow_mut());
+    ranges.clear();
+    (1..=stack.top()).all(|place| {
+        let start = text.len();
+        let appended = match stack.kind(place) {
+            Kind::String => stack.with_bytes(place, |word| {
+                host.bounds.has_room_for(start + word.len()).then(|| text.extend_from_slice(word))
+            }),
+            Kind::Number => stack.number(place).map(|number| Some(write_number(text, number, 17))),
+            _ => None,
+        };
+        ranges.push(start..text.len());
+        appended.flatten().is_some()
+    })
 }
 
 fn acl_check_cmd(stack: &Stack<'_>) -> usize {

@@ -73,6 +73,36 @@ pub(super) unsafe extern "C" fn allocate(
 ) -> *mut c_void {
     // SAFETY: by the contract.
     let heap = unsafe { &*heap.cast::<Heap>() };
+    let used_bytes = (heap.used_bytes() - old_bytes).wrapping_add(new_bytes);
+    // Nearly all calls make or free a small block.
+    let is_small = (old_bytes | new_bytes) < LARGE_BYTES;
+    if is_small && old_bytes > 0 && new_bytes == 0 {
+        heap.used_bytes.set(used_bytes);
+        // SAFETY: that is the layout that the block was made with.
+        unsafe { dealloc(block.cast(), Layout::from_size_align_unchecked(old_bytes, ALIGNMENT)) };
+        return null_mut();
+    } else if is_small && old_bytes == 0 && new_bytes > 0 && used_bytes <= heap.limit_bytes.get() {
+        // SAFETY: the size is small and not 0.
+        let made = unsafe { alloc(Layout::from_size_align_unchecked(new_bytes, ALIGNMENT)) };
+        if !made.is_null() {
+            heap.used_bytes.set(used_bytes);
+        }
+        return made.cast();
+    }
+    // SAFETY: by the contract.
+    unsafe { resize(heap, block, old_bytes, new_bytes) }
+}
+
+/// # Safety
+///
+/// As for [`allocate`].
+#[inline(never)]
+unsafe fn resize(
+    heap: &Heap,
+    block: *mut c_void,
+    old_bytes: usize,
+    new_bytes: usize,
+) -> *mut c_void {
     let used_bytes = (heap.used_bytes() - old_bytes).saturating_add(new_bytes);
     let Ok(layout) = Layout::from_size_align(new_bytes, ALIGNMENT) else { return null_mut() };
     if new_bytes > old_bytes && used_bytes > heap.limit_bytes.get() {

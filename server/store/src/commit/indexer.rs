@@ -20,7 +20,7 @@ use crate::layout::{IndexChange, Location};
 use crate::operation::Context;
 
 /// Entries are settled after this long, or once there are so many. That bounds the work of a thread that catches up.
-const SETTLE_DELAY: Duration = Duration::from_millis(5);
+const SETTLE_DELAY: Duration = Duration::from_millis(20);
 const SETTLE_ENTRIES: u64 = 512;
 
 pub(crate) struct Indexer {

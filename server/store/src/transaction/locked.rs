@@ -157,6 +157,8 @@ impl<'key, 'value> Locked<'key, 'value> {
     fn index_names(&mut self) {
         if self.places.is_empty() {
             self.places.reserve(self.write.entries.len() + LIKELY_KEYS);
+            self.reached.reserve(LIKELY_KEYS);
+            self.write.reserve(LIKELY_KEYS);
             self.places.extend(self.write.keys().map(|key| (key.database(), key.bytes())).zip(0..));
         }
     }
@@ -215,6 +217,13 @@ impl<'value> Transaction<'value> for Locked<'_, 'value> {
     }
 
     fn reach(&mut self, names: &[Name<'_>]) -> Result<Places, PageUnavailable> {
+        // Most commands have one key, which the run has.
+        if let ([name], None) = (names, self.interruption) {
+            let known: &HashMap<Name<'_>, usize> = &self.places;
+            if let Some(&place) = known.get(name) {
+                return Ok(Places::from_buf_and_len([place; _], 1));
+            }
+        }
         self.reach_with(names, Load::Value)
     }
 

@@ -72,6 +72,14 @@ impl<'key, 'value> GrowingWrite<'key, 'value> {
         keys.iter().for_each(|key| self.writer.locks().prefetch(key, &mut prefetcher));
     }
 
+    /// Makes room for so many more keys.
+    pub fn reserve(&mut self, count: usize) {
+        self.locked.reserve(count);
+        self.entries.reserve(count);
+        self.last_sharers.reserve(self.locked.len() + count);
+        self.presumed.reserve(count);
+    }
+
     pub fn had_expired(&self, place: usize) -> bool {
         self.expired.binary_search(&place).is_ok()
     }

@@ -5,7 +5,7 @@ use locokv_store::{Attributes, Encoding, Entry, ValueType};
 use crate::error::{Error, Result};
 
 /// What a root's copy leaves for one command to add.
-const SPARE_BYTES: usize = 64;
+const SPARE_BYTES: usize = 128;
 const NEW_ROOM_BYTES: usize = 48;
 const MAX_ROOM_BYTES: usize = 1 << 10;
 

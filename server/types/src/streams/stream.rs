@@ -15,6 +15,9 @@ use crate::error::Result;
 use crate::sizes::Sizes;
 use crate::storage::{root, varint};
 
+/// About the most that the numbers in a root take.
+const MAX_NUMBERS_BYTES: usize = 96;
+
 /// A key's stream, which is empty if the key is absent. Changes must be [saved](Stream::save).
 pub struct Stream<E> {
     pub(super) entry: E,
@@ -80,7 +83,9 @@ impl<'v, E: DerefMut<Target = Entry<'v>>> Stream<E> {
         if !self.is_changed {
             return;
         }
-        let (mut root, mut groups) = (Vec::with_capacity(128), Vec::new());
+        let bytes =
+            MAX_NUMBERS_BYTES + self.head.master_names.len() + self.entries.tree.saved_bytes();
+        let (mut root, mut groups) = (Vec::with_capacity(bytes), Vec::new());
         self.head.push_to(&mut root);
         if self.groups.tree.len() > 0 {
             self.groups.tree.write_to(&mut groups);

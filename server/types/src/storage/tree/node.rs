@@ -65,9 +65,15 @@ impl Tree {
         Self { sizes, order, root: root::copy(rest), height, len }
     }
 
+    /// The most that [`Tree::write_to`] writes.
+    #[inline]
+    pub fn saved_bytes(&self) -> usize {
+        11 + self.root.len()
+    }
+
     #[inline]
     pub fn write_to(&self, out: &mut Vec<u8>) {
-        out.reserve(10 + self.root.len());
+        out.reserve(self.saved_bytes());
         out.push(self.height);
         if self.height > 0 {
             varint::push(out, self.len);
