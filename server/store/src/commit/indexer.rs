@@ -181,7 +181,10 @@ impl Indexer {
     fn defer(&self, places: &[(NodeId, Location)], clears: u64) -> bool {
         let retired = &mut *self.retired.borrow_mut();
         let bytes = retired.bytes + bytes_of(places);
-        if !self.allocator.can_spare(places, bytes) || self.context.has(Fault::FreesUnsettled) {
+        // The library's caller may stop driving its worker at any time, and does not try a refused write again.
+        let may_defer =
+            self.context.node().is_recoverable() && !self.context.has(Fault::FreesUnsettled);
+        if !(may_defer && self.allocator.can_spare(places, bytes)) {
             return false;
         }
         retired.bytes = bytes;

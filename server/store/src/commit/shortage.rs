@@ -1,14 +1,15 @@
 //! What a writer makes of the slots that nodes have refused it.
 //!
 //! If a node has enough bytes, in holes that are too small, the writer asks it to compact. If the
-//! bytes are in the pages of a deleted value, it waits for those to be freed. Only a lack of bytes beyond
+//! bytes are in the pages of a deleted value, it waits for those to be freed. So it does if an arena has
+//! ample room by the index, since other workers free small slots there in the background. Only a lack of bytes beyond
 //! that is [`Error::Full`], and only for that does a cache evict.
 
 use loco_core::{NodeId, Unreachable};
 
 use super::allocator::{Allocator, Refusal};
 use crate::error::Error;
-use crate::layout::Size;
+use crate::layout::{Priority, Size};
 use crate::operation::Context;
 
 /// The slots that one operation needs and was refused.
@@ -67,11 +68,19 @@ impl Shortage {
             |node| self.garbage.iter().find(|(on, _)| *on == node).map_or(0, |&(_, bytes)| bytes);
         // Garbage is counted without its room to grow, and so may free more than it says.
         let lacking = |short: &NodeShortage| {
-            short.refused_bytes.saturating_sub(short.available_bytes + 2 * garbage(short.node))
+            let bytes =
+                short.refused_bytes.saturating_sub(short.available_bytes + 2 * garbage(short.node));
+            if bytes > 0 && will_have_room(context, short.node, needed_on(short.node)) {
+                0
+            } else {
+                bytes
+            }
         };
-        let worst = self.nodes.iter().max_by_key(|short| lacking(short)).expect("it is not empty");
-        if lacking(worst) > 0 {
-            allocator.note_lacking(worst.node, lacking(worst));
+        let lacks = self.nodes.iter().map(|short| (lacking(short), short));
+        let (lacking_bytes, worst) =
+            lacks.max_by_key(|&(bytes, _)| bytes).expect("it is not empty");
+        if lacking_bytes > 0 {
+            allocator.note_lacking(worst.node, lacking_bytes);
             return Error::Full(worst.node);
         }
         for short in self.nodes.iter().filter(|short| short.refused_bytes <= short.available_bytes)
@@ -81,4 +90,12 @@ impl Shortage {
         // To the library's callers, any lack of room is `Full`.
         (if context.node().is_recoverable() { Error::Compacting } else { Error::Full })(worst.node)
     }
+}
+
+/// Whether `node` lacks the bytes only until the slots that no index names have come back to it.
+fn will_have_room(context: &Context, node: NodeId, needed_bytes: u64) -> bool {
+    context.catch_up();
+    let (indexed, arena) =
+        (context.node().indexed_bytes_on(node), context.node().arenas.bytes(node));
+    indexed < arena / 4 * 3 && indexed + needed_bytes <= Priority::Growth.usable_bytes(arena)
 }

@@ -50,6 +50,8 @@ pub(crate) struct Messenger {
 struct Peer {
     outbox: Outbox,
     calls: RefCell<BTreeMap<u64, Call>>,
+    /// What has been queued past the bounds in this burst, and counts against no client's memory.
+    uncharged_bytes: Cell<usize>,
     is_lost: Cell<bool>,
     has_missed_wakeups: Cell<bool>,
 }
@@ -58,6 +60,12 @@ struct Call {
     subject: Subject,
     sent_at: Duration,
     caller: oneshot::Sender<Vec<u8>>,
+}
+
+impl Peer {
+    fn is_within_bounds(&self) -> bool {
+        self.outbox.queued_bytes() < MAX_QUEUED_BYTES && self.calls.borrow().len() < MAX_CALLS
+    }
 }
 
 impl Messenger {
@@ -97,15 +105,18 @@ impl Messenger {
         let Some(peer) = self.peers.get(&target) else { return true };
         let (calls, timeout) = (peer.calls.borrow(), self.context.node().options.timeout);
         let is_recent = |oldest: &Call| self.context.thread().now() < oldest.sent_at + timeout;
-        let is_within_bounds =
-            peer.outbox.queued_bytes() < MAX_QUEUED_BYTES && calls.len() < MAX_CALLS;
-        !peer.is_lost.get() && (is_within_bounds || calls.values().next().is_some_and(is_recent))
+        !peer.is_lost.get()
+            && (peer.is_within_bounds() || calls.values().next().is_some_and(is_recent))
     }
 
     pub fn send(self: &Rc<Self>, target: Participant, head: Head, body: &[u8]) {
         match self.peers.get(&target) {
-            Some(peer) if self.has_room(target) => {
-                peer.outbox.send_parts([&head.encode(body), body])
+            Some(peer) if self.may_send(target) => {
+                let head = head.encode(body);
+                let more = |bytes| bytes + head.len() + body.len();
+                peer.uncharged_bytes
+                    .update(|bytes| if peer.is_within_bounds() { 0 } else { more(bytes) });
+                peer.outbox.send_parts([&head, body])
             }
             Some(_) => self.leave_out(target, head),
             None => self.handle(target, head, body, None::<fn(Vec<u8>)>),
@@ -155,6 +166,13 @@ impl Messenger {
         }
     }
 
+    /// As [`Messenger::has_room`], for a message that nobody waits for.
+    fn may_send(&self, target: Participant) -> bool {
+        let peer = &self.peers[&target];
+        self.has_room(target)
+            && (peer.is_within_bounds() || peer.uncharged_bytes.get() < MAX_QUEUED_BYTES)
+    }
+
     #[cold]
     fn leave_out(self: &Rc<Self>, target: Participant, head: Head) {
         if head.subject != Subject::Wakeup {
@@ -165,7 +183,7 @@ impl Messenger {
         let own = self.clone();
         self.context.thread().spawn(async move {
             let peer = &own.peers[&target];
-            while !own.has_room(target) && !peer.is_lost.get() {
+            while !own.may_send(target) && !peer.is_lost.get() {
                 own.context.thread().sleep(GATE_POLL).await;
             }
             if !peer.is_lost.get() {
