@@ -209,6 +209,8 @@ impl Connection {
     async fn gather_scripts(&mut self) {
         let first = Request::new(&COMMANDS, self.input.batch().next().expect("there is a batch"));
         await_turn(&first, &self.session).await;
+        // Until the runtime has looked at the socket again, it takes it for empty.
+        yield_now().await;
         while self.input.bytes.len() < GATHERED_BYTES && !self.input_ended && self.input.make_room()
         {
             // A failure to receive shows at the next try.

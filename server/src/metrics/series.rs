@@ -94,7 +94,7 @@ pub(super) const CLUSTER_SERIES: &[Series<Health>] = &[
     series("forwarded_requests_total", "Messages that carried those writes.", |node| node.store.forwarded_requests),
     series("forwarding_stalls_total", "Times that a primary's worker was slow to answer, so that writes went around it.", |node| node.store.forwarding_stalls),
     series("timeouts_total", "Operations that outlasted the timeout.", |node| node.store.timeouts),
-    series("announcements_total", "Messages sent to the other nodes' trackers.", |node| node.store.announcements),
+    series("announcements_total", "Messages sent to the other nodes' indexes and trackers.", |node| node.store.announcements),
     series("tracker_rounds_total", "Waits for all trackers. One covers many announcements.", |node| node.store.tracker_rounds),
     series("tracker_waiting_workers", "Workers that are in such a wait now.", |node| node.store.tracker_rounds_started.saturating_sub(node.store.tracker_rounds)),
     series("fabric_gets_total", "Gets, on any node.", |node| node.fabric.gets),

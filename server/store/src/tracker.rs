@@ -1,4 +1,5 @@
-//! The tracker: a thread on each node that applies what the other nodes' writers announce.
+//! The tracker: a thread on each node that applies what the other nodes' writers announce, behind what they have put in its
+//! index logs.
 
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;

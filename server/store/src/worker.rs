@@ -258,7 +258,7 @@ impl Worker {
     }
 
     /// Writes at most 128 keys with shared round trips, each by itself. It leaves those whose locks
-    /// are not free. It also leaves those that need the trackers, if others do not and should not wait
+    /// are not free. It also leaves those that change the indexes, if others do not and should not wait
     /// for them. `done` gets a bit for each key that it has not left.
     ///
     /// After an error other than [`Error::InDoubt`], no write has taken effect.

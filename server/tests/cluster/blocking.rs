@@ -250,6 +250,24 @@ mod host_only {
 
     /// It counts how often the workers are scheduled, which does not depend on the machine's speed.
     #[test]
+    fn a_node_that_was_too_far_behind_for_a_wakeup_looks_again() {
+        let cluster = Cluster::plan().with_copies(1).launch();
+        let (key, mut writer) = (cluster.key_on(1, "queue"), cluster.client(1));
+        writer.tell(&format!("DEL {key}"));
+        let (mut waiter, mut subscriber) =
+            (blocked(&cluster, 3, &format!("BLPOP {key} 0")), cluster.client(3));
+        subscriber.tell("SUBSCRIBE news");
+        cluster.nodes[2].freeze();
+        let publish = [&b"PUBLISH"[..], b"news", &vec![0; 4 << 20]];
+        writer.send(&encode(&publish).repeat(12));
+        writer.hear(12);
+        assert!(writer.info("dropped_messages") > 0, "the stalled node is not far enough behind");
+        assert_eq!(writer.tell(&format!("RPUSH {key} a b")), ":2");
+        cluster.nodes[2].signal(rustix::process::Signal::CONT);
+        assert_eq!(waiter.receive(), Reply::Array(vec![bulk(&key), bulk("a")]));
+    }
+
+    #[test]
     fn thousands_of_waiting_clients_leave_a_node_asleep() {
         const CLIENTS: u64 = 4000;
         let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);

@@ -112,6 +112,7 @@ mod host_only {
         let cluster = Cluster::plan().with_copies(1).launch();
         let (key, mut client) = (cluster.key_on(1, "key"), cluster.client(1));
         let (delete, insert) = (format!("DEL {key}"), format!("SET {key} new"));
+        let others = client.run("DBSIZE").integer() - 1;
         cluster.nodes[2].freeze();
         let mut rounds = 0;
         let refusal = loop {
@@ -127,7 +128,7 @@ mod host_only {
         cluster.nodes[2].signal(Signal::CONT);
         for mut client in cluster.clients() {
             assert_eq!(client.call(&["SET", &key, "x", "XX"]), Reply::Nil);
-            assert_eq!(client.run("DBSIZE"), Reply::Integer(0));
+            assert_eq!(client.run("DBSIZE"), Reply::Integer(others));
         }
     }
 

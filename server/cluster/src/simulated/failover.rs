@@ -6,7 +6,7 @@ use locokv_testing::history::{Input, Mix, Output};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::checker::{LONG, Verdict, assert_caught, blob, seeds};
+use super::checker::{LONG, Verdict, assert_caught, assert_found, blob, seeds};
 use super::cluster::{FORWARDED, Liveness, MIXED, NODES, ONE_SIDED, Settings, SimCluster};
 use crate::status::Intent;
 
@@ -224,6 +224,37 @@ fn a_fill_that_is_cut_short_is_not_reported_as_done() {
 fn a_recovery_that_ignores_the_index_logs_is_caught() {
     let fault = Some(Fault::IgnoresIndexLogs);
     assert_caught(|seed| simulate(seed, 2, &[Failure::Crash], Mix::Churn, fault));
+}
+
+/// A key is deleted while a node that has no copy of it is paused.
+fn simulate_stalled_removal(seed: u64, fault: Option<Fault>) -> Verdict {
+    let mut cluster = SimCluster::start(seed, 2, fault);
+    let writer = NODES[0];
+    cluster.start_client(writer, vec![Input::Set(vec![0], blob(1, 40))]);
+    while cluster.step() {}
+    let used = |cluster: &SimCluster| {
+        cluster.processes[&cluster.holders(0)[0]].node_state.arena_used_bytes()
+    };
+    let (before, behind) = (
+        used(&cluster),
+        NODES.into_iter().find(|node| !cluster.holders(0).contains(node)).unwrap(),
+    );
+    cluster.simulation.set_paused(behind, true);
+    cluster.start_client(cluster.holders(0)[0], vec![Input::Delete(vec![0])]);
+    cluster.run_for(2000);
+    if used(&cluster) < before {
+        return Verdict::Other("a slot that an index names was freed".into());
+    }
+    cluster.simulation.set_paused(behind, false);
+    cluster.check_history()
+}
+
+#[test]
+fn a_slot_is_freed_only_once_every_index_has_dropped_it() {
+    for seed in seeds(20) {
+        assert_eq!(simulate_stalled_removal(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}");
+    }
+    assert_found("was freed", |seed| simulate_stalled_removal(seed, Some(Fault::FreesUnsettled)));
 }
 
 #[test]

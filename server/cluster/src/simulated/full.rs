@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use loco_core::NodeId;
-use locokv_store::{Condition, Entries, Error, Load, Partition, Worker};
+use locokv_store::{Condition, Entries, Error, Load, Partition, Priority, Worker};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 
@@ -321,4 +321,22 @@ fn a_full_cluster_loses_only_what_had_no_other_copy() {
         std::panic::catch_unwind(|| simulate(seed)).unwrap_or_else(|_| panic!("LOCO_SEED={seed}"))
     });
     assert!(moved.sum::<u64>() > 0, "nothing was compacted");
+}
+
+/// The delete's slots are freed in the background, and the write needs nearly all of the arena.
+#[test]
+fn a_write_gets_the_room_of_a_delete_that_was_answered_just_before() {
+    for seed in seeds(20) {
+        let settings = Settings { arena_bytes: ARENA_BYTES, ..Settings::new(2, None) };
+        let mut cluster = SimCluster::with(&[1, 2].map(NodeId), seed, settings);
+        while cluster.step() {}
+        cluster.start_task(NodeId(1), async move |worker, _| {
+            let model = RefCell::new([0, 1].map(|key| (key, [None].into())).into());
+            let all = Priority::Growth.usable_bytes(ARENA_BYTES) as u32;
+            for (key, value) in [(0, Some((0, 1400))), (0, None), (1, Some((1, all - 1100)))] {
+                assert_eq!(write(worker, &model, &[key], value).await, Ok(()), "LOCO_SEED={seed}");
+            }
+        });
+        cluster.await_clients();
+    }
 }

@@ -8,7 +8,7 @@ use super::fixed_cluster::{Failure, FixedCluster};
 
 /// At 64 nodes the simulation gives each only 32 locks.
 const BATCH: usize = 16;
-const SETTLED: Duration = Duration::from_millis(20);
+const SETTLED: Duration = Duration::from_millis(25);
 
 /// The work requests that all nodes together post while the first worker does `work` to `names`, and for what it leaves
 /// to the background.
@@ -63,6 +63,7 @@ fn only_inserts_cost_more_with_more_nodes_and_a_batch_shares_that() {
         cost(&mut cluster, &names[..1], set);
         let (insert, batch) =
             (cost(&mut cluster, &names[1..2], set), cost(&mut cluster, &names[2..], set));
+        while cluster.simulation.step() {}
         let (read, update) =
             (cost(&mut cluster, &names[..1], get), cost(&mut cluster, &names[..1], set));
         println!(

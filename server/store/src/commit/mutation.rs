@@ -128,7 +128,7 @@ impl Mutation {
         self.old.is_none()
     }
 
-    /// Whether the new value goes into the old slots, and no tracker needs to hear of it.
+    /// Whether the new value goes into the old slots, and no index needs to hear of it.
     #[inline]
     pub fn is_overwrite(&self) -> bool {
         self.image.is_some() && self.wants_slot().is_none() && self.dropped_page_bytes.is_none()

@@ -88,7 +88,7 @@ where
         Ok(())
     }
 
-    /// Overwrites need no tracker, and should not wait for writes that do.
+    /// Overwrites change no index, and should not wait for writes that do.
     fn defer(&mut self, Plan { guards, mutations, .. }: &mut Plan<Several>) {
         if !mutations.iter().any(Mutation::is_overwrite) {
             return;

@@ -205,17 +205,17 @@ impl Locks {
         Ok(self.locker.lock(self.context.node().map.lock_of(hash)).await?.unfenced())
     }
 
-    /// Takes a key's lock, or gives up after `time`. If it had to wait, the lock is released only when the caller next
-    /// waits. So a write that the caller starts now is handed the lock, and does not queue behind other threads again.
+    /// Takes a contended key's lock and releases it, or gives up after `time`.
     pub async fn await_turn(&self, key: &Key<'_>, time: Duration) {
+        // A rival that waits for this core has no ticket yet. If it goes first, both have more to commit at a time.
+        if self.context.thread().is_mapped(key.primary()) {
+            std::thread::yield_now();
+        }
         let locking = pin!(self.lock_hash(key.hash));
         let turn = select(locking, self.context.thread().sleep(time)).await;
-        match turn {
-            Either::Left((Ok(guard), _)) if guard.was_free() => return,
-            Either::Left((Ok(guard), _)) => self.context.thread().spawn(async move { drop(guard) }),
-            _ => {}
+        if !matches!(turn, Either::Left((Ok(guard), _)) if guard.was_free()) {
+            self.note_contention(key.lock());
         }
-        self.note_contention(key.lock());
     }
 
     /// Enters the gate and takes the locks of `hashes`, in order to change where their slots are.
