@@ -4,7 +4,7 @@
 //! A key hashes to a partition, whose primary node holds the key's slot and its lock. Every node
 //! holds an index of all slots. A read looks in its own index and gets the slot, with no lock. A
 //! write takes the lock, reads, decides and commits. If it needs a new slot or gives one up, it
-//! tells every node's tracker thread, which keeps that node's index.
+//! puts that in a log on every node, which that node's index follows.
 //!
 //! Each module may import only those listed before it.
 //!

@@ -4,7 +4,7 @@
 //! each key once. Its overwrites share one redo record and one fence, and the next turn starts when
 //! they are committed. So the busier a node is, the larger its commits, a hot key never waits for its
 //! own lock, and a stalled backup holds up only its own keys. Inserts, deletes and moves need every
-//! node's tracker. They form batches of their own, for which no turn waits.
+//! node's index log. They form batches of their own, for which no turn waits.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};

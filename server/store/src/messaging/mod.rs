@@ -1,7 +1,7 @@
 //! Messages between workers: wake-ups for clients that wait for keys, and whatever commands have to say.
 //!
-//! A worker announces the [topics](crate::Topic) that it is interested in to every tracker, as a writer announces
-//! a slot. Whoever has something on a topic finds the interested workers in its own node's table, and sends to
+//! A worker announces the [topics](crate::Topic) that it is interested in to every tracker.
+//! Whoever has something on a topic finds the interested workers in its own node's table, and sends to
 //! those alone, over a ring to each. Nothing is kept or repeated: a message arrives at most once.
 //!
 //! | file | holds |
