@@ -3,6 +3,7 @@
 
 use std::cell::{RefCell, RefMut};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -25,8 +26,8 @@ use crate::thread::{Thread, Work};
 /// For how long one ticket passes between a thread's tasks. Slow tasks would otherwise keep other
 /// threads waiting past their deadlines.
 pub(super) const MAX_HOLD_TIME: Duration = Duration::from_millis(20);
-/// A waiter lets other threads run once the queue has stood still for this long.
-const YIELD_AFTER: Duration = Duration::from_micros(1);
+/// A waiter lets other threads run while the queue has stood still for this long. Later its pauses are sleeps.
+const YIELDS_BETWEEN: Range<Duration> = Duration::from_micros(1)..Duration::from_micros(500);
 /// The longest that a waiter sleeps between polls of the lock.
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
@@ -187,7 +188,7 @@ impl Locker {
             let pause = round_trip.map_or(Duration::ZERO, |round_trip| round_trip * ahead)
                 + (now - moved_at) / 8;
             // The holder may be on this host and waiting for this core. The driver would not yield it between polls.
-            if self.is_mapped(lock) && now - moved_at >= YIELD_AFTER {
+            if self.is_mapped(lock) && YIELDS_BETWEEN.contains(&(now - moved_at)) {
                 std::thread::yield_now();
             }
             thread.sleep_until(now + pause.min(MAX_PAUSE)).await;

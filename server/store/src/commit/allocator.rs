@@ -22,6 +22,8 @@ use crate::operation::Context;
 
 const SPARE_LIFETIME: Duration = Duration::from_millis(100);
 const ROOM_LIFETIME: Duration = Duration::from_millis(10);
+/// Writes wait this long for what others free in the background, and then no more until a second has passed.
+const FREES_PATIENCE: Duration = Duration::from_millis(100);
 const SMALL_SLOT_BYTES: usize = 16 << 10;
 
 pub(crate) struct Allocator {
@@ -40,6 +42,8 @@ struct Pool {
     /// Whether over half of the arena has lately been free.
     is_roomy: Cell<bool>,
     room_known_until: Cell<Duration>,
+    /// Since when refused writes have been waiting for what others free in the background.
+    awaits_frees_since: Cell<Option<Duration>>,
     requests: RefCell<VecDeque<(Size, Priority, Answer)>>,
     requested: Notify,
     /// The most that a write has lacked there since this worker last evicted.
@@ -180,6 +184,22 @@ impl Allocator {
     pub async fn request_hole(&self, owner: NodeId, bytes: u64) {
         self.pools[owner.index()].asked_bytes.set(bytes);
         self.announcer.announce(&Message::Compact { owner, bytes }).await;
+    }
+
+    /// Notes that the last refusal on `owner` called for no hole.
+    pub fn forget_requested_hole(&self, owner: NodeId) {
+        self.pools[owner.index()].asked_bytes.set(0);
+    }
+
+    /// Whether a write may still wait for slots that are on their way back to `owner`. While keys come and go, some
+    /// always are.
+    pub fn may_await_frees(&self, owner: NodeId) -> bool {
+        let (since, now) =
+            (&self.pools[owner.index()].awaits_frees_since, self.context.thread().now());
+        let start =
+            since.get().filter(|&start| now < start + Duration::from_secs(1)).unwrap_or(now);
+        since.set(Some(start));
+        now < start + FREES_PATIENCE
     }
 
     pub fn last_requested_hole(&self, owner: NodeId) -> u64 {

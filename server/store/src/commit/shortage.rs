@@ -70,7 +70,10 @@ impl Shortage {
         let lacking = |short: &NodeShortage| {
             let bytes =
                 short.refused_bytes.saturating_sub(short.available_bytes + 2 * garbage(short.node));
-            if bytes > 0 && will_have_room(context, short.node, needed_on(short.node)) {
+            if bytes > 0
+                && will_have_room(context, short.node, needed_on(short.node))
+                && allocator.may_await_frees(short.node)
+            {
                 0
             } else {
                 bytes
@@ -83,9 +86,11 @@ impl Shortage {
             allocator.note_lacking(worst.node, lacking_bytes);
             return Error::Full(worst.node);
         }
-        for short in self.nodes.iter().filter(|short| short.refused_bytes <= short.available_bytes)
-        {
-            allocator.request_hole(short.node, needed_on(short.node)).await;
+        for short in &self.nodes {
+            match short.refused_bytes <= short.available_bytes {
+                true => allocator.request_hole(short.node, needed_on(short.node)).await,
+                false => allocator.forget_requested_hole(short.node),
+            }
         }
         // To the library's callers, any lack of room is `Full`.
         (if context.node().is_recoverable() { Error::Compacting } else { Error::Full })(worst.node)

@@ -134,6 +134,7 @@ impl Messenger {
         let subject = head.subject;
         match self.peers.get(&target) {
             Some(peer) if self.has_room(target) => {
+                peer.uncharged_bytes.update(|bytes| bytes.min(peer.outbox.queued_bytes()));
                 let call = self.last_call.get() + 1;
                 self.last_call.set(call);
                 peer.calls.borrow_mut().insert(call, Call { subject, sent_at: now, caller });
