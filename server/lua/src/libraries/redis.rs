@@ -122,14 +122,18 @@ fn append_words(stack: &Stack<'_>) -> bool {
     (1..=stack.top()).all(|place| {
         let start = text.len();
         let appended = match stack.kind(place) {
-            Kind::String => stack.with_bytes(place, |word| {
-                host.bounds.has_room_for(start + word.len()).then(|| text.extend_from_slice(word))
-            }),
-            Kind::Number => stack.number(place).map(|number| Some(write_number(text, number, 17))),
+            Kind::String => stack
+                .with_bytes(place, |word| {
+                    host.bounds
+                        .has_room_for(start + word.len())
+                        .then(|| text.extend_from_slice(word))
+                })
+                .flatten(),
+            Kind::Number => stack.number(place).map(|number| write_number(text, number, 17)),
             _ => None,
         };
         ranges.push(start..text.len());
-        appended.flatten().is_some()
+        appended.is_some()
     })
 }
 
