@@ -333,7 +333,7 @@ fn a_write_gets_the_room_of_a_delete_that_was_answered_just_before() {
         cluster.start_task(NodeId(1), async move |worker, _| {
             let model = RefCell::new([0, 1].map(|key| (key, [None].into())).into());
             let all = Priority::Growth.usable_bytes(ARENA_BYTES) as u32;
-            for (key, value) in [(0, Some((0, 1400))), (0, None), (1, Some((1, all - 1100)))] {
+            for (key, value) in [(0, Some((0, 700))), (0, None), (1, Some((1, all - 300)))] {
                 assert_eq!(write(worker, &model, &[key], value).await, Ok(()), "LOCO_SEED={seed}");
             }
         });
