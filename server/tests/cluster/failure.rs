@@ -172,9 +172,11 @@ mod host_only {
     #[test]
     fn a_pipeline_gets_each_timeout_as_it_happens() {
         let cluster = Cluster::start();
+        let key = cluster.key_on(3, "key");
         cluster.nodes[2].freeze();
         let (mut client, started) = (cluster.client(1), Instant::now());
-        client.send(&b"SET new v\r\nPING\r\n".repeat(100));
+        // Short commands, so that they arrive together, whose value needs the stalled node's memory.
+        client.send(format!("SETRANGE {key} 100000 x\r\nPING\r\n").repeat(100).as_bytes());
         assert_eq!(client.receive().code(), Some("TRYAGAIN"));
         assert!(started.elapsed() < Duration::from_secs(3));
     }
