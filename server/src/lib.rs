@@ -40,4 +40,4 @@ mod state;
 pub mod store;
 
 #[doc(hidden)]
-pub use cli::main;
+pub use {allocator::Allocator, cli::main};

@@ -1,8 +1,7 @@
 //! The `locokv-server` program.
 
-/// A commit makes a few small allocations.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: locokv_server::Allocator = locokv_server::Allocator;
 
 fn main() -> std::process::ExitCode {
     locokv_server::main()

@@ -1,4 +1,6 @@
-//! What the program asks of its allocator, mimalloc.
+//! What the program asks of its allocator, mimalloc. `cache` stands in front of that.
+
+mod cache;
 
 use std::cell::Cell;
 use std::env;
@@ -9,6 +11,9 @@ use std::time::Duration;
 use loco_core::Buffer;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::Notify;
+
+pub use cache::Allocator;
+use cache::ThreadCache;
 
 /// Map little at a time, and give each large block a mapping that goes with it.
 const SETTINGS: [(&str, &str); 2] =
@@ -32,9 +37,10 @@ impl Releaser {
         }
     }
 
-    /// Runs for as long as it is polled.
+    /// Runs for as long as it is polled. Meanwhile the thread has a cache of freed blocks.
     #[expect(unsafe_code, reason = "the allocator's crate has no safe form of this call")]
     pub async fn run(&self) {
+        let cache = ThreadCache::new();
         loop {
             self.started_work.notified().await;
             self.has_worked.set(false);
@@ -44,6 +50,7 @@ impl Releaser {
             if is_idle {
                 Buffer::empty_pool();
             }
+            cache.empty();
             // SAFETY: it has no precondition, and touches no memory that is in use.
             unsafe { libmimalloc_sys::mi_collect(is_idle) };
         }
