@@ -1,7 +1,9 @@
-//! One client's connection. `input` buffers and parses what the client sends. `serve`, which imports
-//! it, hands the requests to the pipeline and sends the replies.
+//! Clients' connections. `input` buffers and parses what a client sends, and `poller` waits for more of
+//! that. `serve`, which imports both, hands the requests to the pipeline and sends the replies.
 
 mod input;
+mod poller;
 mod serve;
 
-pub(crate) use serve::{BusyCount, serve};
+pub(crate) use poller::Poller;
+pub(crate) use serve::serve;

@@ -6,7 +6,6 @@
 //! A request that there is no memory to receive is dropped as it comes, and refused at its end. If
 //! what fills the memory is a pipeline, reading stops for as long as the client takes its replies.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -25,6 +24,7 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
+use super::poller::Poller;
 use crate::allocator::Releaser;
 use crate::pipeline::{self, HeldReplies, Outcome};
 use crate::sockets::{Stream, acceptor, handshake, linger};
@@ -43,15 +43,12 @@ const GATHERED_BYTES: usize = 64 << 10;
 const CONNECTION_BYTES: usize = 8 << 10;
 const TLS_BYTES: usize = 32 << 10;
 
-/// How many of a worker's connections are running commands or have replies to send.
-pub(crate) type BusyCount = Rc<Cell<usize>>;
-
 struct Connection {
     stream: Box<dyn Stream>,
     session: Session,
     client: Registration,
     shared: Arc<Shared>,
-    busy: BusyCount,
+    poller: Rc<Poller>,
     releaser: Rc<Releaser>,
     input: Input,
     /// How many requests of the input's batch have run.
@@ -82,7 +79,7 @@ pub(crate) async fn serve(
     session: Session,
     registration: Registration,
     shared: Arc<Shared>,
-    busy: BusyCount,
+    poller: Rc<Poller>,
     releaser: Rc<Releaser>,
 ) {
     let client: Arc<Client> = registration.clone();
@@ -104,7 +101,7 @@ pub(crate) async fn serve(
             session,
             client: registration,
             shared,
-            busy,
+            poller,
             releaser,
             input,
             ran: 0,
@@ -455,11 +452,11 @@ impl Connection {
     }
 
     fn set_busy(&mut self, busy: bool) {
-        let count = &self.busy;
-        count.set(
-            count.get() + usize::from(busy)
-                - usize::from(std::mem::replace(&mut self.is_busy, busy)),
-        );
+        match (std::mem::replace(&mut self.is_busy, busy), busy) {
+            (false, true) => self.poller.note_busy(),
+            (true, false) => self.poller.note_idle(),
+            _ => {}
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use tokio::task::{LocalSet, spawn_local};
 use super::epochs;
 use super::handle::NodeHandle;
 use crate::allocator::Releaser;
-use crate::connection::{self, BusyCount};
+use crate::connection::{self, Poller};
 use crate::fatal::Fatal;
 use crate::runtime::runtime;
 use crate::sockets::keep_alive;
@@ -114,13 +114,17 @@ async fn serve_clients(
     releaser: Rc<Releaser>,
     mut streams: UnboundedReceiver<(net::TcpStream, Registration)>,
 ) {
-    let (mut connections, busy) = (tokio::task::JoinSet::new(), BusyCount::default());
+    let (mut connections, poller) = (tokio::task::JoinSet::new(), Rc::new(Poller::default()));
+    spawn_local({
+        let poller = poller.clone();
+        async move { poller.run().await }
+    });
     loop {
         tokio::select! {
             next = streams.recv() => match next.map(|(stream, registration)| (TcpStream::from_std(stream), registration)) {
                 Some((Ok(stream), registration)) => {
                     let session = Session::new(context.clone(), Arc::<Client>::clone(&registration));
-                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), busy.clone(), releaser.clone()));
+                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), poller.clone(), releaser.clone()));
                 }
                 Some((Err(error), _)) => tracing::warn!("cannot serve a client: {error}"),
                 None => break,
@@ -129,7 +133,7 @@ async fn serve_clients(
         }
     }
     let finished = async {
-        while busy.get() > 0 {
+        while poller.is_busy() {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     };
