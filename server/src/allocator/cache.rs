@@ -5,7 +5,7 @@
 //! used first.
 //!
 //! Any block may enter any thread's cache, so all threads round a size up to its class. Those are mimalloc's own
-//! classes, and the rounding costs no memory.
+//! classes, so the rounding costs memory only for blocks of up to 8 bytes.
 
 #![expect(unsafe_code, reason = "an allocator hands out raw memory")]
 

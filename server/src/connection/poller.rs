@@ -7,19 +7,21 @@
 //!
 //! Polling has two costs, and [`Allowance`] bounds both:
 //!
-//! - **CPU.** A worker polls for no longer than it has been busy with clients.
+//! - **CPU.** A worker's own time in polling is about that for which it has had commands to run, and no more.
 //! - **Delay.** A busy process that it yields to keeps the core for a time slice, and no request wakes a worker that is
 //!   not asleep. Each time that happens, the worker does without polling for longer.
+//!
+//! It does not poll while any of its connections waits for another node, or for its client to take replies.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-/// Requests that are further apart than this are not polled for.
+/// Requests that are further apart than this are not polled for, and no wait is polled through for longer.
 const MAX_GAP: Duration = Duration::from_millis(1);
 const MAX_POLL_TIME: Duration = Duration::from_micros(200);
-/// A look that takes longer has given the rest of its time to other threads.
+/// A look that takes longer counts as having given the rest of its time to other threads or tasks.
 const MAX_LOOK_TIME: Duration = Duration::from_micros(5);
 /// One that takes longer than this has stalled the worker.
 const STALL: Duration = Duration::from_millis(1);
@@ -69,7 +71,7 @@ impl Poller {
                 }
                 std::thread::yield_now();
                 let started = std::mem::replace(&mut now, Instant::now());
-                allowance.note_look(now - started);
+                allowance.note_look(started, now);
             }
         }
     }
@@ -106,10 +108,12 @@ impl Allowance {
         }
     }
 
-    fn note_look(&mut self, time: Duration) {
-        if time < STALL {
-            self.left = self.left.saturating_sub(time.min(MAX_LOOK_TIME));
-        } else {
+    fn note_look(&mut self, start: Instant, end: Instant) {
+        self.left = self.left.saturating_sub((end - start).min(MAX_LOOK_TIME));
+        if end - self.idle_since > MAX_GAP {
+            self.left = Duration::ZERO;
+        }
+        if end - start >= STALL {
             self.skips_after_stall = (8 * (self.skips_after_stall + 1)).min(MAX_SKIPS);
             (self.left, self.skips_left) = (Duration::ZERO, self.skips_after_stall);
         }
@@ -124,9 +128,13 @@ mod tests {
     fn looks(allowance: &mut Allowance, gap_us: u64, work_us: u64, look_us: u64) -> usize {
         let start = allowance.idle_since + Duration::from_micros(gap_us);
         allowance.note_work(start, start + Duration::from_micros(work_us));
-        let time = Duration::from_micros(look_us);
-        std::iter::from_fn(|| (!allowance.left.is_zero()).then(|| allowance.note_look(time)))
-            .count()
+        let (mut now, mut count) = (allowance.idle_since, 0);
+        while !allowance.left.is_zero() {
+            let end = now + Duration::from_micros(look_us);
+            allowance.note_look(now, end);
+            (now, count) = (end, count + 1);
+        }
+        count
     }
 
     #[test]
@@ -135,6 +143,11 @@ mod tests {
         let requests = [(900, 8), (300, 120), (1100, 120), (300, 50_000)];
         let polled_us = requests.map(|(gap_us, work_us)| looks(allowance, gap_us, work_us, 1));
         assert_eq!(polled_us, [8, 120, 0, 200]);
+        assert_eq!(
+            looks(allowance, 300, 200, 400),
+            3,
+            "other threads' time counts towards the gap"
+        );
     }
 
     #[test]

@@ -248,7 +248,6 @@ mod not_in_guest {
 mod host_only {
     use super::*;
 
-    /// It counts how often the workers are scheduled, which does not depend on the machine's speed.
     #[test]
     fn a_node_that_was_too_far_behind_for_a_wakeup_looks_again() {
         let cluster = Cluster::plan().with_copies(1).launch();
@@ -267,6 +266,7 @@ mod host_only {
         assert_eq!(waiter.receive(), Reply::Array(vec![bulk(&key), bulk("a")]));
     }
 
+    /// It counts how often the workers are scheduled, which does not depend on the machine's speed.
     #[test]
     fn thousands_of_waiting_clients_leave_a_node_asleep() {
         const CLIENTS: u64 = 4000;
