@@ -59,7 +59,9 @@ pub(crate) async fn set(Call { arguments, mut reply, session, .. }: Call<'_, '_>
                 if parse_size(&text.to_lowercase())
                     .is_some_and(|size| size.to_string() == *value) => {}
             Some(_) => {
-                return Err(refuse("can't set immutable config. Change it in each node's file"));
+                return Err(refuse(
+                    "can't set immutable config. If nodes' files have such a setting, change it there",
+                ));
             }
             None => {
                 return Err(Refusal::other(format_args!(
