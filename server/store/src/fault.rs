@@ -70,6 +70,14 @@ pub enum Fault {
     TrustsPresumption,
     /// It starts again as often as it meets a lock that is not free.
     RestartsForEver,
+    /// The pass that reclaims memory does not mark the slots that are removed before it gets to them.
+    SweepsRemovedSlots,
+    /// Recovery does not look at the keys whose index entries were of unfinished commits.
+    ForgetsUnfinished,
+    /// A primary sends a partition's index to a joining node without taking its locks.
+    SendsIndexUnlocked,
+    /// A joining node serves before it has its index.
+    ServesWithoutIndex,
     /// Not a bug: pages hold only a few members, so that small values split and merge.
     TinyPages,
     /// Not a bug, but the worst luck: all keys have one hash.

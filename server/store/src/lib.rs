@@ -22,7 +22,7 @@
 //! | `messaging/` | interests, messages between workers, and waiting for keys |
 //! | `write/` | the write protocol |
 //! | `keyspace/` | scans, flushes and dumps |
-//! | `maintenance/` | expiry, eviction, freeing pages, compaction, and filling new backups |
+//! | `maintenance/` | expiry, eviction, freeing pages, compaction, and supplying new backups and nodes |
 //! | `transaction/` | atomic operations whose keys are not all known beforehand |
 //! | `forward/` | running a write on its key's primary |
 //! | `recovery/` | starting an epoch from what the last has left |

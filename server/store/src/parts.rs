@@ -9,7 +9,7 @@ use crate::commit::{Allocator, Announcer, Committer, Indexer, Recorder};
 use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Pauser, Scanner};
 use crate::layout::RingKind;
-use crate::maintenance::{Collector, Compactor, Evictor, Filler, Relocator, Sweeper};
+use crate::maintenance::{Collector, Compactor, Evictor, Filler, IndexSender, Relocator, Sweeper};
 use crate::messaging::{Handoffs, Messenger};
 use crate::node::Node;
 use crate::operation::{Context, Protocols};
@@ -36,6 +36,7 @@ pub(crate) struct Parts {
     pub compactor: Compactor,
     pub collector: Collector,
     pub filler: Filler,
+    pub index_sender: IndexSender,
     pub forwarder: Forwarder,
     pub handoffs: Handoffs,
     /// The other nodes need it for as long as this node can be written to.
@@ -138,6 +139,13 @@ impl Parts {
             forwarder: Forwarder::new(context.clone(), locks.clone(), combiner),
             evictor,
             compactor: Compactor::new(context.clone(), announcer.clone(), relocator),
+            index_sender: IndexSender::new(
+                context.clone(),
+                announcer.clone(),
+                recorder.clone(),
+                locks.clone(),
+                protocols.clone(),
+            ),
             filler: Filler::new(
                 context.clone(),
                 announcer.clone(),

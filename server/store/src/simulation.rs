@@ -64,8 +64,18 @@ impl Store {
 }
 
 impl NodeState {
-    pub fn index_digest(&self, partition: Partition) -> u64 {
+    pub fn index_digest(&self, partition: Partition) -> impl Copy + Eq + use<> {
         self.index.digest(partition)
+    }
+
+    /// How many partitions recovery has had to import, although this node was not joining.
+    pub fn imported_partitions(&self) -> u64 {
+        self.imported_partitions.get()
+    }
+
+    /// Whether some memory that counts as free is in no hole yet.
+    pub fn has_leaks(&self) -> bool {
+        self.arena.lock().has_leaks()
     }
 
     /// As [`NodeState::partition_bytes`], but added up from the entries.

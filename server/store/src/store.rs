@@ -117,6 +117,16 @@ impl Store {
         self.node.index_logs.catch_up(self.manager());
     }
 
+    /// A joining node may get its index after its epoch has begun, and serves no key until it has.
+    pub fn has_whole_index(&self) -> bool {
+        !self.node.gate.lacks_index()
+    }
+
+    /// How many partitions this node has yet to get the index of.
+    pub fn lacking_partitions(&self) -> usize {
+        self.node.transfers.lock().lacking.len()
+    }
+
     /// Whether this node still reaches every member.
     pub fn is_intact(&self) -> bool {
         self.manager().nodes().iter().all(|&node| self.manager().reach(node).is_ok())

@@ -128,6 +128,7 @@ async fn follow(node: Arc<Node>, thread: Thread, writer: Participant, kind: Ring
                     let grant = node.arenas.grant(&node.manager, &sizes).encode();
                     grants.as_ref().expect("requests come on this ring").send(&grant).await;
                 }
+                Message::Copy(hash, _) => node.index_logs.note_copy(writer.node, hash),
                 Message::Pause { round } => {
                     thread.spawn(report_when_empty(node.clone(), thread.clone(), round))
                 }

@@ -461,6 +461,12 @@ impl Worker {
         maintenance::release_free_memory(&self.parts.context).await;
     }
 
+    /// Sends joining nodes the index of the partitions whose primary is this node. No backup may be filled until this has
+    /// succeeded. It fails only once the epoch is ending.
+    pub async fn send_index(&self) -> Result<(), Error> {
+        self.parts.index_sender.send_all(&self.deadline).await
+    }
+
     /// Gives every backup of a partition, whose primary is this node, all the keys that it lacks.
     pub async fn fill(&self, partition: Partition) -> Result<(), Error> {
         self.parts.filler.fill(partition, &self.deadline).await

@@ -1,5 +1,5 @@
-//! The maintenance thread. Its worker has no clients: it loads snapshots, fills new backups,
-//! removes expired keys, frees pages, compacts, and gives free memory back.
+//! The maintenance thread. Its worker has no clients: it sends joining nodes their index, loads snapshots,
+//! fills new backups, removes expired keys, frees pages, compacts, and gives free memory back.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -76,6 +76,10 @@ impl Maintenance {
             }
         }
         let settling = async {
+            if worker.send_index().await.is_err() {
+                // The epoch is ending, and the next starts afresh.
+                return Ok(());
+            }
             self.load(worker, &cluster_state, loading).await?;
             let note = |partition| self.note_filled(partition);
             let out_of_room = loader::fill(worker, filling, note).await;

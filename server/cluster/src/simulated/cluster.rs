@@ -58,6 +58,8 @@ pub struct Settings {
     /// goes through the NIC, as on `verbs`.
     pub maps_own_memory: bool,
     pub timeout: Duration,
+    /// How long after the start of an epoch a node begins to reclaim memory and to compact.
+    pub compactor_delay: Duration,
 }
 
 pub struct Process {
@@ -102,6 +104,7 @@ impl Settings {
             forwarding: ONE_SIDED,
             maps_own_memory: false,
             timeout: Duration::from_millis(100),
+            compactor_delay: Duration::ZERO,
         }
     }
 
@@ -437,7 +440,7 @@ impl SimCluster {
     }
 
     fn begin(&mut self, store: Store) {
-        let view = self.cluster_state.view.clone();
+        let (view, delay) = (self.cluster_state.view.clone(), self.settings.compactor_delay);
         let (me, count) = (store.manager().node(), store.options().workers);
         let add = |(driver, worker)| {
             self.simulation.add(driver);
@@ -467,8 +470,12 @@ impl SimCluster {
         );
         let filling = placed().filter(|(_, each)| each.primary() == Some(me) && each.is_filling());
         let (filling, compactor) = (filling.map(|(each, _)| each).collect(), maintenance.clone());
-        self.simulation
-            .spawn(&maintenance.thread().clone(), async move |_| compactor.compact().await);
+        self.simulation.spawn(&maintenance.thread().clone(), async move |thread| {
+            if !delay.is_zero() {
+                thread.sleep(delay).await;
+            }
+            compactor.compact().await
+        });
         let collector = maintenance.clone();
         self.simulation
             .spawn(&maintenance.thread().clone(), async move |_| collector.collect_pages().await);
@@ -478,6 +485,9 @@ impl SimCluster {
                 change(&mut changed);
                 report.set(changed);
             };
+            if maintenance.send_index().await.is_err() {
+                return;
+            }
             for (bytes, wanted) in files {
                 let reader = Reader::new(&bytes[..]).unwrap();
                 let loaded = epoch::load(&maintenance, reader, wanted).await.unwrap();
@@ -562,6 +572,11 @@ impl SimCluster {
         while self.step() {}
         let stores: Vec<_> =
             self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
+        if stores.iter().any(|store| !store.has_whole_index() || store.state().has_leaks()) {
+            return Err(
+                "a node still lacks a part of its index, or has not reclaimed its memory".into()
+            );
+        }
         let (mut indexed_bytes, mut owned_pages) = (0, 0);
         let is_held = |&partition: &Partition| {
             stores.iter().any(|store| store.state().partition_bytes(partition) > 0)

@@ -1,5 +1,7 @@
 //! Histories through crashes, partitions and changes of members.
 
+use std::time::Duration;
+
 use loco_core::NodeId;
 use locokv_store::Fault;
 use locokv_testing::history::{Input, Mix, Output};
@@ -7,7 +9,7 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use super::checker::{LONG, Verdict, assert_caught, assert_found, blob, seeds};
-use super::cluster::{FORWARDED, Liveness, MIXED, NODES, ONE_SIDED, Settings, SimCluster};
+use super::cluster::{FORWARDED, Liveness, MIXED, NODES, ONE_SIDED, Process, Settings, SimCluster};
 use crate::status::Intent;
 
 const OPERATIONS: u32 = 4;
@@ -141,7 +143,9 @@ fn simulate(
 ) -> Verdict {
     let forwarding = [ONE_SIDED, FORWARDED, MIXED][seed as usize % 3];
     let maps_own_memory = seed / 3 % 2 == 1;
-    let settings = Settings { forwarding, maps_own_memory, ..Settings::new(copies, fault) };
+    let compactor_delay = Duration::from_micros([0, 30, 300, 3000, 30_000][seed as usize % 5]);
+    let settings =
+        Settings { forwarding, maps_own_memory, compactor_delay, ..Settings::new(copies, fault) };
     let mut run = Run { cluster: SimCluster::with(&NODES, seed, settings), mix, next_id: 0 };
     for _ in 0..2 {
         let failure = *failures.choose(&mut run.cluster.random).unwrap();
@@ -152,7 +156,22 @@ fn simulate(
         run.cluster.await_maintenance();
         run.change_view(false, false)
     } {}
-    run.cluster.check_history()
+    // With one copy, all nodes import the partitions that come back.
+    if copies == 1 {
+        run.cluster.check_history()
+    } else {
+        check_history_and_imports(&mut run.cluster)
+    }
+}
+
+/// The suspects alone must have made the indexes alike.
+fn check_history_and_imports(cluster: &mut SimCluster) -> Verdict {
+    let verdict = cluster.check_history();
+    let has_imported = |process: &Process| process.node_state.imported_partitions() > 0;
+    if verdict == Verdict::Linearizable && cluster.processes.values().any(has_imported) {
+        return Verdict::Other("only its digest showed that an index was wrong".into());
+    }
+    verdict
 }
 
 fn check_seeds(count: u64, copies: usize, failures: &[Failure], fault: Option<Fault>) {
@@ -308,7 +327,7 @@ fn crash_during(
     }
     cluster.crash(victim);
     cluster.next_epoch(true);
-    Some(cluster.check_history())
+    Some(check_history_and_imports(&mut cluster))
 }
 
 fn survives_a_crash_at_every_step(input: Input) {
@@ -337,6 +356,17 @@ fn survives_with(input: Input, settings: Settings) {
 #[test]
 fn an_insert_survives_a_crash_at_every_step() {
     survives_a_crash_at_every_step(Input::Incr(0));
+}
+
+#[test]
+fn a_recovery_that_forgets_unfinished_index_entries_is_caught() {
+    let settings = Settings::new(2, Some(Fault::ForgetsUnfinished));
+    let simulate = |seed| {
+        let verdict = crash_during(seed, &Input::Incr(0), (2, 2), seed as usize % 150, settings);
+        verdict.unwrap_or(Verdict::Linearizable)
+    };
+    // The entry has landed on a backup alone, or names a slot that never goes live.
+    ["only its digest", "damaged"].into_iter().for_each(|words| assert_found(words, simulate));
 }
 
 #[test]

@@ -8,9 +8,10 @@
 //! | `fixed_cluster` | nodes with fixed members |
 //! | `disks`, `cluster` | nodes that go through epochs, with the real planner and snapshots |
 //! | `steady`, `expiry`, `scale` | the tests with fixed members |
-//! | `failover`, `absences`, `compaction`, `full`, `forwarding`, `pages`, `transactions`, `waiting` | the tests with epochs |
+//! | `failover`, `absences`, `background`, `compaction`, `full`, `forwarding`, `pages`, `transactions`, `waiting` | the tests with epochs |
 
 mod absences;
+mod background;
 mod checker;
 mod cluster;
 mod collections;

@@ -1,9 +1,11 @@
 //! A worker's end of its index logs, which `node::index_logs` explains.
 //!
 //! A commit waits only until its entries have landed. Now and then the worker **settles** them: it has every tracker
-//! catch up. That frees their room in the logs, and the slots that they removed.
+//! catch up. That frees their room in the logs, and the slots that they removed. It also tells them which entries are of
+//! finished commits, so that recovery need not look at those.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
@@ -16,7 +18,7 @@ use tokio::sync::Notify;
 use super::allocator::Allocator;
 use super::announcer::Announcer;
 use crate::fault::Fault;
-use crate::layout::{IndexChange, Location};
+use crate::layout::{IndexChange, Location, Message};
 use crate::operation::Context;
 
 /// Entries are settled after this long, or once there are so many. That bounds the work of a thread that catches up.
@@ -35,10 +37,30 @@ pub(crate) struct Indexer {
     written: Cell<u64>,
     landed: Cell<u64>,
     settled: Cell<u64>,
+    /// How many the other nodes know to be of finished commits.
+    reported: Cell<u64>,
+    commits: RefCell<OpenCommits>,
     encoded: RefCell<Vec<u8>>,
     retired: RefCell<Retired>,
     has_unsettled: Notify,
     has_many: Notify,
+}
+
+/// Stands for a commit that has changed the indexes. Recovery looks at its keys unless it is [finished](Indexer::finish).
+pub(crate) struct Ticket(u64);
+
+/// The commits that have changed the indexes, from the oldest unfinished one on.
+#[derive(Default)]
+struct OpenCommits {
+    first_ticket: u64,
+    commits: VecDeque<OpenCommit>,
+}
+
+struct OpenCommit {
+    /// No entry of it comes before these positions, in the log and in the order of this node's own index.
+    in_log: u64,
+    in_own: u64,
+    is_finished: bool,
 }
 
 /// Slots whose removals have landed, and that are to be freed once those are settled.
@@ -65,6 +87,8 @@ impl Indexer {
             written: Cell::new(0),
             landed: Cell::new(0),
             settled: Cell::new(0),
+            reported: Cell::new(0),
+            commits: RefCell::default(),
             encoded: RefCell::default(),
             retired: RefCell::default(),
             has_unsettled: Notify::new(),
@@ -74,7 +98,14 @@ impl Indexer {
 
     /// Applies `changes` here, and returns once they have landed on the other nodes. If one is lost, they still go to
     /// the rest. It needs their trackers only if the log is full, and must not be dropped halfway.
-    pub async fn publish(&self, changes: &[IndexChange]) -> Result<(), Unreachable> {
+    pub async fn publish(
+        &self,
+        changes: &[IndexChange],
+        ticket: &mut Option<Ticket>,
+    ) -> Result<(), Unreachable> {
+        if !changes.is_empty() {
+            self.note_unfinished(changes, ticket);
+        }
         self.context.node().index_logs.apply_own(changes);
         let mut outcome = Ok(());
         if self.others.is_empty() {
@@ -88,6 +119,23 @@ impl Indexer {
             outcome = outcome.and(self.append(changes).await);
         }
         outcome
+    }
+
+    /// Notes that a commit has left nothing for recovery to do.
+    pub fn finish(&self, Ticket(ticket): Ticket) {
+        {
+            let OpenCommits { first_ticket, commits } = &mut *self.commits.borrow_mut();
+            commits[(ticket - *first_ticket) as usize].is_finished = true;
+            while commits.pop_front_if(|commit| commit.is_finished).is_some() {
+                *first_ticket += 1;
+            }
+            let mut own =
+                self.context.node().index_logs.unfinished_of(self.context.thread().id().thread);
+            own.forget_before(commits.front().map_or(u64::MAX, |oldest| oldest.in_own));
+        }
+        if self.has_much_to_report() {
+            self.has_unsettled.notify_one();
+        }
     }
 
     /// Frees slots whose removals have landed. It waits until they are free only if somebody may need their room.
@@ -113,7 +161,10 @@ impl Indexer {
                 let retired = &mut *self.retired.borrow_mut();
                 (std::mem::take(&mut retired.places), retired.clears)
             };
-            if places.is_empty() && self.settled.get() == self.landed.get() {
+            if places.is_empty()
+                && self.settled.get() == self.landed.get()
+                && !self.has_much_to_report()
+            {
                 continue;
             }
             if self.settle().await.is_ok() {
@@ -121,6 +172,30 @@ impl Indexer {
             }
             self.retired.borrow_mut().bytes -= bytes_of(&places);
         }
+    }
+
+    fn note_unfinished(&self, changes: &[IndexChange], ticket: &mut Option<Ticket>) {
+        let mut own =
+            self.context.node().index_logs.unfinished_of(self.context.thread().id().thread);
+        ticket.get_or_insert_with(|| {
+            let OpenCommits { first_ticket, commits } = &mut *self.commits.borrow_mut();
+            commits.push_back(OpenCommit {
+                in_log: self.written.get(),
+                in_own: own.end(),
+                is_finished: false,
+            });
+            Ticket(*first_ticket + commits.len() as u64 - 1)
+        });
+        own.extend(changes.iter().map(IndexChange::hash));
+    }
+
+    /// The position in the log before which all entries are of finished commits.
+    fn finished(&self) -> u64 {
+        self.commits.borrow().commits.front().map_or(self.written.get(), |oldest| oldest.in_log)
+    }
+
+    fn has_much_to_report(&self) -> bool {
+        self.finished() >= self.reported.get() + SETTLE_ENTRIES
     }
 
     /// The log must have room.
@@ -171,8 +246,10 @@ impl Indexer {
 
     /// Waits until every node has applied the entries that have landed. If one is lost, it still waits for the others.
     async fn settle(&self) -> Result<(), Unreachable> {
-        let landed = self.landed.get();
-        let outcome = self.announcer.await_trackers().await;
+        let (landed, finished) = (self.landed.get(), self.finished());
+        self.reported.set(finished);
+        let message = Message::Settle { worker: self.context.thread().id(), finished };
+        let outcome = self.announcer.applied(self.announcer.broadcast(&message).await).await;
         self.settled.update(|settled| settled.max(landed));
         outcome
     }

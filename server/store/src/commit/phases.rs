@@ -26,7 +26,7 @@ use smallvec::SmallVec;
 
 use super::allocator::Allocator;
 use super::announcer::Announcer;
-use super::indexer::Indexer;
+use super::indexer::{Indexer, Ticket};
 use super::mutation::Mutation;
 use super::overwrites::{await_backups, overwrite_backups, overwrite_primaries};
 use super::recorder::{Recorder, Staged};
@@ -75,6 +75,7 @@ pub(super) struct Commit {
     unused: Vec<(NodeId, Location)>,
     staged: Option<Staged>,
     logged: Logged,
+    ticket: Option<Ticket>,
     stage: Rc<Cell<Stage>>,
     is_atomic: bool,
     services: Rc<Services>,
@@ -103,6 +104,7 @@ impl Commit {
             unused: Vec::new(),
             staged: None,
             logged: Logged::default(),
+            ticket: None,
             stage: progress.share(),
             is_atomic: atomicity == Atomicity::AllKeys
                 && !services.context.has(Fault::NoPendingMarks),
@@ -232,7 +234,7 @@ impl Commit {
             added.extend(mutation.reserved.map(|slots| IndexChange::Add(mutation.hash, slots)));
         }
         // Until these have landed, a node could answer nil after another has answered the value.
-        indexer.publish(&added).await
+        indexer.publish(&added, &mut self.ticket).await
     }
 
     /// Without a fence after this, a reader could see one key's new value and then another's old one.
@@ -338,7 +340,7 @@ impl Commit {
             places.extend(mutation.places(slots));
         }
         // A node that is cut off from us keeps its entries, so their slots must stay as they are.
-        indexer.publish(&removed).await?;
+        indexer.publish(&removed, &mut self.ticket).await?;
         if let Some(last) = last {
             announcer.applied(last).await?;
         }
@@ -352,13 +354,16 @@ impl Commit {
     }
 
     async fn end(&mut self, outcome: Result<(), Unreachable>) {
-        let Services { context, recorder, .. } = &*self.services;
+        let Services { context, indexer, recorder, .. } = &*self.services;
         match outcome {
             Err(lost) if context.node().is_recoverable() => {
                 self.guards.drain(..).for_each(|guard| guard.abandon(lost));
                 self.staged = None;
             }
-            _ => recorder.log().finish(std::mem::take(&mut self.logged)),
+            _ => {
+                recorder.log().finish(std::mem::take(&mut self.logged));
+                self.ticket.take().into_iter().for_each(|ticket| indexer.finish(ticket));
+            }
         }
         recorder.wake_waiters();
         if let Some(staged) = self.staged {

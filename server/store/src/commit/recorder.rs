@@ -88,6 +88,15 @@ impl Recorder {
         self.announcer.announce(&Message::Unstage { record: staged.number }).await;
     }
 
+    /// Sends the other nodes `bytes` as if they were a long record, and gives its number. A later message must take it.
+    pub async fn stage_on_others(&self, bytes: &[u8]) -> u64 {
+        let staged = self.next_staged();
+        for message in self.pieces(staged, bytes) {
+            self.announcer.broadcast(&message).await;
+        }
+        staged.number
+    }
+
     fn next_staged(&self) -> Staged {
         let me = self.context.thread().id();
         let count = self.staged_count.replace(self.staged_count.get() + 1);
@@ -96,12 +105,16 @@ impl Recorder {
 
     /// Returns once every node has all of `bytes`.
     async fn stage(&self, staged: Staged, bytes: &[u8]) -> Result<(), Unreachable> {
-        let rings = &self.context.node().objects.announcements[&self.context.thread().id()];
         let mut last = None;
-        for piece in bytes.chunks(rings[RingKind::Slots as usize].max_message() / 32 * 8) {
-            let message = Message::Stage { record: staged.number, piece: piece.to_vec() };
+        for message in self.pieces(staged, bytes) {
             last = Some(self.announcer.announce(&message).await);
         }
         self.announcer.applied(last.expect("a record is not empty")).await
+    }
+
+    fn pieces(&self, staged: Staged, bytes: &[u8]) -> impl Iterator<Item = Message> {
+        let rings = &self.context.node().objects.announcements[&self.context.thread().id()];
+        let pieces = bytes.chunks(rings[RingKind::Slots as usize].max_message() / 32 * 8);
+        pieces.map(move |piece| Message::Stage { record: staged.number, piece: piece.to_vec() })
     }
 }

@@ -168,6 +168,7 @@ impl Combiner {
         for (group, key) in turn.keys.iter().enumerate() {
             let (jobs, load) = (|| turn.jobs_of(group), turn.load(group));
             if key.check().is_err()
+                || self.context.node().gate.lacks_index()
                 || (load == Load::Value && key.size_hint() > MAX_FORWARDED_BYTES)
             {
                 jobs().for_each(Job::decline);

@@ -11,15 +11,15 @@
 //! The rank is a permutation of the hash's bits. A table is sorted by it, and would be crowded at one
 //! end if keys came or went in that order. They do come and go in the order of their hashes, after SCAN.
 
-use crate::layout::{KIND_BITS, Location, MAX_BACKUPS, Slots};
+use crate::layout::{Database, KIND_BITS, Location, MAX_BACKUPS, Slots};
 
 pub(super) const MAX_WIDTH: usize = 6;
 /// Which word tells an entry from a vacant place.
 pub(super) const OCCUPIED_WORD: usize = 2;
 /// Set in the first word if the slot has an expiry. It is zero in a hash.
 pub(super) const VOLATILE: u32 = 1;
-/// Set in the kind of a page.
-pub(super) const PAGE: usize = 1 << 5;
+/// Set in the first word of a page.
+const PAGE: u32 = 1 << 5;
 const KIND_MASK: u32 = (1 << KIND_BITS) - 1;
 const SCATTER: u32 = 0x04f1_bbcd;
 const GATHER: u32 = inverse(SCATTER);
@@ -66,15 +66,14 @@ impl Entry {
         permute(self.key(), GATHER)
     }
 
-    /// Tells apart the databases, and in each the pages, the keys with an expiry and those without.
     #[inline]
-    pub fn kind(&self) -> usize {
-        (self.words[0] & KIND_MASK) as usize
+    pub fn database(&self) -> Database {
+        Database::wrapping((self.words[0] >> 1).into())
     }
 
     #[inline]
     pub fn is_page(&self) -> bool {
-        self.kind() & PAGE != 0
+        self.words[0] & PAGE != 0
     }
 
     #[inline]
@@ -86,6 +85,11 @@ impl Entry {
     #[inline]
     pub fn stamp(&self) -> u8 {
         (self.words[2] >> 16) as u8
+    }
+
+    pub fn with_stamp(mut self, stamp: u8) -> Self {
+        self.words[2] = self.words[2] & !(0xff << 16) | u32::from(stamp) << 16;
+        self
     }
 
     #[inline]

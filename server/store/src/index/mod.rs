@@ -13,7 +13,9 @@
 //! | `entry` | the words of an entry |
 //! | `table` | one partition's entries, and searching them |
 //! | `storage` | where the tables lie |
-//! | `shard` | a table with its counts, which is read without a lock |
+//! | `stale` | a table that has yet to be rewritten for a new placement or a flush |
+//! | `totals` | the counts, bytes and digests of the entries |
+//! | `shard` | a table with its totals, which is read without a lock |
 //! | `lookup` | what a look-up finds |
 //! | `partitions` | work on whole partitions |
 //! | `watches` | counting the removals of watched keys |
@@ -22,10 +24,12 @@ mod entry;
 mod lookup;
 mod partitions;
 mod shard;
+mod stale;
 mod storage;
 mod table;
 #[cfg(test)]
 mod tests;
+mod totals;
 mod watches;
 
 use std::sync::Arc;
@@ -37,10 +41,11 @@ use smallvec::SmallVec;
 use crate::eviction_policy::Eviction;
 use crate::layout::{KeyHash, Location, Partition, Slots};
 use crate::prefetch::{PIECE_BYTES, Prefetcher};
-use entry::key_of;
+use entry::{Entry, key_of};
 pub(crate) use lookup::{Lookup, Summary};
 pub(crate) use shard::Generation;
 use shard::{Shard, Shards};
+pub(crate) use totals::Digest;
 pub(crate) use watches::Watches;
 
 /// The clock of stamps ticks when this share of the keys has been inserted anew.
@@ -86,27 +91,28 @@ impl Index {
         let home = self.shard(hash.partition()).home_address(hash.tag());
         prefetcher.add(home, PIECE_BYTES);
         prefetcher.add(home.wrapping_add(PIECE_BYTES), PIECE_BYTES);
-        let count = self.shard(hash.partition()).count(2 * hash.database().index());
-        loco_core::prefetch(std::ptr::from_ref(count).addr());
+        if let Some(totals) = self.0.shards.totals.get(hash.partition(), hash.database()) {
+            loco_core::prefetch(std::ptr::from_ref(totals).addr());
+        }
     }
 
     #[inline]
     pub fn lookup(&self, hash: KeyHash) -> Lookup {
-        let (generation, locations) = self.shard(hash.partition()).read(|table| {
-            let mut locations = SmallVec::new();
-            table.find(key_of(hash.tag())).for_each(|(_, entry)| locations.push(entry.location()));
-            locations
-        });
+        let (generation, locations) =
+            self.shard(hash.partition()).find(hash.tag(), Entry::location);
         Lookup { locations, generation }
     }
 
     /// `is_use` renews the stamps of what it finds.
     #[inline(always)]
     pub fn summarize(&self, hash: KeyHash, is_use: bool, summary: &mut Summary) {
-        let (generation, (first, has_more)) = self.shard(hash.partition()).read(
+        let found = self.shard(hash.partition()).try_read(
             #[inline(always)]
             |table| table.first(key_of(hash.tag())),
         );
+        let Some((generation, (first, has_more))) = found else {
+            return self.summarize_locked(hash, is_use, summary);
+        };
         match first {
             Some(entry) if has_more || (is_use && entry.stamp() != self.now()) => {
                 self.summarize_locked(hash, is_use, summary)
@@ -126,8 +132,7 @@ impl Index {
 
     /// All entries of one hash.
     pub fn entries(&self, hash: KeyHash) -> SmallVec<[Slots; 1]> {
-        let (shard, key) = (self.shard(hash.partition()), key_of(hash.tag()));
-        shard.read(|table| table.find(key).map(|(_, entry)| entry.slots()).collect()).1
+        self.shard(hash.partition()).find(hash.tag(), Entry::slots).1
     }
 
     /// Whether the partition is still as it was at a look-up.
@@ -169,7 +174,8 @@ impl Index {
 
     pub fn bytes(&self) -> u64 {
         let tables = Partition::all().map(|partition| self.shard(partition).shape().bytes());
-        (size_of::<Shared>() + tables.sum::<usize>()) as u64
+        let totals = self.0.shards.totals.by_database().map(size_of_val);
+        (size_of::<Shared>() + tables.chain(totals).sum::<usize>()) as u64
     }
 
     #[cold]
@@ -177,13 +183,15 @@ impl Index {
         let (shard, now) = (self.shard(hash.partition()), self.now());
         let locked = shard.lock();
         *summary = Summary { generation: shard.generation(), ..Summary::default() };
-        for (_, entry) in locked.table().find(key_of(hash.tag())) {
-            summary.count += 1;
-            summary.has_renewed |= is_use && entry.stamp() != now;
-            if entry.location().capacity() > summary.longest.primary.capacity() {
-                summary.longest = entry.slots();
+        locked.view(|view| {
+            for entry in view.find(key_of(hash.tag())) {
+                summary.count += 1;
+                summary.has_renewed |= is_use && entry.stamp() != now;
+                if entry.location().capacity() > summary.longest.primary.capacity() {
+                    summary.longest = entry.slots();
+                }
             }
-        }
+        });
         if summary.has_renewed {
             locked.set_stamps(hash.tag(), now);
         }

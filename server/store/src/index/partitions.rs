@@ -1,77 +1,82 @@
 //! Whole partitions of the index: for recovery, scans and counts.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::Index;
-use super::entry::{Entry, PAGE};
+use super::entry::Entry;
+use super::stale::ColumnMap;
+use super::totals::{Digest, Kind, Totals};
 use crate::layout::words::{push_words, take_word};
 use crate::layout::{Database, KeyHash, Location, Partition, Slots};
 
 impl Index {
     /// Shows the entries in an order in which it is safe to add them to an index, or to remove them.
     pub fn for_each(&self, partition: Partition, mut visit: impl FnMut(KeyHash, Slots)) {
-        let locked = self.shard(partition).lock();
-        let entries = locked.table().scattered();
-        entries.for_each(|entry| visit(KeyHash::new(partition, entry.tag()), entry.slots()));
+        let visit = |entry: Entry| visit(KeyHash::new(partition, entry.tag()), entry.slots());
+        self.shard(partition).lock().view(|view| view.scattered().for_each(visit));
     }
 
-    /// Gives the partition so many backups, and replaces or drops each entry as `change` says.
-    pub fn rewrite(
+    /// The entries whose hashes are wanted.
+    pub fn select(
         &self,
         partition: Partition,
-        backups: usize,
-        mut change: impl FnMut(KeyHash, Slots) -> Option<Slots>,
-    ) {
+        is_wanted: impl Fn(KeyHash) -> bool,
+    ) -> Vec<(KeyHash, Slots)> {
+        let wanted = |entry: Entry| {
+            let hash = KeyHash::new(partition, entry.tag());
+            is_wanted(hash).then(|| (hash, entry.slots()))
+        };
+        self.shard(partition).lock().view(|view| view.entries_from(0).filter_map(wanted).collect())
+    }
+
+    /// Gives the partition new columns, each of which is an old one or empty. Entries with no primary are dropped.
+    pub fn reshape(&self, partition: Partition, sources: &[Option<usize>]) {
+        self.shard(partition).lock().reshape(ColumnMap::new(sources));
+    }
+
+    /// Whether every entry of the partition has a copy in `column`.
+    pub fn is_whole(&self, partition: Partition, column: usize) -> bool {
+        self.shard(partition).is_whole(column)
+    }
+
+    /// Drops the partition's entries of one database, or of all.
+    pub fn clear(&self, partition: Partition, database: Option<Database>) {
+        self.shard(partition).lock().clear(database);
+    }
+
+    /// Rewrites the partition's table if it is stale, and gives how many places that has gone through.
+    pub fn refresh(&self, partition: Partition) -> usize {
+        let (shard, mut locked) = (self.shard(partition), self.shard(partition).lock());
+        let places = shard.shape().places();
+        if locked.refresh() { places } else { 0 }
+    }
+
+    /// Has the partition keep the entries that are removed from now on for [`Index::take_column`], or not.
+    pub fn keep_removed(&self, partition: Partition, is_on: bool) {
+        self.shard(partition).lock().keep_removed(is_on);
+    }
+
+    /// The slots in one column, with those that the partition has kept. It keeps no more.
+    pub fn take_column(&self, partition: Partition, column: usize) -> Vec<Location> {
         let mut locked = self.shard(partition).lock();
-        let changed = |old: Entry| {
-            let slots = change(KeyHash::new(partition, old.tag()), old.slots())?;
-            Some(Entry::new(old.tag(), slots, old.stamp(), backups))
-        };
-        let entries = locked.table().entries_from(0).filter_map(changed).collect();
-        locked.replace(backups, entries);
+        let removed = locked.keep_removed(false);
+        locked.view(|view| {
+            let all = view.entries_from(0).map(|entry| entry.slots()).chain(removed);
+            all.filter_map(|slots| slots.column(column)).collect()
+        })
     }
 
-    /// Drops the entries of one database, or of all.
-    pub fn clear(&self, database: Option<Database>) {
-        for partition in Partition::all() {
-            let (shard, all) =
-                (self.shard(partition), self.size_of(partition).0 + self.pages_in(partition, None));
-            let entries_in = |database| {
-                self.count_in(partition, database) + self.pages_in(partition, Some(database))
-            };
-            match database.map_or(all, entries_in) {
-                0 => {}
-                dropped if dropped == all => {
-                    shard.lock().replace(shard.shape().backups(), Vec::new())
-                }
-                _ => self.rewrite(partition, shard.shape().backups(), |hash, slots| {
-                    (Some(hash.database()) != database).then_some(slots)
-                }),
-            }
-        }
-    }
-
-    /// A sum that is the same wherever the partition's entries are, and zero if it has none.
-    pub fn digest(&self, partition: Partition) -> u64 {
-        let mix = |state: u64, word: u64| {
-            let product = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
-            product as u64 ^ (product >> 64) as u64
-        };
-        let mut sum = 0u64;
-        for entry in self.shard(partition).lock().table().entries_from(0) {
-            let (hash, slots) = (KeyHash::new(partition, entry.tag()), entry.slots());
-            let words = [hash.bits() | u64::from(slots.is_volatile), slots.primary.bits()];
-            sum = sum.wrapping_add(words.into_iter().chain(slots.backups).fold(!0, mix));
-        }
-        sum
+    pub fn digest(&self, partition: Partition) -> Digest {
+        self.shard(partition).totals(None).fold(Digest::default(), |sums, totals| {
+            std::array::from_fn(|column| sums[column].wrapping_add(totals.digest(column)))
+        })
     }
 
     /// Appends the length of the partition's entries in bytes, and those.
     pub fn export(&self, partition: Partition, out: &mut Vec<u8>) {
-        let (shard, locked) = (self.shard(partition), self.shard(partition).lock());
-        let words = 2 + shard.shape().backups();
+        let locked = self.shard(partition).lock();
+        let words = 2 + locked.backups();
+        out.reserve((locked.len() * words + 1) * 8);
         push_words(out, [(locked.len() * words * 8) as u64]);
-        for entry in locked.table().entries_from(0) {
+        let push = |entry: Entry| {
             let slots = entry.slots();
             let head = u64::from(entry.tag())
                 | u64::from(slots.is_volatile) << 32
@@ -80,12 +85,14 @@ impl Index {
                 out,
                 [head, slots.primary.bits()].into_iter().chain(slots.backups).take(words),
             );
-        }
+        };
+        locked.view(|view| view.entries_from(0).for_each(push));
     }
 
-    /// Replaces the partition's entries with those of a node where it has as many backups.
+    /// Replaces the partition's entries with those of a node where it has as many backups. `bytes` are what that has
+    /// exported, after the length.
     pub fn import(&self, partition: Partition, bytes: &[u8]) {
-        let backups = self.shard(partition).shape().backups();
+        let backups = self.shard(partition).lock().backups();
         let decode = |mut entry: &[u8]| {
             let head = take_word(&mut entry);
             let mut slots =
@@ -97,19 +104,19 @@ impl Index {
         self.shard(partition).lock().replace(backups, entries);
     }
 
+    /// How many keys and pages the partition has in one database, or in all.
+    pub fn entries_in(&self, partition: Partition, database: Option<Database>) -> u64 {
+        self.shard(partition).totals(database).map(|totals| u64::from(totals.entries())).sum()
+    }
+
     /// How many keys the partition has, and how many of those have an expiry.
     pub fn size_of(&self, partition: Partition) -> (u64, u64) {
-        Database::all()
-            .map(|database| self.size_in(partition, database))
-            .fold((0, 0), |sum, size| (sum.0 + size.0, sum.1 + size.1))
+        size(self.shard(partition).totals(None))
     }
 
     /// How many pages the partition has in one database, or in all.
     pub fn pages_in(&self, partition: Partition, database: Option<Database>) -> u64 {
-        let count = |database: Database| {
-            u64::from(self.shard(partition).count(PAGE | (2 * database.index())).load(Relaxed))
-        };
-        database.map_or_else(|| Database::all().map(count).sum(), count)
+        self.shard(partition).totals(database).map(|totals| totals.count(Kind::Page)).sum()
     }
 
     /// The partition's pages whose hashes are wanted, in the order of those.
@@ -118,25 +125,24 @@ impl Index {
         partition: Partition,
         is_wanted: impl Fn(KeyHash) -> bool,
     ) -> Vec<(KeyHash, Location)> {
-        let locked = self.shard(partition).lock();
-        let pages = locked.table().entries_from(0).filter(Entry::is_page);
-        let pages = pages.map(|entry| (KeyHash::new(partition, entry.tag()), entry.location()));
-        let mut wanted: Vec<_> = pages.filter(|&(hash, _)| is_wanted(hash)).collect();
-        drop(locked);
-        wanted.sort_unstable_by_key(|&(hash, _)| hash);
-        wanted
+        let mut pages = self.select(partition, |hash| hash.is_page() && is_wanted(hash));
+        pages.sort_unstable_by_key(|&(hash, _)| hash);
+        pages.into_iter().map(|(hash, slots)| (hash, slots.primary)).collect()
     }
 
-    /// How much of an arena one copy of the partition takes.
+    /// How much of an arena one whole copy of the partition takes.
     pub fn bytes_of(&self, partition: Partition) -> u64 {
-        self.shard(partition).slot_bytes()
+        self.shard(partition).totals(None).map(|totals| totals.bytes(0)).sum()
+    }
+
+    /// What the slots take that are in the column which `column_of` gives for each partition.
+    pub fn bytes_in(&self, column_of: impl Fn(Partition) -> Option<usize>) -> u64 {
+        let all = self.0.shards.totals.by_database().flat_map(|all| Partition::all().zip(all));
+        all.filter_map(|(partition, totals)| Some(totals.bytes(column_of(partition)?))).sum()
     }
 
     pub fn size_in(&self, partition: Partition, database: Database) -> (u64, u64) {
-        let count = |kind: usize| {
-            u64::from(self.shard(partition).count(2 * database.index() + kind).load(Relaxed))
-        };
-        (count(0) + count(1), count(1))
+        size(self.shard(partition).totals(Some(database)))
     }
 
     pub fn count_in(&self, partition: Partition, database: Database) -> u64 {
@@ -170,11 +176,19 @@ impl Index {
         partition: Partition,
         only_volatile: bool,
     ) -> Option<(KeyHash, Slots, u8)> {
-        let (shard, locked) = (self.shard(partition), self.shard(partition).lock());
-        let first = (rand::random::<u32>() as usize).checked_rem(shard.shape().places())?;
-        let mut entries = locked.table().entries_from(first).chain(locked.table().entries_from(0));
-        let entry = entries
-            .find(|entry| !entry.is_page() && (!only_volatile || entry.slots().is_volatile))?;
+        let entry = self.shard(partition).lock().view(|view| {
+            let first = (rand::random::<u32>() as usize).checked_rem(view.places())?;
+            let mut entries = view.entries_from(first).chain(view.entries_from(0));
+            entries.find(|entry| !entry.is_page() && (!only_volatile || entry.slots().is_volatile))
+        })?;
         Some((KeyHash::new(partition, entry.tag()), entry.slots(), self.age_of(entry.stamp())))
     }
+}
+
+/// How many keys they count, and how many of those have an expiry.
+fn size<'a>(totals: impl Iterator<Item = &'a Totals>) -> (u64, u64) {
+    totals.fold((0, 0), |(keys, volatile), totals| {
+        let more = totals.count(Kind::VolatileKey);
+        (keys + totals.count(Kind::PersistentKey) + more, volatile + more)
+    })
 }

@@ -39,6 +39,10 @@ impl<'a> Table<'a> {
         Self { words: words.get(..places * width).unwrap_or_default(), homes, width, backups }
     }
 
+    pub fn places(self) -> usize {
+        self.words.len() / self.width
+    }
+
     /// Where in memory a search for `key` starts.
     #[inline(always)]
     pub fn home_address(self, key: u32) -> usize {

@@ -3,6 +3,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use super::{Index, Summary};
@@ -41,7 +42,7 @@ fn a_partition_holds_what_a_map_would_as_it_grows_and_shrinks() {
     let mut random = SmallRng::seed_from_u64(locokv_testing::seed());
     for round in 0..locokv_testing::with_effort(12) {
         let (index, backups) = (Index::new(Default::default()), round % (MAX_BACKUPS + 1));
-        index.rewrite(first_partition(), backups, |_, _| None);
+        index.reshape(first_partition(), &vec![None; backups + 1]);
         let (mut model, mut present) = (BTreeMap::<KeyHash, Vec<Slots>>::new(), Vec::new());
         let mask = if round % 4 == 3 { 0x8000_0066 } else { !1 };
         for step in 0..6000 {
@@ -94,6 +95,98 @@ fn index_entry(
 }
 
 #[test]
+fn a_partition_holds_what_a_list_would_through_reshapes_and_flushes() {
+    let (mut random, partition) =
+        (SmallRng::seed_from_u64(locokv_testing::seed()), first_partition());
+    for round in 0..locokv_testing::with_effort(20) {
+        let (index, mut backups) = (Index::new(Default::default()), 0);
+        let mut model = Vec::<(KeyHash, Slots)>::new();
+        let mask = if round % 4 == 3 { 0x8000_0066 } else { !0x19 };
+        for step in 0..3000 {
+            let place = random.random_range(0..model.len().max(1));
+            match random.random_range(0..400) {
+                0..4 => {
+                    let mut sources: Vec<_> = (0..=backups).map(Some).collect();
+                    sources.shuffle(&mut random);
+                    sources.truncate(if random.random_bool(0.02) {
+                        0
+                    } else {
+                        random.random_range(1..4)
+                    });
+                    backups = random.random_range(0..=MAX_BACKUPS);
+                    sources.resize(backups + 1, None);
+                    index.reshape(partition, &sources);
+                    model.retain_mut(|(_, old)| {
+                        let columns = sources.iter().map(|&source| old.column(source?));
+                        Slots::from_columns(columns, old.is_volatile)
+                            .map(|new| *old = new)
+                            .is_some()
+                    });
+                }
+                4 => {
+                    let database = Some(Database::wrapping(step % 5)).filter(|one| one.index() < 4);
+                    index.clear(partition, database);
+                    model.retain(|(hash, _)| database.is_some_and(|one| one != hash.database()));
+                }
+                5 => _ = index.refresh(partition),
+                6..80 if !model.is_empty() => {
+                    let (hash, old) = model.swap_remove(place);
+                    assert!(index.remove(hash, old.primary) && !index.remove(hash, old.primary));
+                }
+                80..160 if !model.is_empty() => {
+                    let (hash, old) = model[place];
+                    model[place].1 = Slots { is_volatile: old.is_volatile, ..slots(step, backups) };
+                    index.relocate(hash, old.primary, model[place].1);
+                }
+                _ => {
+                    let hash = KeyHash::new(partition, random.random::<u32>() & mask);
+                    let mut new = slots(step, backups);
+                    new.is_volatile &= !hash.is_page();
+                    index.add(hash, new);
+                    model.push((hash, new));
+                }
+            }
+            if let Some(&(hash, slots)) = model.get(place) {
+                let mut summary = Summary::default();
+                index.summarize(hash, true, &mut summary);
+                assert_eq!(index.slots(hash, slots.primary), Some(slots));
+                assert_eq!(summary.count as usize, index.lookup(hash).locations.len());
+                assert!(index.is_current(hash, summary.generation));
+            }
+            if step % 50 == 0 {
+                assert_holds(&index, &mut model, backups);
+            }
+        }
+    }
+}
+
+/// Compares the first partition with `model`, and with indexes that have got the same entries in other ways.
+fn assert_holds(index: &Index, model: &mut [(KeyHash, Slots)], backups: usize) {
+    let (partition, mut listed, mut exported) = (first_partition(), Vec::new(), Vec::new());
+    index.for_each(partition, |hash, slots| listed.push((hash, slots)));
+    listed.sort_by_key(|(_, slots)| slots.primary.bits());
+    model.sort_by_key(|(_, slots)| slots.primary.bits());
+    assert_eq!(listed, model);
+    let [added, imported] = [(); 2].map(|()| Index::new(Default::default()));
+    for other in [&added, &imported] {
+        other.reshape(partition, &vec![None; backups + 1]);
+    }
+    model.iter().for_each(|&(hash, slots)| added.add(hash, slots));
+    index.export(partition, &mut exported);
+    imported.import(partition, &exported[8..]);
+    let totals = |index: &Index| (index.digest(partition), index.size_of(partition), index.len());
+    assert_eq!([totals(&added), totals(&imported)], [totals(index); 2]);
+    for column in 0..=MAX_BACKUPS {
+        let copies = model.iter().filter_map(|(_, slots)| slots.column(column));
+        let bytes = copies.map(|copy| copy.capacity() as u64).sum::<u64>();
+        assert_eq!(index.bytes_in(|each| (each == partition).then_some(column)), bytes);
+        assert_eq!(index.digest(partition)[column] == 0, bytes == 0);
+    }
+    let sampled = index.sample(partition, false).map(|(hash, slots, _)| (hash, slots));
+    assert!(sampled.map_or(index.len() == 0, |entry| model.contains(&entry)));
+}
+
+#[test]
 fn a_reader_finds_a_key_whatever_its_table_goes_through_meanwhile() {
     let (index, is_over) = (Index::new(Default::default()), AtomicBool::new(false));
     let hash = |key: u64| {
@@ -123,6 +216,11 @@ fn a_reader_finds_a_key_whatever_its_table_goes_through_meanwhile() {
 fn an_entry_takes_little_memory_at_any_size_and_gives_it_back() {
     let (index, mut random) =
         (Index::new(Default::default()), SmallRng::seed_from_u64(locokv_testing::seed()));
+    // Each database's totals stay once it has been used.
+    for hash in (0..Database::COUNT as u32).map(|each| KeyHash::new(first_partition(), 2 * each)) {
+        index.add(hash, slots(0, 0));
+        index.remove(hash, slots(0, 0).primary);
+    }
     let (empty, mut added) = (index.bytes(), Vec::new());
     for count in 1..100_000 {
         let hash = *added.push_mut(KeyHash::new(first_partition(), random.random::<u32>() & !1));
@@ -151,7 +249,8 @@ fn keys_that_come_in_the_order_of_a_listing_do_not_crowd_a_table() {
         let copy = Index::new(Default::default());
         order[..5000].iter().for_each(|&hash| copy.add(hash, slots(0, 0)));
         let locked = copy.shard(first_partition()).lock();
-        let low = locked.table().entries_from(0).filter(|entry| entry.key() < 1 << 31).count();
+        let low =
+            locked.view(|view| view.entries_from(0).filter(|entry| entry.key() < 1 << 31).count());
         assert!((2000..3000).contains(&low), "{low} of 5000 have their homes in one half");
     }
 }

@@ -3,10 +3,12 @@
 //! Taking every lock would cost a round trip each. Instead the caller moves all nodes' gates, and
 //! waits for every tracker after each step:
 //!
-//! 1. **Pause**: no new writes. Each node reports when those under way have finished.
+//! 1. **Pause**: no new writes. Each node reports when those under way have finished. If the one database that is to be
+//!    flushed is empty, that is all.
 //! 2. **Close**: no new reads. Up to here the flush can be aborted.
 //! 3. **Record** the flush on every node, so that recovery finishes it if any has begun to clear.
-//! 4. **Clear**: each node empties its index and arena. No reader can see one node cleared and
+//! 4. **Clear**: each node drops the entries and counts their slots as free, which takes no pass over them.
+//!    No reader can see one node cleared and
 //!    another not, unless its read began before the flush took effect.
 //! 5. **Open**.
 
@@ -21,7 +23,7 @@ use super::pause::{Pause, Pauser};
 use crate::commit::{Announcer, Recorder};
 use crate::error::Error;
 use crate::layout::record::encode_flush;
-use crate::layout::{Database, Message};
+use crate::layout::{Database, Message, Partition};
 use crate::operation::{Context, Deadline, Progress, Protocols, Stage};
 
 pub(crate) struct Flusher {
@@ -76,6 +78,13 @@ impl Flusher {
         stage: Rc<Cell<Stage>>,
     ) -> Result<(), Error> {
         let (node, thread) = (self.context.node(), self.context.thread());
+        let index = self.context.index();
+        if database.is_some() && Partition::all().all(|each| index.entries_in(each, database) == 0)
+        {
+            pause.check()?;
+            self.context.counters().changes.add(1);
+            return Ok(());
+        }
         let closed = self.announcer.applied(self.announcer.announce(&Message::Close).await);
         // The gates must not stay shut for a caller that has left, so this has a limit of its own.
         match select(closed, thread.sleep(node.options.timeout)).await {

@@ -39,6 +39,9 @@ impl Pauser {
     pub async fn pause(self: &Rc<Self>) -> Result<Pause, Error> {
         let (context, node, thread) = (&self.context, self.context.node(), self.context.thread());
         thread.reach_all()?;
+        while node.gate.lacks_index() {
+            context.wait_at_gate().await?;
+        }
         let lock = self.locker.lock(LockId { node: node.manager.nodes()[0], index: 0 }).await?;
         context.may_commit()?;
         while !node.gate.try_start_flush() {

@@ -54,6 +54,7 @@ impl Scanner {
         count: usize,
         deadline: &Deadline,
     ) -> Result<(u64, Vec<Listed>), Error> {
+        self.context.node().check_index()?;
         let (index, end) = (&self.context.index(), (PARTITIONS as u64) << 32);
         let (mut hashes, mut cursor) = (Vec::new(), cursor.min(end));
         while cursor < end && hashes.len() < count {

@@ -18,6 +18,10 @@ pub struct Geometry {
     pub(crate) exchange_bytes: u64,
     /// Each worker divides this much among its rings to the workers of one node.
     pub(crate) link_bytes: u64,
+    /// A joining node that lacks more index entries than this gets them behind the service.
+    pub(crate) max_awaited_entries: u64,
+    /// A step of the pass that reclaims memory ends after about so many entries.
+    pub(crate) reclaim_step_entries: usize,
 }
 
 /// Numbers the locks. Every node has room for all, so that any node can be any partition's primary.
@@ -36,6 +40,8 @@ impl Geometry {
         index_log_bytes: 2 << 10,
         exchange_bytes: 2 << 10,
         link_bytes: 1 << 10,
+        max_awaited_entries: 1,
+        reclaim_step_entries: 1,
         ..Self::new(2, 8 << 10, 8 << 10)
     };
 
@@ -48,6 +54,8 @@ impl Geometry {
             log_bytes,
             exchange_bytes: ring_bytes / 2,
             link_bytes: ring_bytes / 4,
+            max_awaited_entries: 64 << 10,
+            reclaim_step_entries: 4 << 10,
         }
     }
 }
@@ -66,6 +74,10 @@ impl LockTable {
     pub fn locks_of(self, partition: Partition) -> Range<u32> {
         let first = partition.index() as u32 * self.per_partition();
         first..first + self.per_partition()
+    }
+
+    pub fn partition_of(self, lock: u32) -> Partition {
+        Partition::new((lock / self.per_partition()) as usize)
     }
 
     fn per_partition(self) -> u32 {

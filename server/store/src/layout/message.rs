@@ -3,7 +3,7 @@
 use loco_core::{Buffer, NodeId, Participant, ThreadId};
 
 use super::extent::{Extent, Grant, Priority};
-use super::key_hash::{Database, KeyHash};
+use super::key_hash::{Database, KeyHash, Partition};
 use super::location::{Location, Slots};
 use super::record::scope_word;
 use super::topic::Topic;
@@ -21,6 +21,11 @@ const PRIORITIES: [Priority; 3] = [Priority::Growth, Priority::Move, Priority::L
 pub(crate) enum Message {
     /// Asks for nothing but an acknowledgement, before which a tracker catches up with the index logs.
     Barrier,
+    /// A barrier that also says: the entries in this worker's index log before `finished` are of finished commits.
+    Settle {
+        worker: Participant,
+        finished: u64,
+    },
     /// This slot has another backup now, or one of its backups has moved.
     Copy(KeyHash, Slots),
     /// The slot whose primary was at this location has moved.
@@ -56,6 +61,11 @@ pub(crate) enum Message {
     },
     /// That record's commit is finished.
     Unstage {
+        record: u64,
+    },
+    /// That record is a partition's index entries. The nodes that lack them import it, and the others drop it.
+    Import {
+        partition: Partition,
         record: u64,
     },
     /// This worker wants to hear of a topic, or does no longer.
@@ -121,6 +131,10 @@ impl Message {
     pub fn encode(&self) -> Buffer {
         match *self {
             Self::Barrier => encode([0]),
+            Self::Settle { worker, finished } => encode([worker_word(worker) | 18, finished]),
+            Self::Import { partition, record } => {
+                encode([(partition.index() as u64) << 8 | 19, record])
+            }
             Self::Copy(hash, slots) => encode_slots(hash.bits() << 8 | 7, None, slots),
             Self::Move(hash, from, slots) => encode_slots(hash.bits() << 8 | 9, Some(from), slots),
             Self::Allocate { owner, returned, clears, ref sizes } => {
@@ -163,6 +177,8 @@ impl Message {
         let first = next();
         match first as u8 {
             0 => Self::Barrier,
+            18 => Self::Settle { worker: worker_in(first), finished: next() },
+            19 => Self::Import { partition: Partition::new((first >> 8) as usize), record: next() },
             kind @ (7 | 9) => {
                 let from = (kind == 9).then(|| Location::from_bits(next()));
                 let mut slots = Slots::alone(Location::from_bits(next()), first >> 63 == 1);
@@ -260,6 +276,8 @@ mod tests {
         let copied = Slots { primary: location, backups: [Slots::LACKING, 5], is_volatile: true };
         for message in [
             Message::Barrier,
+            Message::Settle { worker, finished: 7 },
+            Message::Import { partition: hash.partition(), record: u64::MAX },
             Message::Free { owner: NodeId(255), clears: 3, extents: vec![spare; 2] },
             Message::Copy(hash, Slots::alone(location, false)),
             Message::Copy(hash, copied),

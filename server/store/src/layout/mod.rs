@@ -55,4 +55,4 @@ pub use topic::Topic;
 pub(crate) use topic::{MAX_PREFIX_BYTES, TopicKind};
 
 /// Covers slots, records, messages, hashing, and the network objects that a node builds.
-pub(crate) const LAYOUT_VERSION: u32 = 8;
+pub(crate) const LAYOUT_VERSION: u32 = 9;

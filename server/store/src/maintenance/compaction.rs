@@ -10,6 +10,9 @@
 //! no entry names is in a writer's hands for a moment. Compaction goes on at the next hole.
 //!
 //! It runs when a writer asks, and unasked when much is free and no hole is large.
+//!
+//! Memory that an epoch change or a flush has leaked is in no hole yet, so the task first finishes the pass that
+//! reclaims it.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -40,10 +43,17 @@ impl Compactor {
 
     /// Compacts this node's arena whenever that is called for, for as long as it is polled.
     pub async fn compact(&self, deadline: &Deadline) {
-        let arenas = &self.context.node().arenas;
+        let (arenas, reclaimer) =
+            (&self.context.node().arenas, &self.context.node().state.reclaimer);
         loop {
+            while reclaimer.step() {
+                self.context.thread().yield_now().await;
+            }
             arenas.demand().review(&arenas.own());
-            arenas.demand().raised().await;
+            if arenas.demand().goal_bytes() == 0 {
+                arenas.demand().raised().await;
+                continue;
+            }
             let outcome = self.grow_hole(deadline).await;
             arenas.demand().clear();
             if outcome != Ok(true) {
@@ -61,6 +71,9 @@ impl Compactor {
         let largest = arenas.own().largest_hole();
         for mut position in [largest.offset, 0] {
             loop {
+                if self.context.node().state.reclaimer.is_running() {
+                    return Ok(false);
+                }
                 let hole = {
                     let arena = arenas.own();
                     let goal_bytes = arenas.demand().goal_bytes().min(arena.free_bytes());

@@ -108,6 +108,7 @@ impl Filler {
             image[..seal.len()].copy_from_slice(&seal);
             thread.put(to, &image);
             slots.set_column(rank, location);
+            node.index_logs.note_copy(thread.node(), hash);
             copied.push(Message::Copy(hash, slots));
         }
         let announced = async {

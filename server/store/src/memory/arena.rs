@@ -20,6 +20,10 @@ pub(crate) struct Arena {
     /// In holes, and in the second place of a slot that is moving. Were that counted as used, a
     /// writer would be refused or would evict, where it only has to wait.
     free_bytes: u64,
+    /// What the [pass](super::reclaim) has yet to find. It counts as free, for the same reason.
+    leaked_bytes: u64,
+    /// While there is any, what has been cut from holes since the pass last looked.
+    cuts: Vec<Extent>,
     by_offset: BTreeMap<u64, u64>,
     by_len: BTreeSet<(u64, u64)>,
     clears: u64,
@@ -29,15 +33,26 @@ pub(crate) struct Arena {
 
 impl Arena {
     pub fn new(capacity: u64) -> Self {
-        Self::holding(capacity, std::iter::empty(), 0)
+        let mut arena = Self {
+            capacity,
+            free_bytes: 0,
+            leaked_bytes: 0,
+            cuts: Vec::new(),
+            by_offset: BTreeMap::new(),
+            by_len: BTreeSet::new(),
+            clears: 0,
+            freed_bytes: 0,
+        };
+        arena.free(Extent { offset: 0, len: capacity });
+        arena
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.capacity - self.free_bytes
+        self.capacity - self.free_bytes()
     }
 
     pub fn free_bytes(&self) -> u64 {
-        self.free_bytes
+        self.free_bytes + self.leaked_bytes
     }
 
     pub fn largest_hole(&self) -> Extent {
@@ -72,7 +87,7 @@ impl Arena {
         // Whole slots of the last size, since a rest would become a hole that only smaller slots could fill.
         let spare = wanted.last().map(|&(len, _)| len).filter(|len| len * 8 <= most);
         let spare = spare.and_then(|len| self.take(len * 8, most - most % len));
-        Grant { offsets, spare: spare.unwrap_or_default(), free_bytes: self.free_bytes }
+        Grant { offsets, spare: spare.unwrap_or_default(), free_bytes: self.free_bytes() }
     }
 
     /// Takes a new place for `slot`, so that the hole before it can grow, and gives its offset. That
@@ -114,6 +129,35 @@ impl Arena {
         }
     }
 
+    /// Frees everything, and gives the arena as it was.
+    pub fn reset(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.capacity))
+    }
+
+    /// Counts all but so many bytes as free, and takes back only what comes with `clears`. If any have leaked, this gives an
+    /// offset that they all lie before.
+    pub fn keep_only(&mut self, indexed_bytes: u64, clears: u64) -> Option<u64> {
+        let leaked_bytes = (self.capacity - self.free_bytes).checked_sub(indexed_bytes);
+        self.leaked_bytes = leaked_bytes.expect("the index names no free memory");
+        (self.clears, self.cuts) = (clears, Vec::new());
+        let last = self.hole_from(self.capacity - 1);
+        self.has_leaks().then(|| last.map_or(self.capacity, |hole| hole.offset))
+    }
+
+    pub fn has_leaks(&self) -> bool {
+        self.leaked_bytes > 0
+    }
+
+    pub fn take_cuts(&mut self) -> Vec<Extent> {
+        std::mem::take(&mut self.cuts)
+    }
+
+    /// Makes a hole of memory that has leaked.
+    pub fn reclaim(&mut self, extent: Extent) {
+        self.leaked_bytes = self.leaked_bytes.checked_sub(extent.len).expect("so much has leaked");
+        self.free(extent);
+    }
+
     fn free(&mut self, Extent { mut offset, mut len }: Extent) {
         self.free_bytes += len;
         self.freed_bytes += len;
@@ -131,26 +175,8 @@ impl Arena {
         self.record(offset, len);
     }
 
-    /// An arena with all free but `used`, which is in rising order.
-    pub fn holding(capacity: u64, used: impl Iterator<Item = Extent>, clears: u64) -> Self {
-        let (mut gaps, mut end) = (Vec::new(), 0);
-        for extent in used.chain([Extent { offset: capacity, len: 0 }]) {
-            let len = extent.offset.checked_sub(end).expect("no two slots overlap");
-            gaps.extend((len > 0).then_some((end, len)));
-            end = extent.offset + extent.len;
-        }
-        Self {
-            capacity,
-            free_bytes: gaps.iter().map(|(_, len)| len).sum(),
-            by_len: gaps.iter().map(|&(offset, len)| (len, offset)).collect(),
-            by_offset: gaps.into_iter().collect(),
-            clears,
-            freed_bytes: capacity,
-        }
-    }
-
     fn available(&self, priority: Priority) -> u64 {
-        self.free_bytes.saturating_sub(priority.reserved_bytes(self.capacity))
+        self.free_bytes().saturating_sub(priority.reserved_bytes(self.capacity))
     }
 
     /// Up to `most` bytes of the smallest hole that has at least `least`.
@@ -167,7 +193,11 @@ impl Arena {
             self.record(hole.offset + len, hole.len - len);
         }
         self.free_bytes -= len;
-        Extent { offset: hole.offset, len }
+        let cut = Extent { offset: hole.offset, len };
+        if self.has_leaks() {
+            self.cuts.push(cut);
+        }
+        cut
     }
 
     fn record(&mut self, offset: u64, len: u64) {
@@ -234,8 +264,12 @@ mod tests {
                 slots.insert(end + gap * 8, len * 8);
                 end += (gap + len) * 8;
             }
-            let used = slots.iter().map(|(&offset, &len)| Extent { offset, len });
-            let mut arena = Arena::holding(end + 8, used, 0);
+            let (mut arena, mut offset) = (Arena::new(end + 8), 0);
+            arena.take(end + 8, end + 8);
+            for (&next, &len) in slots.iter().chain([(&(end + 8), &0)]) {
+                arena.take_back(Extent { offset, len: next - offset }, 0);
+                offset = next + len;
+            }
             let free_bytes = arena.free_bytes();
             while let Some((&offset, &len)) =
                 slots.range(arena.hole_from(0).unwrap().end()..).next()
@@ -265,7 +299,8 @@ mod tests {
         let mut arena = Arena::new(1 << 20);
         let spare = arena.grant(&[(64, Priority::Growth)]).spare;
         assert!(spare.len > 0);
-        arena = Arena::holding(1 << 20, std::iter::empty(), 1);
+        arena.reset();
+        arena.keep_only(0, 1);
         arena.grant(&[(1 << 20, Priority::Load)]);
         arena.take_back(spare, 0);
         assert_eq!(arena.used_bytes(), 1 << 20);

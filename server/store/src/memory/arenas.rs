@@ -68,14 +68,6 @@ impl Arenas {
         self.change_own(|arena| extents.iter().for_each(|&extent| arena.take_back(extent, clears)));
     }
 
-    /// Frees all of this node's arena but the slots in `used`.
-    pub fn keep_only(&self, mut used: Vec<Location>, clears: u64) {
-        used.sort_unstable_by_key(|location| location.offset());
-        let arena = Arena::holding(self.bytes(self.me), used.into_iter().map(Extent::from), clears);
-        // Pings take this lock, so neither arena is built or dropped under it.
-        let _old = std::mem::replace(&mut *self.own(), arena);
-    }
-
     fn change_own<T>(&self, change: impl FnOnce(&mut Arena) -> T) -> T {
         let mut arena = self.own();
         let result = change(&mut arena);

@@ -51,6 +51,11 @@ impl Demand {
         }
     }
 
+    /// Wakes the compactor with no goal, for a pass that has begun.
+    pub fn wake(&self) {
+        self.raised.notify_one();
+    }
+
     pub async fn raised(&self) {
         self.raised.notified().await;
     }

@@ -1,6 +1,6 @@
 //! What a node notes for its next recovery.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use loco_core::Region;
@@ -20,12 +20,16 @@ pub(crate) struct Backlog {
     pub records: BTreeMap<Vec<u8>, Epoch>,
     /// The last epoch whose recovery has told this node which records count. Zero in a new process.
     pub last_agreed: Epoch,
-    /// Locks whose holders may have left their work half done.
-    pub taken_locks: Vec<u32>,
+    /// Locks of partitions with no backup, whose holders may have left an overwrite half done.
+    pub taken_locks: BTreeSet<u32>,
+    /// The keys that are named by the redo records that count, and by those that this node held.
+    pub recorded: BTreeSet<KeyHash>,
+    /// The keys whose entries may differ between the indexes, or name slots that are not live.
+    pub suspects: BTreeSet<KeyHash>,
     /// The keys whose copies this node has moved, until every index is known to have followed.
     pub relocated: Vec<KeyHash>,
-    /// By partition: whether its primary has changed, so that any key may be half done.
-    pub is_promoted: Vec<bool>,
+    /// The last epoch in which this node had the whole index. Zero in a new process.
+    pub last_indexed: Epoch,
     /// The epoch and the round of the last flush that this node has carried out.
     pub last_flush: (Epoch, u64),
 }
@@ -47,9 +51,11 @@ impl Backlog {
             previous: None,
             records: BTreeMap::new(),
             last_agreed: Epoch(0),
-            taken_locks: Vec::new(),
+            taken_locks: BTreeSet::new(),
+            recorded: BTreeSet::new(),
+            suspects: BTreeSet::new(),
             relocated: Vec::new(),
-            is_promoted: vec![false; PARTITIONS],
+            last_indexed: Epoch(0),
             last_flush: Default::default(),
         }
     }

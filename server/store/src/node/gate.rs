@@ -11,18 +11,21 @@ pub(crate) const GATE_POLL: Duration = Duration::from_micros(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Setting {
-    Open,
+    Open = 0,
     /// No new lock may be taken.
-    Paused,
+    Paused = 1,
     /// No new read may start either.
-    Closed,
+    Closed = 2,
 }
 
+const SETTING_MASK: usize = 3;
+/// Set while this node lacks a part of its index. No lock may be taken and no read may start.
+const LACKS_INDEX: usize = 4;
 /// A freeze is like a pause, but is this node's own, and keeps flushes from starting too.
-const FREEZE: usize = 4;
+const FREEZE: usize = 8;
 
 pub(crate) struct Gate {
-    /// The setting, plus [`FREEZE`] for each freeze.
+    /// The setting and [`LACKS_INDEX`], plus [`FREEZE`] for each freeze.
     state: AtomicUsize,
     flushes: AtomicUsize,
     clears: AtomicU64,
@@ -46,19 +49,43 @@ impl Gate {
     }
 
     pub fn set(&self, setting: Setting) {
-        self.state.update(SeqCst, SeqCst, |state| state / FREEZE * FREEZE + setting as usize);
+        self.state.update(SeqCst, SeqCst, |state| state & !SETTING_MASK | setting as usize);
+    }
+
+    pub fn is(&self, setting: Setting) -> bool {
+        self.state.load(SeqCst) & SETTING_MASK == setting as usize
+    }
+
+    pub fn set_lacks_index(&self, lacks_index: bool) {
+        let bit = if lacks_index { LACKS_INDEX } else { 0 };
+        self.state.update(SeqCst, SeqCst, |state| state & !LACKS_INDEX | bit);
     }
 
     #[inline]
-    pub fn is(&self, setting: Setting) -> bool {
-        self.state.load(SeqCst) % FREEZE == setting as usize
+    pub fn lacks_index(&self) -> bool {
+        self.state.load(SeqCst) & LACKS_INDEX != 0
+    }
+
+    #[inline]
+    pub fn is_shut_to_reads(&self) -> bool {
+        self.state.load(SeqCst) & (Setting::Closed as usize | LACKS_INDEX) != 0
     }
 
     #[inline]
     pub fn try_enter(&self, worker: ThreadId) -> bool {
+        self.try_enter_unless(worker, usize::MAX)
+    }
+
+    /// For sending a part of the index, which changes no key and needs no other part.
+    pub fn try_enter_unless_paused(&self, worker: ThreadId) -> bool {
+        self.try_enter_unless(worker, SETTING_MASK)
+    }
+
+    #[inline]
+    fn try_enter_unless(&self, worker: ThreadId, obstacles: usize) -> bool {
         // SeqCst here and in `is_empty`: either we see the pause, or the pauser sees us.
         self.writers[worker.index()].0.fetch_add(1, SeqCst);
-        let entered = self.state.load(SeqCst) == Setting::Open as usize;
+        let entered = self.state.load(SeqCst) & obstacles == 0;
         if !entered {
             self.leave(worker);
         }

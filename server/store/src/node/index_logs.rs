@@ -12,15 +12,20 @@
 //! is not used again before both are applied. So only a removal can come ahead of its addition. It is then applied
 //! after one more pass over the logs, which finds that addition. All other changes to an index are messages to the
 //! tracker, which catches up before it applies any.
+//!
+//! **An epoch may end with the indexes unlike**, or naming slots that never went live, but only for the keys of commits
+//! that were under way. So a node remembers the hash of each entry until its worker says that the commit is finished.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use loco_core::{Address, Buffer, Manager, NodeId, Region, Thread};
-use parking_lot::Mutex;
+use loco_core::{Address, Buffer, Manager, NodeId, Participant, Region, Thread, ThreadId};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::objects::Objects;
+use super::unfinished::Unfinished;
 use crate::fault::Fault;
 use crate::index::{Index, Watches};
 use crate::layout::words::WORD;
@@ -30,6 +35,8 @@ use crate::prefetch::Prefetcher;
 
 /// How many entries are read at a time, so that their cache misses in the index overlap.
 const STEP_ENTRIES: u64 = 32;
+/// More than a node has announced of filled and moved copies, when it waits until all have applied them.
+const REMEMBERED_COPIES: u64 = 1024;
 
 /// The logs on this node, and how far it has applied them.
 pub(crate) struct IndexLogs {
@@ -40,6 +47,10 @@ pub(crate) struct IndexLogs {
     applied_count: AtomicU64,
     /// None are left once the epoch has ended, since the next reuses their memory.
     cursors: Mutex<Vec<Cursor>>,
+    /// By this node's worker.
+    own: Vec<OwnChanges>,
+    /// By node: the last copies that it has announced.
+    copies: Mutex<Vec<Unfinished>>,
     drops_early_removals: bool,
 }
 
@@ -49,12 +60,18 @@ pub(crate) trait LocalMemory {
     fn read(&self, address: Address, len: usize) -> Buffer;
 }
 
+#[derive(Default)]
+#[repr(align(128))]
+struct OwnChanges(Mutex<Unfinished>);
+
 struct Cursor {
+    writer: Participant,
     log: Region,
     me: NodeId,
     /// In entries, as is `next`, which counts through all laps.
     capacity: u64,
     next: u64,
+    unfinished: Unfinished,
 }
 
 impl IndexLogs {
@@ -71,7 +88,11 @@ impl IndexLogs {
             watches,
             count: objects.index_counts.at(me, 0),
             applied_count: AtomicU64::new(0),
-            cursors: Mutex::new(others.map(|(_, log)| Cursor::new(log, me)).collect()),
+            cursors: Mutex::new(
+                others.map(|(&writer, log)| Cursor::new(writer, log, me)).collect(),
+            ),
+            own: (0..=options.workers).map(|_| OwnChanges::default()).collect(),
+            copies: Mutex::default(),
             drops_early_removals: options.has(Fault::DropsEarlyRemoval),
         }
     }
@@ -96,10 +117,39 @@ impl IndexLogs {
     }
 
     /// Applies what an epoch has left in the logs, when nothing more can land there.
-    pub fn finish(&self, manager: &Manager) {
-        let cursors = &mut *self.cursors.lock();
-        self.apply_landed(cursors, manager);
-        cursors.clear();
+    pub fn apply_rest(&self, manager: &Manager) {
+        self.apply_landed(&mut self.cursors.lock(), manager);
+    }
+
+    /// Stops following the logs, and gives the hashes whose entries may differ between nodes or name slots that are not live.
+    pub fn finish(&self) -> BTreeSet<KeyHash> {
+        let mut hashes = BTreeSet::new();
+        self.cursors.lock().drain(..).for_each(|cursor| hashes.extend(cursor.unfinished.hashes()));
+        self.own.iter().for_each(|own| hashes.extend(own.0.lock().hashes()));
+        hashes.extend(self.copies.lock().iter().flat_map(Unfinished::hashes));
+        hashes
+    }
+
+    /// One of this node's workers notes its changes here, before it applies them.
+    #[inline]
+    pub fn unfinished_of(&self, worker: ThreadId) -> MutexGuard<'_, Unfinished> {
+        self.own[worker.index()].0.lock()
+    }
+
+    /// Notes that the entries of another node's worker before `position` are of finished commits.
+    pub fn note_finished(&self, writer: Participant, position: u64) {
+        if let Some(cursor) = self.cursors.lock().iter_mut().find(|each| each.writer == writer) {
+            cursor.unfinished.forget_before(position);
+        }
+    }
+
+    /// Notes that `sender` has announced a copy, which not every node may get to hear of.
+    pub fn note_copy(&self, sender: NodeId, hash: KeyHash) {
+        let all = &mut *self.copies.lock();
+        all.resize_with(all.len().max(sender.index() + 1), Unfinished::default);
+        let copies = &mut all[sender.index()];
+        copies.extend([hash]);
+        copies.forget_before(copies.end().saturating_sub(REMEMBERED_COPIES));
     }
 
     /// Applies changes that this node makes itself.
@@ -161,8 +211,15 @@ impl IndexLogs {
 }
 
 impl Cursor {
-    fn new(log: &Region, me: NodeId) -> Self {
-        Self { log: log.clone(), me, capacity: log.len(me) / IndexChange::BYTES as u64, next: 0 }
+    fn new(writer: Participant, log: &Region, me: NodeId) -> Self {
+        Self {
+            writer,
+            log: log.clone(),
+            me,
+            capacity: log.len(me) / IndexChange::BYTES as u64,
+            next: 0,
+            unfinished: Unfinished::default(),
+        }
     }
 
     /// Replaces `changes` with some entries that are whole, and gives whether there are any.
@@ -179,6 +236,7 @@ impl Cursor {
         changes.clear();
         changes.extend(entries.map_while(|entry| IndexChange::decode(entry, lap)));
         self.next += changes.len() as u64;
+        self.unfinished.extend(changes.iter().map(IndexChange::hash));
         !changes.is_empty()
     }
 }

@@ -7,7 +7,9 @@
 //! | `stats` | the counters |
 //! | `staged` | long redo records that other nodes have sent |
 //! | `garbage` | the pages of dropped values, until they are freed |
+//! | `unfinished` | the keys that a worker may leave half done |
 //! | `index_logs` | the slots that other nodes have added and removed, until the index has followed |
+//! | `transfers` | the parts of the index that joining nodes have yet to get |
 //! | `backlog` | what recovery has yet to do |
 //! | `interests` | which workers want to hear of which topics |
 //! | `wait_queues` | this node's clients that wait for keys |
@@ -27,6 +29,8 @@ mod shared;
 mod staged;
 mod state;
 mod stats;
+mod transfers;
+mod unfinished;
 mod wait_queues;
 
 pub(crate) use backlog::{Backlog, PreviousEpoch};
@@ -40,5 +44,6 @@ pub(crate) use staged::StagedRecords;
 pub use state::NodeState;
 pub(crate) use stats::Counters;
 pub use stats::Stats;
+pub(crate) use transfers::IndexTransfers;
 pub(crate) use wait_queues::{KeyName, WaitQueues, Wakeup};
 pub use wait_queues::{Look, Offer, Want};

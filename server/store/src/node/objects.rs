@@ -64,6 +64,7 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
         log_bytes,
         exchange_bytes,
         link_bytes,
+        ..
     } = options.geometry;
     let rings = (MAX_WORKERS + options.workers + 2) as u64;
     let linked_workers = if has_maintenance { options.workers as u64 } else { 0 };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use loco_core::{Manager, NodeId, Participant};
+use parking_lot::Mutex;
 
 use super::backlog::PreviousEpoch;
 use super::epoch_config::EpochConfig;
@@ -13,10 +14,12 @@ use super::interests::Interests;
 use super::objects::{Objects, tracker_of};
 use super::staged::StagedRecords;
 use super::state::NodeState;
+use super::transfers::IndexTransfers;
 use crate::error::Error;
 use crate::fault::Fault;
 use crate::index::Summary;
 use crate::layout::slot::Name;
+use crate::layout::words::WORD;
 use crate::layout::{
     Database, Epoch, KeyHash, Location, Message, PageName, Partition, PartitionMap, Slots,
 };
@@ -41,6 +44,7 @@ pub(crate) struct Node {
     pub interests: Interests,
     pub objects: Objects,
     pub index_logs: Arc<IndexLogs>,
+    pub transfers: Mutex<IndexTransfers>,
     staged: StagedRecords,
     hash_seed: u64,
     epoch_bits: u64,
@@ -89,6 +93,7 @@ impl Node {
             arenas,
             objects,
             index_logs,
+            transfers: Mutex::default(),
             staged,
             hash_seed,
         })
@@ -121,25 +126,26 @@ impl Node {
             watches
                 .note_removals(|hash| is_flushed(hash) && !index.lookup(hash).locations.is_empty());
             self.state.sample_peak();
-            index.clear(database);
+            Partition::all().for_each(|partition| index.clear(partition, database));
         }
     }
 
-    /// Frees all of the arena that the index does not name, which voids the writers' spares.
+    /// Counts all of the arena that the index does not name as free, which voids the writers' spares. The compactor's task
+    /// then finds it.
     pub fn free_unindexed(&self) {
-        let (me, state, mut used) = (self.manager.node(), &self.state, Vec::new());
-        for partition in Partition::all() {
-            if let Some(rank) = self.map.route(partition).rank_of(me) {
-                state.index.for_each(partition, |_, slots| used.extend(slots.column(rank)));
-            }
-        }
-        self.arenas.keep_only(used, self.gate.clears());
+        let column_of = |partition| self.map.route(partition).rank_of(self.manager.node());
+        self.state.reclaimer.begin(column_of, self.gate.clears());
+        self.arenas.demand().wake();
     }
 
     /// How much of a node's arena the index names.
     pub fn indexed_bytes_on(&self, node: NodeId) -> u64 {
-        let held = Partition::all().filter(|&each| self.map.route(each).rank_of(node).is_some());
-        held.map(|partition| self.state.index.bytes_of(partition)).sum()
+        self.state.index.bytes_in(|partition| self.map.route(partition).rank_of(node))
+    }
+
+    /// Fails while this node lacks a part of its index. Once it has all, it has for the rest of the epoch.
+    pub fn check_index(&self) -> Result<(), Error> {
+        if self.gate.lacks_index() { Err(Error::NotServing) } else { Ok(()) }
     }
 
     /// Where this node's own copy of an entry is, if it has one.
@@ -147,8 +153,9 @@ impl Node {
         slots.column(self.map.route(hash.partition()).rank_of(self.manager.node())?)
     }
 
-    /// Fails unless every partition serves.
+    /// Fails unless every partition serves, and is in the index.
     pub fn check_all_partitions(&self) -> Result<(), Error> {
+        self.check_index()?;
         Partition::all().try_for_each(|partition| self.map.route(partition).condition.check())
     }
 
@@ -192,6 +199,7 @@ impl Node {
     pub fn apply(&self, message: &Message) {
         match *message {
             Message::Barrier => {}
+            Message::Settle { worker, finished } => self.index_logs.note_finished(worker, finished),
             Message::Copy(hash, slots) => self.state.index.relocate(hash, slots.primary, slots),
             Message::Move(hash, from, slots) => self.state.index.relocate(hash, from, slots),
             Message::Touch(ref hashes) => hashes
@@ -224,6 +232,7 @@ impl Node {
             }
             Message::Stage { record, ref piece } => self.staged.extend(record, piece),
             Message::Unstage { record } => drop(self.staged.take(record)),
+            Message::Import { partition, record } => self.import(partition, record),
             Message::Interest { worker, topic, is_on } => self.interests.set(worker, topic, is_on),
             Message::AllInterests { worker } => self.interests.note_announced(worker),
             Message::Pause { .. } => self.gate.set(Setting::Paused),
@@ -231,6 +240,7 @@ impl Node {
             Message::Clear { round, database } => {
                 // First, so that a reader which meets the emptied index also sees the count.
                 self.gate.count_clear();
+                self.state.reclaimer.cancel();
                 self.clear_once(
                     self.epoch_config.as_ref().map_or(Epoch(0), |config| config.epoch),
                     round,
@@ -241,6 +251,24 @@ impl Node {
                 self.state.wait_queues.wake_all();
             }
             Message::Open => self.gate.set(Setting::Open),
+        }
+    }
+
+    /// Takes a partition's entries from its primary, which holds all its locks.
+    #[cold]
+    fn import(&self, partition: Partition, record: u64) {
+        let exported = self.staged.take(record).expect("its pieces have come first");
+        if !self.transfers.lock().lacking.contains(&partition) {
+            return;
+        }
+        self.state.index.import(partition, &exported[WORD..]);
+        let lacking = &mut self.transfers.lock().lacking;
+        lacking.remove(&partition);
+        if lacking.is_empty() {
+            self.state.backlog.lock().last_indexed = self.epoch();
+            self.gate.set_lacks_index(false);
+            self.state.wait_queues.wake_all();
+            tracing::info!("this node has the whole index");
         }
     }
 }

@@ -12,14 +12,15 @@ use super::stats::{Counters, Stats};
 use super::wait_queues::WaitQueues;
 use crate::index::{Index, Watches};
 use crate::layout::{Database, Partition};
-use crate::memory::Arena;
+use crate::memory::{Arena, Reclaimer};
 use crate::options::Options;
 
 /// Clones share everything.
 #[derive(Clone)]
 pub struct NodeState {
     pub(crate) index: Index,
-    pub(super) arena: Arc<Mutex<Arena>>,
+    pub(crate) arena: Arc<Mutex<Arena>>,
+    pub(crate) reclaimer: Arc<Reclaimer>,
     /// By worker.
     pub(crate) counters: Arc<[Counters]>,
     pub(crate) watches: Arc<Watches>,
@@ -30,23 +31,29 @@ pub struct NodeState {
     arena_bytes: u64,
     peak_used_bytes: Arc<AtomicU64>,
     pub(crate) torn_slots: Arc<Counter>,
+    /// How many partitions recovery has had to import, although this node was not joining.
+    pub(crate) imported_partitions: Arc<Counter>,
     pub(crate) backlog: Arc<Mutex<Backlog>>,
 }
 
 impl NodeState {
     pub fn new(options: &Options) -> Self {
+        let index = Index::new(options.eviction.clone());
+        let arena = Arc::new(Mutex::new(Arena::new(options.arena_bytes & !7)));
         Self {
-            index: Index::new(options.eviction.clone()),
+            reclaimer: Arc::new(Reclaimer::new(index.clone(), arena.clone(), options)),
+            index,
             watches: Arc::default(),
             wait_queues: Arc::default(),
             reports_removals: Arc::default(),
             average_ttls: Arc::default(),
-            arena: Arc::new(Mutex::new(Arena::new(options.arena_bytes & !7))),
+            arena,
             // One more for the maintenance worker.
             counters: (0..=options.workers).map(|_| Counters::default()).collect(),
             arena_bytes: options.arena_bytes,
             peak_used_bytes: Arc::default(),
             torn_slots: Arc::default(),
+            imported_partitions: Arc::default(),
             backlog: Arc::new(Mutex::new(Backlog::new())),
         }
     }

@@ -119,6 +119,7 @@ impl Context {
     pub fn is_serving(&self) -> bool {
         self.node.epoch_config.as_ref().is_none_or(|config| config.lease.holds(&self.thread))
             && self.may_commit().is_ok()
+            && !self.node.gate.lacks_index()
     }
 
     /// Succeeds only if all that this thread has read so far was current.

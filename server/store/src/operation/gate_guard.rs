@@ -27,6 +27,14 @@ impl GateGuard {
         is_inside.then(|| Self { context: context.clone() })
     }
 
+    /// As [`GateGuard::enter`], even if this node is frozen or lacks a part of its index.
+    pub async fn enter_unless_paused(context: &Rc<Context>) -> Result<Self, Error> {
+        while !context.node().gate.try_enter_unless_paused(context.thread().id().thread) {
+            context.wait_at_gate().await?;
+        }
+        Ok(Self { context: context.clone() })
+    }
+
     /// For the operation that has paused all gates.
     pub fn despite_pause(context: &Rc<Context>) -> Self {
         context.node().gate.enter_regardless(context.thread().id().thread);

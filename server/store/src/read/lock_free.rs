@@ -22,7 +22,6 @@
 use super::reader::{Reader, Search};
 use crate::error::Error;
 use crate::layout::slot::{Load, SealWord};
-use crate::node::Setting;
 use crate::operation::{Context, Entry, Found, Key};
 
 /// How often a reader tries before it takes the lock.
@@ -128,7 +127,7 @@ async fn collect_twice(
 /// Waits until reads may start.
 #[inline]
 async fn await_gate(context: &Context) -> Result<(), Error> {
-    while context.node().gate.is(Setting::Closed) {
+    while context.node().gate.is_shut_to_reads() {
         context.wait_at_gate().await?;
     }
     Ok(())

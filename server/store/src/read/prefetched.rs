@@ -16,7 +16,6 @@ use crate::error::Error;
 use crate::fault::Fault;
 use crate::layout::Location;
 use crate::layout::slot::Load;
-use crate::node::Setting;
 use crate::operation::{Deadline, Entry, Found, Key};
 use crate::prefetch::Prefetcher;
 
@@ -137,7 +136,7 @@ pub(crate) async fn read_each<'value>(
 /// The key's slot, or none if the key is absent. `None` for the general path.
 #[inline(always)]
 fn sole_slot(reader: &Reader, key: &Key<'_>) -> Option<Option<Location>> {
-    if reader.context().node().gate.is(Setting::Closed) || key.check().is_err() {
+    if reader.context().node().gate.is_shut_to_reads() || key.check().is_err() {
         return None;
     }
     reader.sole_slot(key)

@@ -28,6 +28,11 @@ impl<'a> Replay<'a> {
         let kept = agreed.iter().map(|record| (record.clone(), self.config.epoch)).collect();
         let earlier = self.node.state.with_backlog(|backlog| {
             backlog.last_agreed = self.config.epoch;
+            for record in backlog.records.keys().chain(&agreed) {
+                if let Record::Commit(changes) = Record::decode(record) {
+                    backlog.recorded.extend(changes.iter().map(|change| change.hash));
+                }
+            }
             std::mem::replace(&mut backlog.records, kept)
         });
         for record in earlier.keys().filter(|&record| !agreed.contains(record)) {

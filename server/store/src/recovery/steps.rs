@@ -3,19 +3,21 @@
 //! By now every member has closed its old queues, so nothing of the old epoch can land any more.
 //! Each member's tracker then does this, before any worker runs:
 //!
-//! 1. **Read** its redo logs, apply what is left in its index logs, and note which of its locks were taken.
+//! 1. **Read** its redo logs, apply what is left in its index logs, and note what was under way.
 //! 2. **Reshape** its index to the new partition map. Every index names every copy of a key, so
 //!    promoting a backup only swaps two columns.
 //! 3. **Replay** on its own copies the records of *all* members, once all hold them. A record goes
 //!    ahead of its commit in each queue, and lands on every backup before a reader can see the
 //!    change. So a commit that touched a surviving copy, or that anyone saw, has a surviving record
 //!    and is finished everywhere.
-//! 4. **Sweep**, as a primary, the keys that may have been half done: slots that are not live were
-//!    never committed, or were given up.
-//! 5. **Agree** on the index: each says where compaction has just moved its
-//!    copies, and then a primary sends a partition to those whose digest of it differs.
-//! 6. **Free** all of its arena that the index does not name.
+//! 4. **Settle** the [suspects](super::suspects), the keys that may have been half done: their primary drops the
+//!    slots that are not live, and all take its entries.
+//! 5. **Agree** on the rest of the index by its [digests](super::digests). A primary sends a partition to those that
+//!    differ, now or behind the service.
+//! 6. **Free** all of its arena that the index does not name. That is counted now, and found behind the service.
 //! 7. **Wait** until the leases of former members have run out, and until all members are here.
+//!
+//! No step goes through all keys: the index keeps its digests and bytes as it changes, and its tables are rewritten later.
 //!
 //! A node that was out of the cluster may hold a record that the others went on without. It undoes
 //! that commit, unless all its keys have been waiting on this node.
@@ -24,9 +26,11 @@ use std::time::Duration;
 
 use loco_core::{Manager, Thread, Unreachable};
 
+use super::digests;
 use super::exchange::Exchange;
-use super::indexes::IndexRepair;
 use super::replay::Replay;
+use super::reshape::reshape;
+use super::suspects::Suspects;
 use crate::commit::redo_log;
 use crate::fault::Fault;
 use crate::layout::Placement;
@@ -45,11 +49,18 @@ pub(crate) fn read_previous_epoch(state: &NodeState, manager: &Manager, options:
         return;
     };
     if !options.has(Fault::IgnoresIndexLogs) {
-        index_logs.finish(manager);
+        index_logs.apply_rest(manager);
+    }
+    let unfinished = index_logs.finish();
+    if !options.has(Fault::ForgetsUnfinished) {
+        backlog.suspects.extend(unfinished);
     }
     let records = logs.iter().flat_map(|log| redo_log::read_records(manager, log, &staged, seal));
     backlog.records.extend(records.map(|record| (record, epoch)));
-    backlog.taken_locks.extend(locks.left_taken(manager));
+    let had_no_backup = |&lock: &u32| {
+        backlog.placements[options.geometry.locks.partition_of(lock).index()].in_use().len() == 1
+    };
+    backlog.taken_locks.extend(locks.left_taken(manager).into_iter().filter(had_no_backup));
 }
 
 /// Steps 2 to 7.
@@ -58,15 +69,14 @@ pub(crate) async fn recover(
     config: &EpochConfig,
     thread: &Thread,
 ) -> Result<(), Unreachable> {
-    let (mut exchange, indexes) =
-        (Exchange::new(node, thread), IndexRepair::new(node, config, thread));
+    let mut exchange = Exchange::new(node, thread);
     // Keys may have come and gone with no word to this node.
     node.state.watches.note_removals(|_| true);
-    indexes.reshape();
+    node.state.reclaimer.cancel();
+    reshape(node, config);
     Replay::new(node, config, thread).run(&mut exchange).await?;
-    indexes.sweep();
-    indexes.finish_relocations(&mut exchange).await?;
-    indexes.agree(&mut exchange).await?;
+    Suspects::new(node, config, thread).settle(&mut exchange).await?;
+    digests::agree(node, config, &mut exchange).await?;
     // Every member has had our word by now, and after the last exchange it could be out of date.
     node.state.backlog.lock().relocated.clear();
     node.free_unindexed();
@@ -89,5 +99,6 @@ fn clear_backlog(backlog: &mut Backlog, config: &EpochConfig) {
         Record::Flush(..) => config.placements.iter().any(Placement::is_down),
     });
     backlog.taken_locks.clear();
-    backlog.is_promoted.fill(false);
+    backlog.recorded.clear();
+    backlog.suspects.clear();
 }

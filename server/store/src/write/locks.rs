@@ -12,8 +12,8 @@ use super::contention::Contention;
 use super::handover::Handovers;
 use crate::commit::Mutation;
 use crate::error::Error;
-use crate::layout::KeyHash;
 use crate::layout::slot::Load;
+use crate::layout::{KeyHash, Partition};
 use crate::operation::{Context, Deadline, GateGuard, Key};
 use crate::prefetch::Prefetcher;
 use crate::read::{Fetch, Reader};
@@ -240,6 +240,18 @@ impl Locks {
             Ok((gate, guards))
         });
         deadline.limit(locking).await
+    }
+
+    /// Waits for all locks of a partition, in order to read its index entries at rest.
+    pub async fn lock_partition(
+        &self,
+        partition: Partition,
+    ) -> Result<Vec<LockGuard>, Unreachable> {
+        let node = self.context.node();
+        let primary = node.map.route(partition).primary();
+        let locks = node.options.geometry.locks.locks_of(partition);
+        let locks: Vec<_> = locks.map(|index| LockId { node: primary, index }).collect();
+        Ok(self.locker.lock_all(&locks).await?.into_iter().map(LockGuard::unfenced).collect())
     }
 
     /// Asks for the lock, with a get of the key's slot right behind in case the lock is free.
