@@ -1,6 +1,6 @@
 """Compares three LocoKV nodes with a Redis Cluster that keeps as many copies, and prints a table.
 
-It starts and stops both, on the loopback ports 7400-7422 and 17410-17422. It needs two
+It starts and stops both, on the loopback ports 7400-7422 and 17400-17422. It needs two
 cores, redis-server and redis-tools, and gnuplot-nox for --write. The table `queues` is against one Redis,
 and needs scripts/install-clients. docs/benchmarks.md has the method.
 """
@@ -11,15 +11,18 @@ import signal
 import subprocess
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
+from pathlib import Path
 
-from . import pages, queues, sections, type_sections
+from . import durability, pages, pauses, queues, sections, type_sections
 from .measures import WORKLOADS
 from .sections import FABRICS, VARIANT_WORKLOADS, VARIANTS, Effort
-from .servers import ROOT, Setup
+from .servers import PROGRAMS, ROOT, Setup, output_of
 from .type_sections import Choice
 
+WITH_FILES = {"log": durability.log, "pauses": pauses.table, "restart": durability.restart}
 # Those whose rows and fabrics can be chosen.
-MEASURABLE = {**type_sections.SECTIONS, "queues": queues.table}
+MEASURABLE = {**type_sections.SECTIONS, "queues": queues.table, **WITH_FILES}
 SECTIONS = ("fabrics", "memory", "growth", "workers", "tail", "memtier", *MEASURABLE)
 
 
@@ -41,6 +44,9 @@ def parse() -> Namespace:
     parser.add_argument("--measure", nargs="+", choices=MEASURABLE, help="print these tables instead")
     parser.add_argument("--rows", metavar="REGEX", type=pattern, help="with --measure: only the rows that match")
     parser.add_argument("--depth", metavar="N", type=int, help="with --measure: commands in flight on a connection")
+    parser.add_argument("--keys", metavar="N", type=int, help="with --measure log, pauses or restart: how many keys")
+    parser.add_argument("--directory", type=Path, default=PROGRAMS.parent, help="for those tables' files (target)")
+    parser.add_argument("--no-build", action="store_true", help="use the programs in target/release as they are")
     arguments = parser.parse_args()
     if arguments.write == []:
         listed = filter(pages.has_table, SECTIONS)
@@ -53,6 +59,16 @@ def parse() -> Namespace:
         parser.error("--rows and --depth need --measure")
     if arguments.depth is not None and arguments.depth < 1:
         parser.error("--depth is 1 or more")
+    if arguments.keys is not None and not (arguments.measure and set(arguments.measure) <= WITH_FILES.keys()):
+        parser.error(f"--keys needs --measure, with no tables but {', '.join(WITH_FILES)}")
+    if arguments.keys is not None and arguments.keys < 1:
+        parser.error("--keys is 1 or more")
+    if WITH_FILES.keys() & (arguments.measure or arguments.write or []):
+        if arguments.depth:
+            parser.error(f"--depth does not apply to {', '.join(WITH_FILES)}")
+        arguments.directory.mkdir(parents=True, exist_ok=True)
+        if output_of(["stat", "--file-system", "--format=%T", str(arguments.directory)]).strip() in ("tmpfs", "ramfs"):
+            parser.error(f"{arguments.directory} is in memory. Give --directory on a disk")
     if arguments.write and arguments.fabric:
         parser.error("--write chooses the fabrics itself")
     if ("memtier" in (arguments.write or [])) != bool(arguments.memtier):
@@ -65,9 +81,10 @@ def parse() -> Namespace:
     return arguments
 
 
-def measure(section: str, effort: Effort, memtier: str) -> str:
+def measure(section: str, choice: Choice, memtier: str) -> str:
     if section in MEASURABLE:
-        return MEASURABLE[section](Choice(effort))
+        return MEASURABLE[section](choice)
+    effort = choice.effort
     if section == "workers":
         return sections.workers(effort)
     if section == "memory":
@@ -87,17 +104,20 @@ def main() -> None:
     arguments = parse()
     # So that the servers are stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    subprocess.run(["cargo", "build", "--release", "--locked", "--quiet"], cwd=ROOT, check=True)
+    if not arguments.no_build:
+        subprocess.run(["cargo", "build", "--release", "--locked", "--quiet"], cwd=ROOT, check=True)
     effort = Effort(arguments.pairs, arguments.seconds)
+    choice = Choice(effort, keys=arguments.keys, directory=arguments.directory.resolve())
     if arguments.measure:
-        choice = Choice(effort, arguments.fabric, arguments.copies or 2, arguments.rows, arguments.depth)
+        choice = replace(choice, fabric=arguments.fabric, copies=arguments.copies or 2)
+        choice = replace(choice, pattern=arguments.rows, depth=arguments.depth)
         for section in arguments.measure:
             print(MEASURABLE[section](choice), flush=True)
     elif not arguments.write:
         setup = Setup(fabric=arguments.fabric or "shm", copies=arguments.copies or 1)
         print(sections.ratios({f"LocoKV on {setup.fabric}": sections.compare(effort, setup, WORKLOADS)}), end="")
     for section in arguments.write or []:
-        table = measure(section, effort, arguments.memtier)
+        table = measure(section, choice, arguments.memtier)
         print(table, flush=True)
         pages.write_table(section, table)
 

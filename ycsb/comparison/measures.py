@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeVar
 
 from .servers import NODES, PROGRAMS, Cluster, output_of
 
@@ -29,6 +29,8 @@ WORKLOADS = {
     "`INCR` of one key, depth 16": INCR_OPTIONS,
     "`INCR` of one key, depth 1": INCR_OPTIONS,
 }
+# A cluster, or what holds one.
+System = TypeVar("System")
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,13 @@ class Pairs:
         return f"**{median(self.ratios):.2f}x** ({min(self.ratios):.2f} to {max(self.ratios):.2f})"
 
 
-def take_turns(count: int, clusters: list[Cluster], measure: Callable[[Cluster], float]) -> list[Pairs]:
+def take_turns(count: int, clusters: list[System], measure: Callable[[System], float]) -> list[Pairs]:
     """The first cluster against each of the others."""
     ours, *others = zip(*([measure(cluster) for cluster in clusters] for _ in range(count)), strict=True)
     return [Pairs(list(ours), list(theirs)) for theirs in others]
 
 
-def alternate(count: int, ours: Cluster, theirs: Cluster, measure: Callable[[Cluster], float]) -> Pairs:
+def alternate(count: int, ours: System, theirs: System, measure: Callable[[System], float]) -> Pairs:
     return take_turns(count, [ours, theirs], measure)[0]
 
 

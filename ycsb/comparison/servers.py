@@ -31,6 +31,11 @@ class Setup:
     spare_bytes: int = 256 << 20
     is_pinned: bool = True
 
+    @property
+    def memory_bytes(self) -> int:
+        """Of a node of LocoKV. Two nodes have room for all copies."""
+        return self.spare_bytes + self.keys * self.members * (self.value_bytes + 64) * self.copies // 2
+
     def on_core(self, core: int) -> list[str]:
         return ["taskset", "-c", str(core)] if self.is_pinned else []
 
@@ -80,8 +85,7 @@ def ask(port: int, *words: str) -> str:
 
 @contextmanager
 def locokv(setup: Setup, first_port: int = 7400) -> Iterator[Cluster]:
-    memory = setup.spare_bytes + setup.keys * setup.members * (setup.value_bytes + 64) * setup.copies // 2
-    options = f"--local-cluster {NODES} --port {first_port} --threads {setup.workers} --memory {memory}"
+    options = f"--local-cluster {NODES} --port {first_port} --threads {setup.workers} --memory {setup.memory_bytes}"
     options += f" --fabric {setup.fabric} --copies {setup.copies}"
     with _running([*setup.on_core(0), str(PROGRAMS / "locokv-server"), *options.split()], "is ready"):
         yield Cluster(setup, list(range(first_port, first_port + NODES)), is_redis=False)
@@ -96,17 +100,22 @@ def redis(setup: Setup, first_port: int = 7410) -> Iterator[Cluster]:
             options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--cluster-enabled", "yes"]
             options += ["--repl-diskless-sync-delay", "0"]
             servers.enter_context(_running([*setup.on_core(0), "redis-server", *options], "Ready to accept"))
-        create = ["redis-cli", "--cluster", "create", *(f"127.0.0.1:{port}" for port in ports), "--cluster-yes"]
-        output_of([*create, "--cluster-replicas", str(setup.copies - 1)])
-        for port in ports:
-            await_text(partial(ask, port, "CLUSTER", "INFO"), "cluster_state:ok")
-        primaries = [port for port in ports if info(port, "role") == "master"]
-        replicas = [port for port in ports if port not in primaries]
-        if len(primaries) != NODES:
-            raise SystemExit(f"the Redis Cluster has {len(primaries)} primaries")
-        for port in replicas:
-            await_text(partial(ask, port, "INFO", "replication"), "master_link_status:up")
-        yield Cluster(setup, primaries, is_redis=True, replica_ports=replicas)
+        yield join_redis(setup, ports)
+
+
+def join_redis(setup: Setup, ports: range) -> Cluster:
+    """Makes a cluster of servers that have just started."""
+    create = ["redis-cli", "--cluster", "create", *(f"127.0.0.1:{port}" for port in ports), "--cluster-yes"]
+    output_of([*create, "--cluster-replicas", str(setup.copies - 1)])
+    for port in ports:
+        await_text(partial(ask, port, "CLUSTER", "INFO"), "cluster_state:ok")
+    primaries = [port for port in ports if info(port, "role") == "master"]
+    replicas = [port for port in ports if port not in primaries]
+    if len(primaries) != NODES:
+        raise SystemExit(f"the Redis Cluster has {len(primaries)} primaries")
+    for port in replicas:
+        await_text(partial(ask, port, "INFO", "replication"), "master_link_status:up")
+    return Cluster(setup, primaries, is_redis=True, replica_ports=replicas)
 
 
 @contextmanager

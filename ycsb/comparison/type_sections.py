@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 
 from .data_types import (
     COLLECTIONS,
@@ -24,7 +25,7 @@ from .data_types import (
 from .measures import READ, UPDATE, Pairs, fill, take_turns, throughput
 from .memory import settled_pss
 from .sections import VARIANTS, Column, Effort, ratios, rivals, table_of
-from .servers import Cluster, Setup, locokv, redis
+from .servers import PROGRAMS, Cluster, Setup, locokv, redis
 from .stalls import REMOVALS, longest_wait_ms
 
 # One node may get the whole of each large value.
@@ -69,6 +70,9 @@ class Choice:
     copies: int = 2
     pattern: re.Pattern[str] | None = None
     depth: int | None = None
+    # For the tables whose servers have files.
+    keys: int | None = None
+    directory: Path = PROGRAMS.parent
 
     def setups(self, base: Setup) -> dict[str, Setup]:
         copies = "1 copy" if self.copies == 1 else f"{self.copies} copies"
