@@ -25,6 +25,8 @@ AFTER_BGSAVE = "just after BGSAVE"
 IDLE = "when idle"
 MOMENTS = {UNDER_LOAD: 4, AFTER_READ: 3, AFTER_BGSAVE: 2, IDLE: 1}
 
+Client = Coroutine[None, None, None]
+
 
 class Load:
     def __init__(self, ports: list[int], chains: list[Chain], random: Random) -> None:
@@ -39,9 +41,23 @@ class Load:
         self.errors = 0
 
     async def run(self, seconds: float, moment: str, cut_power: Callable[[], None]) -> History:
-        clients = [self._write(chain) for chain in self._chains]
-        clients += [self._read(port, Random(self._random.random()), seconds) for port in self._ports * READERS_A_NODE]
-        clients += [self._save(Random(self._random.random()), seconds)]
+        async with AsyncExitStack() as stack:
+            # One at a time, since QEMU listens with a backlog of one, and a connection beyond it waits for seconds.
+            async def opened(port: int, database: int) -> Connection:
+                connection = await stack.enter_async_context(connect(port, database))
+                await connection.ask("PING")
+                return connection
+
+            writers = [[await opened(port, DATABASES[each.writer]) for port in self._ports] for each in self._chains]
+            ports = self._ports * READERS_A_NODE
+            readers = [{database: await opened(port, database) for database in set(DATABASES)} for port in ports]
+            clients = [self._write(chain, nodes) for chain, nodes in zip(self._chains, writers, strict=True)]
+            clients += [self._read(nodes, Random(self._random.random()), seconds) for nodes in readers]
+            clients += [self._save(Random(self._random.random()), seconds)]
+            await self._run_clients(clients, seconds, moment, cut_power)
+        return History(self._chains, self._saved_at, self._cut_at)
+
+    async def _run_clients(self, clients: list[Client], seconds: float, moment: str, cut: Callable[[], None]) -> None:
         tasks = [asyncio.create_task(self._until_cut(client)) for client in clients]
         try:
             done, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_EXCEPTION)
@@ -49,14 +65,13 @@ class Load:
                 task.result()
             await self._await_moment(moment)
             self._cut_at, self._is_stopping = time.monotonic(), True
-            cut_power()
+            cut()
             # Replies that are already on their way count too.
             await asyncio.gather(*tasks)
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-        return History(self._chains, self._saved_at, self._cut_at)
 
     async def _await_moment(self, moment: str) -> None:
         if moment == AFTER_READ:
@@ -72,21 +87,19 @@ class Load:
             self._is_stopping = True
             await asyncio.sleep(EVERYSEC_SECONDS + 0.5)
 
-    async def _until_cut(self, client: Coroutine[None, None, None]) -> None:
+    async def _until_cut(self, client: Client) -> None:
         try:
             await client
         except OSError as error:
             if self._cut_at == inf:
                 raise Failure(f"a client lost its node before the cut: {error!r}") from error
 
-    async def _write(self, chain: Chain) -> None:
+    async def _write(self, chain: Chain, nodes: list[Connection]) -> None:
         """Each write goes to the next node."""
-        async with AsyncExitStack() as stack:
-            nodes = [await stack.enter_async_context(connect(port, DATABASES[chain.writer])) for port in self._ports]
-            while not self._is_stopping:
-                write = chain.extend()
-                if not await self._commit(nodes[(chain.writer + len(chain.writes)) % len(nodes)], write):
-                    return
+        while not self._is_stopping:
+            write = chain.extend()
+            if not await self._commit(nodes[(chain.writer + len(chain.writes)) % len(nodes)], write):
+                return
 
     async def _commit(self, node: Connection, write: Write) -> bool:
         """Whether it was acknowledged. If not, the chain must end with it."""
@@ -108,21 +121,19 @@ class Load:
             await asyncio.sleep(0.05)
         return False
 
-    async def _read(self, port: int, random: Random, seconds: float) -> None:
+    async def _read(self, nodes: dict[int, Connection], random: Random, seconds: float) -> None:
         """Looks for writes that are in flight, since a node might show one before it is on disk."""
         near_at = time.monotonic() + seconds - NEAR_SECONDS
-        async with AsyncExitStack() as stack:
-            nodes = {each: await stack.enter_async_context(connect(port, each)) for each in set(DATABASES)}
-            while not self._is_stopping:
-                chain = random.choice(self._chains)
-                if not chain.writes or not (write := chain.writes[-1]).probe or write.known_at < inf:
-                    await asyncio.sleep(0.002)
-                    continue
-                command, wanted = write.probe
-                if await nodes[DATABASES[chain.writer]].send(command) == [wanted]:
-                    write.seen_at = min(write.seen_at, time.monotonic())
-                    self._has_read.set()
-                await asyncio.sleep(min(READ_PAUSE_SECONDS, near_at - time.monotonic()))
+        while not self._is_stopping:
+            chain = random.choice(self._chains)
+            if not chain.writes or not (write := chain.writes[-1]).probe or write.known_at < inf:
+                await asyncio.sleep(0.002)
+                continue
+            command, wanted = write.probe
+            if await nodes[DATABASES[chain.writer]].send(command) == [wanted]:
+                write.seen_at = min(write.seen_at, time.monotonic())
+                self._has_read.set()
+            await asyncio.sleep(min(READ_PAUSE_SECONDS, near_at - time.monotonic()))
 
     async def _save(self, random: Random, seconds: float) -> None:
         ends_at = time.monotonic() + seconds
