@@ -28,7 +28,7 @@ use crate::random::random_bytes;
 
 const MAGIC: [u8; 4] = *b"LOCO";
 /// The version of this handshake, of the messages that follow it and of the objects' layouts.
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A host that leaves probes unanswered for this long is lost. The kernel answers them, so a

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use locokv_store::Options;
+use locokv_store::{Options, SyncPolicy};
 
 /// A lease lasts this many ticks, and a peer that has not answered for as many is not heard.
 /// Ticks count only while this process runs, so its own stalls are not blamed on others.
@@ -19,6 +19,8 @@ pub struct Config {
     pub lease: Duration,
     /// Zero for no scheduled saves.
     pub save_every: Duration,
+    /// Off unless there is a `data_dir`.
+    pub sync: SyncPolicy,
     pub store: Options,
 }
 

@@ -9,6 +9,7 @@ use locokv_store::lease_clock;
 
 use crate::config::{Config, TICKS_PER_LEASE};
 use crate::data_dir::{DataDir, refusal};
+use crate::disk::Disk;
 use crate::fatal::{Fatal, FatalSender};
 use crate::journal::Journal;
 use crate::local::{Gauges, LocalState, SharedState};

@@ -6,11 +6,13 @@
 //! | module | job |
 //! |---|---|
 //! | `fatal`, `config`, `thread` | errors that end the process, the settings, and named threads |
-//! | `data_dir` | the node's directory, and replacing a file in it safely |
+//! | `disk` | a directory as snapshots and the log use it |
+//! | `data_dir`, `simulated_disk` | the node's real directory, and one for tests |
 //! | `state` | the state that Raft agrees on: the view and the recorded saves |
 //! | `status` | what nodes tell each other about themselves |
 //! | `placement` | planning the next view, with no I/O |
 //! | `snapshot` | the format of snapshot files, and this node's files |
+//! | `wal` | the write-ahead log's files, and loading from them |
 //! | `journal` | the file that holds Raft's vote and log |
 //! | `local` | what this node knows, under one lock, and the rules of leases |
 //! | `rpc` | the requests between nodes, and sending them |
@@ -26,6 +28,7 @@
 
 mod config;
 mod data_dir;
+mod disk;
 mod election;
 mod epoch;
 mod fatal;
@@ -41,10 +44,13 @@ mod rpc;
 mod save;
 #[cfg(test)]
 mod simulated;
+#[cfg(test)]
+mod simulated_disk;
 mod snapshot;
 mod state;
 mod status;
 mod thread;
+mod wal;
 
 pub use config::Config;
 pub use epoch::{Ack, EpochEvent, EpochEventSender};

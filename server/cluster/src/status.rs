@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use loco_core::NodeId;
-use locokv_store::Epoch;
+use locokv_store::{Epoch, Stamp, SyncPolicy};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{ClusterState, DiskId, Group, GroupId, Incarnation, PartitionSet};
@@ -17,6 +17,11 @@ pub(crate) struct Status {
     pub revision: u64,
     pub disk: DiskId,
     pub has_data_dir: bool,
+    /// What it is configured with.
+    pub sync: SyncPolicy,
+    pub wal: WalStatus,
+    /// How much of its files it has read, if it is loading.
+    pub loaded_percent: Option<u8>,
     pub arena_bytes: u64,
     pub used_bytes: u64,
     pub sizes: Arc<PartitionSizes>,
@@ -45,8 +50,20 @@ pub(crate) struct Status {
 pub(crate) struct PartitionSizes {
     /// As this node's index has it.
     pub in_memory: Vec<u64>,
-    /// As this node's snapshots have it, where they are the latest.
+    /// As this node's disk has it.
     pub saved: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct WalStatus {
+    /// The last cut on its disk, and the last that this says every member had.
+    pub cut: Stamp,
+    pub durable: Stamp,
+    /// The last of which it has anything.
+    pub last_epoch: Epoch,
+    pub is_failing: bool,
+    /// Whether a save should replace it.
+    pub is_long: bool,
 }
 
 /// What a node's clients ask of it. It is only shown.
@@ -64,6 +81,7 @@ pub(crate) struct RaftStatus {
     pub applied: u64,
     /// Whether it votes, can store what it must, hears a quorum, and has not just stepped down.
     pub is_eligible: bool,
+    pub has_slow_disk: bool,
     pub leads: bool,
     pub has_leader: bool,
 }
@@ -76,16 +94,19 @@ pub(crate) struct Report {
     pub done: PartitionSet,
     /// Those that it has given up on, since a node had no room.
     pub out_of_room: PartitionSet,
+    /// Those that are done, but not durably so, since a node's log is failing.
+    pub unsynced: PartitionSet,
+    /// Those that a cache has loaded only in part.
+    pub evicted: PartitionSet,
     /// Whether it has done all that it can.
     pub is_settled: bool,
     pub is_broken: bool,
 }
 
 impl Report {
-    pub fn note_load(&mut self, mut wanted: PartitionSet, out_of_room: PartitionSet) {
-        wanted.remove_all(&out_of_room);
-        self.done.extend(wanted.iter());
-        self.out_of_room.extend(out_of_room.iter());
+    pub fn note_done(&mut self, partitions: PartitionSet, is_durable: bool) {
+        self.done.extend(partitions.iter());
+        self.unsynced.extend(partitions.iter().filter(|_| !is_durable));
     }
 }
 

@@ -127,6 +127,7 @@ impl fmt::Display for StoreReply {
             ErrorKind::Loading => "LOADING",
             ErrorKind::TryAgain => "TRYAGAIN",
             ErrorKind::InDoubt => "INDOUBT",
+            ErrorKind::DiskFailure => "MISCONF",
             ErrorKind::Other => "ERR",
         };
         write!(out, "{code} {}", self.0)

@@ -12,11 +12,13 @@
 //! | `arguments` | one request's arguments |
 //! | `request` | finding requests in a client's bytes |
 //! | `reply` | writing replies in RESP2 or RESP3 |
+//! | `counting` | counting replies that have been written |
 //! | `fuzz` | what must hold for any bytes |
 
 #![expect(missing_docs, reason = "internal: only what a name does not say is documented")]
 
 mod arguments;
+mod counting;
 mod double;
 mod excerpt;
 #[cfg(any(test, fuzzing))]
@@ -28,6 +30,7 @@ mod reply;
 mod request;
 
 pub use arguments::{Arguments, OwnedArguments};
+pub use counting::count_replies;
 pub use double::format_double;
 pub use excerpt::excerpt;
 pub use integer::parse_integer;

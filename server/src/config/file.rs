@@ -18,6 +18,7 @@ pub(super) struct File {
     pub cluster: Option<Cluster>,
     pub verbs: Option<Verbs>,
     pub snapshots: Option<Snapshots>,
+    pub wal: Option<Wal>,
     pub tls: Option<Tls>,
     #[serde(default)]
     pub limits: Limits,
@@ -102,6 +103,12 @@ pub(super) struct Tls {
 #[serde(deny_unknown_fields)]
 pub(super) struct Snapshots {
     pub every_seconds: u32,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Wal {
+    pub sync: Option<String>,
 }
 
 /// `host:port`.

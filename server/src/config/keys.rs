@@ -2,9 +2,12 @@
 
 use super::file::File;
 
-pub(super) const TABLES: [&str; 6] = ["node", "cluster", "verbs", "snapshots", "tls", "limits"];
+pub(super) const TABLES: [&str; 7] =
+    ["node", "cluster", "verbs", "snapshots", "wal", "tls", "limits"];
 /// Redis's names for what is here too.
-const SYNONYMS: [(&str, &str); 12] = [
+const SYNONYMS: [(&str, &str); 14] = [
+    ("appendfsync", "sync"),
+    ("appendonly", "sync"),
     ("bind", "resp"),
     ("port", "resp"),
     ("client-output-buffer-limit", "subscriber_output"),

@@ -67,6 +67,7 @@ impl fmt::Display for Config {
         }
         if self.data_dir.is_some() {
             writeln!(out, "\n[snapshots]\nevery_seconds = {}", self.save_every.as_secs())?;
+            writeln!(out, "\n[wal]\nsync = \"{}\"", self.sync.name())?;
         }
         writeln!(out, "\n[limits]\nvalue = \"{}\"", Size(store.max_value_bytes as u64))?;
         write!(out, "timeout_ms = {}\n{}", store.timeout.as_millis(), self.limits)

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use loco_core::{FabricKind, NodeId, Peer, Secret};
 use locokv_commands::{Events, Setting, Settings, Sizes};
-use locokv_store::{Eviction, EvictionPolicy, Forwarding, MAX_WORKERS, Options};
+use locokv_store::{Eviction, EvictionPolicy, Forwarding, MAX_WORKERS, Options, SyncPolicy};
 
 use super::diagnostic::Diagnostic;
 use super::file::{Cluster, File};
@@ -43,6 +43,7 @@ pub(crate) struct Config {
     pub lease: Duration,
     /// Zero for no scheduled saves.
     pub save_every: Duration,
+    pub sync: SyncPolicy,
     pub store: Options,
     pub diagnostics: Vec<Diagnostic>,
 }
@@ -74,6 +75,7 @@ impl Config {
             copies: self.copies,
             lease: self.lease,
             save_every: self.save_every,
+            sync: self.sync,
             store: self.store.clone(),
         }
     }
@@ -119,7 +121,7 @@ impl Config {
         Self::of(parse::parse(text, &[])?)
     }
 
-    fn of(File { node, cluster, verbs, snapshots, tls, limits }: File) -> Result<Self, Fatal> {
+    fn of(File { node, cluster, verbs, snapshots, wal, tls, limits }: File) -> Result<Self, Fatal> {
         let copies = cluster.as_ref().map_or(1, |cluster| {
             cluster.copies.map_or(default_copies(cluster.peers.len()), usize::from)
         });
@@ -134,6 +136,7 @@ impl Config {
             }
             (None, None) => 0,
         };
+        let sync = sync_policy(wal.and_then(|wal| wal.sync).as_deref(), node.data_dir.is_some())?;
         let cluster_name = cluster
             .as_ref()
             .and_then(|cluster| cluster.name.clone())
@@ -197,6 +200,7 @@ impl Config {
             copies,
             lease: Duration::from_millis(lease_ms.into()),
             save_every: Duration::from_secs(save_seconds.into()),
+            sync,
             store,
             diagnostics,
         };
@@ -277,7 +281,20 @@ pub(crate) fn default_copies(nodes: usize) -> usize {
     if nodes >= 3 { 2 } else { 1 }
 }
 
-/// On `tcp` each round trip costs CPU on both nodes, so by default even a cold key's write is forwarded.
+fn sync_policy(given: Option<&str>, has_data_dir: bool) -> Result<SyncPolicy, String> {
+    let Some(name) = given else {
+        return Ok(if has_data_dir { SyncPolicy::EverySecond } else { SyncPolicy::Off });
+    };
+    match SyncPolicy::ALL.into_iter().find(|policy| policy.name().eq_ignore_ascii_case(name.trim()))
+    {
+        Some(policy) if policy.is_on() && !has_data_dir => {
+            Err(format!("`sync = {:?}` under [wal] needs a `data_dir` under [node]", policy.name()))
+        }
+        Some(policy) => Ok(policy),
+        None => Err(format!("`sync` is \"off\", \"everysec\" or \"always\", not {name:?}")),
+    }
+}
+
 fn eviction_policy(given: Option<&str>) -> Result<EvictionPolicy, String> {
     let Some(name) = given else { return Ok(EvictionPolicy::NoEviction) };
     EvictionPolicy::named(name.trim()).ok_or_else(|| {
@@ -286,6 +303,7 @@ fn eviction_policy(given: Option<&str>) -> Result<EvictionPolicy, String> {
     })
 }
 
+/// On `tcp` each round trip costs CPU on both nodes, so by default even a cold key's write is forwarded.
 fn forwarding(name: Option<String>, cluster: &loco_core::Config) -> Result<Forwarding, Fatal> {
     let Some(name) = name.map(|name| name.trim().to_lowercase()) else {
         let is_over_tcp = cluster.fabric == FabricKind::Tcp && cluster.nodes().len() > 1;

@@ -4,6 +4,8 @@
 mod input;
 mod poller;
 mod serve;
+mod withheld;
 
 pub(crate) use poller::Poller;
 pub(crate) use serve::serve;
+pub(crate) use withheld::LogWaiters;

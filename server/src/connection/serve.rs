@@ -16,7 +16,8 @@ use std::task::{self, Poll, ready};
 
 use loco_core::Window;
 use locokv_commands::{Blocked, COMMANDS, Event, Refusal, Request, Session, Setting, await_turn};
-use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES};
+use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES, count_replies};
+use locokv_store::Error;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::coop::{consume_budget, has_budget_remaining};
@@ -25,6 +26,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::input::{Input, READ_BYTES};
 use super::poller::Poller;
+use super::withheld::{LogWaiters, Released, Withheld};
 use crate::allocator::Releaser;
 use crate::pipeline::{self, HeldReplies, Outcome};
 use crate::sockets::{Stream, acceptor, handshake, linger};
@@ -50,6 +52,7 @@ struct Connection {
     shared: Arc<Shared>,
     poller: Rc<Poller>,
     releaser: Rc<Releaser>,
+    log_waiters: Rc<LogWaiters>,
     input: Input,
     /// How many requests of the input's batch have run.
     ran: usize,
@@ -59,11 +62,15 @@ struct Connection {
     input_ended: bool,
     output: Vec<u8>,
     held: HeldReplies,
+    withheld: Withheld,
     /// While the last request that has run waits for a key.
     blocked: Option<Box<Blocked>>,
     sent: usize,
     is_busy: bool,
 }
+
+/// The length of the output, and the thread's count of [exposures](locokv_commands::CurrentEpoch::exposed).
+type Mark = (usize, u64);
 
 /// Why commands stopped running.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,6 +88,7 @@ pub(crate) async fn serve(
     shared: Arc<Shared>,
     poller: Rc<Poller>,
     releaser: Rc<Releaser>,
+    log_waiters: Rc<LogWaiters>,
 ) {
     let client: Arc<Client> = registration.clone();
     let serving = async {
@@ -103,6 +111,7 @@ pub(crate) async fn serve(
             shared,
             poller,
             releaser,
+            log_waiters,
             input,
             ran: 0,
             gathers: 0,
@@ -110,6 +119,7 @@ pub(crate) async fn serve(
             input_ended: false,
             output: Vec::new(),
             held: HeldReplies::default(),
+            withheld: Withheld::default(),
             blocked: None,
             sent: 0,
             is_busy: false,
@@ -184,10 +194,11 @@ impl Connection {
             if self.gathers > 0 && self.ran == 0 {
                 Box::pin(self.gather_scripts()).await;
             }
-            let requests = self.input.batch().skip(self.ran);
+            let (requests, before) = (self.input.batch().skip(self.ran), self.mark());
             let Outcome { ran, was_slow, is_blocked, has_scripts } =
                 pipeline::run(&self.session, requests, &mut self.output, &mut self.held, most)
                     .await;
+            self.withhold(before);
             self.ran += ran;
             self.gathers = if has_scripts { GATHERS } else { self.gathers.saturating_sub(1) };
             if is_blocked && Box::pin(self.block()).await {
@@ -224,11 +235,11 @@ impl Connection {
     /// Starts the wait of the last request. Gives false if that is refused.
     async fn block(&mut self) -> bool {
         let request = self.input.batch().nth(self.ran - 1).expect("it has run");
-        let start = self.output.len();
+        let before = self.mark();
         self.blocked =
             Blocked::new(&COMMANDS, request, &self.session, &mut self.output).await.map(Box::new);
         if self.blocked.is_none() {
-            self.end_reply(start);
+            self.end_reply(before);
         }
         self.blocked.is_some()
     }
@@ -241,10 +252,10 @@ impl Connection {
                 return Ok(false);
             };
             self.set_busy(true);
-            let start = self.output.len();
+            let before = self.mark();
             self.blocked = blocked.handle(event, &self.session, &mut self.output).await;
             if self.blocked.is_none() {
-                self.end_reply(start);
+                self.end_reply(before);
             }
         }
         Ok(true)
@@ -277,11 +288,39 @@ impl Connection {
     }
 
     /// Drops a blocked request's reply, which starts here, if CLIENT REPLY has asked for that.
-    fn end_reply(&mut self, start: usize) {
+    fn end_reply(&mut self, before @ (start, _): Mark) {
         if self.session.is_muted() {
             self.output.truncate(start);
             self.session.note_muted();
         }
+        self.withhold(before);
+    }
+
+    #[inline]
+    fn mark(&self) -> Mark {
+        (self.output.len(), self.session.epoch().exposed().0)
+    }
+
+    /// Has the output since a mark wait for the log, if it may tell of a write that is not durable.
+    #[inline]
+    fn withhold(&mut self, (start, before): Mark) {
+        let (count, stamp) = self.session.epoch().exposed();
+        // The replies of commands that have run ahead of their turn come out later.
+        if count != before && (self.output.len() > start || !self.held.is_empty()) {
+            self.withheld.add(start, stamp);
+        }
+    }
+
+    /// Replaces the replies from `start` on. A subscriber could not tell which of its messages are missing.
+    #[cold]
+    fn give_up_replies(&mut self, start: usize) -> io::Result<()> {
+        let count = count_replies(&self.output[start..])
+            .filter(|_| !self.session.has_mailbox() && self.held.is_empty());
+        let count = count
+            .ok_or_else(|| io::Error::other("the log did not confirm its messages in time"))?;
+        self.output.truncate(start);
+        (0..count).for_each(|_| self.session.refuse(Error::Unconfirmed, &mut self.output));
+        Ok(())
     }
 
     /// Takes the next batch, and gives whether there is one.
@@ -401,7 +440,9 @@ impl Connection {
             return self.poll_send(context);
         }
         loop {
+            let before = self.mark();
             self.session.take_messages(&mut self.output, MESSAGE_BYTES);
+            self.withhold(before);
             let sending = self.poll_send(context)?;
             match self.session.poll_messages(context, sending.is_ready()) {
                 Poll::Ready(outcome) => outcome.map_err(io::Error::other)?,
@@ -423,13 +464,22 @@ impl Connection {
     }
 
     fn poll_send(&mut self, context: &mut task::Context<'_>) -> Poll<io::Result<()>> {
-        while self.sent < self.output.len() {
-            let sent =
-                ready!(Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent..]))?;
+        let released = self.withheld.poll(&self.log_waiters, context);
+        if let Released::FailedFrom(start) = released {
+            self.give_up_replies(start)?;
+        }
+        let end = if let Released::UpTo(end) = released { end } else { self.output.len() };
+        while self.sent < end {
+            let sent = ready!(
+                Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent..end])
+            )?;
             self.session.counts().output_bytes.add(sent as u64);
             self.sent += sent;
         }
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+        if let Released::UpTo(_) = released {
+            return Poll::Pending;
+        }
         self.sent = 0;
         self.output.clear();
         if self.output.capacity() > 2 * SHORT_REPLY_BYTES {

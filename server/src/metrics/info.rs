@@ -108,12 +108,24 @@ fn memory(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
 
 fn persistence(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
     fields.add("loading", u8::from(health.loading > 0));
+    if health.loading > 0 {
+        fields.add("loading_loaded_perc", health.loaded_percent);
+    }
     fields.add("rdb_changes_since_last_save", health.unsaved_changes);
     fields.add("rdb_bgsave_in_progress", u8::from(health.is_saving));
     fields.add("rdb_last_save_time", shared.last_save_unix_seconds(health));
     fields.add("rdb_last_bgsave_status", if health.has_save_failed { "err" } else { "ok" });
     fields.add("rdb_saves", health.saves);
-    fields.add("aof_enabled", 0);
+    fields.add("aof_enabled", u8::from(health.sync.is_on()));
+    fields.add("aof_rewrite_in_progress", 0);
+    fields.add("aof_last_write_status", if health.wal_failing.is_empty() { "ok" } else { "err" });
+    fields.add("aof_current_size", health.wal_bytes);
+    fields.add("wal_sync", health.sync.name());
+    fields.add("wal_bytes", health.wal_bytes);
+    fields.add("wal_lag_ms", health.wal_lag.as_millis());
+    fields.add("wal_errors", health.wal_errors);
+    let failing: Vec<_> = health.wal_failing.iter().map(|node| node.to_string()).collect();
+    fields.add("wal_failing_ids", failing.join(","));
 }
 
 fn stats(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
@@ -194,9 +206,10 @@ fn locokv(fields: &mut Fields<'_>, shared: &Shared, health: &Health) {
         .nodes_health()
         .iter()
         .for_each(|node_health| node_line(fields, shared, node_health));
-    let own = CLUSTER_SERIES
-        .iter()
-        .filter(|series| !["expired_keys_total", "evicted_keys_total"].contains(&series.name));
+    let own = CLUSTER_SERIES.iter().filter(|series| {
+        !["expired_keys_total", "evicted_keys_total", "wal_bytes", "wal_errors_total"]
+            .contains(&series.name)
+    });
     own.for_each(|series| {
         fields.add(series.name.trim_end_matches("_total"), (series.value)(health))
     });

@@ -38,6 +38,18 @@ pub(super) fn render(shared: &Shared, has_deprecated: bool) -> String {
         let name = "locokv_last_save_pause_seconds";
         describe_gauge!(name, "How long the last save held this node's writes.");
         gauge!(name).set(health.save_pause_us as f64 / 1e6);
+        let name = "locokv_wal_lag_seconds";
+        describe_gauge!(
+            name,
+            "For how long the oldest write that is not on every member's disk has been waiting."
+        );
+        gauge!(name).set(health.wal_lag.as_secs_f64());
+        let name = "locokv_loading_progress_ratio";
+        describe_gauge!(
+            name,
+            "How much of its files the slowest loading node has read. 1 if none is loading."
+        );
+        gauge!(name).set(f64::from(health.loaded_percent) / 100.0);
     });
     let mut text = recorder.handle().render();
     write_durations(&mut text, shared, health.store.tracker_lag_ns)

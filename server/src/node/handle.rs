@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use locokv_cluster::Membership;
 use locokv_commands::{Connection, Node, Shutdown};
-use locokv_store::Database;
+use locokv_store::{Database, SyncPolicy};
 
 use crate::metrics;
 use crate::state::Shared;
@@ -28,7 +28,8 @@ impl Node for NodeHandle {
         let (config, port) = (&self.0.config, self.0.port);
         let (limits, every) = (&config.limits, config.save_every.as_secs());
         vec![
-            ("appendonly", "no".to_owned()),
+            ("appendfsync", config.sync.max(SyncPolicy::EverySecond).name().to_owned()),
+            ("appendonly", if config.sync.is_on() { "yes" } else { "no" }.into()),
             ("client-query-buffer-limit", limits.request_bytes.to_string()),
             ("cluster-enabled", "no".into()),
             ("databases", Database::COUNT.to_string()),

@@ -1,10 +1,11 @@
 //! The main thread: it starts the node, accepts clients, and stops the node.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use locokv_cluster::{Membership, Traffic, Unready};
-use locokv_commands::{Refusal, Shutdown};
+use locokv_commands::Shutdown;
 use locokv_store::Error;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
@@ -87,22 +88,25 @@ async fn serve(
     on_ready: impl FnOnce(),
 ) {
     let mut rejections = Rejections::default();
-    let mut early = await_start(&listener, shared, &mut rejections).await.into_iter();
+    let mut early = await_start(&listener, shared, workers, &mut rejections).await.into_iter();
     let node = shared.config.cluster.node;
     tracing::info!(node = node.0, "node {node} is serving on {}", shared.config.resp);
+    shared.commands.has_started.store(true, Relaxed);
     on_ready();
     loop {
         let stream = match early.next() {
             Some(stream) => stream,
             None => accept(&listener).await,
         };
-        match shared.clients.admit(&stream) {
-            Some(registration) => workers.assign(stream, registration),
-            None => rejections.reject(
-                stream,
-                "ERR max number of clients reached".into(),
-                &shared.config,
-            ),
+        admit(stream, shared, workers, &mut rejections);
+    }
+}
+
+fn admit(stream: TcpStream, shared: &Shared, workers: &mut Workers, rejections: &mut Rejections) {
+    match shared.clients.admit(&stream) {
+        Some(registration) => workers.assign(stream, registration),
+        None => {
+            rejections.reject(stream, "ERR max number of clients reached".into(), &shared.config)
         }
     }
 }
@@ -111,23 +115,30 @@ async fn serve(
 async fn await_start(
     listener: &TcpListener,
     shared: &Shared,
+    workers: &mut Workers,
     rejections: &mut Rejections,
 ) -> Vec<TcpStream> {
-    let (mut early, mut logged) = (Vec::new(), None);
+    let (mut early, mut logged, mut loading_since) = (Vec::new(), None, None);
     loop {
         let reason = match shared.readiness() {
             Ok(()) | Err(Unready::Impaired(Error::Down(_) | Error::NotLoaded)) => break,
             Err(Unready::Impaired(_)) => Unready::Starting("starting".into()),
             Err(reason) => reason,
         };
-        for (stream, _) in
-            early.extract_if(.., |(_, since): &mut (_, Instant)| since.elapsed() >= EARLY_WAIT)
-        {
-            let error = match &reason {
-                Unready::Loading => Refusal::from(Error::Loading).to_string(),
-                reason => format!("CLUSTERDOWN this node is {reason}"),
-            };
-            rejections.reject(stream, error, &shared.config);
+        // A long load takes clients, so that they can ask how far it is. Their other commands get LOADING.
+        let is_loading = reason == Unready::Loading;
+        loading_since = is_loading.then(|| loading_since.unwrap_or_else(Instant::now));
+        let has_waited =
+            |since: Instant| since.min(loading_since.unwrap_or(since)).elapsed() >= EARLY_WAIT;
+        for (stream, _) in early.extract_if(.., |&mut (_, since)| has_waited(since)) {
+            match is_loading {
+                true => admit(stream, shared, workers, rejections),
+                false => rejections.reject(
+                    stream,
+                    format!("CLUSTERDOWN this node is {reason}"),
+                    &shared.config,
+                ),
+            }
         }
         let is_early = shared.started.elapsed() < QUIET_START;
         if !is_early && logged.as_ref() != Some(&reason) {

@@ -15,7 +15,7 @@ use tokio::task::{LocalSet, spawn_local};
 use super::epochs;
 use super::handle::NodeHandle;
 use crate::allocator::Releaser;
-use crate::connection::{self, Poller};
+use crate::connection::{self, LogWaiters, Poller};
 use crate::fatal::Fatal;
 use crate::runtime::runtime;
 use crate::sockets::keep_alive;
@@ -119,12 +119,20 @@ async fn serve_clients(
         let poller = poller.clone();
         async move { poller.run().await }
     });
+    let log_waiters = Rc::new(LogWaiters::new(
+        shared.membership.node_state().wal.clone(),
+        shared.config.store.timeout,
+    ));
+    spawn_local({
+        let log_waiters = log_waiters.clone();
+        async move { log_waiters.run().await }
+    });
     loop {
         tokio::select! {
             next = streams.recv() => match next.map(|(stream, registration)| (TcpStream::from_std(stream), registration)) {
                 Some((Ok(stream), registration)) => {
                     let session = Session::new(context.clone(), Arc::<Client>::clone(&registration));
-                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), poller.clone(), releaser.clone()));
+                    connections.spawn_local(connection::serve(stream, session, registration, shared.clone(), poller.clone(), releaser.clone(), log_waiters.clone()));
                 }
                 Some((Err(error), _)) => tracing::warn!("cannot serve a client: {error}"),
                 None => break,

@@ -28,6 +28,11 @@ impl HeldReply {
 }
 
 impl HeldReplies {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn hold(&mut self, remaining: usize, reply: HeldReply) {
         self.0.insert(remaining, reply);
     }

@@ -49,6 +49,22 @@ pub enum Error {
     /// This node has no lease, or the members are changing.
     #[error("this node is not in touch with a majority of the cluster")]
     NotServing,
+    /// A node cannot write its log. Only the server's store has one.
+    #[doc(hidden)]
+    #[error(
+        "node {0} cannot write its log, so writes are refused; nothing was changed. Check the disk under its `data_dir`"
+    )]
+    LogFailed(NodeId),
+    /// The log is stalled, and what was asked for could still be lost.
+    #[doc(hidden)]
+    #[error(
+        "the last write to this data is not on disk yet, and the log is stalled. Check the nodes' disks"
+    )]
+    Undurable,
+    /// A command has run, and its reply cannot be given.
+    #[doc(hidden)]
+    #[error("the log did not confirm the command; it may or may not have taken effect")]
+    Unconfirmed,
     /// A value is longer than its reader has memory for. Only the server's own keys have such a limit.
     #[doc(hidden)]
     #[error("the values grew while they were being read; nothing was changed")]
@@ -68,6 +84,7 @@ pub enum ErrorKind {
     Loading,
     TryAgain,
     InDoubt,
+    DiskFailure,
     Other,
 }
 
@@ -83,7 +100,8 @@ impl Error {
             Self::TimedOut | Self::Compacting(_) | Self::Outgrown | Self::MustWait => {
                 ErrorKind::TryAgain
             }
-            Self::InDoubt => ErrorKind::InDoubt,
+            Self::InDoubt | Self::Unconfirmed => ErrorKind::InDoubt,
+            Self::LogFailed(_) | Self::Undurable => ErrorKind::DiskFailure,
             Self::KeyTooLong | Self::ValueTooLong | Self::Damaged(_) => ErrorKind::Other,
         }
     }

@@ -78,6 +78,26 @@ pub enum Fault {
     SendsIndexUnlocked,
     /// A joining node serves before it has its index.
     ServesWithoutIndex,
+    /// A node says that its log is synced once it has queued the entries.
+    RepliesBeforeSync,
+    /// After a power cut, each partition comes back as far as its own logs go.
+    ReplaysEachLogToItsEnd,
+    /// A commit is seen before its interval is opened on the other nodes.
+    StampsUnspread,
+    /// A node announces an interval as closed while its commits are under way.
+    CutsUnfinishedCommits,
+    /// A redo record is given up while the commit's entries are still with their worker.
+    FreesRecordsUnshipped,
+    /// Recovery adds nothing to the log.
+    NoRelog,
+    /// A reply leaves after a later epoch's cut, although a partition was lost in between.
+    TrustsLaterEpoch,
+    /// Writes go on however far the log is behind.
+    IgnoresLag,
+    /// A save leaves out the slots that are being written.
+    DumpSkipsBusySlots,
+    /// Not a bug: each sync takes longer than a follower trusts its leader.
+    SlowDisk,
     /// Not a bug: pages hold only a few members, so that small values split and merge.
     TinyPages,
     /// Not a bug, but the worst luck: all keys have one hash.

@@ -25,9 +25,11 @@
 //! | `maintenance/` | expiry, eviction, freeing pages, compaction, and supplying new backups and nodes |
 //! | `transaction/` | atomic operations whose keys are not all known beforehand |
 //! | `forward/` | running a write on its key's primary |
+//! | `wal/` | the write-ahead log's cuts |
 //! | `recovery/` | starting an epoch from what the last has left |
 //! | `tracker` | the thread that follows the other nodes' announcements |
 //! | `parts`, `worker`, `store` | putting it together, as [`Worker`] and [`Store`] |
+//! | `saving` | what a save asks of a store |
 //! | `simulation` | with the `sim` feature: what simulated tests need |
 //!
 //! The types that `locokv_server::store` offers are released. Whatever only the server needs of them
@@ -55,12 +57,14 @@ mod parts;
 mod prefetch;
 mod read;
 mod recovery;
+mod saving;
 #[cfg(feature = "sim")]
 mod simulation;
 mod store;
 mod stream;
 mod tracker;
 mod transaction;
+mod wal;
 mod worker;
 mod write;
 
@@ -69,18 +73,25 @@ pub use eviction_policy::{Eviction, EvictionPolicy};
 #[cfg(feature = "faults")]
 pub use fault::Fault;
 pub use forward::{Answer, Answers, Executor, Forwarded, MAX_FORWARDED_BYTES, MAX_REPLY_BYTES};
+pub use keyspace::DumpSink;
 pub use layout::record::MAX_IMAGE_BYTES;
 pub use layout::slot::{Load, PAGE_OVERHEAD_BYTES};
+pub use layout::wal::{Batch, BatchHead, BatchKind, Batches, LogEntry, Logged, Stamp, SyncPolicy};
 pub use layout::{
     Attributes, Condition, Database, Encoding, Epoch, Geometry, Item, PARTITIONS, PageName, Part,
     Partition, Placement, Priority, Replica, RootHead, Topic, ValueId, ValueType,
 };
 pub use limits::{MAX_KEY_BYTES, MAX_WORKERS};
 pub use messaging::{Interest, Listener, Receiver, Removal, Served, Waiter, Wakeups};
-pub use node::{EpochConfig, Lease, Listeners, Look, NodeState, Offer, Stats, Want, lease_clock};
+pub use node::{
+    Chunk, EpochConfig, Lease, Listeners, Look, NodeState, Offer, Stats, WalQueue, WalWork, Want,
+    lease_clock,
+};
 pub use operation::{Change, Entries, Entry, Key, PagedChange, Use, Watch};
 pub use options::{Forwarding, Options};
 pub use read::{PAGE_CACHE_BYTES, Page, PageUnavailable};
+pub use saving::LoggingGuard;
 pub use store::{FreezeGuard, Store};
 pub use transaction::{Declared, Name, Places, Savepoint, Transaction, Verdict};
+pub use wal::Exposure;
 pub use worker::Worker;

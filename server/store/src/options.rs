@@ -27,6 +27,9 @@ pub struct Options {
     pub forwarding: Forwarding,
     #[doc(hidden)]
     pub geometry: Geometry,
+    /// With `everysec`: how long an interval stays open, and how much longer it may take to be durable.
+    #[doc(hidden)]
+    pub cut_every: Duration,
     /// Unix time in milliseconds. A simulation has its own.
     #[doc(hidden)]
     pub wall_clock: fn(&Thread) -> u64,
@@ -55,6 +58,7 @@ impl Options {
             eviction: Eviction::default(),
             forwarding: Forwarding::Contended,
             geometry: Geometry::FULL,
+            cut_every: Duration::from_secs(1),
             wall_clock: |_| crate::clock::unix_ms(),
             #[cfg(feature = "faults")]
             fault: None,
@@ -83,6 +87,11 @@ impl Options {
     #[doc(hidden)]
     pub fn has_tiny_pages(&self) -> bool {
         self.has(Fault::TinyPages)
+    }
+
+    #[doc(hidden)]
+    pub fn sync_delay(&self) -> Duration {
+        Duration::from_millis(if self.has(Fault::SlowDisk) { 600 } else { 0 })
     }
 
     /// Whether a write of a key with these nodes is forwarded even if its lock is free.

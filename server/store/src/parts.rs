@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use loco_core::Thread;
 
-use crate::commit::{Allocator, Announcer, Committer, Indexer, Recorder};
+use crate::commit::{Allocator, Announcer, Committer, Indexer, Recorder, Shipper};
 use crate::forward::{Combiner, Forwarder};
 use crate::keyspace::{Flusher, Lister, Pauser, Scanner};
 use crate::layout::RingKind;
@@ -16,6 +16,7 @@ use crate::operation::{Context, Protocols};
 use crate::read::{Paging, Reader};
 use crate::tracker::Tracker;
 use crate::transaction::Transactor;
+use crate::wal::Cutter;
 use crate::write::{Locks, Writer};
 
 pub(crate) struct Parts {
@@ -27,6 +28,7 @@ pub(crate) struct Parts {
     pub allocator: Rc<Allocator>,
     indexer: Rc<Indexer>,
     pub recorder: Rc<Recorder>,
+    pub shipper: Rc<Shipper>,
     pub writer: Rc<Writer>,
     pub transactor: Transactor,
     pub scanner: Rc<Scanner>,
@@ -52,6 +54,13 @@ impl Parts {
             thread.spawn(async move { one.announcer.publish(kind).await });
             thread.spawn(async move { other.announcer.collect_acknowledgements(kind).await });
         }
+        if let Some(cutter) = node.objects.cutter(thread.node()) {
+            let shipper = parts.shipper.clone();
+            thread.spawn(async move { _ = shipper.run().await });
+            if cutter == thread.id() {
+                Cutter::start(parts.context.clone(), parts.shipper.clone());
+            }
+        }
         let indexer = parts.indexer.clone();
         thread.spawn(async move { indexer.run().await });
         for &owner in node.manager.nodes() {
@@ -71,13 +80,14 @@ impl Parts {
         let allocator = Rc::new(Allocator::new(context.clone(), announcer.clone()));
         let indexer = Rc::new(Indexer::new(context.clone(), announcer.clone(), allocator.clone()));
         let recorder = Rc::new(Recorder::new(context.clone(), announcer.clone()));
+        let shipper = Rc::new(Shipper::new(context.clone(), recorder.clone()));
         let locks = Rc::new(Locks::new(context.clone(), reader.clone(), locker.clone()));
         let committer = Committer::new(
             context.clone(),
             announcer.clone(),
             allocator.clone(),
             indexer.clone(),
-            recorder.clone(),
+            (recorder.clone(), shipper.clone()),
             locker,
             protocols.clone(),
         );
@@ -113,6 +123,7 @@ impl Parts {
             context.clone(),
             announcer.clone(),
             recorder.clone(),
+            shipper.clone(),
             protocols.clone(),
             pauser.clone(),
         ));
@@ -146,13 +157,15 @@ impl Parts {
                 locks.clone(),
                 protocols.clone(),
             ),
-            filler: Filler::new(
-                context.clone(),
-                announcer.clone(),
-                allocator.clone(),
-                locks.clone(),
-                protocols.clone(),
-            ),
+            filler: Filler {
+                context: context.clone(),
+                announcer: announcer.clone(),
+                allocator: allocator.clone(),
+                recorder: recorder.clone(),
+                shipper: shipper.clone(),
+                locks: locks.clone(),
+                protocols: protocols.clone(),
+            },
             context,
             protocols,
             reader,
@@ -161,6 +174,7 @@ impl Parts {
             allocator,
             indexer,
             recorder,
+            shipper,
             writer,
             _tracker: tracker.clone(),
         }

@@ -78,6 +78,10 @@ impl NodeState {
         self.arena.lock().has_leaks()
     }
 
+    pub fn partition_keys(&self, partition: Partition) -> u64 {
+        self.index.size_of(partition).0
+    }
+
     /// As [`NodeState::partition_bytes`], but added up from the entries.
     pub fn indexed_bytes(&self, partition: Partition) -> usize {
         let mut bytes = 0;

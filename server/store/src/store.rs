@@ -5,13 +5,10 @@
 //! this is needed for safety, since recovery copes with any moment. It only spares clients answers
 //! that are in doubt.
 
-use std::io;
 use std::sync::Arc;
 
 use loco_core::{Config, Driver, Manager, Peer, ThreadId};
 
-use crate::keyspace::for_each_item;
-use crate::layout::{Item, Partition};
 use crate::node::{self, EpochConfig, Node, NodeState};
 use crate::options::Options;
 use crate::recovery;
@@ -146,20 +143,6 @@ impl FreezeGuard {
     /// Whether this node's writes have all finished. Once that is so on every member, nothing changes.
     pub fn is_drained(&self) -> bool {
         self.store.node.gate.is_drained()
-    }
-
-    pub fn store(&self) -> &Store {
-        &self.store
-    }
-
-    /// Shows `visit` each item of this node's copy of a partition. All members must be drained.
-    pub fn for_each(
-        &self,
-        partition: Partition,
-        visit: impl FnMut(Item<'_>) -> io::Result<()>,
-    ) -> io::Result<()> {
-        self.store.catch_up();
-        for_each_item(&self.store.node, partition, visit)
     }
 }
 

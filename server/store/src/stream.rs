@@ -106,6 +106,6 @@ impl Inbox {
     }
 }
 
-fn piece_bytes(ring: &RingBuffer) -> usize {
+pub(crate) fn piece_bytes(ring: &RingBuffer) -> usize {
     ring.max_message() / PIECES_A_RING
 }

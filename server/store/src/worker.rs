@@ -11,6 +11,7 @@ use crate::error::Error;
 use crate::forward::{Answers, Executor, Forwarded};
 use crate::layout::envelope::{Head, Subject};
 use crate::layout::slot::Load;
+use crate::layout::wal::Stamp;
 use crate::layout::{Database, Item, Partition, Topic, ValueType};
 use crate::messaging::{Listener, Receiver, Wakeups};
 use crate::node::{Listeners, Node, Offer};
@@ -19,7 +20,8 @@ use crate::parts::Parts;
 use crate::read::{self, LockFree};
 use crate::tracker::Tracker;
 use crate::transaction::{Declared, Transaction, Verdict};
-use crate::{keyspace, maintenance, write};
+use crate::wal::Exposure;
+use crate::{keyspace, maintenance, wal, write};
 
 /// Reads and writes keys on one thread. Clones are cheap, and stay on the thread.
 ///
@@ -143,6 +145,18 @@ impl Worker {
     /// As [`Worker::with_time`], with the time that is left, or else the whole timeout.
     pub fn with_one_deadline(&self) -> Self {
         Self { parts: self.parts.clone(), deadline: self.deadline.shared() }
+    }
+
+    /// To be called before a command looks at any key, and [`Worker::end_exposure`] after it has.
+    #[inline]
+    pub fn begin_exposure(&self) -> Exposure {
+        Exposure::begin(&self.parts.context)
+    }
+
+    /// The stamp that must be durable before the command is answered, if any.
+    #[inline]
+    pub fn end_exposure(&self, exposure: Exposure) -> Option<Stamp> {
+        exposure.end(&self.parts.context)
     }
 
     /// Whether a command that starts now is likely to be served.
@@ -477,6 +491,16 @@ impl Worker {
         keyspace::restore(&self.parts.context, &self.parts.writer, &self.deadline, items).await
     }
 
+    /// Waits until all that this node has committed or can see is durable. Gives false if a log is failing.
+    pub async fn await_cut(&self) -> bool {
+        wal::await_cut(&self.parts.context).await
+    }
+
+    /// What a reset in the log knows the item by.
+    pub fn tag_of(&self, item: &Item<'_>) -> u32 {
+        self.parts.context.node().hash_of(item.name()).expect("the reader checks names").tag()
+    }
+
     /// How many keys of a snapshot to insert in one commit.
     pub fn batch_keys(&self) -> usize {
         self.parts.writer.batch_keys()
@@ -495,6 +519,7 @@ impl Worker {
         self.parts.forwarder.drain().await;
         self.parts.handoffs.drain().await;
         self.parts.protocols.drain().await;
+        self.parts.shipper.drain().await;
         self.parts.writer.messenger().drain().await;
     }
 }

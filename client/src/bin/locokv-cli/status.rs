@@ -249,15 +249,17 @@ fn problems(info: &Info, nodes: &[Node]) -> Vec<String> {
     } else {
         "lack a copy"
     };
+    let loading = format!("are being read from disk: {}% done", info.number("loading_loaded_perc"));
     let partitions = [
         ("partitions_down", "wait for an absent node"),
-        ("partitions_loading", "are being read from a snapshot"),
+        ("partitions_loading", &*loading),
         (
             "partitions_no_room",
             "stay in a snapshot, since no node has room for them. Nothing is lost. Restart the nodes with more `memory`",
         ),
         ("partitions_short", short),
         ("partitions_copying", "are being copied"),
+        ("partitions_unlogged", "are not covered by the log until the next save"),
     ];
     let partitions = partitions
         .into_iter()
@@ -267,7 +269,12 @@ fn problems(info: &Info, nodes: &[Node]) -> Vec<String> {
         (info.number("lease_valid") == 0, "this node holds no lease from a majority"),
         (info.number("last_save_failed") == 1, "the last save failed"),
     ];
+    let failing = info.text("wal_failing_ids");
+    let failing = failing
+        .split_terminator(',')
+        .map(|id| format!("node {id} cannot write its log, so writes are refused"));
     absent
+        .chain(failing)
         .chain(partitions)
         .chain(others.into_iter().filter(|(holds, _)| *holds).map(|(_, what)| what.into()))
         .collect()

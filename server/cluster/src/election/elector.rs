@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use super::leader::{Leader, Timers};
 use crate::config::Config;
 use crate::data_dir::{DataDir, START_OVER_FILE};
+use crate::disk::Disk;
 use crate::fatal::Fatal;
 use crate::journal::Journal;
 use crate::local::{LocalState, SharedState};
@@ -203,6 +204,7 @@ impl Elector {
             }),
             applied: metrics.last_applied.map_or(0, |id| id.index + 1),
             is_eligible,
+            has_slow_disk: journal.is_slow(),
             leads: is_eligible && metrics.state == ServerState::Leader,
             has_leader: false,
         };
@@ -220,6 +222,10 @@ impl Elector {
     }
 
     async fn campaign(&mut self, raft: &Raft) -> Result<(), Fatal> {
+        // Votes are stored before they count, which may take a slow disk longer than any pause between campaigns.
+        if self.journal.is_flushing() || self.raft.awaits_votes() {
+            self.next_election = self.next_election.max(Instant::now() + self.config.tick() / 2);
+        }
         if Instant::now() < self.next_election || !should_campaign(&self.shared.lock()) {
             return Ok(());
         }
@@ -234,7 +240,12 @@ fn should_campaign(local: &LocalState) -> bool {
     let candidates = local.heard_in_group().filter(|(_, status)| status.raft.is_eligible);
     // A leader makes itself a member, so one that was left out for a broken link would displace another.
     let best = candidates.max_by_key(|&(node, status)| {
-        (status.raft.last_entry, status.admitted.is_some(), Reverse(node))
+        (
+            status.raft.last_entry,
+            status.admitted.is_some(),
+            !status.raft.has_slow_disk,
+            Reverse(node),
+        )
     });
     !local.own.raft.has_leader
         && leaderless >= local.majority()

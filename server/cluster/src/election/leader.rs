@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use loco_core::NodeId;
 use locokv_store::clock::unix_seconds;
@@ -16,7 +17,7 @@ use crate::placement::{PlanInput, PresentNode, Sizes, next_view};
 use crate::raft::RaftHandle;
 use crate::rpc::Coverage;
 use crate::save::SaveCoordinator;
-use crate::state::DiskId;
+use crate::state::{DiskId, View};
 use crate::status::{Intent, Status};
 
 /// A cluster that starts waits this many ticks for its last nodes, rather than move their copies.
@@ -25,6 +26,8 @@ const STARTUP_WAIT_TICKS: u32 = 2 * TICKS_PER_LEASE;
 const BROKEN_LINK_TICKS: u32 = 3;
 /// A leader that steps down gives the others this many leases to elect one of their own and act.
 const STEP_DOWN_LEASES: u32 = 4;
+/// A save that the log needs is tried again after so long.
+const FAILED_SAVE_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Leader {
     config: Arc<Config>,
@@ -136,6 +139,18 @@ impl Leader {
                 && (local.own.failed_save.is_none()
                     || timers.last_save.elapsed() > local.lease_time);
         }
+        // A status that is older than the last save may still speak of the log before it.
+        let is_long = local
+            .heard()
+            .any(|(_, status)| status.wal.is_long && status.version == cluster_state.version);
+        let is_failing = local.heard().any(|(_, status)| status.wal.is_failing);
+        let pause =
+            if local.own.failed_save.is_some() { FAILED_SAVE_PAUSE } else { self.config.tick() };
+        if timers.last_save.elapsed() >= pause
+            && (is_long || (!is_failing && view.unlogged().next().is_some()))
+        {
+            return true;
+        }
         let every = self.config.save_every;
         // A node that is gone may have made changes too.
         let has_changed = local.heard().any(|(_, status)| status.unsaved_changes > 0)
@@ -238,22 +253,25 @@ impl Leader {
                 .is_some_and(|group| group.knows_is_latest(&local.cluster_state)),
             present: present
                 .into_iter()
-                .map(|(node, status)| (node, present_node(status)))
+                .map(|(node, status)| (node, present_node(view, node, status)))
                 .collect(),
             is_broken: is_broken && !is_fresh && are_all_present && all_answer,
+            has_own_cuts: false,
             may_rebalance: are_all_present && all_answer && is_settled && !local.own.is_saving,
             reports,
         })
     }
 }
 
-fn present_node(status: &Status) -> PresentNode {
-    let &Status { incarnation, disk, arena_bytes, has_data_dir, intent, .. } = status;
-    PresentNode { incarnation, disk, arena_bytes, has_data_dir, intent }
+fn present_node(view: &View, node: NodeId, status: &Status) -> PresentNode {
+    let &Status { incarnation, disk, arena_bytes, has_data_dir, intent, sync, wal, .. } = status;
+    // A member's log changes all the time, and that is no reason to plan.
+    let wal = if view.admitted(node, incarnation).is_some() { Default::default() } else { wal };
+    PresentNode { incarnation, disk, arena_bytes, has_data_dir, intent, sync, wal }
 }
 
 /// Whether `holds`, and has done so for less than `age`.
-fn is_younger(since: &mut Option<Instant>, holds: bool, age: std::time::Duration) -> bool {
+fn is_younger(since: &mut Option<Instant>, holds: bool, age: Duration) -> bool {
     *since = holds.then(|| since.unwrap_or_else(Instant::now));
     since.is_some_and(|since| since.elapsed() < age)
 }

@@ -1,9 +1,9 @@
-//! The maintenance thread. Its worker has no clients: it sends joining nodes their index, loads snapshots,
+//! The maintenance thread. Its worker has no clients: it sends joining nodes their index, loads from disk,
 //! fills new backups, removes expired keys, frees pages, compacts, and gives free memory back.
 
-use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{Either, join4, select, try_join};
@@ -11,28 +11,28 @@ use locokv_store::{Condition, Partition, Worker};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::event::{Ack, EpochEvent};
-use super::loader;
+use super::loader::{self, Loaded};
 use crate::config::Config;
-use crate::data_dir::{DataDir, refusal};
 use crate::fatal::Fatal;
 use crate::local::SharedState;
-use crate::snapshot;
 use crate::state::{ClusterState, PartitionSet};
 use crate::status::Report;
+use crate::wal::Wal;
+
+const PROGRESS_PAUSE: Duration = Duration::from_secs(2);
+/// Replaying the log takes this share of the arena's size beside it, at most. With less it reads the log more often.
+const REPLAY_SHARE: usize = 8;
+const MIN_REPLAY_BYTES: usize = 16 << 20;
 
 pub(crate) struct Maintenance {
     config: Arc<Config>,
     shared: Arc<SharedState>,
-    directory: Option<Arc<DataDir>>,
+    wal: Option<Arc<Wal>>,
 }
 
 impl Maintenance {
-    pub fn new(
-        config: Arc<Config>,
-        shared: Arc<SharedState>,
-        directory: Option<Arc<DataDir>>,
-    ) -> Self {
-        Self { config, shared, directory }
+    pub fn new(config: Arc<Config>, shared: Arc<SharedState>, wal: Option<Arc<Wal>>) -> Self {
+        Self { config, shared, wal }
     }
 
     pub fn run(&self, mut events: UnboundedReceiver<(EpochEvent, Ack)>) -> Result<(), Fatal> {
@@ -81,7 +81,7 @@ impl Maintenance {
                 return Ok(());
             }
             self.load(worker, &cluster_state, loading).await?;
-            let note = |partition| self.note_filled(partition);
+            let note = |filled, is_durable| self.note_filled(filled, is_durable);
             let out_of_room = loader::fill(worker, filling, note).await;
             self.report(|report| {
                 report.out_of_room.extend(out_of_room.iter());
@@ -100,9 +100,9 @@ impl Maintenance {
     }
 
     /// The next ping tells of it, which is soon enough.
-    fn note_filled(&self, partition: Partition) {
+    fn note_filled(&self, filled: PartitionSet, is_durable: bool) {
         let report = &mut self.shared.lock().own.report;
-        report.iter_mut().for_each(|report| report.done.insert(partition));
+        report.iter_mut().for_each(|report| report.note_done(filled, is_durable));
     }
 
     async fn load(
@@ -111,28 +111,36 @@ impl Maintenance {
         cluster_state: &ClusterState,
         partitions: Vec<Partition>,
     ) -> Result<(), Fatal> {
-        let (disk, mut by_file) = (self.shared.lock().own.disk, BTreeMap::<_, PartitionSet>::new());
-        for partition in partitions {
-            let (_, save) = cluster_state
-                .files_of(partition)
-                .find(|&(holder, _)| holder == disk)
-                .expect("a loader has the file");
-            by_file.entry(save.to_string()).or_default().insert(partition);
-        }
-        for (name, wanted) in by_file {
-            let path = self.directory.as_ref().expect("it has a file").path().join(name);
-            let unreadable = |cause| refusal(&path, cause);
-            let reader = snapshot::open(&path).map_err(unreadable)?;
-            let loaded = loader::load(worker, reader, wanted).await.map_err(unreadable)?;
-            tracing::info!("loaded {} keys from {}", loaded.keys, path.display());
-            if loaded.evicted_keys > 0 {
-                tracing::warn!(
-                    "evicted {} keys of that snapshot, for lack of room",
-                    loaded.evicted_keys
+        let Some(wal) = self.wal.as_ref().filter(|_| !partitions.is_empty()) else { return Ok(()) };
+        let (path, started) = (wal.directory.path().display(), Instant::now());
+        let (mut percent, mut logged) = (None, started);
+        let show = |loaded: &Loaded| {
+            if percent.replace(loaded.percent()) != percent {
+                self.shared.lock().own.loaded_percent = percent;
+            }
+            if logged.elapsed() >= PROGRESS_PAUSE {
+                logged = Instant::now();
+                tracing::info!(
+                    "loading from {path}: {}% read, {} keys so far",
+                    loaded.percent(),
+                    loaded.keys
                 );
             }
-            self.report(|report| report.note_load(wanted, loaded.out_of_room));
+        };
+        let memory_bytes =
+            (self.config.store.arena_bytes as usize / REPLAY_SHARE).max(MIN_REPLAY_BYTES);
+        let wanted = (partitions.into_iter().collect(), memory_bytes);
+        let (loaded, note) = loader::load(worker, wal, &cluster_state.view, wanted, show).await?;
+        tracing::info!(
+            "loaded {} keys from {path} in {:.1} s",
+            loaded.keys,
+            started.elapsed().as_secs_f64()
+        );
+        if loaded.evicted_keys > 0 {
+            tracing::warn!("evicted {} of the stored keys, for lack of room", loaded.evicted_keys);
         }
+        self.shared.lock().own.loaded_percent = Some(100);
+        self.report(note);
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 //! | module | holds |
 //! |---|---|
 //! | `event` | what the threads that have workers are told as epochs begin and end |
-//! | `loader` | bringing keys into new copies, from a snapshot or from the primary |
+//! | `loader` | bringing keys into new copies, from a disk or from the primary |
 //! | `maintenance` | the `maintenance` thread, which loads, fills, sweeps and compacts |
 //! | `runner` | the `epochs` thread, which ends each epoch's store and starts the next |
 

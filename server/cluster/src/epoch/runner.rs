@@ -10,6 +10,7 @@ use locokv_store::{Condition, EpochConfig, FreezeGuard, NodeState, Store, lease_
 use super::event::{EpochEvent, EpochEventSender};
 use crate::config::Config;
 use crate::data_dir::{DataDir, START_OVER_FILE};
+use crate::disk::Disk;
 use crate::fatal::FatalSender;
 use crate::local::SharedState;
 use crate::state::{ClusterState, MemberState, View};
@@ -74,7 +75,8 @@ impl EpochRunner {
                 cluster_state.view.epoch,
                 cluster_state.view.placements.clone(),
             );
-            (local.own.closed_before, local.own.report) = (epoch, None);
+            (local.own.closed_before, local.own.report, local.own.loaded_percent) =
+                (epoch, None, None);
             local.forming = local.own.admitted.map(|_| epoch);
             let epoch_config = local.own.admitted.zip(group).map(|(admitted, group)| {
                 let (shared, cluster_state) = (self.shared.clone(), cluster_state.clone());
@@ -86,6 +88,8 @@ impl EpochRunner {
                     admitted,
                     hash_seed: group.hash_seed,
                     placements,
+                    sync: view.sync,
+                    stored_copies: view.stored_copies(),
                     lease: local.lease.clone(),
                     have_old_leases_expired,
                 }
@@ -249,13 +253,14 @@ fn log_change(me: NodeId, old: &View, new: &View) {
         tracing::warn!(
             node = me.0,
             reloaded = rolled_back,
-            "{rolled_back} partitions were in no node's memory, and come back as they were last saved. Later writes to them, if any, are lost"
+            "{rolled_back} partitions were in no node's memory, and come back as they were last {}. Later writes to them, if any, are lost",
+            if old.sync.is_on() { "logged" } else { "saved" }
         );
     } else if reloaded > 0 && !old.nodes.is_empty() {
         tracing::info!(
             node = me.0,
             reloaded,
-            "{reloaded} partitions come back from a save that has all their writes"
+            "{reloaded} partitions come back from files that have all their writes"
         );
     }
     let waiting = new.placements.iter().filter(|each| each.condition == Condition::NoRoom).count();
@@ -270,7 +275,7 @@ fn log_change(me: NodeId, old: &View, new: &View) {
         tracing::warn!(
             node = me.0,
             emptied,
-            "{emptied} partitions were in no node's memory and no snapshot, and come back empty"
+            "{emptied} partitions were in no node's memory and on no disk, and come back empty"
         );
     }
     let members: Vec<_> = new.members().map(|node| node.to_string()).collect();

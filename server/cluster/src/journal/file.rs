@@ -5,38 +5,48 @@
 //! | "LOCOKVMB" | format: u32 | postcard encoding of `Stored` | XXH3 of all before: u64 |
 //! ```
 
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use locokv_store::WalQueue;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::format_1;
+use super::old_formats::{self, State1, State2};
 use super::stored::{Owner, Stored};
 use crate::config::Config;
 use crate::data_dir::{DataDir, refusal};
+use crate::disk::Disk;
 use crate::fatal::Fatal;
 use crate::snapshot::{self, FileSizes};
 use crate::state::SaveId;
+use crate::wal::{self, Wal};
 
 const FILE: &str = "membership";
 const MAGIC: [u8; 8] = *b"LOCOKVMB";
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const RETRY: Duration = Duration::from_millis(500);
+/// A disk that takes so long to store the file is slow, and one that has not done so after so long is stalled.
+const SLOW: Duration = Duration::from_millis(250);
+const STALLED: Duration = Duration::from_secs(20);
 
 /// Without a directory it is kept in memory only.
 pub(crate) struct Journal {
     /// The version of the cluster state in the file when the process started.
     pub first_version: u64,
+    /// The node's write-ahead log, which a stored cluster state may let go of.
+    pub wal: Option<Arc<Wal>>,
     stored: Mutex<Stored>,
     /// Its lock is held while the file is written.
     directory: Option<Mutex<Arc<DataDir>>>,
     /// These two are only polled, and publish no other memory, so relaxed access will do.
     is_stalled: AtomicBool,
     stored_version: AtomicU64,
+    /// Since when the file is being written, and how long that took the last time.
+    timing: Mutex<(Option<Instant>, Duration)>,
 }
 
 impl Journal {
@@ -44,6 +54,7 @@ impl Journal {
     pub fn open(
         config: &Config,
         directory: Option<Arc<DataDir>>,
+        queue: Arc<WalQueue>,
     ) -> Result<(Self, FileSizes), Fatal> {
         let (node, nodes) = (config.cluster.node, config.cluster.nodes());
         let owner = Owner { cluster_name: config.cluster_name.clone(), node, nodes };
@@ -51,24 +62,34 @@ impl Journal {
             directory.as_deref().map(|directory| load(directory, &owner)).transpose()?.flatten();
         let disk = rand::random::<u64>() << 8 | u64::from(node.0);
         let stored = found.unwrap_or_else(|| Stored::new(owner, disk, None));
-        let mut sizes = FileSizes::default();
+        let (mut sizes, mut wal) = (FileSizes::default(), None);
         if let Some(directory) = &directory {
             sizes = snapshot::check_all(
-                directory,
+                &**directory,
                 stored.group.as_deref(),
                 stored.disk,
                 &stored.cluster_state,
             )?;
+            wal = Some(Arc::new(Wal::open(
+                directory.clone(),
+                stored.disk,
+                &stored.cluster_state,
+                queue,
+            )?));
             let unusable =
                 |cause| format!("cannot write to {}: {cause}", directory.path().display());
             directory
-                .remove_temp_files(|name| name == FILE || SaveId::of_file(name).is_some())
+                .remove_temp_files(|name| {
+                    name == FILE
+                        || SaveId::of_file(name).is_some()
+                        || wal::number_of(name).is_some()
+                })
                 .map_err(unusable)?;
             // A node whose disk is full must still be able to serve what it has.
             if stored.group.is_none() {
                 let path = std::path::absolute(directory.path())?;
                 tracing::info!("node {node} starts with nothing stored in {path:?}");
-                write(directory, &encode(&stored)).map_err(unusable)?;
+                directory.replace(FILE, &encode(&stored)).map_err(unusable)?;
             }
         }
         let journal = Self {
@@ -82,6 +103,8 @@ impl Journal {
             stored: Mutex::new(stored),
             directory: directory.map(Mutex::new),
             is_stalled: false.into(),
+            timing: Mutex::default(),
+            wal,
         };
         Ok((journal, sizes))
     }
@@ -102,6 +125,16 @@ impl Journal {
 
     pub fn is_stalled(&self) -> bool {
         self.is_stalled.load(Relaxed)
+            || self.timing.lock().0.is_some_and(|since| since.elapsed() > STALLED)
+    }
+
+    pub fn is_flushing(&self) -> bool {
+        self.timing.lock().0.is_some()
+    }
+
+    pub fn is_slow(&self) -> bool {
+        let (since, last) = *self.timing.lock();
+        last > SLOW || since.is_some_and(|since| since.elapsed() > SLOW)
     }
 
     /// Stores all changes so far, however long the disk refuses. Raft must not go on without, but
@@ -111,9 +144,13 @@ impl Journal {
         loop {
             let (bytes, disk, cluster_state) =
                 self.read(|stored| (encode(stored), stored.disk, stored.cluster_state.clone()));
-            let Err(cause) = write(&directory, &bytes) else {
+            let started = *self.timing.lock().0.insert(Instant::now());
+            let outcome = directory.replace(FILE, &bytes);
+            *self.timing.lock() = (None, started.elapsed());
+            let Err(cause) = outcome else {
                 self.is_stalled.store(false, Relaxed);
-                snapshot::prune(&directory, disk, &cluster_state);
+                snapshot::prune(&**directory, disk, &cluster_state);
+                self.wal.iter().for_each(|wal| wal.prune(&cluster_state));
                 return self.stored_version.store(cluster_state.version, Relaxed);
             };
             if !self.is_stalled.swap(true, Relaxed) {
@@ -152,12 +189,6 @@ fn load(directory: &DataDir, owner: &Owner) -> Result<Option<Stored>, Fatal> {
     stored.and_then(check).map_err(|problem| refusal(&path, problem))
 }
 
-fn write(directory: &DataDir, bytes: &[u8]) -> io::Result<()> {
-    let mut temp_file = directory.temp_file(FILE)?;
-    temp_file.file.write_all(bytes)?;
-    temp_file.persist()
-}
-
 fn encode(stored: &Stored) -> Vec<u8> {
     let head = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
     let mut bytes = postcard::to_extend(stored, head).expect("it is plain data");
@@ -172,7 +203,8 @@ fn decode(bytes: &[u8]) -> Result<Stored, String> {
         covered.strip_prefix(&MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(corrupt)?;
     match u32::from_le_bytes(*format) {
         1..=FORMAT if xxh3_64(covered).to_le_bytes() != *checksum => Err(corrupt()),
-        1 => format_1::decode(body).map_err(|_| corrupt()),
+        1 => old_formats::decode::<State1>(body).map_err(|_| corrupt()),
+        2 => old_formats::decode::<State2>(body).map_err(|_| corrupt()),
         FORMAT => postcard::from_bytes(body).map_err(|_| corrupt()),
         other => Err(format!("its format is {other}, and this release reads 1 to {FORMAT}")),
     }
@@ -202,9 +234,10 @@ mod tests {
             copies: 1,
             lease: std::time::Duration::from_secs(1),
             save_every: std::time::Duration::ZERO,
+            sync: locokv_store::SyncPolicy::Off,
             store: locokv_store::Options::new(1 << 20),
         };
-        let (journal, _) = Journal::open(&config, None).unwrap();
+        let (journal, _) = Journal::open(&config, None, Arc::default()).unwrap();
         journal.change(|stored| stored.adopt(group.into()));
         let EntryPayload::Membership(voters) =
             journal.read(|stored| stored.log[&0].payload.clone())

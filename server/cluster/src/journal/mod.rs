@@ -3,12 +3,14 @@
 //!
 //! | module | holds |
 //! |---|---|
+//! | `runtime` | Raft's runtime, which is part of its types |
 //! | `stored` | the contents of the file |
-//! | `format_1` | reading the contents in the older format |
+//! | `old_formats` | reading the contents in the older formats |
 //! | `file` | checking the file at the start, and replacing it after a change |
 
 mod file;
-mod format_1;
+mod old_formats;
+mod runtime;
 mod stored;
 
 pub(crate) use file::Journal;

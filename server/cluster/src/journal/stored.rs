@@ -9,10 +9,11 @@ use loco_core::NodeId;
 use openraft::{EmptyNode, Entry, EntryPayload, LogId, Membership, StoredMembership, Vote};
 use serde::{Deserialize, Serialize};
 
+use super::runtime::PatientRuntime;
 use crate::state::{ClusterState, DiskId, Group};
 
 openraft::declare_raft_types!(
-    pub(crate) Types: D = Arc<ClusterState>, R = bool, NodeId = DiskId, Node = EmptyNode
+    pub(crate) Types: D = Arc<ClusterState>, R = bool, NodeId = DiskId, Node = EmptyNode, AsyncRuntime = PatientRuntime
 );
 
 #[derive(Serialize, Deserialize)]

@@ -44,6 +44,9 @@ impl Gauges {
         if std::mem::replace(&mut local.own.used_bytes, used_bytes) != used_bytes {
             self.measure(local);
         }
+        if let Some(wal) = &self.journal.wal {
+            local.own.wal = wal.status(&local.cluster_state, used_bytes, local.own.arena_bytes);
+        }
         local.own.stored_version = self.journal.stored_version();
         local.own.traffic = self.traffic.get().map(|gauge| gauge()).unwrap_or_default();
         local.own.unsaved_changes = self.unsaved_changes(&local.cluster_state);
@@ -55,7 +58,9 @@ impl Gauges {
     pub fn measure(&self, local: &mut LocalState) {
         local.own.sizes = Arc::new(PartitionSizes {
             in_memory: Partition::all().map(|each| self.node_state.partition_bytes(each)).collect(),
-            saved: self.file_sizes.lock().latest(&local.cluster_state, local.own.disk),
+            saved: self.journal.wal.as_ref().map_or_else(Vec::new, |wal| {
+                wal.stored_sizes(&local.cluster_state.view, &self.file_sizes.lock())
+            }),
         });
     }
 

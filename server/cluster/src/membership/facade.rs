@@ -7,6 +7,7 @@
 //! | `calls`, and `answer` for each link | the answers to peers' requests |
 //! | `epochs` | the end of each epoch's store, and the start of the next |
 //! | `maintenance` | loading, filling, sweeping and compacting |
+//! | `wal` | writing and syncing the log |
 //! | `save`, while there is one | a save in the background |
 
 use std::io;
@@ -33,6 +34,7 @@ use crate::rpc::{Coverage, RpcClient, SaveError};
 use crate::save::{SaveCoordinator, SaveParticipant};
 use crate::status::Traffic;
 use crate::thread::spawn;
+use crate::wal::sizes_to_log;
 
 /// This node's membership. Its threads run until the process exits.
 pub struct Membership {
@@ -57,16 +59,17 @@ impl Membership {
     /// Checks the node's directory, maps its memory and opens its peer port. The receiver hears of
     /// failures that must end the process.
     pub fn open(config: &Config) -> Result<(Arc<Self>, UnboundedReceiver<Fatal>), Fatal> {
-        let directory = config.data_dir.as_deref().map(DataDir::claim).transpose()?.map(Arc::new);
-        let (journal, file_sizes) = Journal::open(config, directory.clone())?;
+        let claim = |path| DataDir::claim(path, config.store.sync_delay());
+        let directory = config.data_dir.as_deref().map(claim).transpose()?.map(Arc::new);
+        let node_state = NodeState::new(&config.store);
+        let (journal, file_sizes) =
+            Journal::open(config, directory.clone(), node_state.wal.clone())?;
         let mut cluster = config.cluster.clone();
         Store::configure(&mut cluster, &config.store);
         let host = Arc::new(Host::open(cluster)?);
         let runtime = Builder::new_current_thread().enable_time().thread_name("raft").build()?;
         let (failures, failed) = FatalSender::channel();
         let (config, journal) = (Arc::new(config.clone()), Arc::new(journal));
-        let node_state = NodeState::new(&config.store);
-
         let shared = Arc::new(SharedState::new(LocalState::new(&config, &journal), host.clone()));
         let gauges = Arc::new(Gauges::new(node_state.clone(), journal.clone(), file_sizes));
         let rpc = Arc::new(RpcClient::new(config.clone(), shared.clone(), host.clone()));
@@ -90,7 +93,7 @@ impl Membership {
             config.clone(),
             shared.clone(),
             gauges.clone(),
-            directory.clone(),
+            journal.wal.clone(),
         ));
         let saves = Arc::new(SaveCoordinator::new(
             config.clone(),
@@ -115,9 +118,10 @@ impl Membership {
             node_state.clone(),
             gauges.clone(),
             saves.clone(),
+            journal.wal.clone(),
         );
-
         gauges.measure(&mut shared.lock());
+        gauges.refresh(&mut shared.lock());
         let membership = Self {
             config,
             host,
@@ -141,6 +145,7 @@ impl Membership {
 
     /// Starts taking part. `workers` reach the threads that have the store's workers.
     pub fn start(&self, mut workers: Vec<EpochEventSender>) -> io::Result<()> {
+        self.start_wal()?;
         workers.push(self.start_maintenance()?);
         self.start_epochs(workers)?;
         let rpc_server = self.rpc_server.clone();
@@ -220,10 +225,20 @@ impl Membership {
         self.node_state.keyspace_size(database)
     }
 
+    fn start_wal(&self) -> io::Result<()> {
+        let Some(wal) = self.journal.wal.clone() else { return Ok(()) };
+        let (shared, node_state) = (self.shared.clone(), self.node_state.clone());
+        let sizes = move || {
+            let local = shared.lock();
+            sizes_to_log(&local.cluster_state.view, &node_state, &local.own.sizes.saved)
+        };
+        spawn("wal", move || wal.run(sizes))
+    }
+
     fn start_maintenance(&self) -> io::Result<EpochEventSender> {
         let ((sender, events), failures) = (unbounded_channel(), self.failures.clone());
         let maintenance =
-            Maintenance::new(self.config.clone(), self.shared.clone(), self.directory.clone());
+            Maintenance::new(self.config.clone(), self.shared.clone(), self.journal.wal.clone());
         spawn("maintenance", move || {
             maintenance.run(events).unwrap_or_else(|failure| failures.send(failure))
         })?;

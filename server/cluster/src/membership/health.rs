@@ -1,14 +1,16 @@
 //! The cluster as this node sees it, for INFO, metrics and `/readyz`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use loco_core::{FabricCounts, Host, NodeId};
-use locokv_store::{Condition, Error, NodeState, Placement, Stats, lease_clock};
+use locokv_store::{Condition, Error, NodeState, Placement, Stats, SyncPolicy, lease_clock};
 
 use crate::config::Config;
 use crate::local::{Gauges, SharedState};
 use crate::save::SaveCoordinator;
 use crate::status::{Intent, Status, Traffic};
+use crate::wal::Wal;
 
 /// The program's `metrics` module says what each figure means.
 pub struct Health {
@@ -39,6 +41,16 @@ pub struct Health {
     pub has_save_failed: bool,
     pub save_pause_us: u64,
     pub unsaved_changes: u64,
+    /// Of the node that has the most left to load. 100 if none is loading.
+    pub loaded_percent: u8,
+    /// What is in force.
+    pub sync: SyncPolicy,
+    pub wal_bytes: u64,
+    pub wal_lag: Duration,
+    pub wal_errors: u64,
+    /// The nodes that cannot write their logs.
+    pub wal_failing: Vec<NodeId>,
+    pub unlogged: u64,
 }
 
 pub struct NodeHealth {
@@ -56,7 +68,7 @@ pub struct NodeHealth {
 pub enum Unready {
     #[error("{0}")]
     Starting(String),
-    #[error("loading its snapshot")]
+    #[error("loading its data")]
     Loading,
     #[error("stopping")]
     Stopping,
@@ -71,6 +83,7 @@ pub(super) struct HealthReporter {
     node_state: NodeState,
     gauges: Arc<Gauges>,
     saves: Arc<SaveCoordinator>,
+    wal: Option<Arc<Wal>>,
 }
 
 impl HealthReporter {
@@ -81,15 +94,17 @@ impl HealthReporter {
         node_state: NodeState,
         gauges: Arc<Gauges>,
         saves: Arc<SaveCoordinator>,
+        wal: Option<Arc<Wal>>,
     ) -> Self {
-        Self { config, shared, host, node_state, gauges, saves }
+        Self { config, shared, host, node_state, gauges, saves, wal }
     }
 
     pub fn health(&self) -> Health {
         let running = self.shared.lock().running.clone();
         running.inspect(|(_, store)| store.catch_up());
         let store = self.node_state.stats();
-        let local = self.shared.lock();
+        let mut local = self.shared.lock();
+        self.gauges.refresh(&mut local);
         let (cluster_state, view, copies) =
             (&local.cluster_state, &local.cluster_state.view, self.config.copies);
         let count = |is_counted: &dyn Fn(&Placement) -> bool| {
@@ -127,6 +142,22 @@ impl HealthReporter {
             has_save_failed: local.heard().any(|(_, status)| status.failed_save.is_some()),
             save_pause_us: self.saves.last_pause_us(),
             unsaved_changes: self.gauges.unsaved_changes(cluster_state),
+            loaded_percent: match view.placements.iter().any(Placement::is_loading) {
+                true => {
+                    local.heard().filter_map(|(_, status)| status.loaded_percent).min().unwrap_or(0)
+                }
+                false => 100,
+            },
+            sync: view.sync,
+            wal_bytes: self.wal.as_ref().map_or(0, |wal| wal.bytes()),
+            wal_lag: self.node_state.wal.lag(),
+            wal_errors: self.wal.as_ref().map_or(0, |wal| wal.errors()),
+            wal_failing: local
+                .heard()
+                .filter(|(_, status)| status.wal.is_failing)
+                .map(|(node, _)| node)
+                .collect(),
+            unlogged: view.unlogged().count() as u64,
         }
     }
 
@@ -168,7 +199,10 @@ impl HealthReporter {
 
     pub fn readiness(&self) -> Result<(), Unready> {
         let local = self.shared.lock();
-        let is_running = local.running.as_ref().is_some_and(|(_, store)| store.is_intact());
+        let is_running = local
+            .running
+            .as_ref()
+            .is_some_and(|(_, store)| store.is_intact() && store.has_whole_index());
         let is_serving = is_running && !local.lease.remaining(lease_clock()).is_zero();
         match local.cluster_state.view.worst_condition() {
             _ if local.own.intent != Intent::Stay => Err(Unready::Stopping),

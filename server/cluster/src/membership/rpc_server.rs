@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::gossip::Gossiper;
 use crate::raft::RaftHandle;
 use crate::rpc::{Request, RpcClient};
-use crate::save::{SaveCoordinator, SaveParticipant, SaveSession};
+use crate::save::{SaveCoordinator, SaveParticipant};
 use crate::thread::spawn;
 
 pub(super) struct RpcServer {
@@ -45,11 +45,11 @@ impl RpcServer {
     }
 
     fn serve_link(&self, peer: NodeId, mut link: Link) -> io::Result<()> {
-        let mut session = SaveSession::default();
+        let mut session = None;
         link.set_read_timeout(None)?;
         loop {
-            // A save ends when its leader is gone or silent, since it holds writes and disk space.
-            while session.is_open() && !link.is_readable_within(self.config.tick()) {
+            // A save ends when its leader is gone or silent, since it holds disk space, and may hold writes.
+            while session.is_some() && !link.is_readable_within(self.config.tick()) {
                 self.rpc.check_heard(peer)?;
             }
             match link.receive()? {

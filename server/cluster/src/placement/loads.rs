@@ -6,20 +6,20 @@
 use std::cmp::Reverse;
 
 use loco_core::NodeId;
-use locokv_store::{Condition, Epoch, Partition, Placement, Replica};
+use locokv_store::{Condition, Epoch, Partition, Placement, Replica, Stamp};
 
 use super::balance::Homes;
 use super::planner::Planner;
 use super::room::{Limit, Room};
 
-/// A partition that is to be read from a snapshot.
+/// A partition that is to be read from a disk.
 pub(super) struct Load<'a> {
     partition: Partition,
     homes: &'a Homes,
     /// The staying nodes that have a file of it, the best first.
     holders: Vec<NodeId>,
-    /// The number of the save that those files are of.
-    save_number: u64,
+    /// How recent the state in those files is.
+    age: (Stamp, u64),
 }
 
 impl Load<'_> {
@@ -34,6 +34,7 @@ pub(super) fn find_source<'a>(
     partition: Partition,
     homes: &'a Homes,
 ) -> Option<Load<'a>> {
+    planner.choose_state(partition);
     let (mut holders, absent): (Vec<_>, Vec<_>) =
         planner.holders(partition).partition(|node| planner.staying.contains(node));
     let (nodes, condition) = match absent.first() {
@@ -42,9 +43,9 @@ pub(super) fn find_source<'a>(
             planner.rolled_back += u64::from(!planner.unchanged.contains(partition));
             planner.unchanged.insert(partition);
             holders.sort_by_key(|node| homes.rank_of(*node));
-            let (_, save) =
-                planner.cluster_state.files_of(partition).next().expect("it has a holder");
-            return Some(Load { partition, homes, holders, save_number: save.number });
+            let source = planner.sources.of(partition).iter().find(|source| !source.is_behind);
+            let age = planner.age_of(source.expect("it has a holder"));
+            return Some(Load { partition, homes, holders, age });
         }
         Some(&absent) => (&[][..], Condition::Down(absent)),
         None if homes.now.is_empty() => (&[][..], Condition::Down(planner.members[0])),
@@ -60,8 +61,8 @@ pub(super) fn find_source<'a>(
 /// Gives every load a primary before any gets a backup.
 pub(super) fn place_loads(planner: &mut Planner<'_>, mut loads: Vec<Load<'_>>, room: &mut Room) {
     // What the latest save holds did fit, and must not lose its room to what was waiting then.
-    loads.sort_by_key(|load| Reverse(load.save_number));
-    let by_save = || loads.chunk_by(|one, other| one.save_number == other.save_number);
+    loads.sort_by_key(|load| Reverse(load.age));
+    let by_save = || loads.chunk_by(|one, other| one.age == other.age);
     // Homes spare a move later. But the holders had room when they saved, however tight it was.
     let attempts = [false, true].map(|prefers_holders| {
         let mut room = room.clone();

@@ -6,6 +6,7 @@ use locokv_store::Partition;
 use super::input::{PlanInput, PresentNode};
 use super::loads::{find_source, place_loads};
 use super::planner::{Planner, drop_surplus};
+use super::restart::Restart;
 use super::room::{Room, Sizes};
 use crate::state::{ClusterState, Halt, PartitionSet, View, majority_of};
 use crate::status::Intent;
@@ -37,9 +38,15 @@ pub(crate) fn next_view(
     if members.len() < majority || is_over {
         return None;
     }
-    let (epoch, mut unchanged) = (old.epoch.next(), old.unchanged);
+    // A cluster that has started over from an old state must not use the stamps in its logs again.
+    let logged = input.present.values().map(|present_node| present_node.wal.last_epoch);
+    let (epoch, mut unchanged) = (logged.fold(old.epoch, Ord::max).next(), old.unchanged);
     let saved = cluster_state.final_save().into_iter().flat_map(|save| &save.files);
     unchanged.extend(saved.flat_map(|(_, partitions)| partitions.iter()));
+    let restart = Restart::find(cluster_state, input);
+    if restart.as_ref().is_some_and(|restart| restart.must_wait(old, input, &unchanged)) {
+        return None;
+    }
     let mut planner = Planner {
         cluster_state,
         input,
@@ -51,6 +58,10 @@ pub(crate) fn next_view(
         emptied: old.emptied,
         rolled_back: old.rolled_back,
         unchanged,
+        sync: old.sync,
+        logged_since: if old.sync.is_on() { old.logged_since } else { epoch },
+        sources: old.sources.clone(),
+        restart,
     };
     place(&mut planner, sizes, is_final);
     let must_halt = is_final || !planner.release_leavers(is_quiesced);
@@ -58,6 +69,9 @@ pub(crate) fn next_view(
         let serving = Partition::all().filter(|each| planner.placements[each.index()].is_serving());
         planner.unchanged.remove_all(&serving.collect());
     }
+    planner.sync =
+        planner.members.iter().map(|node| input.present[node].sync).min().unwrap_or(old.sync);
+    Partition::all().for_each(|partition| planner.update_sources(partition));
     let view = View {
         epoch,
         nodes: planner.node_records(),
@@ -70,6 +84,9 @@ pub(crate) fn next_view(
         rolled_back: planner.rolled_back,
         last_loss_unix_seconds: old.last_loss_unix_seconds,
         unchanged: planner.unchanged,
+        sync: planner.sync,
+        logged_since: planner.logged_since,
+        sources: planner.sources,
         placements: planner.placements.into(),
     };
     let is_urgent = input.is_broken || view.nodes != old.nodes || view.halt != old.halt;
@@ -78,7 +95,10 @@ pub(crate) fn next_view(
 
 fn place(planner: &mut Planner<'_>, sizes: &Sizes, is_final: bool) {
     let (PlanInput { present, copies, evicts, .. }, all_homes) = (planner.input, planner.homes());
-    Partition::all().for_each(|partition| planner.apply_reports(partition));
+    for partition in Partition::all() {
+        planner.drop_lost_sources(partition);
+        planner.apply_reports(partition);
+    }
     if !planner.input.is_state_latest {
         planner.unchanged = PartitionSet::default();
     }

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use loco_core::NodeId;
-use locokv_store::{Condition, Epoch, Partition, Placement, Replica};
+use locokv_store::{Condition, Epoch, Partition, Placement, Replica, SyncPolicy};
 
 use super::balance::{self, Homes};
 use super::input::{PlanInput, PresentNode};
+use super::restart::Restart;
 use super::room::{Limit, Room};
-use crate::state::{ClusterState, MemberState, NodeRecord, PartitionSet, node_of};
+use crate::state::{ClusterState, MemberState, NodeRecord, PartitionSet, Sources, node_of};
 use crate::status::Intent;
 
 pub(super) struct Planner<'a> {
@@ -22,6 +23,10 @@ pub(super) struct Planner<'a> {
     pub emptied: u64,
     pub rolled_back: u64,
     pub unchanged: PartitionSet,
+    pub sync: SyncPolicy,
+    pub logged_since: Epoch,
+    pub sources: Sources,
+    pub restart: Option<Restart>,
 }
 
 impl Planner<'_> {
@@ -33,12 +38,10 @@ impl Planner<'_> {
         balance::homes(&arenas.collect(), &self.staying, *copies)
     }
 
-    /// The nodes that have the latest file of a partition. One that is back with another disk has lost it.
+    /// The nodes that have the latest stored state of a partition.
     pub fn holders(&self, partition: Partition) -> impl Iterator<Item = NodeId> {
-        let disk_of = |node| self.input.present.get(&node).map(|present_node| present_node.disk);
-        (self.cluster_state.files_of(partition))
-            .filter(move |&(disk, _)| disk_of(node_of(disk)).is_none_or(|now| now == disk))
-            .map(|(disk, _)| node_of(disk))
+        let latest = self.sources.of(partition).iter().filter(|source| !source.is_behind);
+        latest.map(|source| node_of(source.disk))
     }
 
     /// Notes what has been filled or loaded, and drops the copies that are gone, left behind or given up.
@@ -47,6 +50,9 @@ impl Planner<'_> {
         // Nothing has been written since its save, so an absent node has no more than the file.
         let is_on_disk = self.unchanged.contains(partition)
             && self.holders(partition).any(|node| self.staying.contains(&node));
+        let is_covered =
+            |restart: &Restart| restart.covers(&self.cluster_state.view, self.input, partition);
+        let is_on_disk = is_on_disk || self.restart.as_ref().is_some_and(is_covered);
         let is_same_process = |node: &NodeId| {
             let record = &self.cluster_state.view.nodes[node];
             present.get(node).is_none_or(|now| now.incarnation == record.incarnation)

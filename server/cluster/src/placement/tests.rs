@@ -25,7 +25,15 @@ fn present_node(node: u8, incarnation: u64) -> (NodeId, PresentNode) {
     let (incarnation, disk, intent) = (Incarnation(incarnation), node.into(), Intent::Stay);
     (
         NodeId(node),
-        PresentNode { incarnation, disk, arena_bytes: ARENA_BYTES, has_data_dir: true, intent },
+        PresentNode {
+            incarnation,
+            disk,
+            arena_bytes: ARENA_BYTES,
+            has_data_dir: true,
+            intent,
+            sync: Default::default(),
+            wal: Default::default(),
+        },
     )
 }
 
@@ -41,6 +49,7 @@ impl Cluster {
             reports: Vec::new(),
             is_broken: false,
             may_rebalance: true,
+            has_own_cuts: false,
         };
         let mut cluster =
             Self { cluster_state: ClusterState::default(), input, sizes: vec![0; PARTITIONS] };
@@ -78,7 +87,14 @@ impl Cluster {
             SaveId { number: self.cluster_state.last_save_number() + 1, nonce: 0 },
             self.cluster_state.view.epoch,
         );
-        let save = Save { id, epoch, unix_seconds: 0, files: (1..=3).map(file).collect() };
+        let save = Save {
+            id,
+            epoch,
+            unix_seconds: 0,
+            files: (1..=3).map(file).collect(),
+            start: Default::default(),
+            end: None,
+        };
         self.cluster_state = self.cluster_state.with_save(save);
         self.input.present.extend((1..=3).map(|node| present_node(node, id.number)));
     }

@@ -21,11 +21,10 @@ use crate::local::SharedState;
 use crate::rpc::{RaftMessage, RaftRequest, RpcClient};
 use crate::state::{ClusterState, DiskId, GroupId};
 
-/// How long a request may take, and how long a follower that has just heard from a leader refuses
-/// to vote for another.
-const RPC_TIMEOUT_MS: u64 = 400;
-/// After this long a proposal's outcome is left open.
-const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a follower that has just heard from a leader refuses to vote for another.
+const LEADER_LEASE_MS: u64 = 400;
+/// After this long a proposal's outcome is left open, and a request is given up. Both may wait for several syncs.
+const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) type Raft = openraft::Raft<Types>;
 
@@ -36,6 +35,8 @@ pub(crate) struct RaftHandle {
     rpc: Arc<RpcClient>,
     runtime: Handle,
     running: Mutex<Option<(GroupId, Raft)>>,
+    /// Each request for a vote has a clone.
+    votes: Arc<()>,
 }
 
 impl RaftHandle {
@@ -46,17 +47,25 @@ impl RaftHandle {
         rpc: Arc<RpcClient>,
         runtime: Handle,
     ) -> Self {
-        Self { config, shared, journal, rpc, runtime, running: Mutex::default() }
+        Self {
+            config,
+            shared,
+            journal,
+            rpc,
+            runtime,
+            running: Mutex::default(),
+            votes: Arc::default(),
+        }
     }
 
     /// Starts Raft from what the journal holds for `group`.
     pub async fn start(&self, group: GroupId) -> Result<(), Fatal> {
         let config = openraft::Config {
             enable_tick: false,
-            heartbeat_interval: RPC_TIMEOUT_MS,
-            election_timeout_min: RPC_TIMEOUT_MS + 1,
-            election_timeout_max: RPC_TIMEOUT_MS + 2,
-            install_snapshot_timeout: 5 * RPC_TIMEOUT_MS,
+            heartbeat_interval: LEADER_LEASE_MS,
+            election_timeout_min: LEADER_LEASE_MS + 1,
+            election_timeout_max: LEADER_LEASE_MS + 2,
+            install_snapshot_timeout: 5 * LEADER_LEASE_MS,
             // Each entry is a whole cluster state, so the log need hold hardly any.
             snapshot_policy: SnapshotPolicy::LogsSinceLast(4),
             max_in_snapshot_log_to_keep: 2,
@@ -65,7 +74,12 @@ impl RaftHandle {
 
         let storage = Storage::new(self.journal.clone(), self.shared.clone());
         let stored_group = self.journal.read(|stored| stored.group.as_ref().map(|group| group.id));
-        let network = Network::new(self.rpc.clone(), self.config.tick(), stored_group);
+        let network = Network::new(
+            self.rpc.clone(),
+            self.config.tick(),
+            stored_group,
+            Arc::downgrade(&self.votes),
+        );
         let disk = self.journal.read(|stored| stored.disk);
         let raft = Raft::new(disk, Arc::new(config.validate()?), network, storage.clone(), storage)
             .await?;
@@ -85,6 +99,10 @@ impl RaftHandle {
             old.shutdown().await?;
         }
         Ok(())
+    }
+
+    pub fn awaits_votes(&self) -> bool {
+        Arc::strong_count(&self.votes) > 1
     }
 
     pub fn current(&self) -> Option<Raft> {
@@ -128,7 +146,7 @@ impl RaftHandle {
                 RaftMessage::Install(request) => encode(raft.install_snapshot(request).await),
             }
         };
-        timeout(Duration::from_millis(10 * RPC_TIMEOUT_MS), answer).await?
+        timeout(PROPOSAL_TIMEOUT, answer).await?
     }
 }
 

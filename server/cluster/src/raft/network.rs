@@ -1,7 +1,7 @@
 //! Raft's messages, over links between hosts.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use loco_core::Link;
@@ -27,6 +27,7 @@ pub(super) struct Network {
     /// How long to wait before a peer is tried again.
     backoff: Duration,
     group: Option<GroupId>,
+    votes: Weak<()>,
 }
 
 pub(super) struct Connection {
@@ -36,8 +37,13 @@ pub(super) struct Connection {
 }
 
 impl Network {
-    pub fn new(rpc: Arc<RpcClient>, backoff: Duration, group: Option<GroupId>) -> Self {
-        Self { rpc, backoff, group }
+    pub fn new(
+        rpc: Arc<RpcClient>,
+        backoff: Duration,
+        group: Option<GroupId>,
+        votes: Weak<()>,
+    ) -> Self {
+        Self { rpc, backoff, group, votes }
     }
 }
 
@@ -55,8 +61,8 @@ impl Connection {
             (self.network.clone(), self.disk, self.link.take());
         let exchange = move || {
             let mut link = link.map_or_else(|| rpc.call(node_of(disk)), Ok)?;
-            link.send(&Request::Raft(Box::new(RaftRequest { group, disk, message })))?;
-            io::Result::Ok((link.receive::<Vec<u8>>()?, link))
+            let request = Request::Raft(Box::new(RaftRequest { group, disk, message }));
+            io::Result::Ok((rpc.ask::<Vec<u8>>(node_of(disk), &mut link, &request)?, link))
         };
         let answered =
             tokio::task::spawn_blocking(exchange).await.map_err(io::Error::other).flatten();
@@ -80,6 +86,7 @@ impl RaftNetwork<Types> for Connection {
         request: VoteRequest<DiskId>,
         _: RPCOption,
     ) -> Outcome<VoteResponse<DiskId>> {
+        let _awaited = self.network.votes.upgrade();
         Ok(self.ask(RaftMessage::Vote(request)).await?)
     }
 

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use loco_core::NodeId;
-use locokv_store::Epoch;
+use locokv_store::{Epoch, Stamp};
 use openraft::raft::{AppendEntriesRequest, InstallSnapshotRequest, VoteRequest};
 use serde::{Deserialize, Serialize};
 
@@ -49,8 +49,14 @@ pub enum Coverage {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Step {
     ListOrphans(Arc<ClusterState>),
-    Freeze(Epoch),
-    Write(SaveId),
+    Begin {
+        epoch: Epoch,
+        is_frozen: bool,
+    },
+    Stamp,
+    /// Once all commits up to the stamp have ended.
+    Write(SaveId, Stamp),
+    Cut(Stamp),
     Release,
     Sync,
     /// These saves can never be recorded.
@@ -72,6 +78,8 @@ pub enum SaveError {
 pub(crate) struct StepOutput {
     /// After [`Step::ListOrphans`]: the saves that have a file here, and have not been recorded.
     pub orphans: Vec<SaveId>,
+    /// After [`Step::Stamp`].
+    pub stamp: Stamp,
     /// After [`Step::Sync`].
     pub file: Option<(DiskId, PartitionSet)>,
 }
@@ -79,6 +87,12 @@ pub(crate) struct StepOutput {
 pub(crate) type StepResult = Result<StepOutput, SaveError>;
 
 impl SaveError {
+    pub(crate) fn disturbed(node: NodeId) -> Self {
+        Self::Interrupted(format!(
+            "node {node} could not finish its part, since a member has failed or stalled"
+        ))
+    }
+
     pub(crate) fn lacks_data_dir(node: NodeId) -> Self {
         Self::Failed(format!("node {node} has no `data_dir`. Give every node one"))
     }

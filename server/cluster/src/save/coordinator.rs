@@ -7,16 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use loco_core::{Link, NodeId};
-use locokv_store::Partition;
-use locokv_store::clock::unix_seconds;
 use parking_lot::Mutex;
 
-use super::participant::{SaveParticipant, SaveSession};
+use super::participant::{OpenSave, SaveParticipant};
+use super::steps::run_steps;
 use crate::config::Config;
 use crate::local::SharedState;
 use crate::raft::RaftHandle;
 use crate::rpc::{Coverage, Request, RpcClient, SaveError, Step, StepOutput, StepResult};
-use crate::state::{ClusterState, DiskId, PartitionSet, Save, SaveId, View};
+use crate::state::{ClusterState, Save, SaveId};
 use crate::thread::spawn;
 
 const ATTEMPTS: usize = 3;
@@ -36,7 +35,7 @@ pub(crate) struct SaveCoordinator {
 
 /// How the leader reaches a member.
 enum Endpoint {
-    Own(SaveSession),
+    Own(Box<Option<OpenSave>>),
     Peer(NodeId, Link),
 }
 
@@ -161,7 +160,7 @@ impl SaveCoordinator {
                 .map_err(|error| SaveError::Unavailable(error.to_string()))?;
         }
         let connect = |node| match node == self.config.cluster.node {
-            true => Ok(Endpoint::Own(SaveSession::default())),
+            true => Ok(Endpoint::Own(Box::default())),
             false => self
                 .rpc
                 .call(node)
@@ -171,19 +170,13 @@ impl SaveCoordinator {
         let mut members =
             cluster_state.view.members().map(connect).collect::<Result<Vec<_>, _>>()?;
         let cluster_state = self.discard_orphans(&mut members, cluster_state)?;
-        let (id, epoch) = (
-            SaveId { number: cluster_state.last_save_number() + 1, nonce: rand::random() },
-            cluster_state.view.epoch,
-        );
-        self.run_on_all(&mut members, Step::Freeze(epoch))?;
-        let unix_seconds = unix_seconds();
-        self.run_on_all(&mut members, Step::Write(id))?;
-        self.run_on_all(&mut members, Step::Release)?;
-        let recorded =
-            files_to_record(&cluster_state.view, self.run_on_each(&mut members, Step::Sync))
-                .and_then(|files| {
-                    self.record(&cluster_state, Save { id, epoch, unix_seconds, files })
-                });
+        let id = SaveId { number: cluster_state.last_save_number() + 1, nonce: rand::random() };
+        let is_failing = self.shared.lock().heard().any(|(_, status)| status.wal.is_failing);
+        let is_frozen = is_failing || cluster_state.view.halt.is_some();
+        let recorded = run_steps(&cluster_state.view, id, is_frozen, |step| {
+            self.run_on_each(&mut members, step)
+        })
+        .and_then(|save| self.record(&cluster_state, save));
         match recorded {
             Ok(true) => {
                 tracing::info!("the cluster is saved, as {id}");
@@ -225,10 +218,9 @@ impl SaveCoordinator {
     fn record(&self, cut_in: &ClusterState, save: Save) -> Result<bool, SaveError> {
         for _ in 0..ATTEMPTS {
             let cluster_state = self.shared.lock().cluster_state.clone();
-            // A cut must never replace a later one, or the one that a partition has started over from.
-            let restarts = |view: &View| (view.reloaded, view.emptied, view.rolled_back);
+            // A cut must never replace a later one. In another view, its copies may have been dropped or loaded anew.
             if cluster_state.last_save_number() + 1 != save.id.number
-                || restarts(&cluster_state.view) != restarts(&cut_in.view)
+                || cluster_state.view.epoch != save.epoch
                 || cluster_state.save_fence != cut_in.save_fence
             {
                 break;
@@ -267,26 +259,6 @@ impl SaveCoordinator {
                 .collect()
         })
     }
-}
-
-/// The files of a save that has been synced, or the error that keeps it from being recorded.
-pub(crate) fn files_to_record(
-    view: &View,
-    synced: Vec<StepResult>,
-) -> Result<Vec<(DiskId, PartitionSet)>, SaveError> {
-    let files: Vec<_> = synced.iter().flatten().filter_map(|output| output.file).collect();
-    let is_covered = |partition: Partition| {
-        !view.placements[partition.index()].is_serving()
-            || files.iter().any(|(_, partitions)| partitions.contains(partition))
-    };
-    for error in synced.into_iter().filter_map(Result::err) {
-        let is_enough = view.halt.is_some() && Partition::all().all(is_covered);
-        if !(is_enough && matches!(error, SaveError::Failed(_))) {
-            return Err(error);
-        }
-        tracing::warn!("{error}. The other nodes' snapshots have all its keys");
-    }
-    Ok(files)
 }
 
 fn lost(node: NodeId, cause: io::Error) -> SaveError {

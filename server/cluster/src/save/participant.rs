@@ -1,53 +1,49 @@
-//! One member's part in a save.
+//! A live node's part in a save.
 
-use std::io::{self, Seek, Write};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use locokv_store::{Epoch, FreezeGuard, PARTITIONS, Partition, Replica};
+use locokv_store::Epoch;
+use parking_lot::Mutex;
 
+use super::session::{Member, SaveSession};
 use crate::config::Config;
-use crate::data_dir::{DataDir, TempFile};
 use crate::local::{Gauges, SharedState};
 use crate::rpc::{SaveError, Step, StepOutput, StepResult};
-use crate::snapshot::{self, Header, Writer};
-use crate::state::{ClusterState, DiskId, PartitionSet, SaveId, View};
+use crate::snapshot;
+use crate::state::{ClusterState, SaveId};
+use crate::wal::Wal;
 
 const POLL: Duration = Duration::from_micros(200);
-/// A snapshot must leave this much of the disk free. With none, the `membership` file could not be
-/// replaced, and so the snapshot before this one never removed.
-const HEADROOM_BYTES: usize = 256 << 10;
+/// A slot that is being written is nearly always at rest a moment later.
+const HASTY_ATTEMPTS: usize = 3;
+/// A wait that holds no write may take so many timeouts, since a disk may be slow.
+const PATIENCE: u32 = 20;
 
 pub(crate) struct SaveParticipant {
     config: Arc<Config>,
     shared: Arc<SharedState>,
     gauges: Arc<Gauges>,
-    directory: Option<Arc<DataDir>>,
+    wal: Option<Arc<Wal>>,
+    /// The epoch of the last session, while that lives. Two leaders' saves must not share a log.
+    busy: Mutex<Weak<Epoch>>,
     last_pause_us: AtomicU64,
 }
 
 /// What a member keeps between the steps of one save.
-/// Dropping it releases the writes and removes an unfinished file.
-#[derive(Default)]
-pub(crate) struct SaveSession {
-    guard: Option<(FreezeGuard, Arc<ClusterState>, Instant)>,
-    /// A failure is told only at the end, once it is known not to come from a cut that was broken.
-    written: Option<io::Result<Written>>,
+pub(crate) struct OpenSave {
+    session: SaveSession,
+    began: Instant,
+    epoch: Arc<Epoch>,
 }
 
-struct Written {
-    save: SaveId,
-    temp_file: TempFile,
-    partitions: PartitionSet,
-    sizes: Vec<u64>,
-}
-
-impl SaveSession {
-    pub fn is_open(&self) -> bool {
-        self.guard.is_some() || self.written.is_some()
-    }
+struct LiveMember<'a> {
+    participant: &'a SaveParticipant,
+    epoch: Epoch,
+    patience: Duration,
+    waiting_since: Instant,
 }
 
 impl SaveParticipant {
@@ -55,9 +51,16 @@ impl SaveParticipant {
         config: Arc<Config>,
         shared: Arc<SharedState>,
         gauges: Arc<Gauges>,
-        directory: Option<Arc<DataDir>>,
+        wal: Option<Arc<Wal>>,
     ) -> Self {
-        Self { config, shared, gauges, directory, last_pause_us: AtomicU64::new(0) }
+        Self {
+            config,
+            shared,
+            gauges,
+            wal,
+            busy: Mutex::default(),
+            last_pause_us: AtomicU64::new(0),
+        }
     }
 
     /// How long the last save held writes.
@@ -65,49 +68,48 @@ impl SaveParticipant {
         self.last_pause_us.load(Relaxed)
     }
 
-    pub fn run(&self, session: &mut SaveSession, step: Step) -> StepResult {
+    pub fn run(&self, open: &mut Option<OpenSave>, step: Step) -> StepResult {
         let (node, mut output) = (self.config.cluster.node, StepOutput::default());
-        let directory = self.directory.as_ref().ok_or_else(|| SaveError::lacks_data_dir(node))?;
-        let disturbed = || SaveError::Interrupted(format!("node {node} could not hold its writes"));
+        let wal = self.wal.as_ref().ok_or_else(|| SaveError::lacks_data_dir(node))?;
         match step {
             Step::ListOrphans(cluster_state) => {
-                output.orphans = self.list_orphans(directory, &cluster_state)
+                output.orphans = self.list_orphans(wal, &cluster_state)
             }
-            Step::Freeze(epoch) => session.guard = Some(self.freeze(epoch).ok_or_else(disturbed)?),
-            Step::Write(save) => {
-                let (guard, cluster_state, _) = session.guard.as_ref().ok_or_else(disturbed)?;
-                session.written = Some(self.write(directory, guard, cluster_state, save));
+            Step::Begin { epoch, is_frozen } => *open = Some(self.begin(wal, epoch, is_frozen)?),
+            Step::Discard(saves) => {
+                *open = None;
+                for save in saves {
+                    wal.directory.remove(&save.to_string());
+                    self.gauges.remove_file(save);
+                }
             }
-            Step::Release => {
-                // After a failure, writes may be half done, or a later epoch may have made more.
-                let (_, _, since) = session
-                    .guard
-                    .take()
-                    .filter(|(guard, ..)| guard.store().is_intact())
-                    .ok_or_else(disturbed)?;
-                self.last_pause_us.store(since.elapsed().as_micros() as u64, Relaxed);
+            step => {
+                let OpenSave { session, began, epoch } =
+                    open.as_mut().ok_or_else(|| SaveError::disturbed(node))?;
+                match step {
+                    Step::Write(save, _) => self.gauges.note_save_attempt(save),
+                    Step::Release if session.is_frozen() => {
+                        self.last_pause_us.store(began.elapsed().as_micros() as u64, Relaxed)
+                    }
+                    Step::Release => self.last_pause_us.store(0, Relaxed),
+                    _ => {}
+                }
+                let is_last = matches!(step, Step::Sync);
+                let outcome = session.run(step, &mut self.member(**epoch, session.is_frozen()));
+                open.take_if(|_| is_last);
+                output = outcome?;
             }
-            Step::Sync => {
-                let written = session.written.take().ok_or_else(disturbed)?;
-                let file = written.and_then(|written| self.persist(written));
-                output.file = Some(file.map_err(|cause| {
-                    SaveError::Failed(format!("node {node} cannot write its snapshot: {cause}"))
-                })?);
-            }
-            Step::Discard(saves) => saves.into_iter().for_each(|save| {
-                directory.remove(&save.to_string());
-                self.gauges.remove_file(save);
-            }),
         }
         Ok(output)
     }
 
-    fn list_orphans(&self, directory: &DataDir, cluster_state: &ClusterState) -> Vec<SaveId> {
-        let (disk, deadline) = (self.shared.lock().own.disk, Instant::now() + self.config.lease);
+    fn list_orphans(&self, wal: &Wal, cluster_state: &ClusterState) -> Vec<SaveId> {
+        let deadline = Instant::now() + self.config.lease;
         loop {
-            let (old, orphans): (Vec<_>, _) = snapshot::unlisted(directory, disk, cluster_state)
-                .into_iter()
-                .partition(|save| save.number <= cluster_state.last_save_number());
+            let (old, orphans): (Vec<_>, _) =
+                snapshot::unlisted(&*wal.directory, wal.disk, cluster_state)
+                    .into_iter()
+                    .partition(|save| save.number <= cluster_state.last_save_number());
             // The old files go as soon as this node has stored the cluster state, and the new one
             // needs their room.
             if old.is_empty() || Instant::now() >= deadline {
@@ -117,78 +119,67 @@ impl SaveParticipant {
         }
     }
 
-    fn freeze(&self, epoch: Epoch) -> Option<(FreezeGuard, Arc<ClusterState>, Instant)> {
-        let deadline = Instant::now() + self.config.store.timeout;
-        let pause = || (Instant::now() < deadline).then(|| std::thread::sleep(POLL));
-        let (guard, cluster_state) = loop {
-            let local = self.shared.lock();
+    fn begin(&self, wal: &Arc<Wal>, epoch: Epoch, is_frozen: bool) -> Result<OpenSave, SaveError> {
+        let (disturbed, deadline) = (
+            SaveError::disturbed(self.config.cluster.node),
+            Instant::now() + self.config.store.timeout,
+        );
+        let (store, cluster, epoch) = loop {
+            let (local, mut busy) = (self.shared.lock(), self.busy.lock());
             match &local.running {
-                _ if local.cluster_state.view.epoch > epoch => return None,
-                Some((running, store)) if *running == epoch => {
-                    break (store.freeze(), local.cluster_state.clone());
+                _ if local.cluster_state.view.epoch > epoch || Instant::now() >= deadline => {
+                    return Err(disturbed);
                 }
-                _ => drop(local),
+                Some((running, store))
+                    if *running == epoch && busy.upgrade().is_none_or(|other| *other < epoch) =>
+                {
+                    let (group, epoch) =
+                        (local.own.group.expect("a member has a group"), Arc::new(epoch));
+                    *busy = Arc::downgrade(&epoch);
+                    break (store.clone(), (group.cluster, local.cluster_state.clone()), epoch);
+                }
+                _ => drop((local, busy)),
             }
-            pause()?;
+            std::thread::sleep(POLL);
         };
-        let since = Instant::now();
-        // A write may be waiting for a member that has stalled.
-        let all_answer = || {
-            let local = self.shared.lock();
-            cluster_state.view.members().all(|member| local.heard().any(|(node, _)| node == member))
-        };
-        while !guard.is_drained() {
-            pause().filter(|()| all_answer())?;
-        }
-        Some((guard, cluster_state, since))
+        let began = Instant::now();
+        let session = SaveSession::begin(
+            store,
+            cluster,
+            wal.clone(),
+            is_frozen,
+            &mut self.member(*epoch, is_frozen),
+        )?;
+        Ok(OpenSave { session, began, epoch })
     }
 
-    fn write(
-        &self,
-        directory: &DataDir,
-        guard: &FreezeGuard,
-        cluster_state: &ClusterState,
-        save: SaveId,
-    ) -> io::Result<Written> {
-        let (node, group) = (self.config.cluster.node, self.shared.lock().own.group);
-        self.gauges.note_save_attempt(save);
-        let header = Header { cluster: group.expect("a member has a group").cluster, save, node };
-        let mut temp_file = directory.temp_file(&save.to_string())?;
-        let out = io::BufWriter::with_capacity(1 << 20, &temp_file.file);
-        let (partitions, sizes) = write_copies(out, header, guard, &cluster_state.view)?;
-        let len = temp_file.file.stream_position()?;
-        temp_file.file.write_all(&vec![0xff; HEADROOM_BYTES])?;
-        temp_file.file.set_len(len)?;
-        Ok(Written { save, temp_file, partitions, sizes })
-    }
-
-    fn persist(&self, written: Written) -> io::Result<(DiskId, PartitionSet)> {
-        written.temp_file.persist()?;
-        let local = self.shared.lock();
-        self.gauges.add_file(written.save, written.sizes, &local.cluster_state);
-        Ok((local.own.disk, written.partitions))
+    fn member(&self, epoch: Epoch, is_frozen: bool) -> LiveMember<'_> {
+        let patience = self.config.store.timeout * if is_frozen { 1 } else { PATIENCE };
+        LiveMember { participant: self, epoch, patience, waiting_since: Instant::now() }
     }
 }
 
-/// Writes this node's whole copies. Gives their partitions, and the room that each will need.
-pub(crate) fn write_copies(
-    out: impl Write,
-    header: Header,
-    guard: &FreezeGuard,
-    view: &View,
-) -> io::Result<(PartitionSet, Vec<u64>)> {
-    let mut writer = Writer::new(out, header)?;
-    let (mut partitions, mut sizes) = (PartitionSet::default(), vec![0; PARTITIONS]);
-    for (partition, placement) in Partition::all().zip(view.placements.iter()) {
-        let is_ours = |replica: &Replica| replica.node == header.node && replica.is_whole;
-        if placement.is_serving() && placement.replicas.iter().any(is_ours) {
-            guard.for_each(partition, |item| {
-                sizes[partition.index()] += item.footprint();
-                writer.add(partition, item)
-            })?;
-            partitions.insert(partition);
+impl Member for LiveMember<'_> {
+    fn pause(&mut self, attempts: usize) -> bool {
+        match attempts {
+            0..HASTY_ATTEMPTS => return true,
+            HASTY_ATTEMPTS => self.waiting_since = Instant::now(),
+            _ => {}
         }
+        std::thread::sleep(POLL);
+        // A write may be waiting for a member that has stalled.
+        let local = self.participant.shared.lock();
+        let view = &local.cluster_state.view;
+        view.epoch == self.epoch
+            && view.members().all(|member| local.heard().any(|(node, _)| node == member))
+            && self.waiting_since.elapsed() < self.patience
     }
-    writer.finish()?.flush()?;
-    Ok((partitions, sizes))
+
+    fn add_file(&mut self, save: SaveId, sizes: Vec<u64>) {
+        self.participant.gauges.add_file(
+            save,
+            sizes,
+            &self.participant.shared.lock().cluster_state,
+        );
+    }
 }

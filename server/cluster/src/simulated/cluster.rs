@@ -12,21 +12,19 @@ use loco_core::sim::{self, Simulation};
 use loco_core::{Manager, NodeId};
 use locokv_store::{
     Condition, Epoch, EpochConfig, EvictionPolicy, Fault, Forwarding, Geometry, Lease, NodeState,
-    Options, Partition, Store, Worker,
+    Options, Partition, Store, SyncPolicy, Worker,
 };
-use locokv_testing::history::{self, Input, Output};
+use locokv_testing::history::Input;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::checker::{KEYS, Log, Verdict, WORKERS};
+use super::checker::{KEYS, Log, WORKERS};
 use super::commands::HistoryExecutor;
-use super::disks::Disk;
+use super::disks::NodeDisk;
 use crate::epoch;
 use crate::placement::{PlanInput, PresentNode, Sizes, next_view};
-use crate::rpc::{SaveError, StepOutput};
-use crate::save::{files_to_record, write_copies};
-use crate::snapshot::{Header, Reader};
-use crate::state::{ClusterId, ClusterState, Incarnation, Save, SaveId};
+use crate::simulated_disk::{Power, SimDisk};
+use crate::state::{ClusterState, Incarnation, PartitionSet};
 use crate::status::{Intent, PartitionSizes, Report};
 
 pub const NODES: [NodeId; 3] = [NodeId(1), NodeId(2), NodeId(3)];
@@ -36,6 +34,9 @@ pub const FORWARDED: [Forwarding; 3] = [Forwarding::Always; 3];
 pub const MIXED: [Forwarding; 3] = [Forwarding::Always, Forwarding::Contended, Forwarding::Never];
 const LEASE: Duration = Duration::from_millis(5);
 const MAX_STEPS: usize = 5_000_000;
+pub const CUT_EVERY: Duration = Duration::from_micros(400);
+/// So little that a replay often takes several rounds.
+const REPLAY_BYTES: usize = 300;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Liveness {
@@ -53,6 +54,7 @@ pub struct Settings {
     pub arena_bytes: u64,
     pub evicts: bool,
     pub has_disks: bool,
+    pub sync: SyncPolicy,
     pub forwarding: [Forwarding; 3],
     /// As on `tcp`, where a primary locks and overwrites its own keys without waiting. Otherwise all
     /// goes through the NIC, as on `verbs`.
@@ -77,6 +79,8 @@ pub struct Process {
     report: Rc<std::cell::Cell<Report>>,
 }
 
+pub type Observer = Rc<dyn Fn(&SimCluster)>;
+
 pub struct SimCluster {
     pub simulation: Simulation,
     pub random: SmallRng,
@@ -84,8 +88,12 @@ pub struct SimCluster {
     pub cluster_state: ClusterState,
     pub processes: BTreeMap<NodeId, Process>,
     /// By node. They outlast its processes.
-    pub disks: BTreeMap<NodeId, Disk>,
-    settings: Settings,
+    pub disks: BTreeMap<NodeId, NodeDisk>,
+    /// Once it has gone, nothing happens any more.
+    pub power: Power,
+    /// It is called before each step.
+    pub on_step: Option<Observer>,
+    pub settings: Settings,
     have_old_leases_expired: Arc<AtomicBool>,
 }
 
@@ -101,6 +109,7 @@ impl Settings {
             arena_bytes: 1 << 20,
             evicts: false,
             has_disks: false,
+            sync: SyncPolicy::Off,
             forwarding: ONE_SIDED,
             maps_own_memory: false,
             timeout: Duration::from_millis(100),
@@ -120,6 +129,7 @@ impl Settings {
             EvictionPolicy::NoEviction
         });
         options.geometry = Geometry::SMALL;
+        options.cut_every = CUT_EVERY;
         options
     }
 }
@@ -164,10 +174,13 @@ impl SimCluster {
                 .iter()
                 .map(|&node| (node, Process::new(&settings.options(node), 0)))
                 .collect(),
-            disks: nodes.iter().map(|&node| (node, Disk::default())).collect(),
+            disks: BTreeMap::new(),
+            power: Power::default(),
+            on_step: None,
             settings,
             have_old_leases_expired: Arc::default(),
         };
+        nodes.iter().for_each(|&node| cluster.replace_disk(node));
         if settings.maps_own_memory {
             cluster.simulation.map_own_memory();
         } else {
@@ -207,6 +220,10 @@ impl SimCluster {
     }
 
     pub fn step(&mut self) -> bool {
+        self.on_step.iter().for_each(|observe| observe(self));
+        if !self.power.step() {
+            return false;
+        }
         let now = self.simulation.now();
         let mut have_old_leases_expired = true;
         for (node, Process { liveness, lease: (admitted, lease), incarnation, .. }) in
@@ -223,16 +240,64 @@ impl SimCluster {
             }
         }
         self.have_old_leases_expired.store(have_old_leases_expired, Relaxed);
-        self.simulation.step()
+        self.write_logs(now) || self.simulation.step() || self.write_logs(Duration::MAX)
+    }
+
+    /// Has a node write its log, if that is due by `time`, and gives whether one has.
+    fn write_logs(&mut self, time: Duration) -> bool {
+        for (node, disk) in self.disks.iter_mut().filter(|_| self.settings.has_disks) {
+            let Process { liveness, node_state, workers, .. } = &self.processes[node];
+            if *liveness == Liveness::Crashed {
+                continue;
+            } else if disk.due.is_none() && (disk.is_failing || node_state.wal.is_writer_woken()) {
+                let latency = disk.latency.mul_f64(self.random.random::<f64>().powi(3));
+                disk.due = Some(self.simulation.now() + latency);
+                // Or the simulation would skip past that time.
+                if let Some(worker) = workers.last() {
+                    let thread = worker.thread().clone();
+                    worker.thread().spawn(async move { thread.sleep(latency).await });
+                }
+            }
+            if disk.due.is_some_and(|due| due <= time) {
+                disk.write_log(node_state, self.random.random_bool(0.3));
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Gives a node an empty disk.
+    pub fn replace_disk(&mut self, node: NodeId) {
+        let id = self.disks.get(&node).map_or(node.0.into(), |old| old.id + 256);
+        let (files, node_state) = (
+            SimDisk::new(self.random.random(), self.power.clone()),
+            &self.processes[&node].node_state,
+        );
+        self.disks
+            .insert(node, NodeDisk::open(id, files, ClusterState::default(), node_state).unwrap());
+    }
+
+    /// Has Raft agree on a state, unless the power goes first.
+    pub fn commit(&mut self, cluster_state: ClusterState) -> bool {
+        if !self.power.step() {
+            return false;
+        }
+        self.cluster_state = cluster_state;
+        for (node, disk) in self.disks.iter_mut().filter(|_| self.settings.has_disks) {
+            if self.processes[node].liveness == Liveness::Up {
+                disk.store(&self.cluster_state);
+            }
+        }
+        true
     }
 
     pub fn run_for(&mut self, steps: usize) {
         (0..steps).take_while(|_| self.step()).for_each(drop);
     }
 
-    fn run_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) {
+    pub fn run_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) {
         for _ in 0..MAX_STEPS {
-            if is_done(self) {
+            if is_done(self) || !self.power.is_on() {
                 return;
             }
             assert!(self.step(), "nothing is left to happen before {what}");
@@ -299,9 +364,13 @@ impl SimCluster {
     /// Restarts a node that has crashed, or brings a silent one back in touch.
     pub fn revive(&mut self, node: NodeId) {
         let (options, process) = (self.settings.options(node), self.process(node));
-        match process.liveness {
-            Liveness::Crashed => *process = Process::new(&options, process.incarnation + 1),
-            _ => process.liveness = Liveness::Up,
+        if std::mem::replace(&mut process.liveness, Liveness::Up) == Liveness::Crashed {
+            *process = Process::new(&options, process.incarnation + 1);
+            let NodeDisk { id, files, stored, .. } = self.disks.remove(&node).unwrap();
+            self.disks.insert(
+                node,
+                NodeDisk::open(id, files, stored, &self.processes[&node].node_state).unwrap(),
+            );
         }
         self.simulation.set_paused(node, false);
     }
@@ -317,14 +386,18 @@ impl SimCluster {
     pub fn plan(&mut self, is_broken: bool) -> bool {
         let present_node = |(node, process): (NodeId, &Process)| {
             let Process { incarnation, intent, .. } = *process;
-            let (incarnation, disk) = (Incarnation(incarnation), node.0.into());
-            let Settings { arena_bytes, has_disks: has_data_dir, .. } = self.settings;
-            (node, PresentNode { incarnation, disk, arena_bytes, has_data_dir, intent })
+            let (incarnation, NodeDisk { id: disk, wal, .. }) =
+                (Incarnation(incarnation), &self.disks[&node]);
+            let Settings { arena_bytes, has_disks: has_data_dir, sync, .. } = self.settings;
+            let (disk, wal) = (*disk, wal.status(&self.cluster_state, 0, arena_bytes));
+            (node, PresentNode { incarnation, disk, arena_bytes, has_data_dir, intent, sync, wal })
         };
         let sizes = |(node, process): (NodeId, &Process)| {
             let in_memory =
                 Partition::all().map(|each| process.node_state.partition_bytes(each)).collect();
-            let saved = self.disks[&node].sizes.latest(&self.cluster_state, node.0.into());
+            let saved = self.disks[&node]
+                .wal
+                .stored_sizes(&self.cluster_state.view, &self.disks[&node].sizes);
             (node, Arc::new(PartitionSizes { in_memory, saved }))
         };
         let reports = self.processes.values().map(|process| process.report.get());
@@ -339,10 +412,10 @@ impl SimCluster {
                 .collect(),
             is_broken,
             may_rebalance: true,
+            has_own_cuts: self.settings.fault == Some(Fault::ReplaysEachLogToItsEnd),
         };
         next_view(&self.cluster_state, &input, &Sizes(self.up().map(sizes).collect()))
-            .map(|view| self.cluster_state = self.cluster_state.with_view(view))
-            .is_some()
+            .is_some_and(|view| self.commit(self.cluster_state.with_view(view)))
     }
 
     /// Ends the epoch on every node that is up, in good order or in the middle of whatever it is
@@ -404,6 +477,8 @@ impl SimCluster {
                 admitted,
                 hash_seed: 1,
                 placements: view.placements.clone(),
+                sync: view.sync,
+                stored_copies: view.stored_copies(),
                 lease: process.lease.1.clone(),
                 have_old_leases_expired: Arc::new(move || have_old_leases_expired.load(Relaxed)),
             };
@@ -463,11 +538,8 @@ impl SimCluster {
         let placed =
             || Partition::all().zip(view.placements.iter()).filter(|_| view.halt.is_none());
         let loading = placed().filter(|(_, each)| each.condition == Condition::Loading(me));
-        let files = self.disks[&me].files_with(
-            &self.cluster_state,
-            me,
-            loading.map(|(each, _)| each).collect(),
-        );
+        let (loading, wal): (PartitionSet, _) =
+            (loading.map(|(each, _)| each).collect(), self.disks[&me].wal.clone());
         let filling = placed().filter(|(_, each)| each.primary() == Some(me) && each.is_filling());
         let (filling, compactor) = (filling.map(|(each, _)| each).collect(), maintenance.clone());
         self.simulation.spawn(&maintenance.thread().clone(), async move |thread| {
@@ -488,137 +560,24 @@ impl SimCluster {
             if maintenance.send_index().await.is_err() {
                 return;
             }
-            for (bytes, wanted) in files {
-                let reader = Reader::new(&bytes[..]).unwrap();
-                let loaded = epoch::load(&maintenance, reader, wanted).await.unwrap();
-                change(&|report| report.note_load(wanted, loaded.out_of_room));
+            if !loading.is_empty() {
+                change(
+                    &epoch::load(&maintenance, &wal, &view, (loading, REPLAY_BYTES), |_| {})
+                        .await
+                        .unwrap()
+                        .1,
+                );
             }
-            let note = |partition| change(&|report| report.done.insert(partition));
+            let note = |filled, is_durable| change(&|report| report.note_done(filled, is_durable));
             let out_of_room = epoch::fill(&maintenance, filling, note).await;
             change(&|report| report.out_of_room.extend(out_of_room.iter()));
             drop(is_running);
         });
     }
 
-    /// Saves what serves, and gives whether that counts. All members must be up, and no client at
-    /// work.
-    pub fn save(&mut self) -> bool {
-        self.await_maintenance();
-        while self.step() {}
-        let id = SaveId {
-            number: self.cluster_state.last_save_number() + 1,
-            nonce: self.random.random(),
-        };
-        let mut synced = Vec::new();
-        for node in self.members() {
-            let (guard, mut bytes) =
-                (self.process(node).store.as_ref().unwrap().freeze(), Vec::new());
-            let header = Header { cluster: ClusterId(1), save: id, node };
-            let (partitions, sizes) =
-                write_copies(&mut bytes, header, &guard, &self.cluster_state.view).unwrap();
-            let (disk, name) = (self.disks.get_mut(&node).unwrap(), u64::from(node.0));
-            disk.files.retain(|&(kept, _)| {
-                self.cluster_state.files().any(|(on, id, _)| (on, id) == (name, kept))
-            });
-            let used = disk.files.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() + bytes.len();
-            if disk.capacity_bytes.is_some_and(|capacity| used > capacity) {
-                synced.push(Err(SaveError::Failed("the disk is full".into())));
-                continue;
-            }
-            disk.files.push((id, bytes.into()));
-            disk.sizes.insert(id, sizes, &self.cluster_state);
-            synced.push(Ok(StepOutput { file: Some((name, partitions)), ..StepOutput::default() }));
-        }
-        let Ok(files) = files_to_record(&self.cluster_state.view, synced) else { return false };
-        let epoch = self.cluster_state.view.epoch;
-        self.cluster_state =
-            self.cluster_state.with_save(Save { id, epoch, unix_seconds: 0, files });
-        true
-    }
-
     /// Has a node join all the holes in its arena.
     pub fn start_compaction(&mut self, node: NodeId) {
         let bytes = self.settings.arena_bytes;
         self.process(node).store.iter().for_each(|store| store.request_hole(bytes));
-    }
-
-    /// Reads every key, and checks all that has happened.
-    pub fn check_history(&mut self) -> Verdict {
-        let at_rest = self.check_at_rest();
-        for node in self.members() {
-            self.start_client(node, vec![Input::Get((0..history::KEYS).collect())]);
-            self.await_clients();
-            if !matches!(self.log.operations.borrow().last().unwrap().op.1, Output::Values(_)) {
-                return Verdict::Other(format!(
-                    "node {node} does not serve: {:?}",
-                    self.log.errors.borrow().last()
-                ));
-            }
-        }
-        // With one copy, a key whose writer is cut off in mid-put is lost, and counted.
-        let is_torn =
-            self.processes.values().any(|process| process.node_state.stats().torn_slots > 0);
-        let may_tear = self.cluster_state.view.placements[0].replicas.len() == 1;
-        if !((is_torn && may_tear) || self.log.is_linearizable()) {
-            return Verdict::NotLinearizable;
-        }
-        at_rest.err().map_or(Verdict::Linearizable, Verdict::Other)
-    }
-
-    /// Once all is quiet: whether the members' indexes and copies are alike, and nothing has leaked.
-    pub fn check_at_rest(&mut self) -> Result<(), String> {
-        self.await_clients();
-        self.await_maintenance();
-        while self.step() {}
-        let stores: Vec<_> =
-            self.members().iter().map(|node| self.processes[node].store.clone().unwrap()).collect();
-        if stores.iter().any(|store| !store.has_whole_index() || store.state().has_leaks()) {
-            return Err(
-                "a node still lacks a part of its index, or has not reclaimed its memory".into()
-            );
-        }
-        let (mut indexed_bytes, mut owned_pages) = (0, 0);
-        let is_held = |&partition: &Partition| {
-            stores.iter().any(|store| store.state().partition_bytes(partition) > 0)
-        };
-        for partition in Partition::all().filter(is_held) {
-            let copy_on = |store: &Store| {
-                let mut keys = BTreeMap::new();
-                let outcome = store.freeze().for_each(
-                    partition,
-                    |locokv_store::Item { key, value, part, .. }| {
-                        let pages = part.root_head().map_or(0, |head| head.pages);
-                        assert!(keys.insert(key.to_vec(), (value.to_vec(), pages)).is_none());
-                        Ok(())
-                    },
-                );
-                outcome.map(|()| keys).map_err(|error| error.to_string())
-            };
-            let holders = stores[0].nodes_of(partition);
-            let holders = stores.iter().filter(|store| holders.contains(&store.manager().node()));
-            let copies = holders.map(copy_on).collect::<Result<Vec<_>, _>>()?;
-            let digests: Vec<_> =
-                stores.iter().map(|store| store.state().index_digest(partition)).collect();
-            if copies.iter().any(|copy| *copy != copies[0])
-                || digests.iter().any(|&digest| digest != digests[0])
-            {
-                return Err(format!("the copies or indexes of {partition:?} differ"));
-            }
-            owned_pages += copies[0].values().map(|(_, pages)| pages).sum::<u64>();
-        }
-        let pages = stores[0].state().stats().pages;
-        if pages != owned_pages {
-            return Err(format!("there are {pages} pages, and the roots own {owned_pages}"));
-        }
-        for partition in Partition::all() {
-            let copies = self.cluster_state.view.placements[partition.index()].in_use().len();
-            indexed_bytes += copies * stores[0].state().indexed_bytes(partition);
-        }
-        let used_bytes: u64 = stores.iter().map(|store| store.state().arena_used_bytes()).sum();
-        if used_bytes == indexed_bytes as u64 {
-            Ok(())
-        } else {
-            Err(format!("{used_bytes} bytes are in use, for {indexed_bytes} of slots"))
-        }
     }
 }

@@ -10,6 +10,8 @@ use locokv_types::lists::List;
 use locokv_types::sorted_sets::SortedSet;
 use locokv_types::{Result, Sizes, strings};
 use porcupine_rs::Model;
+use rand::Rng;
+use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 
 pub const MEMBERS: u8 = 24;
@@ -92,6 +94,20 @@ impl Model for Collections {
 }
 
 impl Input {
+    /// `id` is that of a write.
+    pub fn draw(random: &mut impl Rng, id: u32) -> Self {
+        let keys = [vec![0], vec![0], vec![0], vec![1], vec![0, 1]].choose(random).unwrap().clone();
+        let members =
+            (0..random.random_range(1..MEMBERS)).map(|_| random.random_range(0..MEMBERS)).collect();
+        match random.random_range(0..20) {
+            0..9 => Self::Read(keys),
+            9..14 => Self::Write(keys, members, id),
+            14..18 => Self::Write(keys, members, 0),
+            18 => Self::Delete(keys[0]),
+            _ => Self::Rename(keys[0], 1 - keys[0]),
+        }
+    }
+
     pub fn keys(&self) -> Vec<usize> {
         match *self {
             Self::Read(ref keys) | Self::Write(ref keys, ..) => keys.clone(),

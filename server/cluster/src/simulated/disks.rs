@@ -1,33 +1,71 @@
-//! The simulated nodes' snapshots, in the real format.
+//! What a simulated node keeps on its disk, in the real formats, and the thread that writes its log.
 
-use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
-use loco_core::NodeId;
+use locokv_store::NodeState;
 
-use crate::snapshot::FileSizes;
-use crate::state::{ClusterState, PartitionSet, SaveId};
+use crate::fatal::Fatal;
+use crate::simulated_disk::SimDisk;
+use crate::snapshot::{self, FileSizes};
+use crate::state::{ClusterId, ClusterState, DiskId, Group, GroupId};
+use crate::wal::{Wal, sizes_to_log};
 
-#[derive(Default)]
-pub struct Disk {
-    pub files: Vec<(SaveId, Rc<[u8]>)>,
-    /// `None` if it never fills.
-    pub capacity_bytes: Option<usize>,
+pub const CLUSTER: ClusterId = ClusterId(1);
+
+pub struct NodeDisk {
+    pub id: DiskId,
+    pub files: SimDisk,
+    pub wal: Arc<Wal>,
     pub sizes: FileSizes,
+    /// What its `membership` file would hold.
+    pub stored: ClusterState,
+    /// When the log's writer runs next, if it has work.
+    pub due: Option<Duration>,
+    /// The longest that the disk takes.
+    pub latency: Duration,
+    pub is_failing: bool,
 }
 
-impl Disk {
-    /// The latest files of `partitions`, each with those that it is wanted for.
-    pub fn files_with(
-        &self,
-        cluster_state: &ClusterState,
-        node: NodeId,
-        partitions: PartitionSet,
-    ) -> Vec<(Rc<[u8]>, PartitionSet)> {
-        let ours = cluster_state.files().filter(|&(disk, ..)| disk == u64::from(node.0));
-        let wanted = ours.map(|(_, save, held)| {
-            let (_, bytes) = self.files.iter().find(|&&(id, _)| id == save).unwrap();
-            (bytes.clone(), partitions.iter().filter(|&each| held.contains(each)).collect())
-        });
-        wanted.filter(|(_, wanted): &(_, PartitionSet)| !wanted.is_empty()).collect()
+impl NodeDisk {
+    /// As a process that starts does.
+    pub fn open(
+        id: DiskId,
+        files: SimDisk,
+        stored: ClusterState,
+        node_state: &NodeState,
+    ) -> Result<Self, Fatal> {
+        let (initial_voters, initial_state) = Default::default();
+        let group = Group {
+            id: GroupId { cluster: CLUSTER, generation: 0 },
+            hash_seed: 1,
+            initial_voters,
+            initial_state,
+        };
+        let sizes = snapshot::check_all(&files, Some(&group), id, &stored)?;
+        let wal =
+            Arc::new(Wal::open(Arc::new(files.clone()), id, &stored, node_state.wal.clone())?);
+        Ok(Self {
+            id,
+            files,
+            wal,
+            sizes,
+            stored,
+            due: None,
+            latency: Duration::from_micros(50),
+            is_failing: false,
+        })
+    }
+
+    pub fn store(&mut self, cluster_state: &ClusterState) {
+        self.stored = cluster_state.clone();
+        snapshot::prune(&self.files, self.id, cluster_state);
+        self.wal.prune(cluster_state);
+    }
+
+    pub fn write_log(&mut self, node_state: &NodeState, has_summary: bool) {
+        let view = &self.stored.view;
+        let sizes = || sizes_to_log(view, node_state, &self.wal.stored_sizes(view, &self.sizes));
+        (self.due, self.is_failing) = (None, !self.wal.turn(has_summary.then_some(&sizes)));
     }
 }

@@ -174,6 +174,19 @@ fn check_history_and_imports(cluster: &mut SimCluster) -> Verdict {
     verdict
 }
 
+/// One history, whose kind follows from its seed.
+pub fn any_history(seed: u64) -> Verdict {
+    use Failure::{Crash, CrashInRecovery, HalfCut, Isolation, Leave, Pause};
+    let (failures, mix) = (
+        [Pause, Isolation, HalfCut, Leave, Crash, CrashInRecovery],
+        Mix::ALL[seed as usize % Mix::ALL.len()],
+    );
+    match seed % 7 {
+        0 => simulate(seed, 1, &failures[..4], mix, None),
+        _ => simulate(seed, 2, &failures, mix, None),
+    }
+}
+
 fn check_seeds(count: u64, copies: usize, failures: &[Failure], fault: Option<Fault>) {
     for seed in seeds(count) {
         let mix = Mix::ALL[seed as usize % Mix::ALL.len()];

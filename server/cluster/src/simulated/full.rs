@@ -74,9 +74,9 @@ impl Run {
             maps_own_memory: random.random(),
             ..Settings::new(if random.random_bool(0.7) { 2 } else { 1 }, None)
         };
-        let mut cluster = SimCluster::with(&nodes, seed, settings);
+        let cluster = SimCluster::with(&nodes, seed, settings);
         let small_disk = random.random::<bool>().then_some(ARENA_BYTES as usize);
-        cluster.disks.get_mut(&NodeId(2)).unwrap().capacity_bytes = small_disk;
+        cluster.disks[&NodeId(2)].files.lock().capacity_bytes = small_disk;
         let (model, saved, partitions) = Default::default();
         Self { cluster, settings, nodes, model, saved, partitions, next_number: 0 }
     }
@@ -147,10 +147,12 @@ impl Run {
     /// If a node waits for a save that fails, the disks are freed for the next attempt.
     fn save(&mut self) {
         self.cluster.await_clients();
+        self.cluster.await_maintenance();
+        while self.cluster.step() {}
         if !self.cluster.save() {
             let is_awaited = self.cluster.cluster_state.view.halt.is_some();
-            let disks = self.cluster.disks.values_mut().filter(|_| is_awaited);
-            return disks.for_each(|disk| disk.capacity_bytes = None);
+            let disks = self.cluster.disks.values().filter(|_| is_awaited);
+            return disks.for_each(|disk| disk.files.lock().capacity_bytes = None);
         }
         for (key, partition) in &self.partitions {
             if self.cluster.cluster_state.view.placements[partition.index()].is_serving() {

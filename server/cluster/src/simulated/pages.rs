@@ -7,14 +7,13 @@ use loco_core::NodeId;
 use locokv_store::{Answer, Entries, Error, Fault, Forwarded, Key, Load, Worker};
 use porcupine_rs::{Operation, check_operations};
 use rand::Rng;
-use rand::seq::IndexedRandom;
 
 use super::checker::{KEYS, Verdict, assert_caught, seeds};
 use super::cluster::{FORWARDED, MIXED, NODES, ONE_SIDED, Settings, SimCluster};
 use super::collections::{Collections, Input, Kind, MEMBERS, Output};
 use super::commands::ON_COLLECTION;
 
-const KINDS: [Kind; 4] = [Kind::Hash, Kind::SortedSet, Kind::List, Kind::String];
+pub const KINDS: [Kind; 4] = [Kind::Hash, Kind::SortedSet, Kind::List, Kind::String];
 
 struct History {
     cluster: SimCluster,
@@ -25,7 +24,7 @@ struct History {
 }
 
 /// Takes the ways that the server does: forwarded, with the pages at hand, and waiting for them.
-async fn perform(worker: &Worker, kind: Kind, input: &Input) -> Result<Output, Error> {
+pub async fn perform(worker: &Worker, kind: Kind, input: &Input) -> Result<Output, Error> {
     let mut keys: Vec<_> = input.keys().into_iter().map(|key| worker.key(KEYS[key])).collect();
     let is_read = matches!(input, Input::Read(_));
     worker.prefetch(&mut keys);
@@ -118,18 +117,8 @@ impl History {
     }
 
     fn draw(&mut self) -> Input {
-        let random = &mut self.cluster.random;
-        let keys = [vec![0], vec![0], vec![0], vec![1], vec![0, 1]].choose(random).unwrap().clone();
-        let members =
-            (0..random.random_range(1..MEMBERS)).map(|_| random.random_range(0..MEMBERS)).collect();
         self.last_id += 1;
-        match random.random_range(0..20) {
-            0..9 => Input::Read(keys),
-            9..14 => Input::Write(keys, members, self.last_id),
-            14..18 => Input::Write(keys, members, 0),
-            18 => Input::Delete(keys[0]),
-            _ => Input::Rename(keys[0], 1 - keys[0]),
-        }
+        Input::draw(&mut self.cluster.random, self.last_id)
     }
 
     /// Reads both keys through every member, and checks all that has happened, and that no page has leaked.

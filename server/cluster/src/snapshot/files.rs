@@ -1,13 +1,12 @@
 //! The snapshot files in this node's directory, as the cluster state accounts for them.
 
-use std::fs::File;
 use std::io::{self, BufReader};
-use std::path::Path;
 
-use locokv_store::PARTITIONS;
+use locokv_store::{PARTITIONS, Partition};
 
 use super::reader::{Block, Reader};
-use crate::data_dir::{DataDir, refusal};
+use crate::data_dir::refusal;
+use crate::disk::{Disk, ReadSeek};
 use crate::fatal::Fatal;
 use crate::state::{ClusterState, DiskId, Group, SNAPSHOT_PREFIX, SaveId, node_of};
 
@@ -27,26 +26,22 @@ impl FileSizes {
         self.0.retain(|&(id, _)| id != save);
     }
 
-    /// By partition, from whichever file on `disk` is its latest. Zero where none is.
-    pub fn latest(&self, cluster_state: &ClusterState, disk: DiskId) -> Vec<u64> {
-        let mut latest = vec![0; PARTITIONS];
-        for (_, save, partitions) in cluster_state.files().filter(|&(holder, ..)| holder == disk) {
-            for (_, sizes) in self.0.iter().filter(|&&(id, _)| id == save) {
-                partitions.iter().for_each(|each| latest[each.index()] = sizes[each.index()]);
-            }
-        }
-        latest
+    pub fn of(&self, save: SaveId, partition: Partition) -> Option<u64> {
+        self.0.iter().find(|&&(id, _)| id == save).map(|(_, sizes)| sizes[partition.index()])
     }
 }
 
-pub(crate) fn open(path: &Path) -> io::Result<Reader<BufReader<File>>> {
-    Reader::new(BufReader::new(File::open(path)?))
+pub(crate) fn open(
+    directory: &dyn Disk,
+    name: &str,
+) -> io::Result<Reader<BufReader<Box<dyn ReadSeek>>>> {
+    Reader::new(BufReader::new(directory.open(name)?))
 }
 
 /// Fails unless each snapshot is whole and this node's own, and none that `cluster_state` names is
 /// missing.
 pub(crate) fn check_all(
-    directory: &DataDir,
+    directory: &dyn Disk,
     group: Option<&Group>,
     disk: DiskId,
     cluster_state: &ClusterState,
@@ -64,7 +59,7 @@ pub(crate) fn check_all(
     for (name, save) in names.iter().filter_map(|name| Some((name, SaveId::of_file(name)?))) {
         let path = directory.path().join(name);
         let check = || {
-            let mut reader = open(&path)?;
+            let mut reader = open(directory, name)?;
             let header = reader.header();
             if group.is_none_or(|group| group.id.cluster != header.cluster) {
                 return Err(io::Error::other("it is from another cluster than this `data_dir`"));
@@ -76,7 +71,7 @@ pub(crate) fn check_all(
                 )));
             }
             let mut sizes = vec![0; PARTITIONS];
-            while let Some(Block { partition, items }) = reader.next_block()? {
+            while let Some(Block { partition, items, .. }) = reader.next_block()? {
                 sizes[partition.index()] += items.iter().map(|item| item.footprint()).sum::<u64>();
             }
             Ok(sizes)
@@ -88,7 +83,7 @@ pub(crate) fn check_all(
 
 /// The saves that have a file here which `cluster_state` does not name.
 pub(crate) fn unlisted(
-    directory: &DataDir,
+    directory: &dyn Disk,
     disk: DiskId,
     cluster_state: &ClusterState,
 ) -> Vec<SaveId> {
@@ -101,7 +96,7 @@ pub(crate) fn unlisted(
 
 /// Removes the files that a completed save has made useless. `cluster_state` must be stored
 /// already.
-pub(crate) fn prune(directory: &DataDir, disk: DiskId, cluster_state: &ClusterState) {
+pub(crate) fn prune(directory: &dyn Disk, disk: DiskId, cluster_state: &ClusterState) {
     for save in unlisted(directory, disk, cluster_state) {
         if save.number <= cluster_state.last_save_number() {
             directory.remove(&save.to_string());

@@ -4,20 +4,16 @@
 //! a file:    | "LOCOKVSN" | format: u32 | header block | key blocks ... | end block |
 //! a block:   | kind: u16 | length: u32 | bytes | checksum: u64 |
 //! a header:  | cluster: u64 | save number: u64 | save nonce: u64 | node: u8 |
-//! an item:   | key length: u32 | value length: u32 | flags: u8 | kind: u8, if any | expiry: u64, if any |
-//!            | root's head: 56 bytes, if it is a root | key | value |
-//! flags:     | has a kind: 1 bit | has an expiry: 1 | encoding: 2 | database: 4 |
-//! kind:      | zero: 3 bits | is a page: 1 | is a root: 1 | type: 3 |
 //! ```
 //!
 //! Numbers are little-endian. A key block's kind is its partition. A checksum is the XXH3 of the
 //! block so far, seeded with the checksum before it, so no block can be lost, moved or replaced.
 //! The first is seeded with the format, or with zero in formats 1 and 2.
 //!
-//! An item is a slot: a whole value, a root or a page, whose key is its name. An item with no kind is a whole
-//! string, and format 1 has only those. A partition's pages come before its keys. The store gives the
-//! layout of a head and a name, and `locokv-types` those of roots and pages. Format 2 is
-//! format 3 without the compact forms that sets and lists of integers have there.
+//! A key block holds items, as the store [encodes](locokv_store::Item::encode) them. An item is a slot: a whole
+//! value, a root or a page. Format 1 has only whole strings. A partition's pages come before its keys. The store
+//! gives the layout of a head and a name, and `locokv-types` those of roots and pages. Format 2 is format 3 without
+//! the compact forms that sets and lists of integers have there.
 
 use loco_core::NodeId;
 
@@ -28,10 +24,6 @@ pub(super) const FORMAT: u32 = 3;
 pub(super) const HEADER: u16 = 0xfffe;
 pub(super) const END: u16 = 0xffff;
 pub(super) const BLOCK_HEAD_BYTES: usize = 6;
-pub(super) const HAS_EXPIRY: u8 = 1 << 6;
-pub(super) const HAS_KIND: u8 = 1 << 7;
-pub(super) const IS_ROOT: u8 = 1 << 3;
-pub(super) const IS_PAGE: u8 = 1 << 4;
 
 /// The seed of a file's first checksum, so that a damaged format cannot pass for an older one.
 pub(super) fn first_seed(format: u32) -> u64 {

@@ -1,4 +1,4 @@
-//! Snapshot files: the keys of one node's partitions, as of one cut of the whole cluster.
+//! Snapshot files: the keys of one node's partitions, as a save has found them.
 //!
 //! | module | holds |
 //! |---|---|
@@ -16,5 +16,7 @@ mod writer;
 
 pub(crate) use files::{FileSizes, check_all, open, prune, unlisted};
 pub(crate) use format::Header;
-pub(crate) use reader::{Block, Reader};
+pub(crate) use reader::Block;
+#[cfg(any(test, fuzzing))]
+pub(crate) use reader::Reader;
 pub(crate) use writer::Writer;

@@ -3,16 +3,10 @@
 use std::io::{self, Read};
 
 use loco_core::NodeId;
-use locokv_store::{
-    Attributes, Database, Encoding, Item, PARTITIONS, PageName, Part, Partition, RootHead,
-    ValueType,
-};
+use locokv_store::{Item, PARTITIONS, Partition};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{
-    BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HAS_KIND, HEADER, Header, IS_PAGE, IS_ROOT, MAGIC,
-    first_seed,
-};
+use super::format::{BLOCK_HEAD_BYTES, END, FORMAT, HEADER, Header, MAGIC, first_seed};
 use crate::state::{ClusterId, SaveId};
 
 pub(crate) struct Reader<R> {
@@ -24,6 +18,8 @@ pub(crate) struct Reader<R> {
 pub(crate) struct Block<'a> {
     pub partition: Partition,
     pub items: Vec<Item<'a>>,
+    /// How long it is in the file, about.
+    pub bytes: usize,
 }
 
 struct Blocks<R> {
@@ -66,9 +62,13 @@ impl<R: Read> Reader<R> {
         }
         let (mut bytes, mut items) = (self.blocks.body(), Vec::new());
         while !bytes.is_empty() {
-            items.push(take_item(&mut bytes)?);
+            items.push(Item::decode(&mut bytes).ok_or_else(corrupt)?);
         }
-        Ok(Some(Block { partition: Partition::new(kind.into()), items }))
+        Ok(Some(Block {
+            partition: Partition::new(kind.into()),
+            items,
+            bytes: self.blocks.buffer.len(),
+        }))
     }
 }
 
@@ -97,40 +97,6 @@ impl<R: Read> Blocks<R> {
             return Err(invalid("it is truncated or corrupt"));
         }
         Ok(&self.buffer[self.buffer.len() - len..])
-    }
-}
-
-fn take_item<'a>(bytes: &mut &'a [u8]) -> io::Result<Item<'a>> {
-    let lengths = [take(bytes)?, take(bytes)?].map(u32::from_le_bytes);
-    let [flags] = take(bytes)?;
-    let [kind] = if flags & HAS_KIND == 0 { [0] } else { take(bytes)? };
-    let expires_at =
-        (flags & HAS_EXPIRY != 0).then(|| take(bytes)).transpose()?.map(u64::from_le_bytes);
-    let part = match kind & !7 {
-        0 => Part::Whole,
-        IS_ROOT => Part::Root(RootHead::from_bytes(&take(bytes)?)),
-        IS_PAGE => Part::Page { stamp: 0 },
-        _ => return Err(corrupt()),
-    };
-    let value_type = ValueType::from_bits(kind.into()).ok_or_else(corrupt)?;
-    let attributes = Attributes {
-        expires_at,
-        value_type,
-        encoding: Encoding::from_bits((flags >> 4).into()),
-        room: 0,
-    };
-    let [key, value] = lengths.map(|len| bytes.split_off(..len as usize).ok_or_else(corrupt));
-    let item = Item {
-        database: Database::wrapping(flags.into()),
-        key: key?,
-        value: value?,
-        attributes,
-        part,
-    };
-    if part.is_page() && PageName::from_bytes(item.key).is_none() {
-        Err(corrupt())
-    } else {
-        Ok(item)
     }
 }
 

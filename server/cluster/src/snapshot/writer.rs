@@ -2,13 +2,10 @@
 
 use std::io::{self, Write};
 
-use locokv_store::{Item, Part, Partition};
+use locokv_store::{Item, Partition};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{
-    BLOCK_HEAD_BYTES, END, FORMAT, HAS_EXPIRY, HAS_KIND, HEADER, Header, IS_PAGE, IS_ROOT, MAGIC,
-    first_seed,
-};
+use super::format::{BLOCK_HEAD_BYTES, END, FORMAT, HEADER, Header, MAGIC, first_seed};
 
 /// A block ends with the key that takes it past this.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -30,32 +27,12 @@ impl<W: Write> Writer<W> {
         Ok(Self { out, kind: HEADER, block, checksum: first_seed(FORMAT) })
     }
 
-    pub fn add(
-        &mut self,
-        partition: Partition,
-        Item { database, key, value, attributes, part }: Item<'_>,
-    ) -> io::Result<()> {
+    pub fn add(&mut self, partition: Partition, item: Item<'_>) -> io::Result<()> {
         let kind = partition.index() as u16;
         if kind != self.kind || self.block.len() > BLOCK_BYTES {
             self.start_block(kind)?;
         }
-        let lengths = [key, value].map(|bytes| (bytes.len() as u32).to_le_bytes());
-        let item_kind = attributes.value_type as u8
-            | match part {
-                Part::Whole => 0,
-                Part::Root(_) => IS_ROOT,
-                Part::Page { .. } => IS_PAGE,
-            };
-        let flags = database.index() as u8
-            | (attributes.encoding as u8) << 4
-            | if item_kind == 0 { 0 } else { HAS_KIND };
-        self.block.extend_from_slice(lengths.as_flattened());
-        self.block.push(attributes.expires_at.map_or(flags, |_| flags | HAS_EXPIRY));
-        self.block.extend(Some(item_kind).filter(|&kind| kind != 0));
-        self.block.extend(attributes.expires_at.into_iter().flat_map(u64::to_le_bytes));
-        self.block.extend(part.root_head().into_iter().flat_map(|head| head.to_bytes()));
-        self.block.extend_from_slice(key);
-        self.block.extend_from_slice(value);
+        item.encode(&mut self.block);
         Ok(())
     }
 

@@ -1,10 +1,11 @@
 //! The cluster state, which is Raft's state machine: the current view and the recorded saves.
 
-use locokv_store::{Epoch, Partition};
+use locokv_store::{Epoch, Partition, Stamp};
 use serde::{Deserialize, Serialize};
 
 use super::ids::{DiskId, SaveId};
 use super::partition_set::PartitionSet;
+use super::sources::{Source, Span};
 use super::view::View;
 
 /// A proposal is a whole cluster state, and takes effect only if its version is the next.
@@ -26,6 +27,10 @@ pub(crate) struct Save {
     pub unix_seconds: u64,
     /// Who has a file of it, and for which partitions that is the latest.
     pub files: Vec<(DiskId, PartitionSet)>,
+    /// The files have every write up to this.
+    pub start: Stamp,
+    /// If writes went on meanwhile: the cut up to which the logs are needed to make the files exact.
+    pub end: Option<Stamp>,
 }
 
 impl ClusterState {
@@ -37,6 +42,7 @@ impl ClusterState {
         Self { version: self.version + 1, save_fence: self.save_fence + 1, ..self.clone() }
     }
 
+    /// The save must be of this view.
     pub fn with_save(&self, save: Save) -> Self {
         let mut saves = self.saves.clone();
         for older in &mut saves {
@@ -46,19 +52,34 @@ impl ClusterState {
             older.files.retain(|(_, partitions)| !partitions.is_empty());
         }
         saves.retain(|older| !older.files.is_empty());
+        let mut view = self.view.clone();
+        let last = if view.sync.is_on() { Some(Stamp::MAX) } else { save.end };
+        let span = last
+            .map(|last| Span { first: save.start.next(), last })
+            .filter(|span| span.first <= span.last);
+        for partition in Partition::all() {
+            let files = save.files.iter().filter(|(_, partitions)| partitions.contains(partition));
+            let source = |&(disk, _): &(DiskId, _)| Source {
+                disk,
+                snapshot: Some(save.id),
+                spans: Vec::from_iter(span),
+                is_behind: false,
+            };
+            let sources: Vec<_> = files.map(source).collect();
+            if !sources.is_empty() {
+                view.sources.set(partition, &sources);
+            }
+        }
         saves.push(save);
-        Self { version: self.version + 1, saves, ..self.clone() }
+        Self { version: self.version + 1, view, saves, save_fence: self.save_fence }
     }
 
     pub fn last_save_number(&self) -> u64 {
         self.saves.last().map_or(0, |save| save.id.number)
     }
 
-    /// The files that hold the latest state of `partition`.
-    pub fn files_of(&self, partition: Partition) -> impl Iterator<Item = (DiskId, SaveId)> {
-        self.files()
-            .filter(move |(_, _, partitions)| partitions.contains(partition))
-            .map(|(disk, id, _)| (disk, id))
+    pub fn save(&self, id: SaveId) -> Option<&Save> {
+        self.saves.iter().find(|save| save.id == id)
     }
 
     pub fn files(&self) -> impl Iterator<Item = (DiskId, SaveId, &PartitionSet)> {

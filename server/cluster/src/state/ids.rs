@@ -20,7 +20,7 @@ pub(crate) struct Incarnation(pub u64);
 pub(crate) type DiskId = u64;
 
 /// Names a save. It prints as the name of its files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct SaveId {
     /// One more than that of the last save that completed.
     pub number: u64,

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use loco_core::NodeId;
-use locokv_store::{Condition, Epoch, PARTITIONS, Placement};
+use locokv_store::{Condition, Epoch, PARTITIONS, Partition, Placement, SyncPolicy};
 use serde::{Deserialize, Serialize};
 
-use super::ids::Incarnation;
+use super::ids::{Incarnation, node_of};
 use super::partition_set::PartitionSet;
+use super::sources::Sources;
 
 /// An epoch's members and partition map.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,15 +19,20 @@ pub(crate) struct View {
     pub nodes: BTreeMap<NodeId, NodeRecord>,
     pub placements: Arc<[Placement]>,
     pub halt: Option<Halt>,
-    /// How often a partition that no member had in memory came from a snapshot, or came back empty.
+    /// How often a partition that no member had in memory came from a disk, or came back empty.
     pub reloaded: u64,
     pub emptied: u64,
-    /// How often it came from a snapshot that may lack writes which were acknowledged.
+    /// How often it came from a disk that may lack writes which were acknowledged.
     pub rolled_back: u64,
     /// When either kind of loss last happened. Zero if none has.
     pub last_loss_unix_seconds: u64,
-    /// The partitions that have taken no write since their latest save.
+    /// The partitions that have taken no write which their latest sources lack.
     pub unchanged: PartitionSet,
+    /// The weakest that any member asks for.
+    pub sync: SyncPolicy,
+    /// From when on that has not been off.
+    pub logged_since: Epoch,
+    pub sources: Sources,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,6 +72,9 @@ impl Default for View {
             rolled_back: 0,
             last_loss_unix_seconds: 0,
             unchanged: PartitionSet::default(),
+            sync: SyncPolicy::Off,
+            logged_since: Epoch(0),
+            sources: Sources::default(),
         }
     }
 }
@@ -97,6 +106,31 @@ impl View {
     /// A member that keeps the cluster from saving.
     pub fn lacking_data_dir(&self) -> Option<NodeId> {
         self.members().find(|node| !self.nodes[node].has_data_dir)
+    }
+
+    /// The partitions with a whole copy whose log is of no use until the next save.
+    pub fn unlogged(&self) -> impl Iterator<Item = Partition> {
+        Partition::all().filter(|&partition| {
+            let (placement, sources) =
+                (&self.placements[partition.index()], self.sources.of(partition));
+            let is_logged = |node| {
+                sources.iter().any(|source| node_of(source.disk) == node && source.is_open())
+            };
+            let mut whole = placement.in_use().iter().filter(|replica| replica.is_whole);
+            self.sync.is_on()
+                && placement.is_serving()
+                && !whole.all(|replica| is_logged(replica.node))
+        })
+    }
+
+    /// For each partition that is loading, a bit for each copy whose disk has what is being loaded.
+    pub fn stored_copies(&self) -> Arc<[u8]> {
+        let bits = |(partition, placement): (Partition, &Placement)| {
+            let latest = self.sources.of(partition).iter().filter(|source| !source.is_behind);
+            let ranks = latest.filter_map(|source| placement.rank_of(node_of(source.disk)));
+            ranks.filter(|_| placement.is_loading()).map(|rank| 1 << rank).sum()
+        };
+        Partition::all().zip(self.placements.iter()).map(bits).collect()
     }
 
     /// The condition of some partition that does not serve, if there is one.

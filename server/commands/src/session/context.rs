@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use locokv_lua::{Engine, Scripts};
@@ -27,6 +27,8 @@ pub struct NodeContext {
     pub counts: CommandCounts,
     pub scripts: Arc<Scripts>,
     pub live: LiveSettings,
+    /// False during the node's first load. Tools take an answer to PING for readiness.
+    pub has_started: AtomicBool,
     pub(crate) settings: Settings,
     pub(crate) slow_log: SlowLog,
     pub(crate) commit_cost: CommitCost,
@@ -75,6 +77,7 @@ impl NodeContext {
             counts: CommandCounts::new(names, settings.workers),
             scripts: Arc::new(Scripts::new(settings.client_bytes)),
             live,
+            has_started: AtomicBool::new(false),
             settings,
             slow_log: SlowLog::default(),
             commit_cost,

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 use std::time::{Duration, Instant};
 
-use locokv_store::{Error, Worker};
+use locokv_store::{Error, Exposure, Stamp, Worker};
 use tokio::sync::Notify;
 use tokio::task::yield_now;
 
@@ -21,12 +21,15 @@ pub struct CurrentEpoch {
     /// When commands began to find the store not serving, and when one last did.
     outage: Cell<Option<(Instant, Instant)>>,
     changed: Notify,
+    /// How often a command has seen what may not be durable, and up to which stamp.
+    exposed: Cell<(u64, Stamp)>,
 }
 
 /// A worker whose epoch does not end while this lives. Drop it before waiting for anything else.
 pub struct EpochGuard<'a> {
     epoch: &'a CurrentEpoch,
     worker: Worker,
+    exposure: Exposure,
 }
 
 impl CurrentEpoch {
@@ -37,6 +40,7 @@ impl CurrentEpoch {
             guards: Cell::new(0),
             outage: Cell::new(None),
             changed: Notify::new(),
+            exposed: Cell::default(),
         }
     }
 
@@ -45,7 +49,7 @@ impl CurrentEpoch {
         let worker = self.worker.borrow().clone().filter(Worker::is_serving)?;
         self.guards.update(|count| count + 1);
         self.outage.set(None);
-        Some(EpochGuard { epoch: self, worker })
+        Some(EpochGuard { epoch: self, exposure: worker.begin_exposure(), worker })
     }
 
     /// A guard for a command that started at `started`, with what is left of its time. Once an outage
@@ -87,6 +91,28 @@ impl CurrentEpoch {
                 outcome => return outcome,
             }
             yield_now().await;
+        }
+    }
+
+    /// With `always`: a count that rises when a command of this thread has seen what may not be durable, and the stamp
+    /// that must be durable before any of those is answered.
+    #[inline]
+    pub fn exposed(&self) -> (u64, Stamp) {
+        self.exposed.get()
+    }
+
+    /// A message may tell of a write, as a reply does.
+    pub(crate) fn note_messages(&self) {
+        let worker = self.worker.borrow();
+        self.note_exposed(
+            worker.as_ref().and_then(|worker| worker.end_exposure(worker.begin_exposure())),
+        );
+    }
+
+    #[inline]
+    fn note_exposed(&self, stamp: Option<Stamp>) {
+        if let Some(stamp) = stamp {
+            self.exposed.update(|(count, latest)| (count + 1, latest.max(stamp)));
         }
     }
 
@@ -133,5 +159,6 @@ impl Drop for EpochGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         self.epoch.guards.update(|count| count - 1);
+        self.epoch.note_exposed(self.worker.end_exposure(self.exposure));
     }
 }

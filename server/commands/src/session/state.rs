@@ -400,12 +400,20 @@ impl Session {
     pub fn take_messages(&self, output: &mut Vec<u8>, most: usize) {
         let subscriber = self.subscriber.borrow();
         let Some(mailbox) = subscriber.as_ref().map(|own| &own.mailbox) else { return };
+        let start = output.len();
         while output.len() < most
             && mailbox.take(self.protocol(), |first, rest| {
                 self.write_regardless(&[first], output);
                 self.write_regardless(rest, output);
             })
         {}
+        if output.len() > start {
+            self.epoch().note_messages();
+        }
+    }
+
+    pub(crate) fn has_node_started(&self) -> bool {
+        self.context.shared.has_started.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     pub(crate) fn emitter(&self) -> &Emitter {

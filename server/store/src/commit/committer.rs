@@ -11,6 +11,7 @@ use super::indexer::Indexer;
 use super::mutation::Mutation;
 use super::phases::{Atomicity, Commit, Services};
 use super::recorder::Recorder;
+use super::shipper::Shipper;
 use crate::error::Error;
 use crate::layout::record::MAX_HEAD_BYTES;
 use crate::node::GATE_POLL;
@@ -27,7 +28,7 @@ impl Committer {
         announcer: Rc<Announcer>,
         allocator: Rc<Allocator>,
         indexer: Rc<Indexer>,
-        recorder: Rc<Recorder>,
+        (recorder, shipper): (Rc<Recorder>, Rc<Shipper>),
         locker: Locker,
         protocols: Rc<Protocols>,
     ) -> Self {
@@ -38,6 +39,7 @@ impl Committer {
                 allocator,
                 indexer,
                 recorder,
+                shipper,
                 locker,
             }),
             protocols,
@@ -56,7 +58,8 @@ impl Committer {
         progress: &Progress,
     ) -> Result<(), Error> {
         let (services, context) = (self.services.clone(), &self.services.context);
-        let commit = Commit::new(
+        let is_logged = gate.is_logged();
+        let mut commit = Commit::new(
             services,
             gate,
             take(guards).into_small_vec(),
@@ -64,6 +67,9 @@ impl Committer {
             atomicity,
             progress,
         );
+        if is_logged {
+            commit.admit().await?;
+        }
         // While commits outlive their callers, some node is stalled. More would only pile up behind
         // them, with their locks and values, and out of reach of any deadline.
         while self.protocols.has_orphans() && commit.needs_trackers() {
@@ -78,6 +84,11 @@ impl Committer {
     #[inline]
     pub fn recorder(&self) -> &Recorder {
         &self.services.recorder
+    }
+
+    #[inline]
+    pub fn shipper(&self) -> &Shipper {
+        &self.services.shipper
     }
 
     /// How many overwrites of so many bytes each fit in one record that needs no staging.

@@ -5,7 +5,8 @@ use loco_core::objects::LockId;
 
 use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, Places, Redo};
 use crate::layout::slot::{self, Image, SealWord, State};
-use crate::layout::{Attributes, KeyHash, Location, Route, Size, Slots, ValueType};
+use crate::layout::wal::{LogEntry, Logged};
+use crate::layout::{Attributes, Item, KeyHash, Location, Part, Route, Size, Slots, ValueType};
 use crate::operation::{Context, Found, Key, StoredPage};
 
 /// A value moves to a smaller slot only if that saves at least this much.
@@ -20,6 +21,11 @@ pub(crate) struct Mutation {
     image: Option<Image>,
     slack: Slack,
     version: u64,
+    /// For the write-ahead log: the sequence of its lock, and for a delete the key.
+    pub turn: u64,
+    deleted: Box<[u8]>,
+    /// Whether it only deletes a key that has expired.
+    pub is_expiry: bool,
     /// The bytes of the pages that the key's old value leaves behind, if it does.
     pub dropped_page_bytes: Option<u64>,
     /// The slots that the image is going to, unless it overwrites the old ones.
@@ -85,24 +91,24 @@ impl Mutation {
             seal: found.seal(),
             version: slot::version(found.bytes()),
         });
-        Self::with(key.hash, key.route, old, image, version)
+        Self::with((key.hash, key.bytes), key.route, old, image, version)
     }
 
     /// The change to a page of `key`.
     pub fn of_page(
         key: &Key<'_>,
-        hash: KeyHash,
+        name: (KeyHash, &[u8]),
         old: Option<(StoredPage, Slots)>,
         image: Option<(Image, Slack)>,
         version: u64,
     ) -> Self {
         let old = old.map(|(StoredPage { seal, version, .. }, slots)| Old { slots, seal, version });
-        Self::with(hash, key.route, old, image, version)
+        Self::with(name, key.route, old, image, version)
     }
 
     #[inline]
     fn with(
-        hash: KeyHash,
+        (hash, key): (KeyHash, &[u8]),
         route: Route,
         old: Option<Old>,
         image: Option<(Image, Slack)>,
@@ -113,6 +119,9 @@ impl Mutation {
             hash,
             route,
             old,
+            deleted: if image.is_none() { key.into() } else { Box::default() },
+            turn: 0,
+            is_expiry: false,
             image,
             slack: slack.unwrap_or(Slack::Halving),
             version,
@@ -200,6 +209,32 @@ impl Mutation {
             slots.on(self.route.nodes()).for_each(|place| places.push(place));
         }
         places
+    }
+
+    #[inline]
+    pub fn log_entry(&self) -> LogEntry<'_> {
+        let change = match &self.image {
+            Some(image) => Logged::Put(slot::item(image.as_last_sealed())),
+            None => Logged::Delete(Item {
+                database: self.hash.database(),
+                key: &self.deleted,
+                value: &[],
+                attributes: Attributes::default(),
+                part: if self.hash.is_page() { Part::Page { stamp: 0 } } else { Part::Whole },
+            }),
+        };
+        LogEntry { partition: self.hash.partition(), turn: self.turn, change }
+    }
+
+    /// The nodes that must log it: all that hold the key, but for those whose disks it is being loaded from.
+    #[inline]
+    pub fn logging_nodes(&self, context: &Context) -> impl Iterator<Item = NodeId> {
+        let config = context.node().epoch_config.as_ref().filter(|_| self.route.is_loading);
+        let stored = config.map_or(0, |config| config.stored_copies[self.hash.partition().index()]);
+        (0..)
+            .zip(self.route.nodes())
+            .filter(move |(rank, _)| stored >> rank & 1 == 0)
+            .map(|(_, &node)| node)
     }
 
     /// About how long its part of the record is.

@@ -8,6 +8,7 @@
 //!    gets a mixture of old and new values, and recovery finishes the commit if the writer cannot.
 //! 4. **Publish**: retire old slots, overwrite those that stay, make new ones live, and fence.
 //! 5. **Unindex** the retired slots through the same logs, unlock, and have them freed.
+//! 6. **Log** the changes, if there is a [write-ahead log](super::shipper). They get their stamp before step 3.
 //!
 //! Unless memory or a log runs short, none of this needs another node's CPU.
 //!
@@ -29,13 +30,16 @@ use super::announcer::Announcer;
 use super::indexer::{Indexer, Ticket};
 use super::mutation::Mutation;
 use super::overwrites::{await_backups, overwrite_backups, overwrite_primaries};
-use super::recorder::{Recorder, Staged};
-use super::redo_log::{Logged, Nodes};
+use super::recorder::{Recorded, Recorder};
+use super::redo_log::Nodes;
 use super::reservation::reserve;
+use super::shipper::Shipper;
+use super::stamper::Stamped;
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit};
+use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit, encode_touch};
 use crate::layout::slot::State;
+use crate::layout::wal::BatchKind;
 use crate::layout::{IndexChange, Location, Message, Slots};
 use crate::operation::{Context, GateGuard, Progress, Stage};
 
@@ -62,6 +66,7 @@ pub(super) struct Services {
     pub allocator: Rc<Allocator>,
     pub indexer: Rc<Indexer>,
     pub recorder: Rc<Recorder>,
+    pub shipper: Rc<Shipper>,
     pub locker: Locker,
 }
 
@@ -73,8 +78,10 @@ pub(super) struct Commit {
     nodes: Nodes,
     /// Slots that no index names, and that are to be given back.
     unused: Vec<(NodeId, Location)>,
-    staged: Option<Staged>,
-    logged: Logged,
+    recorded: Recorded,
+    /// What it is to the write-ahead log, if anything.
+    kind: Option<BatchKind>,
+    stamped: Option<Stamped>,
     ticket: Option<Ticket>,
     stage: Rc<Cell<Stage>>,
     is_atomic: bool,
@@ -102,14 +109,37 @@ impl Commit {
             mutations,
             nodes,
             unused: Vec::new(),
-            staged: None,
-            logged: Logged::default(),
+            recorded: Recorded::default(),
+            kind: None,
+            stamped: None,
             ticket: None,
             stage: progress.share(),
             is_atomic: atomicity == Atomicity::AllKeys
                 && !services.context.has(Fault::NoPendingMarks),
             services,
             _gate: gate,
+        }
+    }
+
+    /// Waits until the write-ahead log takes it.
+    pub async fn admit(&mut self) -> Result<(), Error> {
+        let Services { context, shipper, .. } = &*self.services;
+        let is_loading = self.mutations.first().is_some_and(|first| first.route.is_loading);
+        let mut nodes =
+            self.mutations.iter().flat_map(|mutation| mutation.logging_nodes(context)).peekable();
+        if nodes.peek().is_none() {
+            return Ok(());
+        }
+        nodes.filter(|_| is_loading).try_for_each(|node| shipper.check_log_of(node))?;
+        let kind = if is_loading { BatchKind::Background } else { BatchKind::Writes };
+        match shipper.admit(kind, || Ok(())).await {
+            // Reads must go on. Should such a key come back, it has still expired.
+            Err(Error::LogFailed(_))
+                if self.mutations.iter().all(|mutation| mutation.is_expiry) =>
+            {
+                Ok(())
+            }
+            outcome => outcome.map(|()| self.kind = Some(kind)),
         }
     }
 
@@ -142,17 +172,19 @@ impl Commit {
             }
         };
         self.stage.set(Stage::Committing);
-        let outcome = self.record_and_publish(record).await;
+        let outcome = self.publish(record).await;
         self.end(outcome).await;
         if self.stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
     }
 
-    /// Does all that can still be aborted, and gives the record if there is to be one.
+    /// Does all that can still be aborted, and sends the record if there is to be one. Gives it if it can finish the commit.
     async fn prepare(&mut self) -> Result<Option<Buffer>, Error> {
         // One word makes an insert with no backup happen, so there is nothing to finish.
         let is_one_word =
             |mutation: &Mutation| mutation.is_insert() && mutation.route.backups().is_empty();
+        let is_in_place = !self.is_atomic && self.mutations.iter().all(Mutation::is_sole_overwrite);
         let is_recorded = self.services.context.node().is_recoverable()
+            && !is_in_place
             && (self.needs_marks() || !self.mutations.iter().all(is_one_word));
         if is_recorded {
             self.limit_images();
@@ -163,20 +195,31 @@ impl Commit {
             self.check_wanted()?;
             self.index_new_slots().await?;
         }
+        let Services { recorder, shipper, .. } = &*self.services.clone();
+        self.stamped = self.kind.map(|kind| shipper.stamp(kind));
+        if let Some(stamped) = self.stamped.as_ref().filter(|stamped| !shipper.is_spread(stamped)) {
+            Box::pin(shipper.spread(stamped)).await?;
+        }
         let record = is_recorded.then(|| {
             let bytes = self.mutations.iter().map(Mutation::redo_bytes).sum();
             encode_commit(self.mutations.iter_mut().map(Mutation::redo), bytes)
         });
+        let is_touch = !is_recorded && self.kind.is_some() && shipper.needs_records();
+        let record = record.or_else(|| {
+            is_touch.then(|| encode_touch(self.mutations.iter().map(|mutation| mutation.hash)))
+        });
         if let Some(record) = &record {
-            if self.needs_all_nodes() {
+            if is_recorded && self.needs_all_nodes() {
                 self.nodes = self.services.context.node().manager.nodes().into();
             }
-            self.services.recorder.make_room_for(record, &self.nodes, &mut self.staged).await?;
+            shipper.make_room_for(record, &self.nodes, &mut self.recorded).await?;
         } else if self.needs_marks() {
             self.mark_pending();
             self.fence().await?;
         }
-        self.check_wanted().map(|()| record)
+        self.check_wanted()?;
+        record.iter().for_each(|record| recorder.record(record, &self.nodes, &mut self.recorded));
+        Ok(record.filter(|_| is_recorded))
     }
 
     /// With no backups, all nodes that a commit touches may be away at once and come back singly.
@@ -245,11 +288,8 @@ impl Commit {
         }
     }
 
-    async fn record_and_publish(&mut self, mut record: Option<Buffer>) -> Result<(), Unreachable> {
-        let Services { context, recorder, .. } = &*self.services;
-        if let Some(record) = &record {
-            self.logged = recorder.record(record, &self.nodes, self.staged);
-        }
+    async fn publish(&mut self, mut record: Option<Buffer>) -> Result<(), Unreachable> {
+        let context = &*self.services.context;
         // The next holder of a lock may read pages with its CPU, and not behind our puts.
         let needs_fence = |mutation: &Mutation| {
             mutation.vacated().is_some()
@@ -354,21 +394,32 @@ impl Commit {
     }
 
     async fn end(&mut self, outcome: Result<(), Unreachable>) {
-        let Services { context, indexer, recorder, .. } = &*self.services;
+        let Services { context, indexer, recorder, shipper, .. } = &*self.services;
         match outcome {
             Err(lost) if context.node().is_recoverable() => {
-                self.guards.drain(..).for_each(|guard| guard.abandon(lost));
-                self.staged = None;
+                self.guards.drain(..).for_each(|guard| guard.abandon(lost))
             }
             _ => {
-                recorder.log().finish(std::mem::take(&mut self.logged));
                 self.ticket.take().into_iter().for_each(|ticket| indexer.finish(ticket));
+                let recorded = std::mem::take(&mut self.recorded);
+                match self.stamped.take() {
+                    Some(stamped) => {
+                        for mutation in
+                            self.mutations.iter().filter(|_| self.stage.get() == Stage::Committed)
+                        {
+                            shipper.log(
+                                &stamped,
+                                mutation.logging_nodes(context),
+                                &mutation.log_entry(),
+                            );
+                        }
+                        shipper.end(stamped, recorded);
+                    }
+                    None => recorder.finish(recorded).await,
+                }
             }
         }
         recorder.wake_waiters();
-        if let Some(staged) = self.staged {
-            Box::pin(recorder.unstage(staged)).await;
-        }
     }
 
     async fn fence(&self) -> Result<(), Unreachable> {

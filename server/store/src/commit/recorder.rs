@@ -21,6 +21,14 @@ pub(crate) struct Recorder {
     log: RedoLog,
     staged_count: Cell<u64>,
     room_freed: Notify,
+    has_waiters: Cell<bool>,
+}
+
+/// A record that has been sent, or is about to be. It stays until it is given to [`Recorder::finish`].
+#[derive(Default)]
+pub(crate) struct Recorded {
+    pub(super) logged: Logged,
+    pub(super) staged: Option<Staged>,
 }
 
 /// The number of a [staged record](crate::node::StagedRecords), which no other has in this epoch:
@@ -34,7 +42,14 @@ impl Recorder {
     pub fn new(context: Rc<Context>, announcer: Rc<Announcer>) -> Self {
         let objects = &context.node().objects;
         let log = RedoLog::new(objects.logs[&context.thread().id()].clone(), objects.seal);
-        Self { context, announcer, log, staged_count: Cell::new(0), room_freed: Notify::new() }
+        Self {
+            context,
+            announcer,
+            log,
+            staged_count: Cell::new(0),
+            room_freed: Notify::new(),
+            has_waiters: Cell::new(false),
+        }
     }
 
     #[inline]
@@ -44,7 +59,14 @@ impl Recorder {
 
     /// Has those who wait for room look again.
     pub fn wake_waiters(&self) {
-        self.room_freed.notify_waiters();
+        if self.has_waiters.take() {
+            self.room_freed.notify_waiters();
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_waiters(&self) -> bool {
+        self.has_waiters.get()
     }
 
     /// Whether `record` can be sent to `nodes` now, with no staging.
@@ -53,13 +75,14 @@ impl Recorder {
         self.log.fits(record) && self.log.has_room(nodes, record.len())
     }
 
-    /// Waits until `record` can be sent to `nodes`. What this leaves in `staged` is the caller's to
-    /// [unstage](Recorder::unstage), even after an error.
+    /// Waits until `record` can be sent to `nodes`. It calls `on_wait` before each wait. What this leaves in `staged` is the
+    /// caller's to [finish](Recorder::finish), even after an error.
     pub(super) async fn make_room_for(
         &self,
         record: &[u8],
         nodes: &[NodeId],
         staged: &mut Option<Staged>,
+        on_wait: impl Fn(),
     ) -> Result<(), Error> {
         if !self.log.fits(record) {
             Box::pin(self.stage(*staged.insert(self.next_staged()), record)).await?;
@@ -68,6 +91,8 @@ impl Recorder {
         while !self.log.has_room(nodes, len) {
             // The commits that hold the room may have been left to recovery.
             self.context.may_commit()?;
+            on_wait();
+            self.has_waiters.set(true);
             self.room_freed.notified().await;
         }
         Ok(())
@@ -75,17 +100,26 @@ impl Recorder {
 
     /// Sends a commit's record. The caller has found room for it, and has not waited since.
     #[inline(always)]
-    pub fn record(&self, record: &[u8], nodes: &[NodeId], staged: Option<Staged>) -> Logged {
-        let pointer = staged.map(|staged| encode_words([STAGED, staged.number]));
+    pub fn record(&self, record: &[u8], nodes: &[NodeId], recorded: &mut Recorded) {
+        let pointer = recorded.staged.map(|staged| encode_words([STAGED, staged.number]));
         let frame = pointer.as_ref().map_or(record, |pointer| pointer);
-        let logged = self.log.write(self.context.thread(), nodes, frame);
+        recorded.logged = self.log.write(self.context.thread(), nodes, frame);
         self.context.counters().redo_records.add(1);
-        logged
     }
 
     /// Lets the nodes drop a record whose commit has left nothing for recovery to do.
-    pub(super) async fn unstage(&self, staged: Staged) {
-        self.announcer.announce(&Message::Unstage { record: staged.number }).await;
+    #[inline]
+    pub async fn finish(&self, Recorded { logged, staged }: Recorded) {
+        self.log.finish(logged);
+        if let Some(Staged { number }) = staged {
+            Box::pin(self.announcer.announce(&Message::Unstage { record: number })).await;
+        }
+    }
+
+    /// The same, for one that was not staged.
+    #[inline(always)]
+    pub fn finish_at_once(&self, recorded: Recorded) {
+        self.log.finish(recorded.logged);
     }
 
     /// Sends the other nodes `bytes` as if they were a long record, and gives its number. A later message must take it.

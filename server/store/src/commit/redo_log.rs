@@ -60,13 +60,6 @@ struct Ring {
 #[derive(Default)]
 pub(crate) struct Logged(SmallVec<[(NodeId, u64); 3]>);
 
-impl Logged {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
 impl RedoLog {
     pub fn new(region: Region, seal: Seal) -> Self {
         let highest = *region.nodes().last().expect("there is a node");

@@ -20,16 +20,18 @@ use futures_util::future::{Either, select};
 use loco_core::Unreachable;
 
 use super::pause::{Pause, Pauser};
-use crate::commit::{Announcer, Recorder};
+use crate::commit::{Announcer, Recorded, Recorder, Shipper, Stamped};
 use crate::error::Error;
-use crate::layout::record::encode_flush;
+use crate::layout::record::{Flush, encode_flush};
+use crate::layout::wal::{BatchKind, LogEntry};
 use crate::layout::{Database, Message, Partition};
-use crate::operation::{Context, Deadline, Progress, Protocols, Stage};
+use crate::operation::{Context, Deadline, GateGuard, Progress, Protocols, Stage};
 
 pub(crate) struct Flusher {
     context: Rc<Context>,
     announcer: Rc<Announcer>,
     recorder: Rc<Recorder>,
+    shipper: Rc<Shipper>,
     protocols: Rc<Protocols>,
     pauser: Rc<Pauser>,
 }
@@ -39,10 +41,11 @@ impl Flusher {
         context: Rc<Context>,
         announcer: Rc<Announcer>,
         recorder: Rc<Recorder>,
+        shipper: Rc<Shipper>,
         protocols: Rc<Protocols>,
         pauser: Rc<Pauser>,
     ) -> Self {
-        Self { context, announcer, recorder, protocols, pauser }
+        Self { context, announcer, recorder, shipper, protocols, pauser }
     }
 
     /// Drops the keys of one database, or of all.
@@ -85,15 +88,38 @@ impl Flusher {
             self.context.counters().changes.add(1);
             return Ok(());
         }
+        let gate = GateGuard::despite_pause(&self.context);
+        let is_wanted =
+            || if stage.get() == Stage::Abandoned { Err(Error::TimedOut) } else { Ok(()) };
+        if gate.is_logged() {
+            self.shipper.admit(BatchKind::Writes, is_wanted).await?;
+        }
         let closed = self.announcer.applied(self.announcer.announce(&Message::Close).await);
         // The gates must not stay shut for a caller that has left, so this has a limit of its own.
         match select(closed, thread.sleep(node.options.timeout)).await {
             Either::Left((closed, _)) if stage.get() != Stage::Abandoned => closed?,
             _ => return Err(Error::TimedOut),
         }
-        pause.check()?;
+        let (stamped, mut recorded) =
+            (gate.is_logged().then(|| self.shipper.stamp_flush()), Recorded::default());
+        let (interval, count) =
+            (stamped.as_ref().map_or(0, Stamped::interval), node.gate.clears() as u32 + 1);
+        let flush = Flush { epoch: node.epoch(), round: pause.round, database, interval, count };
+        let preparing = async {
+            if let Some(stamped) = &stamped {
+                self.shipper.spread(stamped).await?;
+            }
+            self.shipper
+                .make_room_for(&encode_flush(flush), node.manager.nodes(), &mut recorded)
+                .await?;
+            is_wanted().and(pause.check())
+        };
+        if let Err(error) = preparing.await {
+            stamped.into_iter().for_each(|stamped| self.shipper.end(stamped, Recorded::default()));
+            return Err(error);
+        }
         stage.set(Stage::Committing);
-        match self.clear(pause.round, database).await {
+        match self.clear(flush, stamped, recorded).await {
             Ok(()) => stage.set(Stage::Committed),
             // Nobody may write a key that recovery would then clear.
             Err(lost) if node.is_recoverable() => pause.abandon(lost),
@@ -103,25 +129,30 @@ impl Flusher {
         if stage.get() == Stage::Committed { Ok(()) } else { Err(Error::InDoubt) }
     }
 
-    async fn clear(&self, round: u64, database: Option<Database>) -> Result<(), Unreachable> {
-        let (node, thread) = (self.context.node(), self.context.thread());
-        let mut logged = None;
-        if let Some(config) = &node.epoch_config {
-            // The gate is empty, so the logs are.
-            let nodes = node.manager.nodes();
-            logged = Some(self.recorder.log().write(
-                thread,
-                nodes,
-                &encode_flush(config.epoch, round, database),
-            ));
-            thread.global_fence(nodes.iter().copied()).await?;
+    async fn clear(
+        &self,
+        flush: Flush,
+        stamped: Option<Stamped>,
+        mut recorded: Recorded,
+    ) -> Result<(), Unreachable> {
+        let (node, Flush { round, database, .. }) = (self.context.node(), flush);
+        let nodes = node.manager.nodes();
+        if node.is_recoverable() {
+            self.recorder.record(&encode_flush(flush), nodes, &mut recorded);
+            self.context.thread().global_fence(nodes.iter().copied()).await?;
         }
         // As each tracker does, or an earlier insert would be applied after the clear.
         self.context.catch_up();
         self.announcer
             .applied(self.announcer.announce(&Message::Clear { round, database }).await)
             .await?;
-        logged.into_iter().for_each(|logged| self.recorder.log().finish(logged));
+        match stamped {
+            Some(stamped) => {
+                self.shipper.log(&stamped, nodes.iter().copied(), &LogEntry::flush(database));
+                self.shipper.end(stamped, recorded);
+            }
+            None => self.recorder.finish_at_once(recorded),
+        }
         self.context.counters().changes.add(1);
         Ok(())
     }

@@ -16,7 +16,8 @@ mod pause;
 mod restore;
 mod scan;
 
-pub(crate) use dump::for_each_item;
+pub use dump::DumpSink;
+pub(crate) use dump::dump;
 pub(crate) use flush::Flusher;
 pub(crate) use listing::{Listed, Lister};
 pub(crate) use pause::Pauser;

@@ -56,6 +56,7 @@ impl Scanner {
     ) -> Result<(u64, Vec<Listed>), Error> {
         self.context.node().check_index()?;
         let (index, end) = (&self.context.index(), (PARTITIONS as u64) << 32);
+        self.context.node().check_durable()?;
         let (mut hashes, mut cursor) = (Vec::new(), cursor.min(end));
         while cursor < end && hashes.len() < count {
             let (partition, mut rest) = (KeyHash::from_bits(cursor).partition(), Vec::new());

@@ -14,6 +14,8 @@ pub struct Geometry {
     pub(crate) index_log_bytes: u64,
     /// And this much among their redo logs.
     pub(crate) log_bytes: u64,
+    /// Each node's workers divide this much among their rings to one node's write-ahead log.
+    pub(crate) wal_bytes: u64,
     /// The size of each tracker's ring for recovery.
     pub(crate) exchange_bytes: u64,
     /// Each worker divides this much among its rings to the workers of one node.
@@ -38,6 +40,7 @@ impl Geometry {
     #[cfg(any(test, feature = "sim"))]
     pub const SMALL: Self = Self {
         index_log_bytes: 2 << 10,
+        wal_bytes: 4 << 10,
         exchange_bytes: 2 << 10,
         link_bytes: 1 << 10,
         max_awaited_entries: 1,
@@ -52,6 +55,7 @@ impl Geometry {
             announcement_bytes: ring_bytes,
             index_log_bytes: ring_bytes,
             log_bytes,
+            wal_bytes: 2 * ring_bytes,
             exchange_bytes: ring_bytes / 2,
             link_bytes: ring_bytes / 4,
             max_awaited_entries: 64 << 10,

@@ -12,8 +12,10 @@
 //! | `extent` | memory as a node grants it |
 //! | `pages` | what ties a long value's pages to its root |
 //! | `item` | what a slot holds |
+//! | `stored_item` | the same, as files store it |
 //! | `slot` | the bytes of a key and its value |
 //! | `record` | redo records |
+//! | `wal` | the entries of the write-ahead log |
 //! | `index_change` | the entries of index logs |
 //! | `topic` | what a worker may ask to hear of |
 //! | `message` | what writers tell trackers |
@@ -34,7 +36,9 @@ mod placement;
 pub(crate) mod record;
 mod route;
 pub(crate) mod slot;
+mod stored_item;
 mod topic;
+pub(crate) mod wal;
 pub(crate) mod words;
 
 pub use extent::Priority;

@@ -31,7 +31,7 @@ pub struct Replica {
 pub enum Condition {
     #[default]
     Serving,
-    /// This node is reading it from a snapshot, into whichever nodes hold it.
+    /// This node is reading it from its disk, into whichever nodes hold it.
     Loading(NodeId),
     /// Its keys are with this node, which is no member.
     Down(NodeId),
@@ -66,6 +66,10 @@ impl Replica {
 }
 
 impl Condition {
+    pub(crate) fn is_in_memory(self) -> bool {
+        matches!(self, Self::Serving | Self::Loading(_))
+    }
+
     /// Fails unless the partition serves.
     #[inline]
     pub fn check(self) -> Result<(), Error> {

@@ -4,7 +4,8 @@
 //! a commit:  | 0 | then for each key:
 //!            | hash: 42 bits, image words: 18, old places: 2, new places: 2 |
 //!            | version before | version after | old places | new places | image |
-//! a flush:   | 1 | epoch | round | the database, or all ones |
+//! a flush:   | 1 | epoch | round | the database, or all ones | interval | count |
+//! a touch:   | 2 | hashes |
 //! a place:   | location: 48 bits, node: 8 bits |
 //! ```
 //!
@@ -12,6 +13,8 @@
 //! places, which hold their images already, go live. A change applies only to a slot whose version
 //! is one that the change found or left there. So records may be replayed in any order, and any
 //! number of times.
+//!
+//! A touch only names keys for the write-ahead log, where a change needs no record otherwise.
 
 use loco_core::{Buffer, NodeId};
 use smallvec::SmallVec;
@@ -35,7 +38,18 @@ pub(crate) struct EncodedPlaces<'a>(std::slice::Iter<'a, [u8; WORD]>);
 #[derive(Debug, PartialEq)]
 pub(crate) enum Record<'a> {
     Commit(Vec<Redo<'a>>),
-    Flush(Epoch, u64, Option<Database>),
+    Flush(Flush),
+    Touch(Vec<KeyHash>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Flush {
+    pub epoch: Epoch,
+    pub round: u64,
+    pub database: Option<Database>,
+    /// In the write-ahead log: its interval or else zero, and its number in its epoch.
+    pub interval: u64,
+    pub count: u32,
 }
 
 /// The change to one key.
@@ -142,8 +156,13 @@ fn place_of(word: u64) -> (NodeId, Location) {
     (NodeId(word as u8), Location::from_bits(word >> 8))
 }
 
-pub(crate) fn encode_flush(epoch: Epoch, round: u64, database: Option<Database>) -> Buffer {
-    encode_words([1, epoch.0, round, scope_word(database)])
+pub(crate) fn encode_flush(Flush { epoch, round, database, interval, count }: Flush) -> Buffer {
+    encode_words([1, epoch.0, round, scope_word(database), interval, count.into()])
+}
+
+#[inline]
+pub(crate) fn encode_touch(hashes: impl IntoIterator<Item = KeyHash>) -> Buffer {
+    encode_words([2].into_iter().chain(hashes.into_iter().map(KeyHash::bits)))
 }
 
 pub(crate) fn scope_word(database: Option<Database>) -> u64 {
@@ -154,12 +173,24 @@ impl<'a> Record<'a> {
     /// The bytes have passed their checksum, so a record that makes no sense is a bug.
     pub fn decode(mut bytes: &'a [u8]) -> Self {
         let bytes = &mut bytes;
-        if take_word(bytes) == 1 {
-            return Self::Flush(
-                Epoch(take_word(bytes)),
-                take_word(bytes),
-                Database::new(take_word(bytes) as i64),
-            );
+        match take_word(bytes) {
+            1 => {
+                let [epoch, round, scope, interval, count] = [(); 5].map(|()| take_word(bytes));
+                let (epoch, database) = (Epoch(epoch), Database::new(scope as i64));
+                return Self::Flush(Flush {
+                    epoch,
+                    round,
+                    database,
+                    interval,
+                    count: count as u32,
+                });
+            }
+            2 => {
+                let hashes =
+                    bytes.chunks(WORD).map(|mut word| KeyHash::from_bits(take_word(&mut word)));
+                return Self::Touch(hashes.collect());
+            }
+            _ => {}
         }
         let mut changes = Vec::new();
         while !bytes.is_empty() {
@@ -200,9 +231,9 @@ mod tests {
             vec![change(3, 0, &[9; MAX_IMAGE_BYTES][..]), change(0, 3, &[]), change(1, 2, &[])]
         };
         assert_eq!(Record::decode(&encode_commit(changes(), 0)), Record::Commit(changes()));
-        assert_eq!(
-            Record::decode(&encode_flush(Epoch(3), 4, None)),
-            Record::Flush(Epoch(3), 4, None)
-        );
+        let flush = Flush { epoch: Epoch(3), round: 4, database: None, interval: 5, count: 6 };
+        assert_eq!(Record::decode(&encode_flush(flush)), Record::Flush(flush));
+        let hashes = [7, u64::MAX].map(KeyHash::from_bits);
+        assert_eq!(Record::decode(&encode_touch(hashes)), Record::Touch(hashes.into()));
     }
 }

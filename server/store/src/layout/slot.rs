@@ -316,6 +316,19 @@ pub(crate) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Optio
     })
 }
 
+/// What an image of this node's own making holds.
+#[inline]
+pub(crate) fn item(image: &[u8]) -> Item<'_> {
+    let (form, shape) = (word(image, 2), Shape::of(word(image, 2)));
+    Item {
+        database: Database::wrapping(form >> DATABASE_SHIFT),
+        key: &image[shape.key_start..shape.value_start],
+        value: &image[shape.value_start..shape.end],
+        attributes: attributes(image),
+        part: part(image),
+    }
+}
+
 /// How much of an arena one copy of a key or a page takes, without its room to grow.
 pub(crate) fn footprint(
     key_len: usize,

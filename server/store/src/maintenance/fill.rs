@@ -2,16 +2,18 @@
 //!
 //! A backup gets every new slot from the start of its epoch. The keys that are older lack a place
 //! on it, which their index entries show. Their primary copies each under its lock, and announces
-//! where, before any writer can change it again.
+//! where, before any writer can change it again. The backup logs the copy, so that its disk has the key too.
 
 use std::rc::Rc;
 
 use loco_core::objects::LockGuard;
 
-use crate::commit::{Allocator, Announcer, Shortage};
+use crate::commit::{Allocator, Announcer, Recorded, Recorder, Shipper, Shortage};
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::layout::slot::SealWord;
+use crate::layout::record::encode_touch;
+use crate::layout::slot::{self, SealWord};
+use crate::layout::wal::{BatchKind, LogEntry, Logged};
 use crate::layout::{KeyHash, Message, Partition, Priority, Slots};
 use crate::operation::{Context, Deadline, GateGuard, Protocols};
 use crate::write::Locks;
@@ -22,24 +24,16 @@ const BATCH_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Filler {
-    context: Rc<Context>,
-    announcer: Rc<Announcer>,
-    allocator: Rc<Allocator>,
-    locks: Rc<Locks>,
-    protocols: Rc<Protocols>,
+    pub context: Rc<Context>,
+    pub announcer: Rc<Announcer>,
+    pub allocator: Rc<Allocator>,
+    pub recorder: Rc<Recorder>,
+    pub shipper: Rc<Shipper>,
+    pub locks: Rc<Locks>,
+    pub protocols: Rc<Protocols>,
 }
 
 impl Filler {
-    pub fn new(
-        context: Rc<Context>,
-        announcer: Rc<Announcer>,
-        allocator: Rc<Allocator>,
-        locks: Rc<Locks>,
-        protocols: Rc<Protocols>,
-    ) -> Self {
-        Self { context, announcer, allocator, locks, protocols }
-    }
-
     /// Gives every backup of a partition, whose primary is this node, all the keys that it lacks.
     pub async fn fill(&self, partition: Partition, deadline: &Deadline) -> Result<(), Error> {
         let index = &self.context.index();
@@ -60,6 +54,11 @@ impl Filler {
                 let batch = lacking.drain(lacking.len() - count..);
                 let mut hashes: Vec<_> = batch.map(|(hash, _)| hash).collect();
                 hashes.dedup();
+                if self.shipper.needs_records() {
+                    self.shipper
+                        .check_log_of(self.context.node().map.route(partition).nodes()[rank])?;
+                    self.shipper.admit(BatchKind::Background, || Ok(())).await?;
+                }
                 let (gate, guards) = self.locks.enter_and_lock_hashes(&hashes, deadline).await?;
                 self.protocols.run(self.clone().copy(gate, guards, hashes, rank)).await?;
             }
@@ -80,6 +79,15 @@ impl Filler {
     ) -> Result<(), Error> {
         let (node, thread) = (self.context.node(), self.context.thread());
         let backup = node.map.route(hashes[0].partition()).nodes()[rank];
+        let (mut recorded, mut images) = (Recorded::default(), Vec::new());
+        if self.shipper.needs_records() {
+            let record = encode_touch(hashes.iter().copied());
+            self.shipper.make_room_for(&record, &[backup], &mut recorded).await?;
+            self.recorder.record(&record, &[backup], &mut recorded);
+        }
+        let mut locks: Vec<_> = hashes.iter().map(|&hash| node.map.lock_of(hash)).collect();
+        locks.sort_unstable();
+        locks.dedup();
         // A key that has been written anew or has gone meanwhile needs nothing more.
         let entries_of =
             |hash| self.context.index().entries(hash).into_iter().map(move |slots| (hash, slots));
@@ -110,6 +118,7 @@ impl Filler {
             slots.set_column(rank, location);
             node.index_logs.note_copy(thread.node(), hash);
             copied.push(Message::Copy(hash, slots));
+            images.extend(self.shipper.needs_records().then_some((hash, image)));
         }
         let announced = async {
             // Without this, a promotion could find a slot that an index names and that has not landed.
@@ -126,6 +135,21 @@ impl Filler {
             return Err(lost.into());
         }
         self.context.counters().copied_keys.add(copied.len() as u64);
+        if self.shipper.needs_records() {
+            let stamped = self.shipper.stamp(BatchKind::Background);
+            for (hash, image) in images {
+                let turn = guards
+                    [locks.binary_search(&node.map.lock_of(hash)).expect("it is locked")]
+                .sequence();
+                let entry = LogEntry {
+                    partition: hash.partition(),
+                    turn,
+                    change: Logged::Put(slot::item(&image)),
+                };
+                self.shipper.log(&stamped, [backup], &entry);
+            }
+            self.shipper.end(stamped, recorded);
+        }
         drop(guards);
         if shortage.is_empty() {
             Ok(())

@@ -13,6 +13,8 @@
 //! | `backlog` | what recovery has yet to do |
 //! | `interests` | which workers want to hear of which topics |
 //! | `wait_queues` | this node's clients that wait for keys |
+//! | `wal_queue` | what waits to be written to this node's log |
+//! | `intervals` | how far the log's cuts have come in this epoch |
 //! | `state` | all that outlasts an epoch |
 //! | `objects` | the locks, rings and tables that the nodes build together |
 //! | `shared` | [`Node`], which has all these, and applies announcements to them |
@@ -23,6 +25,7 @@ mod garbage;
 mod gate;
 mod index_logs;
 mod interests;
+mod intervals;
 mod lease;
 mod objects;
 mod shared;
@@ -32,11 +35,13 @@ mod stats;
 mod transfers;
 mod unfinished;
 mod wait_queues;
+mod wal_queue;
 
 pub(crate) use backlog::{Backlog, PreviousEpoch};
 pub use epoch_config::EpochConfig;
 pub(crate) use gate::{GATE_POLL, Setting};
 pub use interests::Listeners;
+pub(crate) use intervals::{Admission, NO_INTERVAL, Sender, Undurable};
 pub use lease::{Lease, lease_clock};
 pub(crate) use objects::{LinkObjects, configure};
 pub(crate) use shared::Node;
@@ -47,3 +52,4 @@ pub use stats::Stats;
 pub(crate) use transfers::IndexTransfers;
 pub(crate) use wait_queues::{KeyName, WaitQueues, Wakeup};
 pub use wait_queues::{Look, Offer, Want};
+pub use wal_queue::{Chunk, WalQueue, WalWork};

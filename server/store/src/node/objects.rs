@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use loco_core::objects::{AtomicVariable, Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Channel, Config, Manager, NodeId, Participant, Region};
 
+use crate::layout::wal::SyncPolicy;
 use crate::layout::{Geometry, LAYOUT_VERSION};
 use crate::limits::MAX_WORKERS;
 use crate::options::Options;
@@ -45,6 +46,12 @@ pub(crate) struct Objects {
     pub message_rings: BTreeMap<(Participant, Participant), RingBuffer>,
     /// For each worker that serves clients, a word on each node that says what has become of its last offer there.
     pub offers: BTreeMap<(Participant, NodeId), AtomicVariable>,
+    /// On each node, a word that says which interval of the write-ahead log is opened there.
+    pub opened: Region,
+    /// For each node's cutter, how far its log is synced. There are none with fixed members.
+    pub synced: StateTable,
+    /// From each worker to each other node's cutter, if one of the two is on this node.
+    pub wal_rings: BTreeMap<(Participant, NodeId), RingBuffer>,
 }
 
 /// What one worker needs in order to forward writes to another, and to answer that one's.
@@ -62,6 +69,7 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
         announcement_bytes,
         index_log_bytes,
         log_bytes,
+        wal_bytes,
         exchange_bytes,
         link_bytes,
         ..
@@ -72,6 +80,7 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
         + index_log_bytes
         + log_bytes
         + exchange_bytes
+        + if has_maintenance { 2 * wal_bytes + rings * LINK_WORDS_BYTES } else { 0 }
         + rings * (GRANT_BYTES + 1024)
         + (6 * linked_workers + 1) * (link_bytes + MAX_WORKERS as u64 * LINK_WORDS_BYTES);
     config.threads = options.workers + usize::from(has_maintenance) + 1;
@@ -84,11 +93,11 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
 }
 
 impl Objects {
-    /// Also gives the region of the arenas.
+    /// Also gives the region of the arenas. With fixed members there is no `policy`.
     pub fn join(
         manager: &Manager,
         options: &Options,
-        has_maintenance: bool,
+        policy: Option<SyncPolicy>,
     ) -> Result<(Self, Region), loco_core::Error> {
         let Geometry {
             locks, announcement_bytes, index_log_bytes, log_bytes, exchange_bytes, ..
@@ -127,7 +136,7 @@ impl Objects {
                 logs.insert(worker, channel.region("log", log_bytes / shares)?);
             }
         }
-        let linked_workers: Vec<_> = match has_maintenance {
+        let linked_workers: Vec<_> = match policy.is_some() {
             true => {
                 manager.nodes().iter().flat_map(|&node| client_workers(manager, node)).collect()
             }
@@ -137,6 +146,13 @@ impl Objects {
         let message_rings =
             message_rings(&channel.sub("messages"), &linked_workers, options.geometry.link_bytes)?;
         let offers = offers(&channel.sub("offers"), &linked_workers)?;
+        let cutters: Vec<_> = trackers
+            .iter()
+            .filter_map(|tracker| Some(cutter_of(manager, tracker.node, policy?)))
+            .collect();
+        let (opened, synced) =
+            (channel.region("opened", 8)?, StateTable::new(&channel.sub("synced"), &cutters)?);
+        let wal_rings = wal_rings(&channel.sub("wal"), &cutters, options.geometry.wal_bytes)?;
         channel.join()?;
         let objects = Self {
             seal,
@@ -155,8 +171,15 @@ impl Objects {
             links,
             message_rings,
             offers,
+            opened,
+            synced,
+            wal_rings,
         };
         Ok((objects, slots))
+    }
+
+    pub fn cutter(&self, node: NodeId) -> Option<Participant> {
+        self.synced.rows().iter().map(|row| row.owner()).find(|owner| owner.node == node)
     }
 }
 
@@ -241,6 +264,34 @@ fn offers(
         }
     }
     Ok(words)
+}
+
+/// Where replies wait for each cut, it is a worker that is awake anyway. Otherwise it is one that no script holds up.
+fn cutter_of(manager: &Manager, node: NodeId, policy: SyncPolicy) -> Participant {
+    let mut threads = manager.threads(node);
+    let cutter = if policy == SyncPolicy::Always { threads.next() } else { threads.nth_back(1) };
+    cutter.expect("a node has workers")
+}
+
+fn wal_rings(
+    channel: &Channel<'_>,
+    cutters: &[Participant],
+    wal_bytes: u64,
+) -> Result<BTreeMap<(Participant, NodeId), RingBuffer>, loco_core::Error> {
+    let (manager, mut rings) = (channel.manager(), BTreeMap::new());
+    for &node in manager.nodes() {
+        let workers = manager.threads(node).count() - 1;
+        let is_here =
+            |to: &&Participant| to.node != node && [node, to.node].contains(&manager.node());
+        for &to in cutters.iter().filter(is_here) {
+            for from in manager.threads(node).take(workers) {
+                let channel = channel.sub_among(&format!("{from}-{to}"), &[node, to.node]);
+                let capacity = wal_bytes / workers.next_power_of_two().max(4) as u64;
+                rings.insert((from, to.node), RingBuffer::new(&channel, from, &[to], capacity)?);
+            }
+        }
+    }
+    Ok(rings)
 }
 
 fn link_capacity(manager: &Manager, ends: [Participant; 2], link_bytes: u64) -> u64 {

@@ -1,6 +1,7 @@
 //! One node in one epoch.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use loco_core::{Manager, NodeId, Participant};
 use parking_lot::Mutex;
@@ -11,6 +12,7 @@ use super::garbage::Garbage;
 use super::gate::{Gate, Setting};
 use super::index_logs::IndexLogs;
 use super::interests::Interests;
+use super::intervals::Intervals;
 use super::objects::{Objects, tracker_of};
 use super::staged::StagedRecords;
 use super::state::NodeState;
@@ -42,6 +44,7 @@ pub(crate) struct Node {
     pub arenas: Arenas,
     pub garbage: Garbage,
     pub interests: Interests,
+    pub intervals: Intervals,
     pub objects: Objects,
     pub index_logs: Arc<IndexLogs>,
     pub transfers: Mutex<IndexTransfers>,
@@ -58,7 +61,8 @@ impl Node {
         state: NodeState,
         epoch_config: Option<EpochConfig>,
     ) -> Result<Self, loco_core::Error> {
-        let (objects, slots) = Objects::join(&manager, &options, epoch_config.is_some())?;
+        let policy = epoch_config.as_ref().map(|config| config.sync);
+        let (objects, slots) = Objects::join(&manager, &options, policy)?;
         let arenas = Arenas::new(manager.node(), slots, state.arena.clone(), &options);
         let (staged, locks) = (StagedRecords::default(), options.geometry.locks);
         let (index, watches) = (state.index.clone(), state.watches.clone());
@@ -83,6 +87,7 @@ impl Node {
         Ok(Self {
             gate: Gate::new(options.workers + 1),
             garbage: Garbage::new(manager.nodes()),
+            intervals: Intervals::new(policy.unwrap_or_default(), options.workers + 1),
             interests: Interests::new(&objects.linked_workers),
             epoch_bits: epoch.0 << SEQUENCE_BITS,
             manager,
@@ -153,9 +158,21 @@ impl Node {
         slots.column(self.map.route(hash.partition()).rank_of(self.manager.node())?)
     }
 
+    /// Has the cluster cut the log at this interval now.
+    pub fn request_cut(&self, interval: u64) {
+        self.intervals.wanted.fetch_max(interval, SeqCst);
+        self.state.wal.cutter_woken.notify_one();
+    }
+
+    /// Fails while some keys must not be read, since the log is stalled.
+    pub fn check_durable(&self) -> Result<(), Error> {
+        if self.intervals.listed_count() > 0 { Err(Error::Undurable) } else { Ok(()) }
+    }
+
     /// Fails unless every partition serves, and is in the index.
     pub fn check_all_partitions(&self) -> Result<(), Error> {
         self.check_index()?;
+        self.check_durable()?;
         Partition::all().try_for_each(|partition| self.map.route(partition).condition.check())
     }
 

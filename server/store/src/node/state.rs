@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::backlog::Backlog;
 use super::stats::{Counters, Stats};
 use super::wait_queues::WaitQueues;
+use super::wal_queue::WalQueue;
 use crate::index::{Index, Watches};
 use crate::layout::{Database, Partition};
 use crate::memory::{Arena, Reclaimer};
@@ -18,6 +19,7 @@ use crate::options::Options;
 /// Clones share everything.
 #[derive(Clone)]
 pub struct NodeState {
+    pub wal: Arc<WalQueue>,
     pub(crate) index: Index,
     pub(crate) arena: Arc<Mutex<Arena>>,
     pub(crate) reclaimer: Arc<Reclaimer>,
@@ -43,6 +45,7 @@ impl NodeState {
         Self {
             reclaimer: Arc::new(Reclaimer::new(index.clone(), arena.clone(), options)),
             index,
+            wal: Arc::default(),
             watches: Arc::default(),
             wait_queues: Arc::default(),
             reports_removals: Arc::default(),

@@ -20,11 +20,21 @@ pub(crate) struct Context {
     node: Arc<Node>,
     thread: Thread,
     is_finishing: Cell<bool>,
+    /// Whether the writes that enter the gate now are logged, and how many inside are not.
+    is_logging: Cell<bool>,
+    unlogged_writes: Cell<usize>,
 }
 
 impl Context {
     pub fn new(node: Arc<Node>, thread: Thread) -> Self {
-        Self { node, thread, is_finishing: Cell::new(false) }
+        let is_logging = Cell::new(node.intervals.policy.is_on());
+        Self {
+            node,
+            thread,
+            is_finishing: Cell::new(false),
+            is_logging,
+            unlogged_writes: Cell::new(0),
+        }
     }
 
     #[inline]
@@ -82,6 +92,7 @@ impl Context {
             fetch_limit: u32::MAX,
             planned_use: Use::Read,
             may_wait: false,
+            is_undurable: self.node.intervals.is_undurable(hash),
         }
     }
 
@@ -140,6 +151,32 @@ impl Context {
     pub fn may_commit(&self) -> Result<(), Error> {
         let is_broken = self.node.is_recoverable() && self.thread.reach_all().is_err();
         if self.is_finishing.get() || is_broken { Err(Error::NotServing) } else { Ok(()) }
+    }
+
+    /// No commit that can be seen from this node has a later interval.
+    #[inline]
+    pub fn opened_interval(&self) -> u64 {
+        self.thread.load(self.node.objects.opened.at(self.thread.node(), 0))
+    }
+
+    pub fn set_logging(&self, is_logging: bool) {
+        self.is_logging.set(is_logging);
+    }
+
+    pub fn has_unlogged_writes(&self) -> bool {
+        self.unlogged_writes.get() > 0
+    }
+
+    /// Gives whether a write that has entered the gate is logged.
+    #[inline]
+    pub(super) fn begin_write(&self) -> bool {
+        self.unlogged_writes.update(|count| count + usize::from(!self.is_logging.get()));
+        self.is_logging.get()
+    }
+
+    #[inline]
+    pub(super) fn end_write(&self, is_logged: bool) {
+        self.unlogged_writes.update(|count| count - usize::from(!is_logged));
     }
 
     pub fn refuse_commits(&self) {

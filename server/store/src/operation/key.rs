@@ -22,6 +22,8 @@ pub struct Key<'a> {
     pub(crate) planned_use: Use,
     /// Whether its operation's caller may be suspended while it looks at pages.
     pub(crate) may_wait: bool,
+    /// Whether the log is stalled behind its last write, so that nobody may learn of that.
+    pub(crate) is_undurable: bool,
 }
 
 /// What a key is looked up for, which says what is worth loading into the cache.
@@ -114,6 +116,8 @@ impl<'a> Key<'a> {
     pub(crate) fn check(&self) -> Result<(), Error> {
         if self.bytes.len() > MAX_KEY_BYTES {
             Err(Error::KeyTooLong)
+        } else if self.is_undurable {
+            Err(Error::Undurable)
         } else {
             self.route.condition.check()
         }
@@ -122,7 +126,8 @@ impl<'a> Key<'a> {
     /// Lets the key be written although its partition is still loading.
     pub(crate) fn for_loading(mut self) -> Self {
         if let Condition::Loading(_) = self.route.condition {
-            (self.route.condition, self.route.is_loading) = (Condition::Serving, true);
+            (self.route.condition, self.route.is_loading, self.is_undurable) =
+                (Condition::Serving, true, false);
         }
         self
     }

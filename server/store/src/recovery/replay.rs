@@ -29,8 +29,12 @@ impl<'a> Replay<'a> {
         let earlier = self.node.state.with_backlog(|backlog| {
             backlog.last_agreed = self.config.epoch;
             for record in backlog.records.keys().chain(&agreed) {
-                if let Record::Commit(changes) = Record::decode(record) {
-                    backlog.recorded.extend(changes.iter().map(|change| change.hash));
+                match Record::decode(record) {
+                    Record::Commit(changes) => {
+                        backlog.recorded.extend(changes.iter().map(|change| change.hash))
+                    }
+                    Record::Touch(hashes) => backlog.recorded.extend(hashes),
+                    Record::Flush(_) => {}
                 }
             }
             std::mem::replace(&mut backlog.records, kept)
@@ -47,9 +51,10 @@ impl<'a> Replay<'a> {
         for record in &agreed {
             match Record::decode(record) {
                 Record::Commit(changes) => changes.iter().for_each(|change| self.redo(change)),
-                Record::Flush(epoch, round, database) => {
-                    self.node.clear_once(epoch, round, database)
+                Record::Flush(flush) => {
+                    self.node.clear_once(flush.epoch, flush.round, flush.database)
                 }
+                Record::Touch(_) => {}
             }
         }
         Ok(())

@@ -15,6 +15,7 @@
 //! 5. **Agree** on the rest of the index by its [digests](super::digests). A primary sends a partition to those that
 //!    differ, now or behind the service.
 //! 6. **Free** all of its arena that the index does not name. That is counted now, and found behind the service.
+//!    **Log** again the keys that the records name, if there is a write-ahead log.
 //! 7. **Wait** until the leases of former members have run out, and until all members are here.
 //!
 //! No step goes through all keys: the index keeps its digests and bytes as it changes, and its tables are rewritten later.
@@ -37,6 +38,7 @@ use crate::layout::Placement;
 use crate::layout::record::{Record, Redo};
 use crate::node::{Backlog, EpochConfig, Node, NodeState, PreviousEpoch};
 use crate::options::Options;
+use crate::wal;
 
 const LEASE_POLL: Duration = Duration::from_millis(2);
 
@@ -73,6 +75,7 @@ pub(crate) async fn recover(
     // Keys may have come and gone with no word to this node.
     node.state.watches.note_removals(|_| true);
     node.state.reclaimer.cancel();
+    wal::begin_epoch(node, config, &node.state.backlog.lock().placements);
     reshape(node, config);
     Replay::new(node, config, thread).run(&mut exchange).await?;
     Suspects::new(node, config, thread).settle(&mut exchange).await?;
@@ -80,6 +83,13 @@ pub(crate) async fn recover(
     // Every member has had our word by now, and after the last exchange it could be out of date.
     node.state.backlog.lock().relocated.clear();
     node.free_unindexed();
+    node.state.with_backlog(|backlog| {
+        let flushes = backlog.records.keys().filter_map(|record| match Record::decode(record) {
+            Record::Flush(flush) => Some(flush),
+            _ => None,
+        });
+        wal::relog(node, thread, flushes, backlog.recorded.iter().copied());
+    });
     // A worker of any node may get a repaired slot as soon as it has heard from us.
     thread.memory_fence();
     while !(config.have_old_leases_expired)() {
@@ -96,6 +106,7 @@ fn clear_backlog(backlog: &mut Backlog, config: &EpochConfig) {
     let is_down = |change: &Redo<'_>| config.placement(change.hash.partition()).is_down();
     backlog.records.retain(|record, _| match Record::decode(record) {
         Record::Commit(changes) => changes.iter().any(is_down),
+        Record::Touch(_) => false,
         Record::Flush(..) => config.placements.iter().any(Placement::is_down),
     });
     backlog.taken_locks.clear();

@@ -7,15 +7,19 @@
 use std::pin::pin;
 use std::rc::Rc;
 
+use futures_util::FutureExt;
+use futures_util::future::join;
 use loco_core::{Buffer, Unreachable};
+use smallvec::SmallVec;
 
 use super::planning::plan_overwrite;
 use super::protocol::Writer;
-use crate::commit::{Logged, await_backups, overwrite_backups, overwrite_primaries};
+use crate::commit::{Recorded, Stamped, await_backups, overwrite_backups, overwrite_primaries};
 use crate::error::Error;
-use crate::layout::Route;
-use crate::layout::record::{MAX_HEAD_BYTES, for_each_overwrite, start_commit};
-use crate::layout::slot::Load;
+use crate::layout::record::{MAX_HEAD_BYTES, encode_touch, for_each_overwrite, start_commit};
+use crate::layout::slot::{self, Load};
+use crate::layout::wal::{BatchKind, LogEntry, Logged};
+use crate::layout::{KeyHash, Route};
 use crate::operation::{Change, Deadline, Entry, GateGuard, Key, Progress, Stage};
 
 /// The longest record of keys with no backup, which is never sent.
@@ -29,7 +33,10 @@ pub(crate) struct Overwrites {
     /// How much longer the record may get.
     room: usize,
     count: usize,
-    _gate: GateGuard,
+    /// If they are logged: the hash of each key and the sequence of its lock, and then their stamp.
+    turns: SmallVec<[(KeyHash, u64); 1]>,
+    stamped: Option<Stamped>,
+    gate: GateGuard,
 }
 
 /// What has become of a key that was offered to [`Overwrites`].
@@ -62,10 +69,10 @@ pub(crate) fn write_at_once<'value>(
     if overwrites.offer(writer, key, load, entry, decide) != Offered::Decided {
         return None;
     }
-    let logged = overwrites.replicate(writer)?;
+    let recorded = overwrites.replicate(writer, false)?;
     // This CPU's stores land in order, so they need no fence. They have landed unless a node is lost.
     let landed = key.route.backups().iter().try_for_each(|&backup| thread.reach(backup));
-    Some(landed.and_then(|()| overwrites.publish(writer, logged)).map_err(|_| Error::InDoubt))
+    Some(landed.and_then(|()| overwrites.publish(writer, recorded)).map_err(|_| Error::InDoubt))
 }
 
 impl Overwrites {
@@ -80,8 +87,18 @@ impl Overwrites {
             [] => MAX_UNSENT_BYTES,
             _ => writer.committer().recorder().log().longest_record(),
         };
-        let _gate = GateGuard::try_enter(context)?;
-        Some(Self { route, record: start_commit(), room, count: 0, _gate })
+        let is_admitted =
+            |gate: &GateGuard| !gate.is_logged() || writer.committer().shipper().is_open();
+        let gate = GateGuard::try_enter(context).filter(is_admitted)?;
+        Some(Self {
+            route,
+            record: start_commit(),
+            room,
+            count: 0,
+            turns: SmallVec::new(),
+            stamped: None,
+            gate,
+        })
     }
 
     /// Steps 2 to 5 for one key, with `entry` as scratch.
@@ -108,6 +125,9 @@ impl Overwrites {
             if plan_overwrite(writer.context(), key, entry, sequence, &mut self.record) {
                 writer.waker().note_write(key, entry);
                 self.count += 1;
+                if self.gate.is_logged() {
+                    self.turns.push((key.hash, sequence));
+                }
                 return Offered::Decided;
             }
             is_unchanged = matches!(entry.change, Change::None);
@@ -124,17 +144,29 @@ impl Overwrites {
         writer: &Rc<Writer>,
         deadline: &Deadline,
     ) -> Option<Result<(), Error>> {
-        let logged = self.replicate(writer)?;
-        if logged.is_empty() {
-            return Some(self.publish(writer, logged).map_err(|_| Error::InDoubt));
+        let recorded = self.replicate(writer, true)?;
+        let is_spread = self
+            .stamped
+            .as_ref()
+            .is_none_or(|stamped| writer.committer().shipper().is_spread(stamped));
+        if is_spread && (self.count == 0 || self.route.backups().is_empty()) {
+            return Some(self.publish(writer, recorded).map_err(|_| Error::InDoubt));
         }
         let (own, progress) = (writer.clone(), Progress::default());
         progress.share().set(Stage::Committing);
         let committing = writer.protocols().run(async move {
             // If a node is lost, the locks and the record stay for recovery.
             let backups = self.route.backups().iter().copied();
-            let landed = await_backups(own.context(), backups).await;
-            let outcome = landed.and_then(|()| self.publish(&own, logged));
+            let landing = await_backups(own.context(), backups);
+            let landed = match self.stamped.as_ref().filter(|_| !is_spread) {
+                Some(stamped) => {
+                    let (landed, spread) =
+                        join(landing, Box::pin(own.committer().shipper().spread(stamped))).await;
+                    landed.and(spread)
+                }
+                None => landing.await,
+            };
+            let outcome = landed.and_then(|()| self.publish(&own, recorded));
             own.committer().recorder().wake_waiters();
             outcome.map_err(|_| Error::InDoubt)
         });
@@ -143,29 +175,61 @@ impl Overwrites {
 
     /// Confirms what was read, and sends the record and the backups' images. Or else gives up.
     #[inline(always)]
-    fn replicate(&mut self, writer: &Writer) -> Option<Logged> {
-        let (recorder, nodes) = (writer.committer().recorder(), self.route.nodes());
-        let is_recorded = nodes.len() > 1 && self.count > 0;
-        if writer.confirm().is_err() || (is_recorded && !recorder.has_room_for(&self.record, nodes))
+    fn replicate(&mut self, writer: &Writer, may_wait: bool) -> Option<Recorded> {
+        let (recorder, shipper, nodes) =
+            (writer.committer().recorder(), writer.committer().shipper(), self.route.nodes());
+        let (is_logged, mut recorded) = (!self.turns.is_empty(), Recorded::default());
+        let is_touch = is_logged && nodes.len() == 1 && shipper.needs_records();
+        let touch = is_touch.then(|| encode_touch(self.turns.iter().map(|&(hash, _)| hash)));
+        let record = touch.as_ref().or((nodes.len() > 1 && self.count > 0).then_some(&self.record));
+        if writer.confirm().is_err()
+            || record.is_some_and(|record| !recorder.has_room_for(record, nodes))
         {
             self.give_up(writer);
             return None;
-        } else if !is_recorded {
-            return Some(Logged::default());
         }
-        let logged = recorder.record(&self.record, nodes, None);
-        overwrite_backups(writer.context(), &mut self.record);
-        Some(logged)
+        if is_logged {
+            let stamped = shipper.stamp(BatchKind::Writes);
+            if !(may_wait || shipper.is_spread(&stamped) || spread_at_once(writer, &stamped)) {
+                shipper.end(stamped, recorded);
+                self.give_up(writer);
+                return None;
+            }
+            self.stamped = Some(stamped);
+        }
+        if let Some(record) = record {
+            recorder.record(record, nodes, &mut recorded);
+            overwrite_backups(writer.context(), &mut self.record);
+        }
+        Some(recorded)
     }
 
     /// Overwrites the primaries and unlocks, once the backups have their images.
     #[inline(always)]
-    fn publish(&mut self, writer: &Writer, logged: Logged) -> Result<(), Unreachable> {
+    fn publish(&mut self, writer: &Writer, recorded: Recorded) -> Result<(), Unreachable> {
         let (route, mut outcome) = (self.route, Ok(()));
         overwrite_primaries(writer.context(), &mut self.record, |hash| {
             outcome = outcome.and(writer.locks().unlock_at_once(route.lock_of(hash)));
         });
-        outcome.map(|()| writer.committer().recorder().log().finish(logged))
+        outcome.map(|()| match self.stamped.take() {
+            Some(stamped) => self.log(writer, stamped, recorded),
+            None => writer.committer().recorder().finish_at_once(recorded),
+        })
+    }
+
+    fn log(&mut self, writer: &Writer, stamped: Stamped, recorded: Recorded) {
+        let (shipper, nodes, mut turns) =
+            (writer.committer().shipper(), self.route.nodes(), self.turns.iter());
+        for_each_overwrite(&mut self.record, |hash, _, image| {
+            let &(_, turn) = turns.next().expect("each key has its turn");
+            let entry = LogEntry {
+                partition: hash.partition(),
+                turn,
+                change: Logged::Put(slot::item(image)),
+            };
+            shipper.log(&stamped, nodes.iter().copied(), &entry);
+        });
+        shipper.end(stamped, recorded);
     }
 
     #[cold]
@@ -175,4 +239,12 @@ impl Overwrites {
             _ = writer.locks().unlock_at_once(self.route.lock_of(hash))
         });
     }
+}
+
+/// Gives whether it could, which it can if this CPU reaches all nodes.
+#[cold]
+fn spread_at_once(writer: &Writer, stamped: &Stamped) -> bool {
+    let context = writer.context();
+    context.node().manager.nodes().iter().all(|&node| context.thread().is_mapped(node))
+        && writer.committer().shipper().spread(stamped).now_or_never() == Some(Ok(()))
 }

@@ -38,6 +38,8 @@ pub(super) struct LockedKey<'key> {
     pub load: Load,
     /// Gives the version of what is written.
     pub sequence: u64,
+    /// That of its lock, which rises with each holder.
+    pub turn: u64,
     /// `None` if an earlier key of the same write has the same lock.
     pub guard: Option<LockGuard>,
     /// A get of its slot that was made under the lock.
@@ -61,6 +63,7 @@ impl<'key> LockedKey<'key> {
             key,
             load,
             sequence,
+            turn: sequence,
             guard: None,
             early: None,
             is_handed_over: false,
@@ -70,7 +73,7 @@ impl<'key> LockedKey<'key> {
 
     /// Another key of the same lock, of which this is the last so far.
     pub fn shared_with(&self, key: &'key Key<'key>, load: Load) -> Self {
-        Self::new(key, load, self.sequence.wrapping_add(SHARER_STRIDE))
+        Self { turn: self.turn, ..Self::new(key, load, self.sequence.wrapping_add(SHARER_STRIDE)) }
     }
 }
 
@@ -143,6 +146,7 @@ impl Locks {
                 let likeliest = self.reader.likeliest(key);
                 locked.push(LockedKey {
                     guard: guard.take(),
+                    turn: first_sequence,
                     early: likeliest.map(|location| self.reader.fetch(key, location, load)),
                     ..LockedKey::new(key, load, sequence)
                 });

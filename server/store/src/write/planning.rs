@@ -28,7 +28,13 @@ pub(super) fn plan_all(
     for (locked, entry) in keys.iter_mut().zip(entries) {
         locked.is_changed = !matches!(entry.change, Change::None);
         if locked.is_changed {
-            mutations.push(plan(context, locked.key, entry, locked.sequence, pages)?);
+            let first_page = pages.len();
+            let mut mutation = plan(context, locked.key, entry, locked.sequence, pages)?;
+            mutation.turn = locked.turn;
+            mutation.is_expiry = matches!(entry.change, Change::Delete)
+                && entry.found.as_ref().is_some_and(|found| context.has_expired(found));
+            pages[first_page..].iter_mut().for_each(|page| page.turn = locked.turn);
+            mutations.push(mutation);
         }
     }
     Ok(())
@@ -150,7 +156,7 @@ fn plan_pages(
                 Item { database: key.database(), key: &name.to_bytes(), value, attributes, part };
             image = Some((Image::new(item, version, node.objects.seal), Slack::Room(room)));
         }
-        mutations.push(Mutation::of_page(key, hash, old, image, version));
+        mutations.push(Mutation::of_page(key, (hash, &name.to_bytes()), old, image, version));
     }
     Ok(head)
 }

@@ -289,7 +289,7 @@ impl Writer {
             && !self.context.has(Fault::NoHandoverFence)
     }
 
-    /// Step 6. Separate overwrites with no backup are made [in place](in_place), and all else by the
+    /// Step 6. Separate overwrites with no backup and no log are made [in place](in_place), and all else by the
     /// [`Committer`].
     #[inline]
     pub(super) async fn commit(
@@ -305,6 +305,7 @@ impl Writer {
         }
         let (context, Plan { guards, mutations, .. }) = (&self.context, plan);
         if atomicity == Atomicity::AllKeys
+            || gate.is_logged()
             || !mutations.as_mut_slice().iter().all(Mutation::is_sole_overwrite)
         {
             return self

@@ -10,6 +10,7 @@ use crate::session::{REDIS_VERSION, Session};
 
 pub(crate) fn ping(Call { arguments, mut reply, session, .. }: Call<'_, '_>) -> Outcome {
     match arguments.len() {
+        1 | 2 if !session.has_node_started() => return Err(locokv_store::Error::Loading.into()),
         1 | 2 if session.is_restricted() => {
             reply.array(2);
             reply.bulk("pong");

@@ -1,0 +1,80 @@
+//! Choosing the cut that a cluster comes back at, when every member has lost its memory.
+//!
+//! Each member's log ends at some cut. The earliest of those is in all logs, and is no earlier than any that was
+//! durable. An absent member's log may end earlier still. That is harmless where another disk has its partitions.
+//! Otherwise the cluster waits for it, unless the cut is known to have been durable.
+
+use locokv_store::{Partition, Stamp};
+
+use super::input::PlanInput;
+use crate::state::{ClusterState, MemberState, PartitionSet, Source, View, node_of};
+
+pub(super) struct Restart {
+    pub cut: Stamp,
+    /// A log that ends before this has lost its end.
+    durable: Stamp,
+}
+
+impl Restart {
+    /// `None` if a member is still running.
+    pub fn find(cluster_state: &ClusterState, input: &PlanInput) -> Option<Self> {
+        let view = &cluster_state.view;
+        if input
+            .present
+            .iter()
+            .any(|(&node, present)| view.admitted(node, present.incarnation).is_some())
+        {
+            return None;
+        }
+        let saved = cluster_state.saves.iter().filter_map(|save| save.end);
+        let durable = input
+            .present
+            .values()
+            .map(|present| present.wal.durable)
+            .chain(saved)
+            .max()
+            .unwrap_or_default();
+        let open = Partition::all()
+            .flat_map(|partition| view.sources.of(partition))
+            .filter(|source| source.is_open());
+        let bounds =
+            open.filter_map(|source| bound(view, input, source)).filter(|&bound| bound >= durable);
+        let cut = match input.has_own_cuts {
+            true => Stamp::MAX,
+            false => bounds.min().unwrap_or(durable),
+        };
+        Some(Self { cut, durable })
+    }
+
+    /// Whether a node that is present has the partition up to the cut.
+    pub fn covers(&self, view: &View, input: &PlanInput, partition: Partition) -> bool {
+        let mut here = view
+            .sources
+            .of(partition)
+            .iter()
+            .filter(|source| source.is_open() && input.last_cut(source).is_some());
+        here.any(|source| bound(view, input, source).is_none_or(|bound| bound >= self.durable))
+    }
+
+    pub fn must_wait(&self, view: &View, input: &PlanInput, unchanged: &PartitionSet) -> bool {
+        let is_awaited = |partition: Partition| {
+            let is_absent = |source: &Source| {
+                source.is_open() && !input.present.contains_key(&node_of(source.disk))
+            };
+            view.placements[partition.index()].is_serving()
+                && !unchanged.contains(partition)
+                && view.sources.of(partition).iter().any(is_absent)
+                && !self.covers(view, input, partition)
+        };
+        self.cut > self.durable && Partition::all().any(is_awaited)
+    }
+}
+
+/// The latest cut that can have been durable, going by the log of a member that is present. It had no part in those
+/// before its admission.
+fn bound(view: &View, input: &PlanInput, source: &Source) -> Option<Stamp> {
+    let MemberState::Member(admitted) = view.nodes.get(&node_of(source.disk))?.state else {
+        return None;
+    };
+    Some(input.last_cut(source)?.max(Stamp::start_of(admitted)))
+}

@@ -1,0 +1,214 @@
+//! Making the cuts, on one worker of each node.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use futures_util::future::select;
+use loco_core::objects::OwnedVariable;
+use loco_core::{NodeId, Participant, Unreachable};
+
+use super::receiver::receive;
+use super::undurable::{Lists, write_list};
+use crate::commit::Shipper;
+use crate::fault::Fault;
+use crate::layout::wal::{Batch, BatchKind, Batches, Stamp, SyncPolicy};
+use crate::node::Admission;
+use crate::operation::Context;
+
+/// A node's row only rises: `| synced intervals: 40 bits | how often its log has begun or ceased to fail: 24 |`.
+const FAILURE_BITS: u32 = 24;
+
+pub(crate) struct Cutter {
+    context: Rc<Context>,
+    shipper: Rc<Shipper>,
+    /// The last interval that each other node has announced as closed.
+    announced: RefCell<BTreeMap<NodeId, u64>>,
+    lists: RefCell<Lists>,
+}
+
+/// Since when intervals have been waiting, each for all up to it. The oldest comes first.
+#[derive(Default)]
+struct Timers {
+    to_close: VecDeque<(u64, Duration)>,
+    /// From their first commits, and from their closing.
+    lagging: VecDeque<(u64, Duration)>,
+    to_sync: VecDeque<(u64, Duration)>,
+    noted: u64,
+}
+
+impl Cutter {
+    pub fn start(context: Rc<Context>, shipper: Rc<Shipper>) {
+        let (node, thread) = (context.node(), context.thread());
+        let others = node.manager.nodes().iter().filter(|&&each| each != thread.node());
+        let announced = RefCell::new(others.map(|&each| (each, 0)).collect());
+        let cutter = Rc::new(Self {
+            context: context.clone(),
+            shipper,
+            announced,
+            lists: RefCell::default(),
+        });
+        for &(from, _) in node.objects.wal_rings.keys().filter(|(_, to)| *to == thread.node()) {
+            let cutter = cutter.clone();
+            thread.spawn(async move { _ = cutter.receive_from(from).await });
+        }
+        for row in node.objects.synced.rows().iter().filter(|row| row.owner() != thread.id()) {
+            let (cutter, row) = (cutter.clone(), row.clone());
+            thread.spawn(async move { _ = cutter.follow(row).await });
+        }
+        thread.spawn(async move { cutter.run().await });
+    }
+
+    async fn run(&self) {
+        let (node, thread, mut timers) =
+            (self.context.node(), self.context.thread(), Timers::default());
+        if node.intervals.policy.is_on() {
+            timers.lagging.push_back((0, thread.now()));
+            timers.to_sync.push_back((0, thread.now()));
+        }
+        loop {
+            let (woken, now) = (pin!(node.state.wal.cutter_woken.notified()), thread.now());
+            self.seal();
+            self.publish_synced();
+            let (durable_count, failing) = self.read_rows();
+            let deadline = |waiting: &VecDeque<(u64, Duration)>| {
+                waiting.front().map(|&(_, since)| since + node.options.cut_every)
+            };
+            for waiting in [&mut timers.lagging, &mut timers.to_sync] {
+                while waiting.pop_front_if(|(interval, _)| *interval < durable_count).is_some() {}
+            }
+            let is_late = deadline(&timers.to_sync).is_some_and(|time| time <= now);
+            let is_stalled = is_late || failing.is_some();
+            let is_due = match node.intervals.policy {
+                SyncPolicy::Always => is_stalled || timers.to_sync.is_empty(),
+                _ => deadline(&timers.to_close).is_some_and(|time| time <= now),
+            };
+            self.close(&mut timers, is_due, now);
+            if node.intervals.policy.is_on() {
+                let is_held =
+                    (is_late || durable_count == 0) && !self.context.has(Fault::IgnoresLag);
+                let admission = if is_held { Admission::Held } else { Admission::Open };
+                node.intervals.set_admission(failing.map_or(admission, Admission::Refused));
+                node.state.wal.note_lag(timers.lagging.front().map(|&(_, since)| now - since));
+            }
+            if node.intervals.policy == SyncPolicy::Always {
+                self.list_undurable(is_stalled, durable_count);
+            }
+            let deadlines = [&timers.to_close, &timers.to_sync].into_iter().filter_map(deadline);
+            match deadlines.filter(|&time| time > now).min() {
+                Some(time) => drop(select(woken, thread.sleep_until(time)).await),
+                None => woken.await,
+            }
+        }
+    }
+
+    /// Step 1. The shipper does step 2.
+    fn close(&self, timers: &mut Timers, is_due: bool, now: Duration) {
+        let intervals = &self.context.node().intervals;
+        let wanted =
+            self.announced.borrow().values().copied().fold(intervals.wanted.load(SeqCst), u64::max);
+        let highest = wanted.max(intervals.used.load(SeqCst));
+        if highest > std::mem::replace(&mut timers.noted, highest) {
+            timers.to_close.push_back((highest, now));
+            timers.lagging.push_back((highest, now));
+        }
+        let interval = if is_due { highest } else { wanted };
+        if interval > intervals.closed.load(Relaxed) {
+            while timers.to_close.pop_front_if(|(waiting, _)| *waiting <= interval).is_some() {}
+            timers.to_sync.push_back((interval, now));
+            intervals.close(interval);
+            self.shipper.wake();
+        }
+    }
+
+    /// Step 3.
+    fn seal(&self) {
+        let node = self.context.node();
+        let interval =
+            self.announced.borrow().values().copied().fold(self.shipper.announced(), u64::min);
+        let is_logged = interval > 0 || node.intervals.policy.is_on();
+        if is_logged && interval >= node.intervals.sealed_count.load(Relaxed) {
+            node.state.wal.seal(Stamp { epoch: node.epoch(), interval });
+            node.intervals.sealed_count.store(interval + 1, Release);
+        }
+    }
+
+    /// Step 4.
+    fn publish_synced(&self) {
+        let (node, thread) = (self.context.node(), self.context.thread());
+        let (synced, is_failing) = node.state.wal.progress();
+        let count = match self.context.has(Fault::RepliesBeforeSync) {
+            true => node.intervals.sealed_count.load(Relaxed),
+            false if synced.epoch == node.epoch() => synced.interval + 1,
+            false => 0,
+        };
+        let before = node.objects.synced.mine(thread).load(thread);
+        let failures = before % (1 << FAILURE_BITS);
+        let row = (count << FAILURE_BITS) + failures + (failures % 2 ^ u64::from(is_failing));
+        if row != before {
+            node.objects.synced.publish(thread, row);
+        }
+    }
+
+    /// How many intervals are durable, and a node whose log is failing.
+    fn read_rows(&self) -> (u64, Option<NodeId>) {
+        let (node, thread) = (self.context.node(), self.context.thread());
+        let (mut count, mut failing) = (u64::MAX, None);
+        for row in node.objects.synced.rows() {
+            let value = row.load(thread);
+            count = count.min(value >> FAILURE_BITS);
+            failing = failing.or((value % 2 == 1).then_some(row.owner().node));
+        }
+        if count > node.intervals.durable_count.load(Relaxed) {
+            node.state.wal.note_durable(Stamp { epoch: node.epoch(), interval: count - 1 });
+            node.intervals.durable_count.store(count, Release);
+        }
+        (count, failing)
+    }
+
+    fn list_undurable(&self, is_stalled: bool, durable_count: u64) {
+        let (node, me, lists) =
+            (self.context.node(), self.context.thread().node(), &mut *self.lists.borrow_mut());
+        let (opened, sealed_count) =
+            (self.context.opened_interval(), node.intervals.sealed_count.load(Relaxed));
+        if is_stalled && (lists.count_of(me).max(durable_count)..sealed_count).contains(&opened) {
+            let (sealed, mut own) =
+                (Stamp { epoch: node.epoch(), interval: sealed_count - 1 }, Batches::default());
+            write_list(node, sealed, &mut own);
+            Batch::all(&own.take()).for_each(|batch| lists.add(me, batch));
+            self.shipper.broadcast(|out| write_list(node, sealed, out));
+        }
+        lists.publish(node, durable_count);
+    }
+
+    async fn receive_from(&self, from: Participant) -> Result<(), Unreachable> {
+        let (node, thread) = (self.context.node(), self.context.thread());
+        let on_control = |batch: Batch<'_>| {
+            match batch.head.kind {
+                BatchKind::Closed => {
+                    _ = self.announced.borrow_mut().insert(from.node, batch.head.stamp.interval)
+                }
+                _ => self.lists.borrow_mut().add(from.node, batch),
+            }
+            node.state.wal.cutter_woken.notify_one();
+        };
+        receive(
+            &node.objects.wal_rings[&(from, thread.node())],
+            thread,
+            &node.state.wal,
+            on_control,
+        )
+        .await
+    }
+
+    async fn follow(&self, row: OwnedVariable) -> Result<(), Unreachable> {
+        let (thread, mut seen) = (self.context.thread(), 0);
+        loop {
+            seen = thread.without_polling(row.reached(thread, seen + 1)).await?;
+            self.context.node().state.wal.cutter_woken.notify_one();
+        }
+    }
+}
