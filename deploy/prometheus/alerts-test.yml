@@ -87,3 +87,38 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="LocoKVSnapshotDoesNotFit",alertstate="firing"})
         eval_time: 18m
         exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_wal_failing_nodes{job="locokv",instance="well"}', values: 0x4 1x4 0x10 }
+      - { series: 'locokv_wal_failing_nodes{job="locokv",instance="ill"}', values: 0x4 1x15 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVLogFailing",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_wal_lag_seconds{job="locokv",instance="well"}', values: 1x15 3 1x3 }
+      - { series: 'locokv_wal_lag_seconds{job="locokv",instance="ill"}', values: 1x9 3 1 3 1 3 1 3 1 3 1 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVLogLagging",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  # A failing log lags too, and has its own alert.
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_wal_lag_seconds{job="locokv",instance="well"}', values: 0+60x20 }
+      - { series: 'locokv_wal_lag_seconds{job="locokv",instance="ill"}', values: 0+60x20 }
+      - { series: 'locokv_wal_failing_nodes{job="locokv",instance="well"}', values: 1x20 }
+      - { series: 'locokv_wal_failing_nodes{job="locokv",instance="ill"}', values: 0x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVLogLagging",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'locokv_partitions_unlogged{job="locokv",instance="well"}', values: 0x9 1024x10 }
+      - { series: 'locokv_partitions_unlogged{job="locokv",instance="ill"}', values: 1024x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="LocoKVPartitionsUnlogged",alertstate="firing"})
+        eval_time: 18m
+        exp_samples: [{ labels: '{instance="ill"}', value: 1 }]
