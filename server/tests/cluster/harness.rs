@@ -221,6 +221,7 @@ pub struct Cluster {
     pub has_data_dirs: bool,
     lease: Option<Duration>,
     forwarding: Option<Forwarding>,
+    sync: Option<&'static str>,
     /// More keys for `[node]`, and then more tables.
     settings: String,
     directory: TempDir,
@@ -244,6 +245,7 @@ impl Cluster {
             has_data_dirs: false,
             lease: None,
             forwarding: None,
+            sync: None,
             settings: String::new(),
             directory,
         }
@@ -307,6 +309,11 @@ impl Cluster {
 
     pub fn with_data_dirs(self) -> Self {
         Self { has_data_dirs: true, ..self }
+    }
+
+    /// Gives each node a directory, and its log this policy.
+    pub fn with_sync(self, sync: &'static str) -> Self {
+        Self { sync: Some(sync), ..self.with_data_dirs() }
     }
 
     pub fn launch(mut self) -> Self {
@@ -403,6 +410,7 @@ impl Cluster {
             String::new()
         };
         let copies = if self.copies == 2 { "" } else { "copies = 1" };
+        let wal = self.sync.map(|sync| format!("[wal]\nsync = {sync:?}\n")).unwrap_or_default();
         let lease = self
             .lease
             .map(|lease| format!("lease_ms = {}\n", lease.as_millis()))
@@ -413,7 +421,7 @@ impl Cluster {
             .unwrap_or_default();
         format!(
             "[node]\nid = {node}\nresp = \"{}\"\nmetrics = \"{host}:1910{node}\"\nthreads = {threads}\nmemory = \"{memory}\"\n\
-             protected_mode = false\n{forwarding}{data_dir}\n{}\n\
+             protected_mode = false\n{forwarding}{data_dir}\n{}\n{wal}\
              [cluster]\nname = \"test\"\nfabric = \"{}\"\nsecret = \"a secret for tests\"\n{copies}\n{lease}peers = [{}]\n",
             self.address(node),
             self.settings,

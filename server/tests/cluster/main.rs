@@ -51,3 +51,4 @@ mod tools;
 mod transactions;
 mod transfer_types;
 mod undeclared_keys;
+mod wal;

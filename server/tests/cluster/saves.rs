@@ -58,7 +58,7 @@ mod host_only {
     #[test]
     fn only_a_fall_back_to_an_older_save_is_told_as_a_loss() {
         let mut cluster =
-            Cluster::plan().with_copies(1).with_memory("2MiB").with_data_dirs().launch();
+            Cluster::plan().with_copies(1).with_memory("2MiB").with_sync("off").launch();
         let mut client = cluster.client(1);
         // Too many to hand over, so that the nodes come back from different saves.
         assert!((0..4800).all(|key| client.set(&format!("key{key}"), &[7; 1000]) == ok()));
@@ -111,7 +111,7 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn the_files_of_a_save_that_was_never_recorded_do_not_fill_the_disk() {
-        let mut cluster = Cluster::plan().with_data_dirs();
+        let mut cluster = Cluster::plan().with_sync("off");
         let _disks = [1, 2, 3].map(|node| SmallDisk::mount(cluster.data_dir(node), 5_200_000));
         cluster.start_all();
         let save_and_cut = |cluster: &mut Cluster| {
@@ -142,7 +142,7 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn a_stop_waits_for_the_disk_to_be_freed() {
-        let mut cluster = Cluster::plan().with_size(1).with_copies(1).with_data_dirs();
+        let mut cluster = Cluster::plan().with_size(1).with_copies(1).with_sync("off");
         let _disk = SmallDisk::mount(cluster.data_dir(1), 4 << 20);
         cluster.start_all();
         set_all(&cluster, 1);

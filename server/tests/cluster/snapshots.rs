@@ -22,7 +22,11 @@ pub fn snapshots(directory: &Path) -> Vec<PathBuf> {
 }
 
 fn stop_and_start(copies: u64, order: &[&[usize]]) {
-    let mut cluster = Cluster::plan().with_copies(copies).with_data_dirs().launch();
+    ["off", "everysec"].into_iter().for_each(|sync| stop_and_start_with(sync, copies, order));
+}
+
+fn stop_and_start_with(sync: &'static str, copies: u64, order: &[&[usize]]) {
+    let mut cluster = Cluster::plan().with_copies(copies).with_sync(sync).launch();
     prefill(&cluster, scaled(10_000));
     let load = Load::start(&cluster);
     load.await_progress(&[1, 2, 3]);
@@ -198,7 +202,7 @@ mod host_only {
 
     #[test]
     fn a_stop_that_cannot_save_is_a_failure() {
-        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let mut cluster = Cluster::plan().with_sync("off").launch();
         (1..=2).for_each(|node| cluster.kill(node));
         cluster.nodes[2].signal(rustix::process::Signal::TERM);
         assert!(
@@ -208,7 +212,7 @@ mod host_only {
 
     #[test]
     fn a_save_under_load_is_one_cut_and_is_what_comes_back_after_a_power_cut() {
-        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let mut cluster = Cluster::plan().with_sync("off").launch();
         let (load, mut client) = (Load::start(&cluster), cluster.client(2));
         load.await_progress(&[1, 2, 3]);
         assert_eq!(
@@ -256,7 +260,7 @@ mod host_only {
 
     #[test]
     fn a_kill_during_a_save_keeps_the_one_before() {
-        let mut cluster = Cluster::plan().with_data_dirs().launch();
+        let mut cluster = Cluster::plan().with_sync("off").launch();
         let mut client = cluster.client(1);
         assert!((0..200).all(|key| client.set(&format!("large{key}"), &[7; 100_000]) == ok()));
         let is_writing = |cluster: &Cluster| {
@@ -288,7 +292,7 @@ mod host_only {
 
     #[test]
     fn with_one_copy_a_dead_node_returns_from_its_snapshot() {
-        let mut cluster = Cluster::plan().with_copies(1).with_data_dirs().launch();
+        let mut cluster = Cluster::plan().with_copies(1).with_sync("off").launch();
         let (lost, kept, mut client) =
             (cluster.key_on(3, "key"), cluster.key_on(2, "key"), cluster.client(1));
         assert_eq!(
@@ -458,7 +462,7 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn a_full_disk_fails_a_save_and_keeps_the_one_before() {
-        let mut cluster = Cluster::plan().with_data_dirs();
+        let mut cluster = Cluster::plan().with_sync("off");
         let directory = cluster.data_dir(2);
         let _disk = SmallDisk::mount(directory.clone(), 1 << 20);
         cluster.start_all();

@@ -300,7 +300,8 @@ impl SimCluster {
             if is_done(self) || !self.power.is_on() {
                 return;
             }
-            assert!(self.step(), "nothing is left to happen before {what}");
+            let is_stuck = !self.step() && self.power.is_on() && !is_done(self);
+            assert!(!is_stuck, "nothing is left to happen before {what}");
         }
         panic!("too many steps before {what}");
     }

@@ -168,6 +168,8 @@ impl<W: Workload> History<W> {
         }
         let stamp = awaited
             .or((self.policy == SyncPolicy::EverySecond && is_ok).then(|| store.latest_stamp()));
+        // No commit need have that stamp yet, and so no cut need come by itself.
+        stamp.filter(|_| counts).into_iter().for_each(|stamp| store.request_cut(stamp));
         self.undurable.borrow_mut().extend(stamp.map(|stamp| Undurable {
             place,
             output,

@@ -259,7 +259,9 @@ fn a_cut_that_does_not_wait_for_its_commits_is_caught() {
 
 #[test]
 fn entries_that_are_lost_with_their_worker_are_caught() {
-    assert_noticed(Fault::NoRelog, Mix::Churn, EverySecond, &[Event::Crash]);
+    for fault in [Fault::NoRelog, Fault::FreesRecordsUnshipped] {
+        assert_noticed(fault, Mix::Churn, EverySecond, &[Event::Crash]);
+    }
 }
 
 #[test]
