@@ -54,11 +54,13 @@ pub(crate) struct PartitionSizes {
     pub saved: Vec<u64>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct WalStatus {
     /// The last cut on its disk, and the last that this says every member had.
     pub cut: Stamp,
     pub durable: Stamp,
+    /// The last cut of each epoch since that one, in order.
+    pub recent_cuts: Vec<Stamp>,
     /// The last of which it has anything.
     pub last_epoch: Epoch,
     pub is_failing: bool,

@@ -53,8 +53,8 @@ pub use memory::{
 };
 pub use refusal::Refusal;
 pub use session::{
-    Activity, Connection, CurrentEpoch, EpochGuard, Labels, Node, NodeContext, REDIS_VERSION,
-    Session, Shutdown, Unblocker, WorkerContext,
+    Activity, Connection, CurrentEpoch, EpochGuard, Exposures, Labels, Node, NodeContext,
+    REDIS_VERSION, Session, Shutdown, Unblocker, WorkerContext,
 };
 pub use stats::{CommandCounts, LATENCY_BOUNDS_US};
 pub use table::COMMANDS;

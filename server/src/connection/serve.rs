@@ -15,7 +15,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
 
 use loco_core::Window;
-use locokv_commands::{Blocked, COMMANDS, Event, Refusal, Request, Session, Setting, await_turn};
+use locokv_commands::{
+    Blocked, COMMANDS, Event, Exposures, Refusal, Request, Session, Setting, await_turn,
+};
 use locokv_resp::{Limits, ProtocolError, SHORT_REPLY_BYTES, count_replies};
 use locokv_store::Error;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -69,8 +71,8 @@ struct Connection {
     is_busy: bool,
 }
 
-/// The length of the output, and the thread's count of [exposures](locokv_commands::CurrentEpoch::exposed).
-type Mark = (usize, u64);
+/// The length of the output, and what the thread's commands have seen so far.
+type Mark = (usize, Exposures);
 
 /// Why commands stopped running.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -298,16 +300,19 @@ impl Connection {
 
     #[inline]
     fn mark(&self) -> Mark {
-        (self.output.len(), self.session.epoch().exposed().0)
+        (self.output.len(), self.session.epoch().exposed())
     }
 
     /// Has the output since a mark wait for the log, if it may tell of a write that is not durable.
     #[inline]
     fn withhold(&mut self, (start, before): Mark) {
-        let (count, stamp) = self.session.epoch().exposed();
         // The replies of commands that have run ahead of their turn come out later.
-        if count != before && (self.output.len() > start || !self.held.is_empty()) {
-            self.withheld.add(start, stamp);
+        if self.output.len() > start || !self.held.is_empty() {
+            self.session
+                .epoch()
+                .exposed()
+                .since(before)
+                .for_each(|stamp| self.withheld.add(start, stamp));
         }
     }
 

@@ -142,7 +142,7 @@ mod host_only {
         let (directory, path) = (cluster.data_dir(3), segments(&cluster.data_dir(3)).remove(0));
         let original = fs::read(&path).unwrap();
         let mut flipped = original.clone();
-        flipped[original.windows(5).position(|bytes| bytes == b"value").unwrap()] ^= 1;
+        flipped[original.windows(9).position(|bytes| bytes == b"prefilled").unwrap()] ^= 1;
         for bytes in [flipped, fs::read(&segments(&cluster.data_dir(1))[0]).unwrap()] {
             fs::write(&path, bytes).unwrap();
             let (before, message) = (files(&directory), cluster.spawn_as(3).failure());
@@ -186,7 +186,7 @@ mod host_only {
     /// Each sync takes longer than an election may.
     #[test]
     fn slow_disks_elect_a_leader_and_replace_it() {
-        let mut cluster = Cluster::plan().with_fault("SlowDisk").with_data_dirs().launch();
+        let mut cluster = Cluster::plan().with_fault("slow-disk").with_data_dirs().launch();
         eventually("a write succeeds", || {
             (cluster.client(1).run("SET key 1") == ok()).then_some(())
         });

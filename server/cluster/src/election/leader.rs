@@ -264,9 +264,11 @@ impl Leader {
 }
 
 fn present_node(view: &View, node: NodeId, status: &Status) -> PresentNode {
-    let &Status { incarnation, disk, arena_bytes, has_data_dir, intent, sync, wal, .. } = status;
+    let &Status { incarnation, disk, arena_bytes, has_data_dir, intent, sync, ref wal, .. } =
+        status;
     // A member's log changes all the time, and that is no reason to plan.
-    let wal = if view.admitted(node, incarnation).is_some() { Default::default() } else { wal };
+    let wal =
+        if view.admitted(node, incarnation).is_some() { Default::default() } else { wal.clone() };
     PresentNode { incarnation, disk, arena_bytes, has_data_dir, intent, sync, wal }
 }
 

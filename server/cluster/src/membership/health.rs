@@ -154,7 +154,9 @@ impl HealthReporter {
             wal_errors: self.wal.as_ref().map_or(0, |wal| wal.errors()),
             wal_failing: local
                 .heard()
-                .filter(|(_, status)| status.wal.is_failing)
+                .filter(|&(node, status)| {
+                    status.wal.is_failing && view.admitted(node, status.incarnation).is_some()
+                })
                 .map(|(node, _)| node)
                 .collect(),
             unlogged: view.unlogged().count() as u64,

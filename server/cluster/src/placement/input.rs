@@ -27,7 +27,7 @@ pub(crate) struct PlanInput {
     pub has_own_cuts: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PresentNode {
     pub incarnation: Incarnation,
     pub disk: DiskId,

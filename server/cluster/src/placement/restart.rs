@@ -1,8 +1,10 @@
 //! Choosing the cut that a cluster comes back at, when every member has lost its memory.
 //!
-//! Each member's log ends at some cut. The earliest of those is in all logs, and is no earlier than any that was
-//! durable. An absent member's log may end earlier still. That is harmless where another disk has its partitions.
+//! Each member's log ends at some cut, and may lack the last cuts of an earlier epoch. The latest cut that is in all
+//! logs is no earlier than any that was durable. An absent member's log may end earlier still. That is harmless where another disk has its partitions.
 //! Otherwise the cluster waits for it, unless the cut is known to have been durable.
+
+use std::collections::BTreeMap;
 
 use locokv_store::{Partition, Stamp};
 
@@ -37,11 +39,20 @@ impl Restart {
         let open = Partition::all()
             .flat_map(|partition| view.sources.of(partition))
             .filter(|source| source.is_open());
-        let bounds =
-            open.filter_map(|source| bound(view, input, source)).filter(|&bound| bound >= durable);
+        let logs: BTreeMap<_, _> = open
+            .filter(|source| bound(view, input, source).is_some_and(|bound| bound >= durable))
+            .map(|source| (source.disk, source))
+            .collect();
+        let shared =
+            |cut: Stamp| logs.values().map(|source| last_up_to(view, input, source, cut)).min();
         let cut = match input.has_own_cuts {
             true => Stamp::MAX,
-            false => bounds.min().unwrap_or(durable),
+            false => {
+                let lower = |&cut: &Stamp| {
+                    Some(shared(cut).unwrap_or_default().max(durable)).filter(|&lower| lower < cut)
+                };
+                std::iter::successors(Some(Stamp::MAX), lower).last().expect("it starts with one")
+            }
         };
         Some(Self { cut, durable })
     }
@@ -77,4 +88,13 @@ fn bound(view: &View, input: &PlanInput, source: &Source) -> Option<Stamp> {
         return None;
     };
     Some(input.last_cut(source)?.max(Stamp::start_of(admitted)))
+}
+
+/// The latest cut up to `limit` that a member's log has, or had no part in.
+fn last_up_to(view: &View, input: &PlanInput, source: &Source, limit: Stamp) -> Stamp {
+    let node = node_of(source.disk);
+    let MemberState::Member(admitted) = view.nodes[&node].state else { return limit };
+    let cuts = input.present[&node].wal.recent_cuts.iter();
+    let own = cuts.filter(|cut| cut.epoch <= limit.epoch).max().copied().unwrap_or_default();
+    own.max(Stamp::start_of(admitted)).min(limit)
 }

@@ -194,6 +194,7 @@ impl Wal {
         WalStatus {
             cut: segments.last_cut(),
             durable: segments.durable,
+            recent_cuts: segments.recent_cuts(),
             last_epoch: segments.all.last().map(|last| last.highest.epoch).unwrap_or_default(),
             is_failing: self
                 .failure

@@ -96,6 +96,12 @@ impl Segments {
         self.all.last().map(|last| last.cut).unwrap_or_default()
     }
 
+    /// The last cut of each epoch, from that of the last durable one on.
+    pub fn recent_cuts(&self) -> Vec<Stamp> {
+        let cuts = self.cuts.range(self.durable.epoch..);
+        cuts.map(|(&epoch, &interval)| Stamp { epoch, interval }).collect()
+    }
+
     pub fn add(&mut self, segment: Segment) {
         self.all.pop_if(|last| last.header.number == segment.header.number);
         self.note_cut(segment.cut);

@@ -14,6 +14,33 @@ use tokio::task::yield_now;
 /// How often a waiting command checks whether the lease is back.
 const LEASE_POLL: Duration = Duration::from_millis(5);
 
+/// With `always`: what the commands of a thread have seen that may not be durable, up to some moment.
+#[derive(Clone, Copy, Default)]
+pub struct Exposures {
+    count: u64,
+    latest: Stamp,
+    /// How many were of epochs before that of `latest`.
+    earlier_count: u64,
+}
+
+impl Exposures {
+    /// The stamps that must be durable before any command since `before` is answered. A later epoch's does not
+    /// stand for an earlier one's, whose writes may have been lost with a node.
+    #[inline]
+    pub fn since(self, before: Self) -> impl Iterator<Item = Stamp> {
+        let earlier =
+            (before.count < self.earlier_count).then(|| Stamp::start_of(before.latest.epoch));
+        earlier.into_iter().chain((before.count < self.count).then_some(self.latest))
+    }
+
+    #[inline]
+    fn with(self, stamp: Stamp) -> Self {
+        let earlier_count =
+            if stamp.epoch > self.latest.epoch { self.count } else { self.earlier_count };
+        Self { count: self.count + 1, latest: self.latest.max(stamp), earlier_count }
+    }
+}
+
 pub struct CurrentEpoch {
     worker: RefCell<Option<Worker>>,
     timeout: Duration,
@@ -22,7 +49,7 @@ pub struct CurrentEpoch {
     outage: Cell<Option<(Instant, Instant)>>,
     changed: Notify,
     /// How often a command has seen what may not be durable, and up to which stamp.
-    exposed: Cell<(u64, Stamp)>,
+    exposed: Cell<Exposures>,
 }
 
 /// A worker whose epoch does not end while this lives. Drop it before waiting for anything else.
@@ -94,10 +121,8 @@ impl CurrentEpoch {
         }
     }
 
-    /// With `always`: a count that rises when a command of this thread has seen what may not be durable, and the stamp
-    /// that must be durable before any of those is answered.
     #[inline]
-    pub fn exposed(&self) -> (u64, Stamp) {
+    pub fn exposed(&self) -> Exposures {
         self.exposed.get()
     }
 
@@ -112,7 +137,7 @@ impl CurrentEpoch {
     #[inline]
     fn note_exposed(&self, stamp: Option<Stamp>) {
         if let Some(stamp) = stamp {
-            self.exposed.update(|(count, latest)| (count + 1, latest.max(stamp)));
+            self.exposed.update(|exposed| exposed.with(stamp));
         }
     }
 
@@ -161,4 +186,15 @@ impl Drop for EpochGuard<'_> {
         self.epoch.guards.update(|count| count - 1);
         self.epoch.note_exposed(self.worker.end_exposure(self.exposure));
     }
+}
+
+#[test]
+fn replies_that_span_two_epochs_wait_for_both() {
+    let stamp = |epoch, interval| Stamp { epoch: locokv_store::Epoch(epoch), interval };
+    let start = Exposures::default().with(stamp(4, 8));
+    let first = start.with(stamp(4, 9));
+    let second = first.with(stamp(5, 2));
+    assert_eq!(second.since(start).collect::<Vec<_>>(), [stamp(4, 0), stamp(5, 2)]);
+    assert_eq!(second.since(first).collect::<Vec<_>>(), [stamp(5, 2)]);
+    assert_eq!(second.since(second).count(), 0);
 }

@@ -27,7 +27,7 @@ pub use connection::{Activity, Connection, Labels};
 pub(crate) use context::WaitingClient;
 pub use context::{NodeContext, WorkerContext};
 pub(crate) use emitted::Emitted;
-pub use epoch::{CurrentEpoch, EpochGuard};
+pub use epoch::{CurrentEpoch, EpochGuard, Exposures};
 pub use node::{Node, REDIS_VERSION, Shutdown};
 pub(crate) use peers::Outgoing;
 pub(crate) use state::ReplyMode;

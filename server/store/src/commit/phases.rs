@@ -41,6 +41,7 @@ use crate::layout::record::{MAX_HEAD_BYTES, MAX_IMAGE_BYTES, encode_commit, enco
 use crate::layout::slot::State;
 use crate::layout::wal::BatchKind;
 use crate::layout::{IndexChange, Location, Message, Slots};
+use crate::node::Admission;
 use crate::operation::{Context, GateGuard, Progress, Stage};
 
 /// Once the images in a record come to this much, further values move instead. Every node keeps a
@@ -132,13 +133,12 @@ impl Commit {
         }
         nodes.filter(|_| is_loading).try_for_each(|node| shipper.check_log_of(node))?;
         let kind = if is_loading { BatchKind::Background } else { BatchKind::Writes };
-        match shipper.admit(kind, || Ok(())).await {
-            // Reads must go on. Should such a key come back, it has still expired.
-            Err(Error::LogFailed(_))
-                if self.mutations.iter().all(|mutation| mutation.is_expiry) =>
-            {
-                Ok(())
-            }
+        let is_expiry = self.mutations.iter().all(|mutation| mutation.is_expiry);
+        let is_stalled = || context.node().intervals.admission() != Admission::Open;
+        // Reads must go on. Should such a key come back, it has still expired.
+        let is_wanted = || if is_expiry && is_stalled() { Err(Error::TimedOut) } else { Ok(()) };
+        match shipper.admit(kind, is_wanted).await {
+            Err(Error::LogFailed(_) | Error::TimedOut) if is_expiry => Ok(()),
             outcome => outcome.map(|()| self.kind = Some(kind)),
         }
     }

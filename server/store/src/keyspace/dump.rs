@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use crate::error::Error;
 use crate::fault::Fault;
-use crate::layout::slot::{self, Load, MAX_KEY_START, SealWord, State};
+use crate::layout::slot::{self, Load, MAX_KEY_START};
 use crate::layout::{Item, KeyHash, PageName, Partition};
 use crate::limits::MAX_KEY_BYTES;
 use crate::node::Node;
@@ -90,15 +90,16 @@ impl Dump<'_> {
                 .iter()
                 .filter_map(|(address, copy)| slot::open(copy, load, node.objects.seal, *address));
             let items: SmallVec<[_; 1]> = opened.collect();
-            let count = |state| {
-                copies.iter().filter(|(_, copy)| SealWord::of(copy).state() == state).count()
-            };
+            // Its first word alone does not tell: the compactor may be sliding a live slot over that.
+            let vacant = copies
+                .iter()
+                .filter(|(address, copy)| slot::is_vacant(copy, load, node.objects.seal, *address));
             if items.len() < copies.len() {
                 // A slot that is retired may have a successor.
                 node.index_logs.catch_up(&node.manager);
             }
             let is_settled = match node.state.index.is_current(hash, generation) {
-                true => items.len() + count(State::Fresh) + count(State::Retired) == copies.len(),
+                true => items.len() + vacant.count() == copies.len(),
                 false => items.len() == copies.len() && node.state.index.entries(hash) == entries,
             };
             if is_settled || node.options.has(Fault::DumpSkipsBusySlots) {

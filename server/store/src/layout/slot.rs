@@ -316,6 +316,12 @@ pub(crate) fn open(copy: &[u8], load: Load, seal: Seal, place: Address) -> Optio
     })
 }
 
+/// Whether a copy of the slot at `place` is whole, and not yet or no longer live.
+pub(crate) fn is_vacant(copy: &[u8], load: Load, seal: Seal, place: Address) -> bool {
+    let reading = name(copy).map(|name| examine(copy, name, load, Some(seal), place));
+    matches!(reading, Some(Reading::Whole { seal, .. }) if matches!(seal.state(), State::Fresh | State::Retired))
+}
+
 /// What an image of this node's own making holds.
 #[inline]
 pub(crate) fn item(image: &[u8]) -> Item<'_> {

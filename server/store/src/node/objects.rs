@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use loco_core::objects::{AtomicVariable, Barrier, RingBuffer, Seal, StateTable, TicketLocks};
 use loco_core::{Channel, Config, Manager, NodeId, Participant, Region};
 
+use super::epoch_config::EpochConfig;
 use crate::layout::wal::SyncPolicy;
 use crate::layout::{Geometry, LAYOUT_VERSION};
 use crate::limits::MAX_WORKERS;
@@ -93,11 +94,11 @@ pub(crate) fn configure(config: &mut Config, options: &Options, has_maintenance:
 }
 
 impl Objects {
-    /// Also gives the region of the arenas. With fixed members there is no `policy`.
+    /// Also gives the region of the arenas. With fixed members there is no `epoch_config`.
     pub fn join(
         manager: &Manager,
         options: &Options,
-        policy: Option<SyncPolicy>,
+        epoch_config: Option<&EpochConfig>,
     ) -> Result<(Self, Region), loco_core::Error> {
         let Geometry {
             locks, announcement_bytes, index_log_bytes, log_bytes, exchange_bytes, ..
@@ -136,7 +137,7 @@ impl Objects {
                 logs.insert(worker, channel.region("log", log_bytes / shares)?);
             }
         }
-        let linked_workers: Vec<_> = match policy.is_some() {
+        let linked_workers: Vec<_> = match epoch_config.is_some() {
             true => {
                 manager.nodes().iter().flat_map(|&node| client_workers(manager, node)).collect()
             }
@@ -148,7 +149,7 @@ impl Objects {
         let offers = offers(&channel.sub("offers"), &linked_workers)?;
         let cutters: Vec<_> = trackers
             .iter()
-            .filter_map(|tracker| Some(cutter_of(manager, tracker.node, policy?)))
+            .filter_map(|tracker| Some(cutter_of(manager, tracker.node, epoch_config?)))
             .collect();
         let (opened, synced) =
             (channel.region("opened", 8)?, StateTable::new(&channel.sub("synced"), &cutters)?);
@@ -266,10 +267,16 @@ fn offers(
     Ok(words)
 }
 
-/// Where replies wait for each cut, it is a worker that is awake anyway. Otherwise it is one that no script holds up.
-fn cutter_of(manager: &Manager, node: NodeId, policy: SyncPolicy) -> Participant {
+/// Where replies wait for each cut, it is a worker that is awake anyway. Otherwise it is the maintenance worker, which
+/// no script holds up, unless that may be waiting for a disk that it loads from.
+fn cutter_of(manager: &Manager, node: NodeId, config: &EpochConfig) -> Participant {
+    let is_loading = config.placements.iter().any(|placement| placement.is_loading());
     let mut threads = manager.threads(node);
-    let cutter = if policy == SyncPolicy::Always { threads.next() } else { threads.nth_back(1) };
+    let cutter = if config.sync == SyncPolicy::Always || is_loading {
+        threads.next()
+    } else {
+        threads.nth_back(1)
+    };
     cutter.expect("a node has workers")
 }
 

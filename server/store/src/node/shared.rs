@@ -62,7 +62,7 @@ impl Node {
         epoch_config: Option<EpochConfig>,
     ) -> Result<Self, loco_core::Error> {
         let policy = epoch_config.as_ref().map(|config| config.sync);
-        let (objects, slots) = Objects::join(&manager, &options, policy)?;
+        let (objects, slots) = Objects::join(&manager, &options, epoch_config.as_ref())?;
         let arenas = Arenas::new(manager.node(), slots, state.arena.clone(), &options);
         let (staged, locks) = (StagedRecords::default(), options.geometry.locks);
         let (index, watches) = (state.index.clone(), state.watches.clone());

@@ -64,7 +64,8 @@ pub(crate) fn relog(
             if let Some(item) = slot::open(&copy, Load::Value, node.objects.seal, address) {
                 batches.push(
                     head,
-                    &LogEntry { partition: hash.partition(), turn: 1, change: Logged::Put(item) },
+                    // Of equal turns the later entry counts, so every write of this epoch follows it.
+                    &LogEntry { partition: hash.partition(), turn: 0, change: Logged::Put(item) },
                 );
             }
         }
