@@ -42,7 +42,7 @@ fn with_one_copy_a_dead_nodes_keys_are_refused_until_it_returns_empty() {
 
     cluster.restart(3);
     cluster.await_whole();
-    cluster.nodes[0].await_log("341 partitions were in no node's memory and no snapshot");
+    cluster.nodes[0].await_log("341 partitions were in no node's memory and on no disk");
     assert_eq!(client.info("partitions_emptied"), 341);
     assert_eq!(
         cluster.client(3).call(&["MGET", &lost, &kept]),

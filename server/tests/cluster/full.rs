@@ -117,7 +117,12 @@ mod host_only {
 
     #[test]
     fn a_partition_is_loaded_from_one_node_s_file_into_another_s_arena() {
-        let mut cluster = plan("8MiB").with_copies(1).launch();
+        assert!((4700..5300).contains(&later_keys_after_a_move("off")));
+        assert_eq!(later_keys_after_a_move("everysec"), 7500);
+    }
+
+    fn later_keys_after_a_move(sync: &'static str) -> usize {
+        let mut cluster = plan("8MiB").with_copies(1).with_sync(sync).launch();
         let mut client = cluster.client(1);
         let saved = set_all(&mut client, "old", 12_000, &VALUE);
         cluster.stop(&[3]);
@@ -125,12 +130,13 @@ mod host_only {
         cluster.restart(3);
         cluster.await_settled(&[1, 2, 3]);
         let later = set_all(&mut client, "new", 7500, &VALUE);
+        cluster.await_durable();
         cluster.kill(3);
         cluster.restart(3);
         cluster.await_whole();
         assert_holds(&cluster, &saved);
-        assert!((4700..5300).contains(&count_holding(&mut client, &later, &VALUE)));
         cluster.assert_none_has_exited();
+        count_holding(&mut client, &later, &VALUE)
     }
 
     #[test]

@@ -366,6 +366,14 @@ impl Cluster {
         }
     }
 
+    /// Waits until the logs, if there are any, have all writes so far.
+    pub fn await_durable(&self) {
+        // A write shows as lag only once the node's cutter has seen it, and it is a millisecond old.
+        std::thread::sleep(Duration::from_millis(100));
+        let is_durable = |node| self.client(node).info("wal_lag_ms") == 0;
+        eventually("the log catches up", || self.all().into_iter().all(is_durable).then_some(()));
+    }
+
     pub fn await_whole(&self) {
         self.await_members(&self.all());
     }

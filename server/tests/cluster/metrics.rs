@@ -74,8 +74,6 @@ mod host_only {
             let name = format!("locokv_last_save_pause_{unit} ");
             page.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse().unwrap()
         };
-        assert!(
-            value("seconds") > 0.0 && (value("seconds") * 1e6).round() == value("microseconds")
-        );
+        assert_eq!([value("seconds"), value("microseconds")], [0.0; 2], "a save holds no write");
     }
 }

@@ -63,10 +63,11 @@ mod host_only {
         }
     }
 
-    /// These have packed values, and values with tiny pages. They must also take further writes.
+    /// These have packed values, and values with tiny pages. They must also take further writes. The last
+    /// has a log, in which each was written again.
     #[test]
     fn directories_with_every_type_open_whole() {
-        (3..=4).for_each(check_every_type);
+        (3..=5).for_each(check_every_type);
     }
 
     fn check_every_type(format: u32) {

@@ -26,13 +26,6 @@ fn kill_all(cluster: &mut Cluster) {
     cluster.all().into_iter().for_each(|node| cluster.kill(node));
 }
 
-fn await_log(cluster: &Cluster) {
-    let is_durable = |node| cluster.client(node).info("wal_lag_ms") == 0;
-    // A write shows as lag once it is a millisecond old.
-    std::thread::sleep(std::time::Duration::from_millis(100));
-    eventually("the log catches up", || cluster.all().into_iter().all(is_durable).then_some(()));
-}
-
 #[test]
 fn with_always_no_acknowledged_write_is_lost_when_all_nodes_die_and_a_disk_with_them() {
     let mut cluster = Cluster::plan().with_sync("always").launch();
@@ -65,7 +58,7 @@ mod host_only {
                 kinds.iter().for_each(|&(prefix, members)| samples::fill(client, prefix, members));
             }
             for round in 1..=3 {
-                await_log(&cluster);
+                cluster.await_durable();
                 kill_all(&mut cluster);
                 cluster.start_all();
                 let mut ours = cluster.client(round);
@@ -126,7 +119,7 @@ mod host_only {
             (1..=3).all(|node| bytes(node) < 12 << 20).then_some(())
         });
         assert!(client.info("rdb_saves") > 0);
-        await_log(&cluster);
+        cluster.await_durable();
         kill_all(&mut cluster);
         cluster.start_all();
         let mut client = cluster.client(2);
@@ -152,6 +145,26 @@ mod host_only {
         fs::write(&path, original).unwrap();
         cluster.start_all();
         check_prefilled(&cluster, 3, 1000);
+    }
+
+    #[test]
+    fn directories_that_are_copied_under_load_restore_as_one_state() {
+        let mut cluster = Cluster::plan().with_sync("always").launch();
+        let (mut client, keys) = (cluster.client(1), (0..40).map(|key| format!("key{key}")));
+        let mut backup = Vec::new();
+        for node in 1..=3 {
+            for round in 0..5 {
+                let pairs: String =
+                    keys.clone().map(|key| format!(" {key} {node}{round}")).collect();
+                assert_eq!(client.run(&format!("MSET{pairs}")), ok());
+            }
+            backup.extend(files(&cluster.data_dir(node)));
+        }
+        kill_all(&mut cluster);
+        backup.iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+        cluster.start_all();
+        let names: Vec<_> = keys.collect();
+        assert_eq!(number_in(cluster.client(2).run(&format!("MGET {}", names.join(" ")))), 14);
     }
 
     #[test]
@@ -213,7 +226,7 @@ mod namespaces_only {
             cluster.start_all();
             let mut client = cluster.client(1);
             assert_eq!(client.run("SET early 1"), ok());
-            await_log(&cluster);
+            cluster.await_durable();
             assert!(fs::write(&ballast, vec![0; 32 << 20]).is_err());
             let mut replies = (0..3000).map(|key| client.set(&format!("key{key}"), &[7; 10_000]));
             let count = replies.position(|reply| reply != ok()).expect("the disk fills up");
@@ -236,7 +249,7 @@ mod namespaces_only {
 
             fs::remove_file(&ballast).unwrap();
             eventually("writes resume", || (client.run("SET late 1") == ok()).then_some(()));
-            await_log(&cluster);
+            cluster.await_durable();
             kill_all(&mut cluster);
             fs::remove_dir_all(cluster.data_dir(1)).unwrap();
             cluster.start_all();

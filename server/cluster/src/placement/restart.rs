@@ -3,6 +3,9 @@
 //! Each member's log ends at some cut, and may lack the last cuts of an earlier epoch. The latest cut that is in all
 //! logs is no earlier than any that was durable. An absent member's log may end earlier still. That is harmless where another disk has its partitions.
 //! Otherwise the cluster waits for it, unless the cut is known to have been durable.
+//!
+//! A log that ends before a cut which was durable has lost its end, and other disks stand in for it. If none can, as
+//! in a backup whose logs were copied while they grew, all logs go back to a cut that it has.
 
 use std::collections::BTreeMap;
 
@@ -15,6 +18,8 @@ pub(super) struct Restart {
     pub cut: Stamp,
     /// A log that ends before this has lost its end.
     durable: Stamp,
+    /// Whether the cut is before one that was durable.
+    is_set_back: bool,
 }
 
 impl Restart {
@@ -28,14 +33,18 @@ impl Restart {
         {
             return None;
         }
-        let saved = cluster_state.saves.iter().filter_map(|save| save.end);
-        let durable = input
-            .present
-            .values()
-            .map(|present| present.wal.durable)
-            .chain(saved)
-            .max()
-            .unwrap_or_default();
+        let saved =
+            cluster_state.saves.iter().filter_map(|save| save.end).max().unwrap_or_default();
+        let durable =
+            input.present.values().map(|present| present.wal.durable).fold(saved, Stamp::max);
+        let is_short =
+            |source: &Source| bound(view, input, source).is_some_and(|bound| bound < durable);
+        let is_set_back = Partition::all().any(|partition| {
+            let mut open =
+                view.sources.of(partition).iter().filter(|source| source.is_open()).peekable();
+            open.peek().is_some() && open.all(is_short)
+        });
+        let durable = if is_set_back { saved } else { durable };
         let open = Partition::all()
             .flat_map(|partition| view.sources.of(partition))
             .filter(|source| source.is_open());
@@ -54,7 +63,7 @@ impl Restart {
                 std::iter::successors(Some(Stamp::MAX), lower).last().expect("it starts with one")
             }
         };
-        Some(Self { cut, durable })
+        Some(Self { cut, durable, is_set_back })
     }
 
     /// Whether a node that is present has the partition up to the cut.
@@ -64,7 +73,9 @@ impl Restart {
             .of(partition)
             .iter()
             .filter(|source| source.is_open() && input.last_cut(source).is_some());
-        here.any(|source| bound(view, input, source).is_none_or(|bound| bound >= self.durable))
+        !self.is_set_back
+            && here
+                .any(|source| bound(view, input, source).is_none_or(|bound| bound >= self.durable))
     }
 
     pub fn must_wait(&self, view: &View, input: &PlanInput, unchanged: &PartitionSet) -> bool {

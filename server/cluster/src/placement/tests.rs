@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use loco_core::NodeId;
-use locokv_store::{PARTITIONS, Partition, Placement};
+use locokv_store::{Epoch, PARTITIONS, Partition, Placement, Stamp, SyncPolicy};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use super::input::{PlanInput, PresentNode};
 use super::next_view::next_view;
+use super::restart::Restart;
 use super::room::Sizes;
 use crate::state::{ClusterState, Incarnation, PartitionSet, Save, SaveId};
-use crate::status::{Intent, PartitionSizes, Report};
+use crate::status::{Intent, PartitionSizes, Report, WalStatus};
 
 const ARENA_BYTES: u64 = 64_000;
 
@@ -189,5 +190,47 @@ fn a_fall_back_counts_once_however_often_its_load_starts_again() {
     assert_eq!(
         [cluster.cluster_state.view.rolled_back, cluster.cluster_state.view.reloaded],
         [1024; 2]
+    );
+}
+
+/// Each log is the last cut of each epoch, and the last that it knows was durable.
+fn restart_cut(logs: [(&[(u64, u64)], (u64, u64)); 3]) -> (u64, u64) {
+    let stamp = |&(epoch, interval): &(u64, u64)| Stamp { epoch: Epoch(epoch), interval };
+    let mut cluster = Cluster::filled(2, 0);
+    cluster.cluster_state = ClusterState::default();
+    cluster.input.present.values_mut().for_each(|present| present.sync = SyncPolicy::EverySecond);
+    assert!(cluster.plan());
+    for (present, (cuts, durable)) in cluster.input.present.values_mut().zip(logs) {
+        let recent_cuts: Vec<_> = cuts.iter().map(stamp).collect();
+        let (cut, durable) = (*recent_cuts.last().unwrap(), stamp(&durable));
+        present.incarnation = Incarnation(1);
+        present.wal = WalStatus { cut, durable, recent_cuts, ..WalStatus::default() };
+    }
+    let cut = Restart::find(&cluster.cluster_state, &cluster.input).unwrap().cut;
+    (cut.epoch.0, cut.interval)
+}
+
+#[test]
+fn a_restart_goes_back_to_a_cut_that_every_log_has() {
+    assert_eq!(
+        restart_cut([(&[(1, 6)], (1, 4)), (&[(1, 5)], (1, 4)), (&[(1, 7)], (1, 5))]),
+        (1, 5)
+    );
+    // The first has gone on to the next epoch without the last cuts of this one.
+    assert_eq!(
+        restart_cut([(&[(1, 3), (2, 0)], (1, 2)), (&[(1, 5)], (1, 2)), (&[(1, 5)], (1, 2))]),
+        (1, 3)
+    );
+}
+
+#[test]
+fn logs_that_have_lost_their_ends_set_a_restart_back_only_if_no_other_has_their_keys() {
+    assert_eq!(
+        restart_cut([(&[(1, 3)], (1, 2)), (&[(1, 9)], (1, 8)), (&[(1, 9)], (1, 8))]),
+        (1, 9)
+    );
+    assert_eq!(
+        restart_cut([(&[(1, 3)], (1, 2)), (&[(1, 6)], (1, 5)), (&[(1, 9)], (1, 8))]),
+        (1, 3)
     );
 }
