@@ -280,7 +280,7 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn five_nodes_with_disks_for_two_and_a_half_snapshots() {
-        let plan = Cluster::plan().with_size(5);
+        let plan = Cluster::plan().with_size(5).with_sync("off");
         let mount = |node| SmallDisk::mount(plan.data_dir(node), ARENA_BYTES * 5 / 2);
         let _disks: Vec<_> = plan.all().into_iter().map(mount).collect();
         run(plan, false);

@@ -172,6 +172,7 @@ impl SaveSession {
                     self.store
                         .dump(partition, &mut sink)
                         .inspect_err(|_| is_disturbed = sink.is_disturbed)?;
+                    self.wal.note_saved(sink.bytes);
                     sizes[partition.index()] = std::mem::take(&mut sink.bytes);
                     partitions.insert(partition);
                 }
@@ -230,6 +231,7 @@ impl SaveSession {
 impl Drop for SaveSession {
     fn drop(&mut self) {
         self.guard = None;
+        self.wal.end_save();
         if let Some(segment) = self.own_segment {
             // A later epoch may have a log.
             let manager = self.store.manager();

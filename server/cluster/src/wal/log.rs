@@ -2,8 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use locokv_store::{
@@ -25,6 +25,8 @@ const SUMMARY_PAUSE: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
 /// The log may grow as large as the data, or as the arena up to this.
 const LONG_BYTES: u64 = 1 << 30;
+/// However little room a disk has, a save waits for this share of the data in the log.
+const SHORT_SHARE: u64 = 16;
 
 pub(crate) struct Wal {
     pub directory: Arc<dyn Disk>,
@@ -36,7 +38,9 @@ pub(crate) struct Wal {
     /// These only inform, so relaxed access will do.
     errors: AtomicU64,
     free_bytes: AtomicU64,
+    /// What the log leaves free for a snapshot, and whether that is being written.
     reserved_bytes: AtomicU64,
+    is_saving: AtomicBool,
     /// The last error, and whether the log has been written since.
     failure: Mutex<Option<(String, bool)>>,
     /// Up to this, a cut would stand for entries that were dropped.
@@ -57,6 +61,7 @@ impl Wal {
             free_bytes: directory.free_bytes().into(),
             errors: AtomicU64::new(0),
             reserved_bytes: AtomicU64::new(0),
+            is_saving: AtomicBool::new(false),
             failure: Mutex::default(),
             dropped: Mutex::default(),
             directory,
@@ -136,6 +141,17 @@ impl Wal {
         }
     }
 
+    /// A snapshot has taken some of the room that was left for it.
+    pub fn note_saved(&self, bytes: u64) {
+        self.is_saving.store(true, Relaxed);
+        self.reserved_bytes.store(self.reserved_bytes.load(Relaxed).saturating_sub(bytes), Relaxed);
+    }
+
+    pub fn end_save(&self) {
+        self.free_bytes.store(self.directory.free_bytes(), Relaxed);
+        self.is_saving.store(false, Relaxed);
+    }
+
     /// Removes the segments that a completed save has made useless. `cluster_state` must be stored already.
     pub fn prune(&self, cluster_state: &ClusterState) {
         let unneeded = self.segments.lock().take_unneeded(self.disk, cluster_state);
@@ -186,11 +202,15 @@ impl Wal {
         let unsaved = segments.all.iter().filter(|segment| segment.highest > saved);
         let bytes: u64 = unsaved.map(|segment| segment.len).sum();
         // A log that fills the disk could never be replaced by a snapshot, however small.
-        let is_worth_saving =
-            bytes >= used_bytes.max(HEADROOM_BYTES) && cluster_state.view.sync.is_on();
-        let has_room_to_save = is_worth_saving && free_bytes >= used_bytes + HEADROOM_BYTES;
-        self.reserved_bytes
-            .store(if has_room_to_save { used_bytes + HEADROOM_BYTES } else { 0 }, Relaxed);
+        let is_on = cluster_state.view.sync.is_on();
+        let spare_bytes = free_bytes
+            .checked_sub(used_bytes + HEADROOM_BYTES)
+            .filter(|_| is_on && bytes >= (used_bytes / SHORT_SHARE).max(HEADROOM_BYTES / 2));
+        if !self.is_saving.load(Relaxed) {
+            self.reserved_bytes
+                .store(spare_bytes.map_or(0, |_| used_bytes + HEADROOM_BYTES), Relaxed);
+        }
+        let usual_bytes = arena_bytes.min(LONG_BYTES).max(used_bytes).max(HEADROOM_BYTES);
         WalStatus {
             cut: segments.last_cut(),
             durable: segments.durable,
@@ -201,7 +221,8 @@ impl Wal {
                 .lock()
                 .as_ref()
                 .is_some_and(|&(_, has_recovered)| !has_recovered),
-            is_long: is_worth_saving && bytes >= arena_bytes.min(LONG_BYTES).min(free_bytes / 2),
+            is_long: (is_on && bytes >= usual_bytes)
+                || spare_bytes.is_some_and(|spare| bytes >= spare),
         }
     }
 
