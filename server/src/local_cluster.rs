@@ -45,7 +45,7 @@ pub(crate) struct Options {
     /// Each node's worker threads [default: an equal share of the cores]
     #[arg(long, value_name = "N")]
     threads: Option<usize>,
-    /// Save the keys under this directory, and load them at the next start
+    /// Log and save the keys under this directory, and load them at the next start
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
 }

@@ -27,9 +27,10 @@ impl Node for NodeHandle {
     fn redis_config(&self) -> Vec<(&'static str, String)> {
         let (config, port) = (&self.0.config, self.0.port);
         let (limits, every) = (&config.limits, config.save_every.as_secs());
+        let sync = self.0.membership.health().sync;
         vec![
-            ("appendfsync", config.sync.max(SyncPolicy::EverySecond).name().to_owned()),
-            ("appendonly", if config.sync.is_on() { "yes" } else { "no" }.into()),
+            ("appendfsync", sync.max(SyncPolicy::EverySecond).name().to_owned()),
+            ("appendonly", if sync.is_on() { "yes" } else { "no" }.into()),
             ("client-query-buffer-limit", limits.request_bytes.to_string()),
             ("cluster-enabled", "no".into()),
             ("databases", Database::COUNT.to_string()),

@@ -182,6 +182,11 @@ mod host_only {
             cluster.stop(&[node]);
             cluster.restart(node);
             cluster.await_whole();
+            if node < 3 {
+                cluster.nodes[0].await_log("is always, but another's is off");
+                let refusal = cluster.client(1).tell("CONFIG SET appendfsync always");
+                assert!(refusal.contains("Change `wal.sync` in every node's file"), "{refusal}");
+            }
         }
         let mut client = cluster.client(1);
         assert_eq!(client.tell(settings), r#"["appendonly", "yes"]; ["appendfsync", "always"]"#);

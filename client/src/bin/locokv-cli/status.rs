@@ -31,6 +31,8 @@ pub struct Status {
     keys: u64,
     /// `None` if there has been none.
     seconds_since_save: Option<u64>,
+    /// The policy that the cluster follows.
+    wal_sync: String,
     nodes: Vec<Node>,
 }
 
@@ -141,13 +143,17 @@ impl Status {
             copies: info.number("copies"),
             keys: info.number("keys"),
             seconds_since_save: (saved > 0).then(|| now.saturating_sub(saved)),
+            // A node of an earlier release has no log.
+            wal_sync: Some(info.text("wal_sync"))
+                .filter(|sync| !sync.is_empty())
+                .map_or("off".into(), |sync| sync.to_owned()),
             nodes,
         })
     }
 
     /// No line is longer than `width`.
     pub fn lines(&self, width: usize) -> Vec<String> {
-        let Self { cluster, seen_from, epoch, fabric, copies, .. } = self;
+        let Self { cluster, seen_from, epoch, fabric, copies, wal_sync, .. } = self;
         let health = match (self.is_serving, self.problems.is_empty()) {
             (false, _) => "DOWN",
             (true, false) => "DEGRADED",
@@ -161,7 +167,7 @@ impl Status {
         let mut lines = vec![
             format!("cluster {cluster} is {health}, as node {seen_from} sees it"),
             format!(
-                "epoch {epoch}, fabric {fabric}, copies {copies}, keys {}, ops/s {}, {saved}",
+                "epoch {epoch}, fabric {fabric}, copies {copies}, keys {}, ops/s {}, log {wal_sync}, {saved}",
                 HumanCount(self.keys),
                 HumanCount(rate)
             ),

@@ -5,7 +5,9 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use loco_core::{Error, Host, NodeId};
-use locokv_store::{Condition, EpochConfig, FreezeGuard, NodeState, Store, lease_clock};
+use locokv_store::{
+    Condition, EpochConfig, FreezeGuard, NodeState, Store, SyncPolicy, lease_clock,
+};
 
 use super::event::{EpochEvent, EpochEventSender};
 use crate::config::Config;
@@ -98,7 +100,7 @@ impl EpochRunner {
             self.shared.announce(&mut local);
             drop(local);
             if has_served || epoch_config.is_some() {
-                log_change(self.config.cluster.node, &last.view, view);
+                log_change(self.config.cluster.node, &last.view, view, self.config.sync);
             }
             running =
                 epoch_config.and_then(|epoch_config| self.begin(&cluster_state, epoch_config));
@@ -235,7 +237,14 @@ fn is_local_fault(error: &Error) -> bool {
     }
 }
 
-fn log_change(me: NodeId, old: &View, new: &View) {
+fn log_change(me: NodeId, old: &View, new: &View, own_sync: SyncPolicy) {
+    if new.sync < own_sync {
+        let (own, weakest) = (own_sync.name(), new.sync.name());
+        tracing::warn!(
+            node = me.0,
+            "this node's `wal.sync` is {own}, but another's is {weakest}, and the cluster follows the weakest"
+        );
+    }
     for node in
         old.members().filter(|node| matches!(new.nodes[node].state, MemberState::Removed(_)))
     {

@@ -193,8 +193,11 @@ fn a_fall_back_counts_once_however_often_its_load_starts_again() {
     );
 }
 
+/// An epoch and an interval.
+type Cut = (u64, u64);
+
 /// Each log is the last cut of each epoch, and the last that it knows was durable.
-fn restart_cut(logs: [(&[(u64, u64)], (u64, u64)); 3]) -> (u64, u64) {
+fn restart_cut(logs: [(&[Cut], Cut); 3]) -> Cut {
     let stamp = |&(epoch, interval): &(u64, u64)| Stamp { epoch: Epoch(epoch), interval };
     let mut cluster = Cluster::filled(2, 0);
     cluster.cluster_state = ClusterState::default();

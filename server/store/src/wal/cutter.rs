@@ -147,7 +147,7 @@ impl Cutter {
         };
         let before = node.objects.synced.mine(thread).load(thread);
         let failures = before % (1 << FAILURE_BITS);
-        let row = (count << FAILURE_BITS) + failures + (failures % 2 ^ u64::from(is_failing));
+        let row = (count << FAILURE_BITS) + failures + ((failures % 2) ^ u64::from(is_failing));
         if row != before {
             node.objects.synced.publish(thread, row);
         }

@@ -58,6 +58,11 @@ pub(crate) async fn set(Call { arguments, mut reply, session, .. }: Call<'_, '_>
             Some((_, value))
                 if parse_size(&text.to_lowercase())
                     .is_some_and(|size| size.to_string() == *value) => {}
+            Some((known, _)) if known.starts_with("append") => {
+                return Err(refuse(
+                    "can't set immutable config. Change `wal.sync` in every node's file",
+                ));
+            }
             Some(_) => {
                 return Err(refuse(
                     "can't set immutable config. If nodes' files have such a setting, change it there",
