@@ -168,7 +168,7 @@ fn a_client_without_the_secret_gets_a_nonce_and_nothing_else_from_a_tcp_peer_por
     let address = configs[0].peers[0].address.clone();
     let managers = together(configs, |config| Manager::start(config, |_| {}).unwrap());
     let mut client = TcpStream::connect(address).unwrap();
-    client.write_all(&[&b"LOCO"[..], &3u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
+    client.write_all(&[&b"LOCO"[..], &4u32.to_le_bytes(), &[7; 32], &[7; 32]].concat()).unwrap();
     let mut answer = Vec::new();
     std::io::Read::read_to_end(&mut client, &mut answer).unwrap();
     assert_eq!((answer.len(), &answer[40..]), (72, &[0; 32][..]));
