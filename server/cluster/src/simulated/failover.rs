@@ -379,7 +379,7 @@ fn a_recovery_that_forgets_unfinished_index_entries_is_caught() {
         verdict.unwrap_or(Verdict::Linearizable)
     };
     // The entry has landed on a backup alone, or names a slot that never goes live.
-    ["only its digest", "damaged"].into_iter().for_each(|words| assert_found(words, simulate));
+    ["only its digest", "not live"].into_iter().for_each(|words| assert_found(words, simulate));
 }
 
 #[test]

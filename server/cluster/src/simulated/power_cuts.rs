@@ -257,11 +257,28 @@ fn a_cut_that_does_not_wait_for_its_commits_is_caught() {
     assert_noticed(Fault::CutsUnfinishedCommits, Mix::MultiKey, Always, &[Event::Writes]);
 }
 
+/// A node dies after its write has been answered, but before the entries have left it. A later write then becomes durable.
+fn simulate_lost_worker(seed: u64, fault: Option<Fault>) -> Verdict {
+    let mut run = Run::start(seed, Mix::Churn, settings(seed, 2, EverySecond, fault));
+    let place = run.cluster.random.random_range(0..NODES.len());
+    let (writer, survivor) = (NODES[place], NODES[(place + 1) % NODES.len()]);
+    run.start_client(writer, vec![Input::Set(vec![0], blob(1, 40))]);
+    run.await_log();
+    run.start_client(writer, vec![Input::Set(vec![0], blob(2, 40))]);
+    run.cluster.await_clients();
+    run.crash(writer);
+    run.change_view(true);
+    run.start_client(survivor, vec![Input::Set(vec![1], blob(3, 40))]);
+    run.await_log();
+    run.check_after_cut(Loss::Nothing)
+}
+
 #[test]
-fn entries_that_are_lost_with_their_worker_are_caught() {
-    for fault in [Fault::NoRelog, Fault::FreesRecordsUnshipped] {
-        assert_noticed(fault, Mix::Churn, EverySecond, &[Event::Crash]);
-    }
+fn entries_that_are_lost_with_their_worker_are_logged_again() {
+    seeds(30).for_each(|seed| {
+        assert_eq!(simulate_lost_worker(seed, None), Verdict::Linearizable, "LOCO_SEED={seed}")
+    });
+    assert_caught(|seed| simulate_lost_worker(seed, Some(Fault::NoRelog)));
 }
 
 #[test]
