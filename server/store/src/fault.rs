@@ -86,8 +86,6 @@ pub enum Fault {
     StampsUnspread,
     /// A node announces an interval as closed while its commits are under way.
     CutsUnfinishedCommits,
-    /// A redo record is given up while the commit's entries are still with their worker.
-    FreesRecordsUnshipped,
     /// Recovery adds nothing to the log.
     NoRelog,
     /// A reply leaves after a later epoch's cut, although a partition was lost in between.

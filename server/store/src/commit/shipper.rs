@@ -157,7 +157,7 @@ impl Shipper {
         let gathered = &mut *self.gathered.borrow_mut();
         gathered.first_interval = gathered.first_interval.min(stamped.interval());
         self.stamper.end(stamped);
-        if !self.needs_records() || self.context.has(Fault::FreesRecordsUnshipped) {
+        if !self.needs_records() {
             self.recorder.log().finish(std::mem::take(&mut record.logged));
         }
         gathered.records.push(record);
