@@ -6,7 +6,7 @@ use locokv_store::{Database, Fault, Load, Store};
 use locokv_testing::history::{Input, Mix};
 use rand::Rng;
 
-use super::checker::{KEYS, LONG, Verdict, assert_caught, blob, seeds};
+use super::checker::{KEYS, LONG, Verdict, assert_caught, assert_fails, blob, seeds};
 use super::cluster::{MIXED, NODES, ONE_SIDED, Settings, SimCluster};
 
 fn with_all_keys(seed: u64, settings: Settings) -> SimCluster {
@@ -40,14 +40,6 @@ fn restart_epoch(cluster: &mut SimCluster, is_orderly: bool) {
     assert!(cluster.plan(true));
     cluster.close(is_orderly);
     assert!(cluster.recover(None));
-}
-
-/// A store that panics, or whose copies differ at rest, has been caught too.
-fn assert_fails(simulate: impl Fn(u64) -> Verdict + std::panic::RefUnwindSafe) {
-    assert_caught(|seed| match std::panic::catch_unwind(|| simulate(seed)) {
-        Ok(Verdict::Linearizable) => Verdict::Linearizable,
-        _ => Verdict::NotLinearizable,
-    });
 }
 
 /// Keys come and go during the passes after a flush of another database, and after an epoch change.

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use loco_core::NodeId;
 use locokv_store::{Entries, Entry, Error, Load, Worker};
@@ -143,18 +144,30 @@ pub fn seeds(count: u64) -> Range<u64> {
     first..first + locokv_testing::with_effort(count as usize) as u64
 }
 
+/// Fails unless a planted bug makes some history not linearizable.
 pub fn assert_caught(simulate: impl Fn(u64) -> Verdict) {
-    assert_some_seed(|seed| simulate(seed) == Verdict::NotLinearizable);
+    assert_some_seed(simulate, |verdict| verdict == Some(Verdict::NotLinearizable));
+}
+
+/// As [`assert_caught`], for any problem, even a panic.
+pub fn assert_fails(simulate: impl Fn(u64) -> Verdict) {
+    assert_some_seed(simulate, |verdict| verdict != Some(Verdict::Linearizable));
 }
 
 /// As [`assert_caught`], for a problem whose description has these words.
 pub fn assert_found(words: &str, simulate: impl Fn(u64) -> Verdict) {
     assert_some_seed(
-        |seed| matches!(simulate(seed), Verdict::Other(problem) if problem.contains(words)),
+        simulate,
+        |verdict| matches!(verdict, Some(Verdict::Other(problem)) if problem.contains(words)),
     );
 }
 
-fn assert_some_seed(is_caught: impl Fn(u64) -> bool) {
+/// Any planted bug may break an assertion before the checker gets its turn. The verdict is then `None`.
+fn assert_some_seed(
+    simulate: impl Fn(u64) -> Verdict,
+    is_wanted: impl Fn(Option<Verdict>) -> bool,
+) {
+    let is_caught = |seed| is_wanted(catch_unwind(AssertUnwindSafe(|| simulate(seed))).ok());
     let seed =
         (locokv_testing::seed()..).take(10_000).enumerate().find(|&(_, seed)| is_caught(seed));
     let (tries, seed) = seed.expect("the checker notices");

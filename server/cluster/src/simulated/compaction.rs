@@ -5,7 +5,7 @@ use locokv_store::{Attributes, Fault, Load};
 use locokv_testing::history::Input;
 use rand::Rng;
 
-use super::checker::{KEYS, Verdict, assert_caught, blob, seeds};
+use super::checker::{KEYS, Verdict, assert_caught, assert_fails, blob, seeds};
 use super::cluster::{NODES, SimCluster};
 
 /// Leaves a small hole in front of the keys, on every node. One key alone then slides over itself.
@@ -106,13 +106,7 @@ fn compaction_survives_the_loss_of_any_node() {
 fn a_backup_that_has_just_moved_is_found_in_the_next_epoch() {
     check(80, 2, None, end_epoch_abruptly);
     check(40, 2, Some(Fault::OneHash), end_epoch_abruptly);
-    let is_correct = |seed| {
-        let simulate = || simulate(seed, 2, Some(Fault::SilentRelocation), end_epoch_abruptly);
-        std::panic::catch_unwind(simulate).ok() == Some(Verdict::Linearizable)
-    };
-    assert_caught(
-        |seed| if is_correct(seed) { Verdict::Linearizable } else { Verdict::NotLinearizable },
-    );
+    assert_fails(|seed| simulate(seed, 2, Some(Fault::SilentRelocation), end_epoch_abruptly));
 }
 
 /// A key leaves its slot, and compaction puts it back there while the record is still in the log.
