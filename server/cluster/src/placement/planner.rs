@@ -50,9 +50,16 @@ impl Planner<'_> {
         // Nothing has been written since its save, so an absent node has no more than the file.
         let is_on_disk = self.unchanged.contains(partition)
             && self.holders(partition).any(|node| self.staying.contains(&node));
-        let is_covered =
-            |restart: &Restart| restart.covers(&self.cluster_state.view, self.input, partition);
-        let is_on_disk = is_on_disk || self.restart.as_ref().is_some_and(is_covered);
+        // A restart ends a serving partition at its cut, even if an absent node still has it in memory.
+        let is_cut = |restart: &Restart| {
+            let old = &self.cluster_state.view;
+            let open = || old.sources.of(partition).iter().filter(|source| source.is_open());
+            let is_away = open().next().is_some()
+                && open().all(|source| self.input.last_cut(source).is_none());
+            restart.covers(old, self.input, partition)
+                || (is_away && old.placements[partition.index()].is_serving())
+        };
+        let is_on_disk = is_on_disk || self.restart.as_ref().is_some_and(is_cut);
         let is_same_process = |node: &NodeId| {
             let record = &self.cluster_state.view.nodes[node];
             present.get(node).is_none_or(|now| now.incarnation == record.incarnation)

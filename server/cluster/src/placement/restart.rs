@@ -57,9 +57,8 @@ impl Restart {
         let cut = match input.has_own_cuts {
             true => Stamp::MAX,
             false => {
-                let lower = |&cut: &Stamp| {
-                    Some(shared(cut).unwrap_or_default().max(durable)).filter(|&lower| lower < cut)
-                };
+                let lower =
+                    |&cut: &Stamp| Some(shared(cut)?.max(durable)).filter(|&lower| lower < cut);
                 std::iter::successors(Some(Stamp::MAX), lower).last().expect("it starts with one")
             }
         };

@@ -85,9 +85,11 @@ impl Planner<'_> {
         };
         for source in sources.iter_mut().filter(|source| source.is_open()) {
             match &self.restart {
+                _ if self.sync.is_on()
+                    && is_kept(source)
+                    && (self.restart.is_none() || !before.is_serving()) => {}
                 // Its node is absent, and its log may go on beyond the cut.
                 Some(restart) => _ = source.close(restart.cut.min(Stamp::end_of(old.epoch))),
-                None if self.sync.is_on() && is_kept(source) => {}
                 None => _ = source.close(Stamp::end_of(old.epoch)),
             }
         }

@@ -237,3 +237,57 @@ fn logs_that_have_lost_their_ends_set_a_restart_back_only_if_no_other_has_their_
         (1, 3)
     );
 }
+
+#[test]
+fn a_sole_copy_that_was_cut_off_while_the_others_restarted_is_logged_when_it_serves_again() {
+    for is_noticed in [true, false] {
+        let mut cluster = Cluster::filled(1, 0);
+        cluster.cluster_state = ClusterState::default();
+        let stamp = Stamp { epoch: Epoch(1), interval: 5 };
+        for present in cluster.input.present.values_mut() {
+            present.sync = SyncPolicy::Always;
+        }
+        assert!(cluster.plan());
+        for present in cluster.input.present.values_mut() {
+            present.wal = WalStatus {
+                cut: stamp,
+                durable: stamp,
+                recent_cuts: vec![stamp],
+                ..WalStatus::default()
+            };
+        }
+        let absent = cluster.input.present.remove(&NodeId(3)).unwrap();
+        assert!(!is_noticed || cluster.plan());
+        cluster.input.present.values_mut().for_each(|present| present.incarnation = Incarnation(1));
+        assert!(cluster.plan());
+        cluster.input.present.insert(NodeId(3), absent);
+        assert!(cluster.plan());
+        let done = cluster.partitions(Placement::is_loading);
+        cluster.input.reports.push(Report { done, ..Report::default() });
+        assert!(cluster.plan());
+        assert_eq!(cluster.partitions(Placement::is_serving).iter().count(), PARTITIONS);
+        assert_eq!(cluster.cluster_state.view.unlogged().count(), 0, "{is_noticed}");
+    }
+}
+
+#[test]
+fn a_restart_waits_for_the_only_node_whose_log_was_in_use() {
+    let mut cluster = Cluster::filled(1, 0);
+    cluster.cluster_state = ClusterState::default();
+    cluster.input.present.values_mut().for_each(|present| present.sync = SyncPolicy::Always);
+    assert!(cluster.plan());
+    // Two nodes restart, and stop again while they load. The third has answered writes meanwhile.
+    for epoch in [1, 2] {
+        let [durable, cut] = [4, 5].map(|interval| Stamp { epoch: Epoch(epoch), interval });
+        for (&node, present) in &mut cluster.input.present {
+            present.wal =
+                WalStatus { cut, durable, recent_cuts: vec![cut], ..WalStatus::default() };
+            if node != NodeId(3) {
+                present.incarnation = Incarnation(epoch);
+            }
+        }
+        assert!(epoch == 2 || cluster.plan());
+    }
+    cluster.input.present.remove(&NodeId(3));
+    assert!(!cluster.plan());
+}
