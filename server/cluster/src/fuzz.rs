@@ -65,7 +65,7 @@ pub fn check_wal(bytes: &[u8]) {
         std::io::Result::Ok(blocks)
     };
     assert_eq!(blocks_of(&whole).unwrap(), [bytes; 2]);
-    assert!(wal::entries_of(bytes).is_none_or(|entries| entries.len() <= bytes.len()));
+    assert!(wal::Entries::new(bytes).count() <= bytes.len());
     for file in [bytes, &[&whole[..ALIGNMENT], bytes].concat()] {
         assert!(
             blocks_of(file).unwrap_or_default().iter().map(Vec::len).sum::<usize>() <= bytes.len()

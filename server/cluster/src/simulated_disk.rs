@@ -157,7 +157,7 @@ impl State {
         outcome
     }
 
-    fn used_bytes(&self) -> usize {
+    pub fn used_bytes(&self) -> usize {
         self.names.values().map(|&file| self.files[file].bytes.len()).sum()
     }
 }

@@ -44,7 +44,13 @@ struct Run {
     random: SmallRng,
     keys: Vec<Key>,
     evicts: bool,
+    refusals: Refusals,
 }
+
+/// The codes with which a write may be refused for a while.
+type Refusals = &'static [&'static str];
+
+const UNAVAILABLE: Refusals = &["CLUSTERDOWN", "TRYAGAIN", "LOADING"];
 
 fn bytes_of((number, len): (u32, usize)) -> Vec<u8> {
     number.to_le_bytes().into_iter().cycle().take(len).collect()
@@ -55,7 +61,7 @@ fn draw(random: &mut SmallRng) -> Value {
 }
 
 /// Gives all `keys` one value. `None` if the connection has failed.
-fn write(client: &mut Client, keys: &mut [Key], value: Value) -> Option<Reply> {
+fn write(client: &mut Client, keys: &mut [Key], value: Value, refusals: Refusals) -> Option<Reply> {
     let arguments = keys
         .iter()
         .flat_map(|key| [key.name.clone().into_bytes()].into_iter().chain(value.map(bytes_of)));
@@ -66,7 +72,7 @@ fn write(client: &mut Client, keys: &mut [Key], value: Value) -> Option<Reply> {
         None => keys.iter_mut().for_each(|key| key.possible.clear()),
         Some("INDOUBT") => {}
         Some("OOM") if value.is_some() => return reply,
-        Some("CLUSTERDOWN" | "TRYAGAIN" | "LOADING") => return reply,
+        Some(code) if refusals.contains(&code) => return reply,
         Some(_) => panic!("{name} gave {reply:?}"),
     }
     for key in keys {
@@ -76,7 +82,13 @@ fn write(client: &mut Client, keys: &mut [Key], value: Value) -> Option<Reply> {
     reply
 }
 
-fn keep_writing(address: &str, keys: &mut [Key], mut random: SmallRng, stop: &AtomicBool) {
+fn keep_writing(
+    address: &str,
+    keys: &mut [Key],
+    mut random: SmallRng,
+    refusals: Refusals,
+    stop: &AtomicBool,
+) {
     let mut client = None;
     while !stop.load(Relaxed) {
         client = client.or_else(|| Client::connect(address).ok());
@@ -85,7 +97,7 @@ fn keep_writing(address: &str, keys: &mut [Key], mut random: SmallRng, stop: &At
         let value = if random.random_bool(0.1) { None } else { draw(&mut random) };
         let reply = client
             .as_mut()
-            .and_then(|client| write(client, &mut keys[first..first + count], value));
+            .and_then(|client| write(client, &mut keys[first..first + count], value, refusals));
         client.take_if(|_| reply.is_none());
         sleep(Duration::from_millis(if reply.is_some() { 1 } else { 20 }));
     }
@@ -102,7 +114,13 @@ impl Run {
                 let name = format!("key{}", self.keys.len());
                 let key =
                     self.keys.push_mut(Key { name, possible: vec![None], since_save: vec![None] });
-                write(&mut clients[0], std::slice::from_mut(key), draw(&mut self.random)).unwrap();
+                write(
+                    &mut clients[0],
+                    std::slice::from_mut(key),
+                    draw(&mut self.random),
+                    self.refusals,
+                )
+                .unwrap();
             }
         }
     }
@@ -145,13 +163,14 @@ impl Run {
         println!("{failure:?} of {victims:?}, short of copies: {is_short}");
 
         let (losses, stop) = (self.losses(), AtomicBool::new(false));
-        let Self { cluster, random, keys, .. } = self;
+        let Self { cluster, random, keys, refusals, .. } = self;
+        let refusals = *refusals;
         scope(|scope| {
             let share = keys.len().div_ceil(cluster.size);
             for (node, keys) in (1..).zip(keys.chunks_mut(share)) {
                 let (address, random, stop) =
                     (cluster.address(node), SmallRng::from_rng(random), &stop);
-                scope.spawn(move || keep_writing(&address, keys, random, stop));
+                scope.spawn(move || keep_writing(&address, keys, random, refusals, stop));
             }
             let injecting =
                 std::panic::AssertUnwindSafe(|| inject_failure(cluster, random, failure, &victims));
@@ -166,6 +185,11 @@ impl Run {
         let [lost, torn] = self.losses();
         assert!(may_lose || lost == losses[0], "writes are said to be lost");
         self.check(lost > losses[0], self.evicts || (torn > 0 && self.cluster.copies == 1));
+        let mut client = self.cluster.client(1);
+        eventually("writes are taken", || {
+            write(&mut client, &mut self.keys[..1], None, self.refusals)
+                .filter(|reply| reply.code().is_none())
+        });
     }
 
     /// Deletes keys for as long as a partition waits for room, as its message asks.
@@ -181,7 +205,7 @@ impl Run {
                 .collect();
             if readiness[0].contains("no node has room") {
                 let key = self.random.random_range(0..self.keys.len());
-                write(&mut client, &mut self.keys[key..=key], None);
+                write(&mut client, &mut self.keys[key..=key], None, self.refusals);
             }
             readiness.iter().all(|answer| answer.starts_with("HTTP/1.1 200")).then_some(())
         });
@@ -236,10 +260,10 @@ fn inject_failure(
     }
 }
 
-fn run(plan: Cluster, evicts: bool) {
+fn run(plan: Cluster, evicts: bool, refusals: Refusals) {
     let settings = if evicts { "eviction = 'allkeys-lru'" } else { "" };
     let cluster = plan.with_memory("2MiB").with_data_dirs().with_settings(settings).launch();
-    let mut run = Run { cluster, random: seeded(), keys: Vec::new(), evicts };
+    let mut run = Run { cluster, random: seeded(), keys: Vec::new(), evicts, refusals };
     for percent in [70, 85, 98].into_iter().cycle().take(locokv_testing::with_effort(3)) {
         run.fill(percent);
         if run.random.random() {
@@ -255,22 +279,22 @@ mod not_in_guest {
 
     #[test]
     fn three_nodes() {
-        run(Cluster::plan(), false);
+        run(Cluster::plan(), false, UNAVAILABLE);
     }
 
     #[test]
     fn five_nodes() {
-        run(Cluster::plan().with_size(5), false);
+        run(Cluster::plan().with_size(5), false, UNAVAILABLE);
     }
 
     #[test]
     fn one_copy() {
-        run(Cluster::plan().with_copies(1), false);
+        run(Cluster::plan().with_copies(1), false, UNAVAILABLE);
     }
 
     #[test]
     fn a_cache() {
-        run(Cluster::plan(), true);
+        run(Cluster::plan(), true, UNAVAILABLE);
     }
 }
 
@@ -280,9 +304,10 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn five_nodes_with_disks_for_two_and_a_half_snapshots() {
-        let plan = Cluster::plan().with_size(5).with_sync("off");
+        let plan = Cluster::plan().with_size(5);
         let mount = |node| SmallDisk::mount(plan.data_dir(node), ARENA_BYTES * 5 / 2);
         let _disks: Vec<_> = plan.all().into_iter().map(mount).collect();
-        run(plan, false);
+        // A disk fills if a save is held up.
+        run(plan, false, &["CLUSTERDOWN", "TRYAGAIN", "LOADING", "MISCONF"]);
     }
 }

@@ -223,6 +223,24 @@ mod namespaces_only {
 
     #[test]
     #[ignore = "needs a mount namespace"]
+    fn a_disk_for_two_and_a_half_snapshots_never_stays_full() {
+        let mut cluster = Cluster::plan().with_size(1).with_copies(1).with_data_dirs();
+        let _disk = SmallDisk::mount(cluster.data_dir(1), 25 << 20);
+        cluster.start_all();
+        let mut client = cluster.client(1);
+        for (round, key) in (0..8).flat_map(|round| (0..1000).map(move |key| (round, key))) {
+            eventually("the write is taken", || {
+                (client.set(&format!("key{key}"), &[round; 10_000]) == ok()).then_some(())
+            });
+        }
+        cluster.stop(&[1]);
+        cluster.start_all();
+        let mut client = cluster.client(1);
+        assert!((0..1000).all(|key| client.run(&format!("GET key{key}")) == bulk([7; 10_000])));
+    }
+
+    #[test]
+    #[ignore = "needs a mount namespace"]
     fn a_full_disk_refuses_writes_serves_reads_and_resumes_by_itself() {
         for sync in ["everysec", "always"] {
             let mut cluster = Cluster::plan().with_sync(sync);

@@ -142,14 +142,13 @@ impl Journal {
     pub fn flush(&self) {
         let Some(directory) = self.directory.as_ref().map(Mutex::lock) else { return };
         loop {
-            let (bytes, disk, cluster_state) =
-                self.read(|stored| (encode(stored), stored.disk, stored.cluster_state.clone()));
+            let (bytes, cluster_state) =
+                self.read(|stored| (encode(stored), stored.cluster_state.clone()));
             let started = *self.timing.lock().0.insert(Instant::now());
             let outcome = directory.replace(FILE, &bytes);
             *self.timing.lock() = (None, started.elapsed());
             let Err(cause) = outcome else {
                 self.is_stalled.store(false, Relaxed);
-                snapshot::prune(&**directory, disk, &cluster_state);
                 self.wal.iter().for_each(|wal| wal.prune(&cluster_state));
                 return self.stored_version.store(cluster_state.version, Relaxed);
             };

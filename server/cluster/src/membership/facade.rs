@@ -232,7 +232,8 @@ impl Membership {
             let local = shared.lock();
             sizes_to_log(&local.cluster_state.view, &node_state, &local.own.sizes.saved)
         };
-        spawn("wal", move || wal.run(sizes))
+        let node_state = self.node_state.clone();
+        spawn("wal", move || wal.run(&node_state, sizes))
     }
 
     fn start_maintenance(&self) -> io::Result<EpochEventSender> {

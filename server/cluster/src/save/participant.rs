@@ -80,6 +80,7 @@ impl SaveParticipant {
                 *open = None;
                 for save in saves {
                     wal.directory.remove(&save.to_string());
+                    wal.note_discarded(save);
                     self.gauges.remove_file(save);
                 }
             }

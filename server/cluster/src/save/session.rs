@@ -34,6 +34,8 @@ pub(crate) struct SaveSession {
     /// The first segment that only this save needs, if it is such.
     own_segment: Option<u64>,
     wal_errors: u64,
+    /// The save whose file goes with this session.
+    unsynced: Option<SaveId>,
     /// A failure is told only at the end, once it is known not to come from an epoch that was broken.
     written: Option<io::Result<Written>>,
 }
@@ -77,6 +79,7 @@ impl SaveSession {
             guard: None,
             own_segment: None,
             wal_errors,
+            unsynced: None,
             written: None,
         };
         if is_frozen {
@@ -111,6 +114,7 @@ impl SaveSession {
                     self.store.request_cut(start);
                     self.wait_until(member, || Ok(self.store.is_sealed(start)))?;
                 }
+                self.unsynced = Some(save);
                 self.written = Some(self.write(save, member)?);
             }
             Step::Cut(end) => self.cut(end, member)?,
@@ -127,7 +131,7 @@ impl SaveSession {
                     written.and_then(|mut written| written.file.persist().map(|()| written));
                 let Written { save, partitions, sizes, .. } =
                     persisted.map_err(|cause| self.failed("snapshot", cause))?;
-                self.own_segment = None;
+                (self.own_segment, self.unsynced) = (None, None);
                 member.add_file(save, sizes);
                 output.file = Some((self.wal.disk, partitions));
             }
@@ -172,7 +176,7 @@ impl SaveSession {
                     self.store
                         .dump(partition, &mut sink)
                         .inspect_err(|_| is_disturbed = sink.is_disturbed)?;
-                    self.wal.note_saved(sink.bytes);
+                    self.wal.note_saved(save, sink.bytes);
                     sizes[partition.index()] = std::mem::take(&mut sink.bytes);
                     partitions.insert(partition);
                 }
@@ -180,7 +184,11 @@ impl SaveSession {
             sink.writer.finish()?.finish()?;
             Ok(file)
         });
-        match is_disturbed || !self.store.is_intact() {
+        let is_disturbed = is_disturbed || !self.store.is_intact();
+        if file.is_err() && !is_disturbed {
+            self.wal.note_failed_snapshot();
+        }
+        match is_disturbed {
             true => Err(self.disturbed()),
             false => Ok(file.map(|file| Written { save, file, partitions, sizes })),
         }
@@ -231,7 +239,8 @@ impl SaveSession {
 impl Drop for SaveSession {
     fn drop(&mut self) {
         self.guard = None;
-        self.wal.end_save();
+        self.written = None;
+        self.unsynced.into_iter().for_each(|save| self.wal.note_discarded(save));
         if let Some(segment) = self.own_segment {
             // A later epoch may have a log.
             let manager = self.store.manager();

@@ -59,13 +59,13 @@ impl NodeDisk {
 
     pub fn store(&mut self, cluster_state: &ClusterState) {
         self.stored = cluster_state.clone();
-        snapshot::prune(&self.files, self.id, cluster_state);
         self.wal.prune(cluster_state);
     }
 
     pub fn write_log(&mut self, node_state: &NodeState, has_summary: bool) {
         let view = &self.stored.view;
         let sizes = || sizes_to_log(view, node_state, &self.wal.stored_sizes(view, &self.sizes));
-        (self.due, self.is_failing) = (None, !self.wal.turn(has_summary.then_some(&sizes)));
+        (self.due, self.is_failing) =
+            (None, !self.wal.turn(node_state.arena_used_bytes(), has_summary.then_some(&sizes)));
     }
 }

@@ -7,7 +7,7 @@ use locokv_testing::history::{Input, Mix};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::checker::{Verdict, assert_caught, assert_found, blob, seeds};
+use super::checker::{Verdict, assert_caught, assert_fails, assert_found, blob, seeds};
 use super::cluster::{CUT_EVERY, Liveness, NODES};
 use super::durability::Workload;
 use super::pages::KINDS;
@@ -283,10 +283,8 @@ fn entries_that_are_lost_with_their_worker_are_logged_again() {
 
 #[test]
 fn a_save_that_skips_a_root_while_it_is_written_is_caught() {
-    let simulate =
-        |seed| simulate(seed, KINDS[0], (2, Off), &[Event::Save], Some(Fault::DumpSkipsBusySlots));
-    assert_caught(|seed| {
-        std::panic::catch_unwind(|| simulate(seed)).unwrap_or(Verdict::NotLinearizable)
+    assert_fails(|seed| {
+        simulate(seed, KINDS[0], (2, Off), &[Event::Save], Some(Fault::DumpSkipsBusySlots))
     });
 }
 
@@ -375,4 +373,23 @@ fn a_failing_disk_refuses_writes_and_only_the_reads_of_what_could_be_lost() {
             "LOCO_SEED={seed}"
         );
     }
+}
+
+#[test]
+fn a_cut_without_entries_is_not_refused_for_good_to_leave_room_for_a_snapshot() {
+    let seed = locokv_testing::seed();
+    let mut run = Run::start(seed, Mix::Counters, settings(seed, 2, EverySecond, None));
+    let idle = *NODES.iter().find(|node| !run.cluster.holders(0).contains(node)).unwrap();
+    let (files, node_state) =
+        (run.cluster.disks[&idle].files.clone(), run.cluster.process(idle).node_state.clone());
+    for round in 0..140 {
+        if round == 100 {
+            let files = &mut *files.lock();
+            files.capacity_bytes =
+                Some(files.used_bytes() + node_state.arena_used_bytes() as usize + (64 << 10));
+        }
+        run.start_client(NODES[0], vec![Input::Incr(0)]);
+        run.await_log();
+    }
+    assert!(run.cluster.disks[&idle].wal.errors() > 0 && !run.cluster.disks[&idle].is_failing);
 }

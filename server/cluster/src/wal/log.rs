@@ -2,8 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use locokv_store::{
@@ -12,12 +12,13 @@ use locokv_store::{
 use parking_lot::Mutex;
 
 use super::format::name_of;
-use super::segments::Segments;
+use super::room::{Room, Sizes};
+use super::segments::{Segments, needed_spans};
 use super::writer::{Trailer, Usage, Writer};
 use crate::disk::{Disk, HEADROOM_BYTES};
 use crate::fatal::Fatal;
-use crate::snapshot::FileSizes;
-use crate::state::{ClusterState, DiskId, View};
+use crate::snapshot::{self, FileSizes};
+use crate::state::{ClusterState, DiskId, SaveId, Span, View};
 use crate::status::WalStatus;
 
 /// The sizes are stored at most so often. So long after the last cut, the log says that it is durable.
@@ -25,8 +26,6 @@ const SUMMARY_PAUSE: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
 /// The log may grow as large as the data, or as the arena up to this.
 const LONG_BYTES: u64 = 1 << 30;
-/// However little room a disk has, a save waits for this share of the data in the log.
-const SHORT_SHARE: u64 = 16;
 
 pub(crate) struct Wal {
     pub directory: Arc<dyn Disk>,
@@ -38,9 +37,13 @@ pub(crate) struct Wal {
     /// These only inform, so relaxed access will do.
     errors: AtomicU64,
     free_bytes: AtomicU64,
-    /// What the log leaves free for a snapshot, and whether that is being written.
-    reserved_bytes: AtomicU64,
-    is_saving: AtomicBool,
+    room: Mutex<Room>,
+    /// Which entries may still be replayed, if a cluster state has been stored since the last turn.
+    needed: Mutex<Option<Vec<Span>>>,
+    /// The start of the last save whose files have replaced the older ones.
+    saved: Mutex<Stamp>,
+    /// If there was no room in the last turn: the latest entry that was left, or else the earliest stamp.
+    unwritten: Mutex<Option<Stamp>>,
     /// The last error, and whether the log has been written since.
     failure: Mutex<Option<(String, bool)>>,
     /// Up to this, a cut would stand for entries that were dropped.
@@ -60,8 +63,10 @@ impl Wal {
             writer: Mutex::new(Writer::new(directory.clone(), disk, segments.clone())),
             free_bytes: directory.free_bytes().into(),
             errors: AtomicU64::new(0),
-            reserved_bytes: AtomicU64::new(0),
-            is_saving: AtomicBool::new(false),
+            room: Mutex::default(),
+            needed: Mutex::default(),
+            saved: Mutex::default(),
+            unwritten: Mutex::default(),
             failure: Mutex::default(),
             dropped: Mutex::default(),
             directory,
@@ -72,7 +77,7 @@ impl Wal {
     }
 
     /// Writes the log for ever. `sizes` gives how much memory each partition would take if it were loaded.
-    pub fn run(&self, sizes: impl Fn() -> Vec<u64>) {
+    pub fn run(&self, node_state: &NodeState, sizes: impl Fn() -> Vec<u64>) {
         let (mut summarized, mut is_summary_due) = (Instant::now(), false);
         loop {
             let left = SUMMARY_PAUSE.saturating_sub(summarized.elapsed());
@@ -80,20 +85,27 @@ impl Wal {
             let has_summary = summarized.elapsed() >= SUMMARY_PAUSE;
             if has_summary {
                 summarized = Instant::now();
-                self.free_bytes.store(self.directory.free_bytes(), Relaxed);
             }
             is_summary_due = self.queue.is_writer_woken() || !has_summary;
-            while !self.turn(has_summary.then_some(&sizes)) {
+            while !self.turn(node_state.arena_used_bytes(), has_summary.then_some(&sizes)) {
                 std::thread::sleep(RETRY);
             }
         }
     }
 
     /// Stores what is queued, and with `sizes` a summary. Gives false if that has failed and must be tried again.
-    pub fn turn(&self, sizes: Option<&dyn Fn() -> Vec<u64>>) -> bool {
+    pub fn turn(&self, used_bytes: u64, sizes: Option<&dyn Fn() -> Vec<u64>>) -> bool {
         let writer = &mut *self.writer.lock();
         let WalWork { chunks, sealed, durable, policy } = self.queue.take();
         writer.add(chunks);
+        // In this order, since `prune` sets them in the other.
+        let saved = *self.saved.lock();
+        if let Some(needed) = self.needed.lock().take() {
+            writer.retain(|stamp| needed.iter().any(|span| span.contains(stamp)));
+        }
+        // What no further save would make useless, such as a new copy's entries or a bare cut, may take a snapshot's room.
+        let has_outlasted_save =
+            self.unwritten.lock().is_some() && writer.highest_unsynced() <= saved;
         let cut = Some(sealed).filter(|&sealed| sealed > *self.dropped.lock()).unwrap_or_default();
         let (is_new_cut, is_newly_durable) = {
             let segments = self.segments.lock();
@@ -104,9 +116,12 @@ impl Wal {
             .filter(|_| is_new_cut || (is_newly_durable && policy.is_on()))
             .map(|sizes| sizes());
         let has_trailer = is_new_cut || sizes.is_some();
+        let (free_bytes, log_bytes) =
+            (self.measure_free_bytes(), self.bytes() + writer.unsynced_bytes());
+        let reserved = self.room.lock().reserved_bytes(Sizes { free_bytes, log_bytes, used_bytes });
         let usage = Usage {
             syncs_often: policy == SyncPolicy::Always,
-            reserved_bytes: self.reserved_bytes.load(Relaxed),
+            reserved_bytes: reserved.filter(|_| policy.is_on() && !has_outlasted_save).unwrap_or(0),
         };
         let outcome = writer.write(has_trailer.then_some(Trailer { cut, durable, sizes }), usage);
         if outcome.is_err() && !policy.is_on() {
@@ -114,6 +129,9 @@ impl Wal {
             *self.dropped.lock() = sealed;
         }
         let is_failing = outcome.is_err() && policy.is_on();
+        let is_full =
+            outcome.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::StorageFull);
+        *self.unwritten.lock() = is_full.then(|| writer.highest_unsynced());
         if self.note(outcome, is_failing) || is_new_cut {
             self.queue.report(self.last_cut(), is_failing);
         }
@@ -142,21 +160,32 @@ impl Wal {
     }
 
     /// A snapshot has taken some of the room that was left for it.
-    pub fn note_saved(&self, bytes: u64) {
-        self.is_saving.store(true, Relaxed);
-        self.reserved_bytes.store(self.reserved_bytes.load(Relaxed).saturating_sub(bytes), Relaxed);
+    pub fn note_saved(&self, save: SaveId, bytes: u64) {
+        self.room.lock().note_saved(save, bytes);
     }
 
-    pub fn end_save(&self) {
-        self.free_bytes.store(self.directory.free_bytes(), Relaxed);
-        self.is_saving.store(false, Relaxed);
+    pub fn note_failed_snapshot(&self) {
+        self.room.lock().note_failed_snapshot();
     }
 
-    /// Removes the segments that a completed save has made useless. `cluster_state` must be stored already.
+    /// The file of a save that does not count is gone.
+    pub fn note_discarded(&self, save: SaveId) {
+        self.measure_free_bytes();
+        self.room.lock().note_discarded(save);
+    }
+
+    /// Removes the entries and snapshots that a completed save has made useless. `cluster_state` must be stored
+    /// already.
     pub fn prune(&self, cluster_state: &ClusterState) {
-        let unneeded = self.segments.lock().take_unneeded(self.disk, cluster_state);
+        // First, or the entries that a full disk has refused would take the room that is freed here.
+        let needed = needed_spans(self.disk, cluster_state);
+        let unneeded = self.segments.lock().take_unneeded(&needed);
+        *self.needed.lock() = Some(needed);
         unneeded.into_iter().for_each(|number| self.directory.remove(&name_of(number)));
-        self.free_bytes.store(self.directory.free_bytes(), Relaxed);
+        snapshot::prune(&*self.directory, self.disk, cluster_state);
+        self.measure_free_bytes();
+        self.room.lock().note_pruned(cluster_state.last_save_number());
+        *self.saved.lock() = last_start(cluster_state);
     }
 
     pub fn last_cut(&self) -> Stamp {
@@ -190,7 +219,6 @@ impl Wal {
         stored
     }
 
-    /// Also decides how much room the log leaves for a save.
     pub fn status(
         &self,
         cluster_state: &ClusterState,
@@ -198,18 +226,12 @@ impl Wal {
         arena_bytes: u64,
     ) -> WalStatus {
         let (segments, free_bytes) = (self.segments.lock(), self.free_bytes.load(Relaxed));
-        let saved = cluster_state.saves.last().map(|save| save.start).unwrap_or_default();
+        let saved = last_start(cluster_state);
         let unsaved = segments.all.iter().filter(|segment| segment.highest > saved);
         let bytes: u64 = unsaved.map(|segment| segment.len).sum();
-        // A log that fills the disk could never be replaced by a snapshot, however small.
-        let is_on = cluster_state.view.sync.is_on();
-        let spare_bytes = free_bytes
-            .checked_sub(used_bytes + HEADROOM_BYTES)
-            .filter(|_| is_on && bytes >= (used_bytes / SHORT_SHARE).max(HEADROOM_BYTES / 2));
-        if !self.is_saving.load(Relaxed) {
-            self.reserved_bytes
-                .store(spare_bytes.map_or(0, |_| used_bytes + HEADROOM_BYTES), Relaxed);
-        }
+        let log_bytes = segments.all.iter().map(|segment| segment.len).sum();
+        let (room, sizes) = (self.room.lock(), Sizes { free_bytes, log_bytes, used_bytes });
+        let is_stuck = *self.unwritten.lock() > Some(saved) && room.reserved_bytes(sizes).is_some();
         let usual_bytes = arena_bytes.min(LONG_BYTES).max(used_bytes).max(HEADROOM_BYTES);
         WalStatus {
             cut: segments.last_cut(),
@@ -221,9 +243,15 @@ impl Wal {
                 .lock()
                 .as_ref()
                 .is_some_and(|&(_, has_recovered)| !has_recovered),
-            is_long: (is_on && bytes >= usual_bytes)
-                || spare_bytes.is_some_and(|spare| bytes >= spare),
+            is_long: cluster_state.view.sync.is_on()
+                && (bytes >= usual_bytes || is_stuck || room.is_tight(sizes, bytes)),
         }
+    }
+
+    fn measure_free_bytes(&self) -> u64 {
+        let free_bytes = self.directory.free_bytes();
+        self.free_bytes.store(free_bytes, Relaxed);
+        free_bytes
     }
 
     /// Gives whether the log has begun or ceased to fail.
@@ -244,11 +272,15 @@ impl Wal {
                 }
                 *failure = Some((cause.to_string(), !is_failing));
                 self.errors.fetch_add(1, Relaxed);
-                self.free_bytes.store(self.directory.free_bytes(), Relaxed);
+                self.measure_free_bytes();
             }
         }
         was_failing != is_failing
     }
+}
+
+fn last_start(cluster_state: &ClusterState) -> Stamp {
+    cluster_state.saves.last().map(|save| save.start).unwrap_or_default()
 }
 
 /// The sizes that a log is to store: those in memory of the partitions that serve, and `stored` for the others.

@@ -7,6 +7,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use locokv_store::{Batch, BatchHead, LogEntry};
+
 use super::format::{
     BLOCK_HEAD_BYTES, BlockHead, Body, HEADER_BYTES, Header, decode_block_head, decode_header,
 };
@@ -101,6 +103,39 @@ impl<R: Read + Seek> Reader<R> {
             }
         }
         Ok(false)
+    }
+}
+
+/// The entries in a block's batches, up to the first that is not whole.
+pub(crate) struct Entries<'a> {
+    batches: &'a [u8],
+    current: Option<Batch<'a>>,
+}
+
+impl<'a> Entries<'a> {
+    pub fn new(batches: &'a [u8]) -> Self {
+        Self { batches, current: None }
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.batches.is_empty() && self.current.is_none()
+    }
+}
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = (BatchHead, LogEntry<'a>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(Batch { head, entries }) = &mut self.current
+                && !entries.is_empty()
+            {
+                return Some((*head, LogEntry::take(entries)?));
+            }
+            self.current = Batch::take(&mut self.batches);
+            self.current.as_ref()?;
+        }
     }
 }
 

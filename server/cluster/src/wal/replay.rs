@@ -1,22 +1,20 @@
 //! Making partitions again from their sources on this node's disk.
 //!
 //! Only the last state of each key is loaded, so whatever fitted in memory fits again, and the order of the log does
-//! not matter. A first pass over the log finds each key's last entry. Then come the keys of the snapshot that have
-//! none, and in a second pass those last entries. If the first pass would take too much memory, it leaves some
+//! not matter. A first pass over the log finds each key's last entry. Then come the log's pages, the items of the
+//! snapshot that have no entry, and the log's keys. If the first pass would take too much memory, it leaves some
 //! partitions for another round.
 
 use std::io::{self, Seek, SeekFrom};
 
 use hashbrown::HashMap;
 use hashbrown::hash_table::{Entry, HashTable};
-use locokv_store::{
-    Batch, BatchHead, Database, Epoch, Item, LogEntry, Logged, PARTITIONS, Partition,
-};
+use locokv_store::{BatchHead, Database, Epoch, Item, LogEntry, Logged, PARTITIONS, Partition};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::format::name_of;
 use super::log::Wal;
-use super::reader::{Reader, invalid};
+use super::reader::{Entries, Reader, invalid};
 use super::segments::Segment;
 use crate::data_dir::refusal;
 use crate::fatal::Fatal;
@@ -56,6 +54,8 @@ struct Changes {
     /// A bit for each entry of the log, in order: whether it is the last of its key.
     is_last: Vec<u64>,
     has_pages: bool,
+    /// What the tables of keys take.
+    bytes: usize,
 }
 
 #[derive(Default)]
@@ -69,7 +69,7 @@ struct PartitionChanges {
 
 struct LastEntry {
     /// 96 bits of a hash of its key, with a seed that no client knows.
-    name: (u64, u32),
+    name: [u32; 3],
     epoch: u32,
     turn: u64,
     place: u64,
@@ -110,14 +110,14 @@ impl<'a> Replay<'a> {
                 self.find_changes(left, memory_bytes, (is_first.into(), 1), destination).await?;
             let share =
                 (changes.partitions.iter().count() as u64, self.wanted.iter().count() as u64);
+            if changes.has_pages {
+                self.load_entries(&changes, true, (0, 1), destination).await?;
+            }
             if let Some(save) = self.snapshot {
                 let loading = self.load_snapshot(save, &changes, share, destination).await;
                 loading.map_err(|cause| {
                     refusal(&self.wal.directory.path().join(save.to_string()), cause)
                 })?;
-            }
-            if changes.has_pages {
-                self.load_entries(&changes, true, (0, 1), destination).await?;
             }
             self.load_entries(&changes, false, share, destination).await?;
             left.remove_all(&changes.partitions);
@@ -134,20 +134,18 @@ impl<'a> Replay<'a> {
     ) -> Result<Changes, Fatal> {
         let of = (0..PARTITIONS).map(|_| PartitionChanges::default()).collect();
         let (mut changes, mut place) =
-            (Changes { partitions, of, is_last: Vec::new(), has_pages: false }, 0);
-        let visit = async |_: &mut D, entries: &[(BatchHead, LogEntry<'_>)]| {
-            for &(head, entry) in entries {
+            (Changes { partitions, of, is_last: Vec::new(), has_pages: false, bytes: 0 }, 0);
+        let visit = async |_: &mut D, entries: &mut Entries<'_>| {
+            for (head, entry) in entries {
                 self.note(&mut changes, head, entry, place);
                 place += 1;
             }
-            let bytes = |changes: &Changes| {
-                changes.of.iter().map(|own| own.keys.allocation_size()).sum::<usize>()
-            };
-            while bytes(&changes) > memory_bytes && changes.partitions.iter().nth(1).is_some() {
+            while changes.bytes > memory_bytes && changes.partitions.iter().nth(1).is_some() {
                 let count = changes.partitions.iter().count();
                 let later: PartitionSet = changes.partitions.iter().skip(count * 7 / 8).collect();
                 later.iter().for_each(|partition| {
-                    changes.of[partition.index()] = PartitionChanges::default()
+                    changes.bytes -=
+                        std::mem::take(&mut changes.of[partition.index()]).keys.allocation_size()
                 });
                 changes.partitions.remove_all(&later);
             }
@@ -186,12 +184,15 @@ impl<'a> Replay<'a> {
                 let (name, epoch) = (self.name_of(&item), head.stamp.epoch.0 as u32);
                 let new = LastEntry { name, epoch, turn: entry.turn, place };
                 let keys = &mut changes.of[entry.partition.index()].keys;
-                match keys.entry(name.0, |last| last.name == name, |last| last.name.0) {
+                let before = keys.allocation_size();
+                match keys.entry(hash_of(name), |last| last.name == name, |last| hash_of(last.name))
+                {
                     Entry::Vacant(vacant) => _ = vacant.insert(new),
                     Entry::Occupied(last)
                         if (last.get().epoch, last.get().turn) > (epoch, new.turn) => {}
                     Entry::Occupied(last) => *last.into_mut() = new,
                 }
+                changes.bytes += keys.allocation_size() - before;
             }
         }
     }
@@ -208,7 +209,7 @@ impl<'a> Replay<'a> {
             if changes.partitions.contains(partition) {
                 let own = &changes.of[partition.index()];
                 let is_logged =
-                    |name: (u64, u32)| own.keys.find(name.0, |last| last.name == name).is_some();
+                    |name| own.keys.find(hash_of(name), |last| last.name == name).is_some();
                 items.retain(|item| {
                     (own.keys.is_empty() || !is_logged(self.name_of(item)))
                         && own.keeps(item, Default::default(), destination)
@@ -229,8 +230,8 @@ impl<'a> Replay<'a> {
         destination: &mut D,
     ) -> Result<(), Fatal> {
         let (mut gathered, mut place) = (vec![Vec::new(); PARTITIONS], 0);
-        let visit = async |destination: &mut D, entries: &[(BatchHead, LogEntry<'_>)]| {
-            for &(head, LogEntry { partition, change, .. }) in entries {
+        let visit = async |destination: &mut D, entries: &mut Entries<'_>| {
+            for (head, LogEntry { partition, change, .. }) in entries {
                 let is_last = changes.is_last[place / 64] >> (place % 64) & 1 == 1;
                 place += 1;
                 if let (true, Logged::Put(item)) = (is_last, change)
@@ -244,7 +245,8 @@ impl<'a> Replay<'a> {
                     let bytes = &mut gathered[partition.index()];
                     item.encode(bytes);
                     if bytes.len() >= GATHERED_BYTES {
-                        add_encoded(destination, partition, &std::mem::take(bytes)).await;
+                        add_encoded(destination, partition, bytes).await;
+                        bytes.clear();
                     }
                 }
             }
@@ -263,7 +265,7 @@ impl<'a> Replay<'a> {
         &self,
         (part, whole): (u64, u64),
         destination: &mut D,
-        mut visit: impl AsyncFnMut(&mut D, &[(BatchHead, LogEntry<'_>)]),
+        mut visit: impl AsyncFnMut(&mut D, &mut Entries<'_>),
     ) -> Result<(), Fatal> {
         for segment in &self.segments {
             let name = name_of(segment.header.number);
@@ -271,11 +273,11 @@ impl<'a> Replay<'a> {
                 let (mut reader, mut offset) =
                     (Reader::new(self.wal.directory.open(&name)?, Some(segment.len))?, 0);
                 while let Some(block) = reader.next_block()? {
-                    visit(
-                        destination,
-                        &entries_of(block.batches).ok_or_else(|| invalid("it is corrupt"))?,
-                    )
-                    .await;
+                    let mut entries = Entries::new(block.batches);
+                    visit(destination, &mut entries).await;
+                    if !entries.is_at_end() {
+                        return Err(invalid("it is corrupt"));
+                    }
                     let before = std::mem::replace(&mut offset, reader.offset());
                     destination.advance((offset - before) * part / whole).await;
                 }
@@ -289,11 +291,11 @@ impl<'a> Replay<'a> {
     }
 
     #[inline]
-    fn name_of(&self, item: &Item<'_>) -> (u64, u32) {
+    fn name_of(&self, item: &Item<'_>) -> [u32; 3] {
         let kind = 2 * item.database.index() as u64 + u64::from(item.part.is_page());
         let hash =
             xxh3_128_with_seed(item.key, self.seed ^ kind.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        (hash as u64, (hash >> 64) as u32)
+        [hash as u32, (hash >> 32) as u32, (hash >> 64) as u32]
     }
 }
 
@@ -315,16 +317,9 @@ impl PartitionChanges {
     }
 }
 
-/// `None` unless `bytes` are whole batches of whole entries.
-pub(crate) fn entries_of(mut bytes: &[u8]) -> Option<Vec<(BatchHead, LogEntry<'_>)>> {
-    let mut all = Vec::new();
-    while !bytes.is_empty() {
-        let Batch { head, mut entries } = Batch::take(&mut bytes)?;
-        while !entries.is_empty() {
-            all.push((head, LogEntry::take(&mut entries)?));
-        }
-    }
-    Some(all)
+#[inline]
+fn hash_of([low, high, _]: [u32; 3]) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
 }
 
 async fn add_encoded(destination: &mut impl Destination, partition: Partition, mut bytes: &[u8]) {

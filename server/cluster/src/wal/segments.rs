@@ -120,18 +120,8 @@ impl Segments {
         Span { last: span.last.min(cut), ..span }
     }
 
-    /// Forgets the segments that neither `cluster_state` nor any later one can need, and gives their numbers.
-    pub fn take_unneeded(&mut self, disk: DiskId, cluster_state: &ClusterState) -> Vec<u64> {
-        let mut needed = spans_on(cluster_state, disk);
-        needed.push(Span::open(
-            cluster_state.saves.last().map(|save| save.start.next()).unwrap_or_default(),
-        ));
-        // A copy that is being made will start from what it has logged.
-        for placement in cluster_state.view.placements.iter() {
-            let own = placement.replicas.iter().find(|replica| replica.node == node_of(disk));
-            let unfinished = own.filter(|replica| !replica.is_whole || placement.is_loading());
-            needed.extend(unfinished.map(|replica| Span::open(Stamp::start_of(replica.since))));
-        }
+    /// Forgets the segments that have none of the `needed` stamps, and gives their numbers.
+    pub fn take_unneeded(&mut self, needed: &[Span]) -> Vec<u64> {
         // The last one stays, to say how far the log has come.
         let older = ..self.all.len().saturating_sub(1);
         let is_unneeded =
@@ -168,6 +158,21 @@ impl Segments {
         self.add(Segment { len: reader.offset(), ..segment });
         Ok(())
     }
+}
+
+/// The stamps of the entries that `cluster_state` or any later one can need.
+pub(super) fn needed_spans(disk: DiskId, cluster_state: &ClusterState) -> Vec<Span> {
+    let mut needed = spans_on(cluster_state, disk);
+    needed.push(Span::open(
+        cluster_state.saves.last().map(|save| save.start.next()).unwrap_or_default(),
+    ));
+    // A copy that is being made will start from what it has logged.
+    for placement in cluster_state.view.placements.iter() {
+        let own = placement.replicas.iter().find(|replica| replica.node == node_of(disk));
+        let unfinished = own.filter(|replica| !replica.is_whole || placement.is_loading());
+        needed.extend(unfinished.map(|replica| Span::open(Stamp::start_of(replica.since))));
+    }
+    needed
 }
 
 fn read_header(directory: &dyn Disk, disk: DiskId, number: u64) -> io::Result<Header> {

@@ -82,6 +82,30 @@ impl Writer {
         (self.chunks, self.written_chunks) = (Vec::new(), 0);
     }
 
+    /// Forgets the entries that are neither written nor needed.
+    pub fn retain(&mut self, is_needed: impl Fn(Stamp) -> bool) {
+        for chunk in &mut self.chunks[self.written_chunks..] {
+            let (mut rest, mut kept) = (&chunk[..], Vec::new());
+            while let (start, Some(batch)) = (rest, Batch::take(&mut rest)) {
+                if is_needed(batch.head.stamp) {
+                    kept.extend_from_slice(&start[..start.len() - rest.len()]);
+                }
+            }
+            *chunk = Arc::new(kept);
+        }
+        self.chunks.retain(|chunk| !chunk.is_empty());
+    }
+
+    /// How much has been written since the last sync.
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.open.as_ref().map_or(0, |open| open.segment.len - open.synced_len)
+    }
+
+    pub fn highest_unsynced(&self) -> Stamp {
+        let batches = self.chunks.iter().flat_map(|chunk| Batch::all(chunk));
+        batches.map(|batch| batch.head.stamp).max().unwrap_or_default()
+    }
+
     /// Writes the entries. With a trailer, they are then on disk.
     pub fn write(&mut self, trailer: Option<Trailer>, usage: Usage) -> io::Result<()> {
         if trailer.is_none() && self.written_chunks == self.chunks.len() {

@@ -9,17 +9,17 @@ use crate::operation::{Change, Context, Deadline, Entries, PagedChange};
 use crate::write::{Writer, write_many};
 
 /// Writes those of `items` that are absent. An epoch that was cut short may have loaded some already.
-pub(crate) async fn restore(
+pub(crate) async fn restore<'value>(
     context: &Context,
     writer: &Writer,
     deadline: &Deadline,
-    items: &[Item<'_>],
+    items: &[Item<'value>],
 ) -> Result<(), Error> {
     let key_of =
         |item: &Item<'_>| context.node().hash_of(item.name()).expect("the reader checks names");
     let keys: Vec<_> =
         items.iter().map(|item| context.hashed_key(item.key, key_of(item)).for_loading()).collect();
-    let set_absent = |entries: &mut Entries<'_, '_>| {
+    let set_absent = |entries: &mut Entries<'_, 'value>| {
         for (index, &Item { value, attributes, part, .. }) in items.iter().enumerate() {
             if !entries[index].exists() {
                 entries[index].change = match part {
@@ -28,9 +28,7 @@ pub(crate) async fn restore(
                         attributes,
                         Some(head),
                     ))),
-                    Part::Whole | Part::Page { .. } => {
-                        Change::Set(value.to_vec().into(), attributes)
-                    }
+                    Part::Whole | Part::Page { .. } => Change::Set(value.into(), attributes),
                 };
             }
         }

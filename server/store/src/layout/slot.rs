@@ -531,6 +531,25 @@ mod tests {
     }
 
     #[test]
+    fn a_live_slot_whose_first_word_is_overwritten_is_not_vacant() {
+        let (seal, place, _) = seal_and_places();
+        let mut image = Image::new(item(b"key", b"value"), 1, seal);
+        for (state, expected) in [
+            (State::Fresh, true),
+            (State::Pending, false),
+            (State::Live, false),
+            (State::Retired, true),
+        ] {
+            assert_eq!(is_vacant(image.sealed(place, state), Load::Value, seal, place), expected);
+        }
+        let mut copy = image.sealed(place, State::Live).to_vec();
+        for word in 0..4u64 {
+            copy[..WORD].copy_from_slice(&word.to_le_bytes());
+            assert!(!is_vacant(&copy, Load::Value, seal, place));
+        }
+    }
+
+    #[test]
     fn an_image_is_good_only_for_its_key_in_its_place() {
         let (seal, place, elsewhere) = seal_and_places();
         for value in [&[7; 10][..], &[7; 5000]] {

@@ -206,13 +206,25 @@ impl Batches {
         self.bytes.is_empty()
     }
 
+    /// Gives the length of the entry.
     #[inline]
-    pub fn push(&mut self, head: BatchHead, entry: &LogEntry<'_>) {
-        if !self.open.is_some_and(|(open, start)| open == head && self.len() - start < BATCH_BYTES)
-        {
-            self.start(head);
-        }
+    pub fn push(&mut self, head: BatchHead, entry: &LogEntry<'_>) -> usize {
+        self.continue_with(head);
+        let before = self.len();
         entry.encode(&mut self.bytes);
+        self.len() - before
+    }
+
+    /// The entry that has just been pushed, given its length.
+    #[inline]
+    pub(crate) fn last(&self, len: usize) -> &[u8] {
+        &self.bytes[self.len() - len..]
+    }
+
+    #[inline]
+    pub(crate) fn push_encoded(&mut self, head: BatchHead, entry: &[u8]) {
+        self.continue_with(head);
+        self.bytes.extend_from_slice(entry);
     }
 
     pub fn start(&mut self, head: BatchHead) {
@@ -229,6 +241,14 @@ impl Batches {
         self.end();
         let room = (self.len() * 5 / 4).min(2 * BATCH_BYTES);
         std::mem::replace(&mut self.bytes, Vec::with_capacity(room))
+    }
+
+    #[inline]
+    fn continue_with(&mut self, head: BatchHead) {
+        if !self.open.is_some_and(|(open, start)| open == head && self.len() - start < BATCH_BYTES)
+        {
+            self.start(head);
+        }
     }
 
     fn end(&mut self) {
