@@ -138,7 +138,13 @@ impl Commit {
         // Reads must go on. Should such a key come back, it has still expired.
         let is_wanted = || if is_expiry && is_stalled() { Err(Error::TimedOut) } else { Ok(()) };
         match shipper.admit(kind, is_wanted).await {
-            Err(Error::LogFailed(_) | Error::TimedOut) if is_expiry => Ok(()),
+            Err(Error::LogFailed(_) | Error::TimedOut) if is_expiry => {
+                // But a root must not come back without its pages, whose removal is logged later.
+                let has_pages =
+                    self.mutations.iter().any(|mutation| mutation.dropped_page_bytes.is_some());
+                self.kind = (has_pages && shipper.has_room()).then_some(BatchKind::Background);
+                Ok(())
+            }
             outcome => outcome.map(|()| self.kind = Some(kind)),
         }
     }

@@ -54,11 +54,16 @@ struct Ring {
     tail: u64,
     /// The positions of the frames from the oldest unfinished one on, and which are finished.
     frames: VecDeque<(u64, bool)>,
+    /// The oldest finished frame that must stay, and the oldest of those that were kept since [`RedoLog::kept`].
+    kept: Option<u64>,
+    newly_kept: Option<u64>,
 }
 
 /// A record's frames. They stay until this is given to [`RedoLog::finish`].
 #[derive(Default)]
 pub(crate) struct Logged(SmallVec<[(NodeId, u64); 3]>);
+
+pub(crate) struct Kept(());
 
 impl RedoLog {
     pub fn new(region: Region, seal: Seal) -> Self {
@@ -87,7 +92,7 @@ impl RedoLog {
     pub fn has_room(&self, nodes: &[NodeId], len: usize) -> bool {
         let rings = self.rings.borrow();
         nodes.iter().map(|node| &rings[node.index()]).all(|ring| {
-            ring.frames.is_empty()
+            ring.is_empty()
                 || self.start_of(ring, len) + FRAME_HEAD + len as u64 - ring.oldest()
                     <= self.capacity
         })
@@ -143,10 +148,32 @@ impl RedoLog {
         }
     }
 
+    /// Has a record stay even once it is finished, until it is [released](Self::release).
+    #[inline(always)]
+    pub fn keep(&self, logged: &Logged) {
+        let mut rings = self.rings.borrow_mut();
+        for &(node, start) in &logged.0 {
+            let Ring { kept, newly_kept, .. } = &mut rings[node.index()];
+            for oldest in [kept, newly_kept] {
+                *oldest = Some(oldest.map_or(start, |oldest| oldest.min(start)));
+            }
+        }
+    }
+
+    /// Stands for all records that are kept now. Only one may be in use at a time.
+    pub fn kept(&self) -> Kept {
+        self.rings.borrow_mut().iter_mut().for_each(|ring| ring.newly_kept = None);
+        Kept(())
+    }
+
+    pub fn release(&self, _: Kept) {
+        self.rings.borrow_mut().iter_mut().for_each(|ring| ring.kept = ring.newly_kept);
+    }
+
     #[inline]
     fn start_of(&self, ring: &Ring, len: usize) -> u64 {
         let lap_end = ring.lap_start + self.capacity;
-        let is_past_warm = ring.frames.is_empty() && ring.head - ring.lap_start > WARM_BYTES;
+        let is_past_warm = ring.is_empty() && ring.head - ring.lap_start > WARM_BYTES;
         if is_past_warm || ring.head + FRAME_HEAD + len as u64 > lap_end {
             lap_end
         } else {
@@ -158,7 +185,13 @@ impl RedoLog {
 impl Ring {
     #[inline]
     fn oldest(&self) -> u64 {
-        self.frames.front().map_or(self.head, |&(start, _)| start)
+        let unfinished = self.frames.front().map_or(self.head, |&(start, _)| start);
+        self.kept.map_or(unfinished, |kept| kept.min(unfinished))
+    }
+
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.frames.is_empty() && self.kept.is_none()
     }
 }
 
@@ -217,26 +250,40 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_unfinished_record_is_read_back_however_the_ring_has_wrapped() {
+    fn every_unfinished_or_kept_record_is_read_back_however_the_ring_has_wrapped() {
         let manager = Manager::start(Config::alone(NodeId(1)), |_| {}).unwrap();
         let channel = manager.channel("test", manager.nodes());
         let (ring, seal) = (channel.region("ring", 1024).unwrap(), Seal::new(&channel));
         let driver = manager.driver(ThreadId(0)).unwrap();
-        let steps = vec((1..31usize, any::<Option<prop::sample::Index>>()), 1..200);
+        let steps = vec((1..31usize, any::<Option<(prop::sample::Index, bool)>>(), 0..4), 1..200);
         locokv_testing::check(steps, |steps| {
             driver.thread().write(ring.at(NodeId(1), 0), &[0; 1024]);
             let (log, mut open) = (RedoLog::new(ring.clone(), seal), Vec::new());
-            for ((len, finished), number) in steps.into_iter().zip(0..) {
+            let (mut kept, mut sending) = (Vec::new(), None);
+            for ((len, finished, turn), number) in steps.into_iter().zip(0..) {
                 let record = encode_words(vec![number; len]).to_vec();
                 if log.has_room(manager.nodes(), record.len()) {
                     open.push((log.write(driver.thread(), manager.nodes(), &record), record));
                 }
-                assert!(!open.is_empty(), "an empty ring has room");
-                if let Some(index) = finished {
-                    log.finish(open.swap_remove(index.index(open.len())).0);
+                let sent = sending.iter().flat_map(|(_, records): &(Kept, Vec<_>)| records).count();
+                assert!(open.len() + kept.len() + sent > 0, "an empty ring has room");
+                if let Some((index, is_kept)) = finished.filter(|_| !open.is_empty()) {
+                    let (logged, record) = open.swap_remove(index.index(open.len()));
+                    if is_kept {
+                        log.keep(&logged);
+                        kept.push(record);
+                    }
+                    log.finish(logged);
+                }
+                match sending.take_if(|_| turn == 0) {
+                    Some((sent, _)) => log.release(sent),
+                    None if turn == 0 => sending = Some((log.kept(), std::mem::take(&mut kept))),
+                    None => {}
                 }
                 let found = read_records(&manager, &ring, &StagedRecords::default(), seal);
-                assert!(open.iter().all(|(_, record)| found.contains(record)));
+                let sent = sending.iter().flat_map(|(_, records)| records);
+                let mut needed = open.iter().map(|(_, record)| record).chain(&kept).chain(sent);
+                assert!(needed.all(|record| found.contains(record)));
             }
         });
     }

@@ -14,7 +14,7 @@ use loco_core::objects::RingWriter;
 use loco_core::{NodeId, Unreachable};
 use smallvec::SmallVec;
 
-use super::recorder::{Recorded, Recorder};
+use super::recorder::{Recorded, Recorder, Staged};
 use super::stamper::{Stamped, Stamper};
 use crate::error::Error;
 use crate::fault::Fault;
@@ -44,12 +44,14 @@ pub(crate) struct Shipper {
 struct Gathered {
     bytes: usize,
     first_interval: u64,
-    records: Vec<Recorded>,
+    staged: Vec<Staged>,
+    /// Whether the sending has been asked for.
+    is_due: bool,
 }
 
 impl Default for Gathered {
     fn default() -> Self {
-        Self { bytes: 0, first_interval: NO_INTERVAL, records: Vec::new() }
+        Self { bytes: 0, first_interval: NO_INTERVAL, staged: Vec::new(), is_due: false }
     }
 }
 
@@ -141,27 +143,37 @@ impl Shipper {
         nodes: impl IntoIterator<Item = NodeId>,
         entry: &LogEntry<'_>,
     ) {
-        let (outboxes, mut bytes) = (&mut *self.outboxes.borrow_mut(), 0);
+        let (outboxes, mut nodes) = (&mut *self.outboxes.borrow_mut(), nodes.into_iter());
+        let Some(first) = nodes.next() else { return };
+        let bytes = outboxes[first.index()].push(stamped.0, entry);
         for node in nodes {
-            let before = outboxes[node.index()].len();
-            outboxes[node.index()].push(stamped.0, entry);
-            bytes = outboxes[node.index()].len() - before;
+            let [from, to] =
+                outboxes.get_disjoint_mut([first.index(), node.index()]).expect("the nodes differ");
+            to.push_encoded(stamped.0, from.last(bytes));
         }
         // About what the change takes in a redo record, too.
         self.gathered.borrow_mut().bytes += bytes + 64;
     }
 
     /// Ends a commit that has been logged or aborted, and has left nothing for recovery to do.
-    #[inline]
-    pub fn end(&self, stamped: Stamped, mut record: Recorded) {
+    #[inline(always)]
+    pub fn end(&self, stamped: Stamped, Recorded { logged, staged }: Recorded) {
         let gathered = &mut *self.gathered.borrow_mut();
         gathered.first_interval = gathered.first_interval.min(stamped.interval());
         self.stamper.end(stamped);
-        if !self.needs_records() {
-            self.recorder.log().finish(std::mem::take(&mut record.logged));
+        if self.needs_records() {
+            self.recorder.log().keep(&logged);
         }
-        gathered.records.push(record);
-        if gathered.bytes >= self.send_bytes || self.is_awaited() || self.recorder.has_waiters() {
+        self.recorder.log().finish(logged);
+        if let Some(staged) = staged {
+            gathered.staged.push(staged);
+        }
+        if !gathered.is_due
+            && (gathered.bytes >= self.send_bytes
+                || self.is_awaited()
+                || self.recorder.has_waiters())
+        {
+            gathered.is_due = true;
             self.wake();
         }
     }
@@ -185,7 +197,8 @@ impl Shipper {
 
     /// Waits until all that has ended has been acknowledged, or a node is lost.
     pub async fn drain(&self) {
-        let is_busy = || self.is_sending.get() || !self.gathered.borrow().records.is_empty();
+        let is_busy =
+            || self.is_sending.get() || self.gathered.borrow().first_interval != NO_INTERVAL;
         while is_busy() && self.context.thread().reach_all().is_ok() {
             self.wake();
             self.context.thread().sleep(GATE_POLL).await;
@@ -211,7 +224,7 @@ impl Shipper {
     async fn send(&self) -> Result<(), Unreachable> {
         let (node, thread) = (self.context.node(), self.context.thread());
         node.state.wal.await_room().await;
-        let records = self.gathered.take().records;
+        let (staged, kept) = (self.gathered.take().staged, self.recorder.log().kept());
         let cutter = node.objects.cutter(thread.node()).expect("a store with a log has one");
         let is_cutter = thread.id() == cutter;
         node.state.wal.push(self.outboxes.borrow_mut()[thread.node().index()].take());
@@ -242,8 +255,9 @@ impl Shipper {
         if self.is_awaited() && self.gathered.borrow().first_interval != NO_INTERVAL {
             self.wake();
         }
-        for record in records {
-            self.recorder.finish(record).await;
+        self.recorder.log().release(kept);
+        for staged in staged {
+            self.recorder.finish(Recorded { staged: Some(staged), ..Recorded::default() }).await;
         }
         self.recorder.wake_waiters();
         Ok(())
@@ -271,7 +285,7 @@ impl Shipper {
     }
 
     #[inline]
-    fn has_room(&self) -> bool {
+    pub(super) fn has_room(&self) -> bool {
         self.gathered.borrow().bytes < SEND_SHARE * self.send_bytes
     }
 

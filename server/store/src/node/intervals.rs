@@ -8,6 +8,7 @@ use loco_core::{NodeId, ThreadId};
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 
+use super::group::Group;
 use crate::layout::KeyHash;
 use crate::layout::wal::SyncPolicy;
 
@@ -29,6 +30,7 @@ pub(crate) struct Intervals {
     pub durable_count: AtomicU64,
     /// Whether a save needs the commits logged.
     pub is_saving: AtomicBool,
+    pub group: Group,
     /// By worker.
     senders: Box<[Sender]>,
     admission: AtomicU16,
@@ -80,6 +82,7 @@ impl Intervals {
             sealed_count: AtomicU64::new(0),
             durable_count: AtomicU64::new(0),
             is_saving: AtomicBool::new(false),
+            group: Group::default(),
             senders: (0..workers).map(sender).collect(),
             // The last epoch's writes are not durable before this one's first interval is.
             admission: AtomicU16::new(policy.is_on().into()),

@@ -14,6 +14,7 @@
 //! | `interests` | which workers want to hear of which topics |
 //! | `wait_queues` | this node's clients that wait for keys |
 //! | `wal_queue` | what waits to be written to this node's log |
+//! | `group` | how many commands wait for the next cut |
 //! | `intervals` | how far the log's cuts have come in this epoch |
 //! | `state` | all that outlasts an epoch |
 //! | `objects` | the locks, rings and tables that the nodes build together |
@@ -23,6 +24,7 @@ mod backlog;
 mod epoch_config;
 mod garbage;
 mod gate;
+mod group;
 mod index_logs;
 mod interests;
 mod intervals;

@@ -21,6 +21,8 @@ use crate::operation::Context;
 
 /// A node's row only rises: `| synced intervals: 40 bits | how often its log has begun or ceased to fail: 24 |`.
 const FAILURE_BITS: u32 = 24;
+/// With `always`, a cut waits for the clients of the last one for as long as that took, but no longer than this.
+const MAX_GATHERING: Duration = Duration::from_millis(2);
 
 pub(crate) struct Cutter {
     context: Rc<Context>,
@@ -38,6 +40,7 @@ struct Timers {
     lagging: VecDeque<(u64, Duration)>,
     to_sync: VecDeque<(u64, Duration)>,
     noted: u64,
+    gathering_until: Duration,
 }
 
 impl Cutter {
@@ -77,13 +80,22 @@ impl Cutter {
             let deadline = |waiting: &VecDeque<(u64, Duration)>| {
                 waiting.front().map(|&(_, since)| since + node.options.cut_every)
             };
+            if let Some(&(_, since)) =
+                timers.to_sync.front().filter(|(first, _)| *first < durable_count)
+            {
+                timers.gathering_until = now + (now - since).min(MAX_GATHERING);
+            }
             for waiting in [&mut timers.lagging, &mut timers.to_sync] {
                 while waiting.pop_front_if(|(interval, _)| *interval < durable_count).is_some() {}
             }
             let is_late = deadline(&timers.to_sync).is_some_and(|time| time <= now);
             let is_stalled = is_late || failing.is_some();
             let is_due = match node.intervals.policy {
-                SyncPolicy::Always => is_stalled || timers.to_sync.is_empty(),
+                SyncPolicy::Always => {
+                    let is_gathered =
+                        node.intervals.group.is_complete() || timers.gathering_until <= now;
+                    is_stalled || (timers.to_sync.is_empty() && is_gathered)
+                }
                 _ => deadline(&timers.to_close).is_some_and(|time| time <= now),
             };
             self.close(&mut timers, is_due, now);
@@ -98,6 +110,10 @@ impl Cutter {
                 self.list_undurable(is_stalled, durable_count);
             }
             let deadlines = [&timers.to_close, &timers.to_sync].into_iter().filter_map(deadline);
+            let is_gathering = node.intervals.policy == SyncPolicy::Always
+                && timers.to_sync.is_empty()
+                && !timers.to_close.is_empty();
+            let deadlines = deadlines.chain(is_gathering.then_some(timers.gathering_until));
             match deadlines.filter(|&time| time > now).min() {
                 Some(time) => drop(select(woken, thread.sleep_until(time)).await),
                 None => woken.await,
@@ -110,7 +126,10 @@ impl Cutter {
         let intervals = &self.context.node().intervals;
         let wanted =
             self.announced.borrow().values().copied().fold(intervals.wanted.load(SeqCst), u64::max);
-        let highest = wanted.max(intervals.used.load(SeqCst));
+        // A command that was forwarded has left only this trace here.
+        let is_awaited = intervals.policy == SyncPolicy::Always && intervals.group.is_complete();
+        let opened = if is_awaited { self.context.opened_interval() } else { 0 };
+        let highest = wanted.max(intervals.used.load(SeqCst)).max(opened);
         if highest > std::mem::replace(&mut timers.noted, highest) {
             timers.to_close.push_back((highest, now));
             timers.lagging.push_back((highest, now));
@@ -162,7 +181,9 @@ impl Cutter {
             count = count.min(value >> FAILURE_BITS);
             failing = failing.or((value % 2 == 1).then_some(row.owner().node));
         }
-        if count > node.intervals.durable_count.load(Relaxed) {
+        let before = node.intervals.durable_count.load(Relaxed);
+        if count > before {
+            node.intervals.group.release(before..count);
             node.state.wal.note_durable(Stamp { epoch: node.epoch(), interval: count - 1 });
             node.intervals.durable_count.store(count, Release);
         }

@@ -15,8 +15,9 @@
 //! 4. It publishes how far the disk has **synced**. An interval that all nodes have synced is **durable**.
 //!
 //! With `everysec` an interval is due a second after its first commit, and writes wait if it is not durable a second
-//! later. With `always` it is due once the one before is durable, which is group commit. No reply may then leave
-//! before the interval that is opened on its node is durable, so nobody hears of a write that could still be lost.
+//! later. With `always` it is due once the one before is durable and the clients of that one are back, which is
+//! group commit. No reply may then leave before the interval that is opened on its node is durable, so nobody
+//! hears of a write that could still be lost.
 //!
 //! | file | holds |
 //! |---|---|

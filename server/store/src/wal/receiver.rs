@@ -6,7 +6,7 @@ use loco_core::{Thread, Unreachable};
 use crate::layout::wal::{Batch, BatchKind};
 use crate::node::WalQueue;
 
-/// Queues its entries, and shows `on_control` its other batches, in order. It runs until the worker is lost.
+/// Queues its entries, and shows `on_control` each other batch once those before it are queued. It runs until the worker is lost.
 pub(super) async fn receive(
     ring: &RingBuffer,
     thread: &Thread,
@@ -20,21 +20,20 @@ pub(super) async fn receive(
         while let Some(piece) = reader.receive() {
             stream.extend_from_slice(piece);
         }
-        let (mut rest, mut entries) = (&stream[..], Vec::new());
-        loop {
-            let start = rest;
-            let Some(batch) = Batch::take(&mut rest) else { break };
-            if matches!(batch.head.kind, BatchKind::Writes | BatchKind::Background) {
-                entries.reserve(start.len());
-                entries.extend_from_slice(&start[..start.len() - rest.len()]);
-            } else {
-                queue.push(std::mem::take(&mut entries));
-                on_control(batch);
+        let (mut rest, mut controls) = (&stream[..], Vec::new());
+        while let (start, Some(batch)) = (stream.len() - rest.len(), Batch::take(&mut rest)) {
+            if !matches!(batch.head.kind, BatchKind::Writes | BatchKind::Background) {
+                controls.push(start..stream.len() - rest.len());
             }
         }
-        queue.push(entries);
         if rest.len() < stream.len() {
-            stream = rest.to_vec();
+            let rest = rest.to_vec();
+            let mut entries = std::mem::replace(&mut stream, rest);
+            entries.truncate(entries.len() - stream.len());
+            let controls: Vec<Vec<u8>> =
+                controls.into_iter().rev().map(|place| entries.drain(place).collect()).collect();
+            queue.push(entries);
+            controls.iter().rev().flat_map(|bytes| Batch::all(bytes)).for_each(&mut on_control);
         }
         // Its sender now gives up the redo records that stood in for these entries.
         reader.acknowledge();

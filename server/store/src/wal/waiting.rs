@@ -24,8 +24,11 @@ impl Exposure {
         let (node, intervals) = (context.node(), &context.node().intervals);
         let interval =
             (intervals.policy == SyncPolicy::Always).then(|| context.opened_interval())?;
-        (interval >= self.0.max(intervals.durable_count.load(Acquire)))
-            .then(|| Stamp { epoch: node.epoch(), interval })
+        let is_exposed = interval >= self.0.max(intervals.durable_count.load(Acquire));
+        if is_exposed && intervals.group.join(interval) {
+            node.state.wal.cutter_woken.notify_one();
+        }
+        is_exposed.then(|| Stamp { epoch: node.epoch(), interval })
     }
 }
 
