@@ -32,6 +32,10 @@ impl Group {
         self.missing.store(released.map(i64::from).sum(), Relaxed);
     }
 
+    pub fn has_waiters(&self, intervals: Range<u64>) -> bool {
+        intervals.take(INTERVALS).any(|each| self.waiting_for(each).load(Relaxed) > 0)
+    }
+
     pub fn is_complete(&self) -> bool {
         self.missing.load(Relaxed) <= 0 && self.waiting.iter().any(|count| count.load(Relaxed) > 0)
     }
@@ -47,7 +51,9 @@ fn a_group_is_complete_once_as_many_have_come_as_were_released() {
     let group = Group::default();
     assert!(!group.is_complete() && group.join(1) && group.is_complete());
     assert!(!group.join(1) && !group.join(2));
+    assert!(group.has_waiters(0..2));
     group.release(1..2);
+    assert!(!group.has_waiters(0..2));
     assert!(!group.is_complete() && !group.join(2) && !group.is_complete());
     assert!(group.join(2) && group.is_complete());
 }

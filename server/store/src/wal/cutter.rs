@@ -19,9 +19,12 @@ use crate::layout::wal::{Batch, BatchKind, Batches, Stamp, SyncPolicy};
 use crate::node::Admission;
 use crate::operation::Context;
 
-/// A node's row only rises: `| synced intervals: 40 bits | how often its log has begun or ceased to fail: 24 |`.
-const FAILURE_BITS: u32 = 24;
-/// With `always`, a cut waits for the clients of the last one for as long as that took, but no longer than this.
+/// A node's row only rises:
+/// `| synced intervals: 40 bits | GATHERED | how often its log has begun or ceased to fail: 23 |`.
+const COUNT_SHIFT: u32 = 24;
+/// The node expects no more of the clients that waited for those intervals.
+const GATHERED: u64 = 1 << 23;
+/// With `always`, a cut waits for the clients of the last one for twice as long as that took, but no longer than this.
 const MAX_GATHERING: Duration = Duration::from_millis(2);
 
 pub(crate) struct Cutter {
@@ -83,7 +86,7 @@ impl Cutter {
             if let Some(&(_, since)) =
                 timers.to_sync.front().filter(|(first, _)| *first < durable_count)
             {
-                timers.gathering_until = now + (now - since).min(MAX_GATHERING);
+                timers.gathering_until = now + (2 * (now - since)).min(MAX_GATHERING);
             }
             for waiting in [&mut timers.lagging, &mut timers.to_sync] {
                 while waiting.pop_front_if(|(interval, _)| *interval < durable_count).is_some() {}
@@ -92,9 +95,8 @@ impl Cutter {
             let is_stalled = is_late || failing.is_some();
             let is_due = match node.intervals.policy {
                 SyncPolicy::Always => {
-                    let is_gathered =
-                        node.intervals.group.is_complete() || timers.gathering_until <= now;
-                    is_stalled || (timers.to_sync.is_empty() && is_gathered)
+                    let is_gathered = || timers.gathering_until <= now || self.is_gathered();
+                    is_stalled || (timers.to_sync.is_empty() && is_gathered())
                 }
                 _ => deadline(&timers.to_close).is_some_and(|time| time <= now),
             };
@@ -119,6 +121,22 @@ impl Cutter {
                 None => woken.await,
             }
         }
+    }
+
+    /// Whether all nodes have their groups together. If only this one has, it tells the others.
+    fn is_gathered(&self) -> bool {
+        let (node, thread) = (self.context.node(), self.context.thread());
+        if !node.intervals.group.is_complete() {
+            return false;
+        }
+        let synced = &node.objects.synced;
+        let mut others = synced.rows().iter().filter(|row| row.owner() != thread.id());
+        let is_last = others.all(|row| row.load(thread) & GATHERED != 0);
+        let own = synced.mine(thread).load(thread);
+        if !is_last && own & GATHERED == 0 {
+            synced.publish(thread, own | GATHERED);
+        }
+        is_last
     }
 
     /// Step 1. The shipper does step 2.
@@ -165,8 +183,14 @@ impl Cutter {
             false => 0,
         };
         let before = node.objects.synced.mine(thread).load(thread);
-        let failures = before % (1 << FAILURE_BITS);
-        let row = (count << FAILURE_BITS) + failures + ((failures % 2) ^ u64::from(is_failing));
+        let (failures, count_before) = (before % GATHERED, before >> COUNT_SHIFT);
+        let gathered = match count == count_before {
+            true => before & GATHERED,
+            false if node.intervals.group.has_waiters(count_before..count) => 0,
+            false => GATHERED,
+        };
+        let row =
+            (count << COUNT_SHIFT) + gathered + failures + ((failures % 2) ^ u64::from(is_failing));
         if row != before {
             node.objects.synced.publish(thread, row);
         }
@@ -178,7 +202,7 @@ impl Cutter {
         let (mut count, mut failing) = (u64::MAX, None);
         for row in node.objects.synced.rows() {
             let value = row.load(thread);
-            count = count.min(value >> FAILURE_BITS);
+            count = count.min(value >> COUNT_SHIFT);
             failing = failing.or((value % 2 == 1).then_some(row.owner().node));
         }
         let before = node.intervals.durable_count.load(Relaxed);
