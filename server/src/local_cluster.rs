@@ -48,6 +48,9 @@ pub(crate) struct Options {
     /// Log and save the keys under this directory, and load them at the next start
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// When the log is synced: always, everysec or off [default: everysec]
+    #[arg(long, value_name = "WHEN", requires = "data_dir")]
+    wal_sync: Option<String>,
 }
 
 struct Node {
@@ -143,13 +146,17 @@ fn configuration(node: &Node, nodes: &[Node], secret: &str, options: &Options) -
             toml::Value::from(&*parent.join(format!("node{id}")).to_string_lossy())
         )
     });
+    let wal = options
+        .wal_sync
+        .as_deref()
+        .map_or_else(String::new, |sync| format!("[wal]\nsync = {}\n", toml::Value::from(sync)));
     let peers: Vec<_> = nodes
         .iter()
         .map(|node| format!("{{ id = {}, addr = '{}' }}", node.id, node.peer))
         .collect();
     format!(
         "[node]\nid = {id}\nresp = '{resp}'\nmetrics = '{metrics}'\nthreads = {threads}\nmemory = '{memory}'\n{data_dir}\n\
-         [limits]\nclient_memory = '{client_memory}'\n\
+         [limits]\nclient_memory = '{client_memory}'\n{wal}\
          [cluster]\nname = 'local'\nfabric = '{fabric}'\ncopies = {copies}\nsecret = '{secret}'\npeers = [{}]\n",
         peers.join(", ")
     )

@@ -28,12 +28,14 @@ impl Node for NodeHandle {
         let (config, port) = (&self.0.config, self.0.port);
         let (limits, every) = (&config.limits, config.save_every.as_secs());
         let sync = self.0.membership.health().sync;
+        let directory = config.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
         vec![
             ("appendfsync", sync.max(SyncPolicy::EverySecond).name().to_owned()),
             ("appendonly", if sync.is_on() { "yes" } else { "no" }.into()),
             ("client-query-buffer-limit", limits.request_bytes.to_string()),
             ("cluster-enabled", "no".into()),
             ("databases", Database::COUNT.to_string()),
+            ("dir", directory.unwrap_or_default().display().to_string()),
             ("maxclients", self.0.clients.most.to_string()),
             ("maxmemory", config.store.arena_bytes.to_string()),
             ("maxmemory-clients", limits.client_bytes.to_string()),

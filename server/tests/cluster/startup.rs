@@ -176,6 +176,26 @@ mod host_only {
     use super::*;
 
     #[test]
+    fn a_local_cluster_logs_as_it_is_told() {
+        let (port, directory) = (three_free_ports(), tempfile::tempdir().unwrap());
+        let start = |sync| {
+            let options = format!(
+                "--local-cluster 1 --memory 8mb --port {port} --wal-sync {sync} --data-dir a"
+            );
+            Process::spawn(Command::new(SERVER).current_dir(&directory).args(options.split(' ')))
+        };
+        assert!(start("often").failure().contains("not \"often\""));
+        let mut parent = start("always");
+        parent.await_log("Ctrl-C");
+        let mut client = Client::connect(&format!("127.0.0.1:{port}")).unwrap();
+        assert_eq!(client.info_text("wal_sync"), "always");
+        let path = directory.path().canonicalize().unwrap().join("a/node1");
+        assert_eq!(client.tell("CONFIG GET dir"), format!(r#"["dir", {path:?}]"#));
+        parent.signal(Signal::INT);
+        assert!(parent.exit().success());
+    }
+
+    #[test]
     fn the_sample_configurations_are_valid() {
         let configs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs");
         let sets = ["one-host", "tcp"].into_iter().chain(cfg!(feature = "rdma").then_some("rdma"));
