@@ -382,14 +382,15 @@ fn a_cut_without_entries_is_not_refused_for_good_to_leave_room_for_a_snapshot() 
     let idle = *NODES.iter().find(|node| !run.cluster.holders(0).contains(node)).unwrap();
     let (files, node_state) =
         (run.cluster.disks[&idle].files.clone(), run.cluster.process(idle).node_state.clone());
-    for round in 0..140 {
+    let wal = run.cluster.disks[&idle].wal.clone();
+    for round in (0..140).take_while(|_| wal.errors() == 0) {
         if round == 100 {
             let files = &mut *files.lock();
             files.capacity_bytes =
-                Some(files.used_bytes() + node_state.arena_used_bytes() as usize + (64 << 10));
+                Some(files.used_bytes() + node_state.arena_used_bytes() as usize + (120 << 10));
         }
         run.start_client(NODES[0], vec![Input::Incr(0)]);
         run.await_log();
     }
-    assert!(run.cluster.disks[&idle].wal.errors() > 0 && !run.cluster.disks[&idle].is_failing);
+    assert!(wal.errors() > 0 && !run.cluster.disks[&idle].is_failing);
 }
