@@ -177,7 +177,8 @@ impl Run {
             let outcome = std::panic::catch_unwind(injecting);
             stop.store(true, Relaxed);
             if let Err(panic) = outcome {
-                cluster.nodes.clear();
+                // They show their logs only if they end during a panic.
+                let _nodes = std::mem::take(&mut cluster.nodes);
                 std::panic::resume_unwind(panic);
             }
         });
@@ -301,13 +302,24 @@ mod not_in_guest {
 mod namespaces_only {
     use super::*;
 
+    fn run_on_small_disks(plan: Cluster, bytes: u64, refusals: Refusals) {
+        let mount = |node| SmallDisk::mount(plan.data_dir(node), bytes);
+        let _disks: Vec<_> = plan.all().into_iter().map(mount).collect();
+        run(plan, false, refusals);
+    }
+
     #[test]
     #[ignore = "needs a mount namespace"]
-    fn five_nodes_with_disks_for_two_and_a_half_snapshots() {
-        let plan = Cluster::plan().with_size(5);
-        let mount = |node| SmallDisk::mount(plan.data_dir(node), ARENA_BYTES * 5 / 2);
-        let _disks: Vec<_> = plan.all().into_iter().map(mount).collect();
-        // A disk fills if a save is held up.
-        run(plan, false, &["CLUSTERDOWN", "TRYAGAIN", "LOADING", "MISCONF"]);
+    fn five_nodes_with_no_log_and_disks_for_two_and_a_half_snapshots() {
+        let plan = Cluster::plan().with_size(5).with_sync("off");
+        run_on_small_disks(plan, ARENA_BYTES * 5 / 2, UNAVAILABLE);
+    }
+
+    /// A disk fills for a while if a save is held up.
+    #[test]
+    #[ignore = "needs a mount namespace"]
+    fn five_nodes_with_the_disks_that_the_docs_ask_for() {
+        let refusals = &["CLUSTERDOWN", "TRYAGAIN", "LOADING", "MISCONF"];
+        run_on_small_disks(Cluster::plan().with_size(5), 4 * ARENA_BYTES + (512 << 10), refusals);
     }
 }
