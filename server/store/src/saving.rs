@@ -26,8 +26,13 @@ impl Store {
     pub fn latest_stamp(&self) -> Stamp {
         let (node, me) = (&self.node, self.manager().node());
         let opened = take_word(&mut &node.manager.read(node.objects.opened.at(me, 0), WORD)[..]);
-        // An interval is cut only if it is not the first, or the log is on.
-        Stamp { epoch: node.epoch(), interval: opened.max(node.intervals.used.load(SeqCst)).max(1) }
+        // An interval is cut only once, and without a log a save that fails takes its cuts with it.
+        let first =
+            if node.intervals.policy.is_on() { 1 } else { node.intervals.closed.load(SeqCst) + 1 };
+        Stamp {
+            epoch: node.epoch(),
+            interval: opened.max(node.intervals.used.load(SeqCst)).max(first),
+        }
     }
 
     /// Has the cluster cut at `stamp` now.

@@ -198,11 +198,13 @@ impl SaveSession {
         if let Some(Err(cause)) = &self.written {
             return Err(self.failed("snapshot", cause));
         }
+        // A log that is on loses nothing by an error, and may need a second try to use the room for a snapshot.
+        let most_errors = self.wal_errors + u64::from(self.cluster_state.view.sync.is_on());
         self.store.request_cut(end);
         self.wait_until(member, || {
             // In this order: without a log, entries are dropped on an error.
             let is_synced = self.wal.last_cut() >= end;
-            match self.wal.errors() == self.wal_errors {
+            match self.wal.errors() <= most_errors {
                 true => Ok(is_synced),
                 false => Err(self.failed("log", self.wal.last_error())),
             }

@@ -394,3 +394,20 @@ fn a_cut_without_entries_is_not_refused_for_good_to_leave_room_for_a_snapshot() 
     }
     assert!(wal.errors() > 0 && !run.cluster.disks[&idle].is_failing);
 }
+
+#[test]
+fn with_no_log_a_save_works_after_one_has_failed_at_any_step() {
+    let mut failures = 0;
+    for seed in seeds(100) {
+        let mut run = Run::start(seed, Mix::Churn, settings(seed, 2, Off, None));
+        run.start_client(NODES[0], vec![Input::Set(vec![0, 1], blob(1, 40))]);
+        run.cluster.await_clients();
+        let files = run.cluster.disks[&NODES[1]].files.clone();
+        files.lock().failure_chance = 0.15;
+        failures += usize::from(!run.save());
+        while run.cluster.step() {}
+        files.lock().failure_chance = 0.0;
+        assert!(run.save(), "LOCO_SEED={seed}");
+    }
+    assert!(failures > 0);
+}
