@@ -319,7 +319,9 @@ mod namespaces_only {
     #[test]
     #[ignore = "needs a mount namespace"]
     fn five_nodes_with_the_disks_that_the_docs_ask_for() {
+        let (snapshots, log, written_during_save) = (3 * ARENA_BYTES, ARENA_BYTES, 4 << 20);
+        let bytes = snapshots + log + written_during_save + (512 << 10);
         let refusals = &["CLUSTERDOWN", "TRYAGAIN", "LOADING", "MISCONF"];
-        run_on_small_disks(Cluster::plan().with_size(5), 4 * ARENA_BYTES + (512 << 10), refusals);
+        run_on_small_disks(Cluster::plan().with_size(5), bytes, refusals);
     }
 }
