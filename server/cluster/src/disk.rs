@@ -9,7 +9,7 @@ pub(crate) const ALIGNMENT: usize = 4096;
 /// Snapshots and the log leave this much of the disk free. With none, the `membership` file could not be replaced,
 /// and so no older file ever removed.
 pub(crate) const HEADROOM_BYTES: u64 = 512 << 10;
-const STREAM_BYTES: usize = 1 << 20;
+pub(crate) const STREAM_BYTES: usize = 1 << 20;
 
 pub(crate) trait Disk: Send + Sync {
     fn path(&self) -> &Path;

@@ -118,6 +118,7 @@ impl Wal {
         let has_trailer = is_new_cut || sizes.is_some();
         let (free_bytes, log_bytes) =
             (self.measure_free_bytes(), self.bytes() + writer.unsynced_bytes());
+        self.room.lock().note_used(used_bytes);
         let reserved = self.room.lock().reserved_bytes(Sizes { free_bytes, log_bytes, used_bytes });
         let usage = Usage {
             syncs_often: policy == SyncPolicy::Always,
@@ -138,9 +139,12 @@ impl Wal {
         !is_failing
     }
 
-    /// Has all that is not synced go to a new segment, and gives its number.
+    /// For a save that begins. Starts a new segment, and gives its number.
     pub fn rotate(&self) -> io::Result<u64> {
-        self.writer.lock().start_segment()
+        self.room.lock().note_begun();
+        let writer = &mut *self.writer.lock();
+        writer.finish_segment();
+        writer.start_segment()
     }
 
     /// Removes a segment and those after it, if they are still used only by a save that has failed.

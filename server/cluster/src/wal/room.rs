@@ -1,6 +1,6 @@
 //! How much of the disk the log leaves free. A log that filled it could never be replaced by a snapshot.
 
-use crate::disk::HEADROOM_BYTES;
+use crate::disk::{HEADROOM_BYTES, STREAM_BYTES};
 use crate::state::SaveId;
 
 /// However little room a disk has, a save waits for this share of the data in the log.
@@ -9,12 +9,17 @@ const SHORT_SHARE: u64 = 16;
 const OVERSHOOT_BYTES: u64 = 64 << 20;
 /// For what a snapshot has besides its items, and what the log writes without asking again.
 const MARGIN_BYTES: u64 = 128 << 10;
+/// So much of a snapshot may not have reached its file yet.
+const BUFFERED_BYTES: u64 = 2 * STREAM_BYTES as u64;
 
 #[derive(Default)]
 pub(super) struct Room {
     /// The snapshot that is being written, or whose predecessor is not yet removed, with what it has taken so far.
     saving: Option<(SaveId, u64)>,
     has_failed: bool,
+    /// Of the arena: when the log was last written, and when the last save began.
+    used_bytes: u64,
+    used_before_save: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +31,14 @@ pub(super) struct Sizes {
 }
 
 impl Room {
+    pub fn note_used(&mut self, used_bytes: u64) {
+        self.used_bytes = used_bytes;
+    }
+
+    pub fn note_begun(&mut self) {
+        self.used_before_save = self.used_bytes;
+    }
+
     pub fn note_saved(&mut self, save: SaveId, bytes: u64) {
         let before = self.saving.filter(|&(id, _)| id == save).map_or(0, |(_, bytes)| bytes);
         self.saving = Some((save, before + bytes));
@@ -51,7 +64,11 @@ impl Room {
         let (wanted, short) = (sizes.used_bytes + MARGIN_BYTES, short_bytes(sizes.used_bytes));
         let overshoot = if self.has_failed { 0 } else { OVERSHOOT_BYTES };
         let available = sizes.free_bytes + saved_bytes + sizes.log_bytes.min(short + overshoot);
-        (available >= wanted + HEADROOM_BYTES + short).then(|| wanted.saturating_sub(saved_bytes))
+        // The files that a save replaces make room for the next snapshot, but not for what the data has grown by since.
+        let growth =
+            self.saving.map_or(0, |_| sizes.used_bytes.saturating_sub(self.used_before_save));
+        (available >= wanted + HEADROOM_BYTES + short)
+            .then(|| wanted.saturating_sub(saved_bytes.saturating_sub(BUFFERED_BYTES)) + growth)
     }
 
     /// Whether the log has taken half of what it may, so that the rest lasts while a save runs.
@@ -92,11 +109,16 @@ mod tests {
     #[test]
     fn a_snapshot_counts_as_room_until_the_one_before_it_is_gone() {
         let (mut room, save) = (Room::default(), SaveId { number: 7, nonce: 1 });
+        room.note_used(9 * GIB);
+        room.note_begun();
         room.note_saved(save, 4 * GIB);
         room.note_saved(save, 6 * GIB);
         room.note_pruned(6);
-        assert_eq!(room.reserved_bytes(sizes(2 * GIB, 3 * GIB)), Some(MARGIN_BYTES));
-        assert!(!room.is_tight(sizes(2 * GIB, 3 * GIB), GIB));
+        assert_eq!(
+            room.reserved_bytes(sizes(2 * GIB, 3 * GIB)),
+            Some(GIB + MARGIN_BYTES + BUFFERED_BYTES)
+        );
+        assert!(!room.is_tight(sizes(3 * GIB, 3 * GIB), GIB));
         room.note_pruned(7);
         assert_eq!(room.reserved_bytes(sizes(14 * GIB, GIB)), Some(WANTED));
     }

@@ -80,6 +80,9 @@ fn whatever_was_synced_is_there_after_failed_writes_failed_syncs_and_a_power_cut
             if write(&mut writer, interval, random.random_range(1..400), is_cut) && is_cut {
                 synced = interval;
             }
+            if random.random_bool(0.2) {
+                writer.finish_segment();
+            }
         }
         power.cut_after(u64::MAX);
         disk.lock().failure_chance = 0.0;

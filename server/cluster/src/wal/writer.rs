@@ -118,6 +118,17 @@ impl Writer {
         self.append(trailer, usage).inspect_err(|_| self.give_up_segment())
     }
 
+    /// Syncs what has been written, so that the next segment need not repeat it. If that fails, it does.
+    pub fn finish_segment(&mut self) {
+        let Some(open) = self.open.as_mut().filter(|_| self.written_chunks > 0) else { return };
+        if open.file.sync().is_ok() {
+            open.synced_len = open.segment.len;
+            self.segments.lock().add(open.segment);
+            self.chunks.drain(..self.written_chunks);
+        }
+        self.give_up_segment();
+    }
+
     /// Has whatever is not synced go to a new segment, and gives its number.
     pub fn start_segment(&mut self) -> io::Result<u64> {
         self.give_up_segment();
